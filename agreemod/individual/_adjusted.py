@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from agreemod.base._diagnostics import mixed_model_plots
+from agreemod.base._residual_plots import mixed_model_plots
 from agreemod.base._results import fixed_effects_table
 from agreemod.data._errors import DataError, listing
 from agreemod.data._profile import build_profile
 from agreemod.individual._mixed import Adjusted
 from agreemod.individual._results import CIAResults
-from agreemod.mixed._linear import Estimates, LinearFit
+from agreemod.mixed.linear._problem import Estimates, LinearFit
 from agreemod.report._document import Table
 from agreemod.report._format import number
 

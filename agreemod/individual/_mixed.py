@@ -13,9 +13,9 @@ from agreemod.individual._indices import Contrast
 from agreemod.individual._moments import Moments
 from agreemod.inference._delta import stack
 from agreemod.inference._resampling import MonteCarlo, jackknife
-from agreemod.mixed._components import MixedComponents
-from agreemod.mixed._linear import Estimates, LinearFit, LinearMixed
-from agreemod.mixed._structure import Structure
+from agreemod.mixed.covariance._structure import Structure
+from agreemod.mixed.linear._components import MixedComponents
+from agreemod.mixed.linear._problem import Estimates, LinearFit, LinearMixed
 
 _MANY, _FEW_GROUPS = 10_000, 100
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from agreemod.base._hypotheses import check_null
-from agreemod.concordance._ccc_indices import ccc_indices
+from agreemod.concordance.ccc._indices import ccc_indices
 from agreemod.data._errors import DataError, check_between, check_count, show
 from agreemod.data._types import Array, Seed
 from agreemod.inference._resampling import generator

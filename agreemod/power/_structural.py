@@ -14,10 +14,10 @@ from agreemod.inference._pivots import Strata
 from agreemod.inference._resampling import generator
 from agreemod.power._search import FEWEST_SUBJECTS, fewest_subjects
 from agreemod.report._axes import COLOURS, INK, LINES, MARKERS, get_axes
-from agreemod.structural._equivalence import LABELS, hypotheses, within
-from agreemod.structural._moments import RANDOM, Form, Moments, balanced, replicate_counts
-from agreemod.structural._pivots import Chance, exact_limits, shape_pivots
-from agreemod.structural._selection import check_options, identify
+from agreemod.structural.sem._equivalence import LABELS, hypotheses, within
+from agreemod.structural.sem._moments import RANDOM, Form, Moments, balanced, replicate_counts
+from agreemod.structural.sem._pivots import Chance, exact_limits, shape_pivots
+from agreemod.structural.sem._selection import check_options, identify
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,3 +1,1 @@
-"""Structural models and bioequivalence. Import the models from agreemod."""
-
-__all__: list[str] = []
+"""Why methods differ: structural models and regressions."""

@@ -6,11 +6,11 @@ from itertools import product
 import numpy as np
 
 import agreemod as am
-from agreemod.mixed._count_families import POISSON
-from agreemod.mixed._count_fit import CountFit
-from agreemod.mixed._count_likelihood import Batch
-from agreemod.mixed._count_newton import maximise
-from agreemod.mixed._count_pql import penalised_quasi_likelihood
+from agreemod.mixed.glmm._families import POISSON
+from agreemod.mixed.glmm._fit import CountFit
+from agreemod.mixed.glmm._likelihood import Batch
+from agreemod.mixed.glmm._newton import maximise
+from agreemod.mixed.glmm._pql import penalised_quasi_likelihood
 from benchmarks.calibration import Design
 
 BATCH = 50

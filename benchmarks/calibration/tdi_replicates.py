@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 import agreemod as am
-from agreemod.deviation._tdi_simulated import fitted_normal
+from agreemod.deviation.tdi._simulated import fitted_normal
 from benchmarks.calibration import Design
 
 P = 0.935

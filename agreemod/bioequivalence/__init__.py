@@ -1,0 +1,1 @@
+"""Bioequivalence in a crossover."""

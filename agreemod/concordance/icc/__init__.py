@@ -1,0 +1,1 @@
+"""The intraclass correlation coefficients."""

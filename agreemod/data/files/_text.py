@@ -1,0 +1,170 @@
+"""A text file's encoding, separator and rows."""
+
+import codecs
+import contextlib
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+
+from agreemod.data._errors import DataError, show, warn
+from agreemod.data.files._cells import is_number, tidy
+from agreemod.data.files._grid import Grid
+
+# UTF-32's marks come first, because one of them starts with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = [*(f"cp{n}" for n in (*range(1250, 1258), 932, 949, 950)), "gb18030", "mac_roman"]
+# Signs of a wrong code page: a run of accents, a symbol in a word, or a capital inside one.
+_GARBLED = re.compile(
+    "[^\x00-\x7f]{4}|[a-z][À-ÞŠŒŽŸ]|[a-zA-Z][£¥¹³¼-¿‚ƒ„†‡ˆ‰‹›˜¡¢¤¦¨¬¯¸×÷][a-z]|[£¥¯¼¾ƒˆ][a-zà-ÿ]|\ufffd"
+    "|(?<![a-zA-Z])[À-ÿ]{2}"
+)
+_BINARY = re.compile("[\x01-\x08\x0e-\x19]")
+_SAMPLE = 200
+
+
+def _example(text: str) -> str:
+    found = re.search(r"\w{0,20}[^\x00-\x7f]+\w{0,20}", text)
+    return show(found[0][:40] if found else text[:40])
+
+
+def _code_page(raw: bytes) -> str:
+    """Name the code page of a file that is not UTF-8, and say so where that is a guess."""
+    lines = {line: n for n, line in enumerate(raw.splitlines(), 1) if not line.isascii()}
+    as_utf8 = {n: line.decode("utf-8", "replace") for line, n in lines.items()}
+    faulty = [n for n, text in as_utf8.items() if "\ufffd" in text]
+    letters = "".join(c for text in as_utf8.values() for c in text if not c.isascii())
+    if len(faulty) < len(as_utf8) or 3 * letters.count("\ufffd") <= len(letters):
+        row = min(faulty)
+        raise DataError(
+            f"The file mixes encodings: some of it is UTF-8, but row {row} "
+            f"({_example(as_utf8[row])}) is not, so one label could be read as two. Retype that "
+            "row, or pass encoding= if the file does have one encoding."
+        )
+    # Only the cells with letters beyond ASCII say anything about the code page.
+    cells = (cell for line in lines for cell in re.split(rb'[,;\t"]', line) if not cell.isascii())
+    sample = b" ".join(islice(cells, 2000))
+    western, guess = sample.decode("cp1252", "replace"), "cp1252"
+    if _GARBLED.search(western):
+        from charset_normalizer import from_bytes
+
+        best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+        if best is None and "\ufffd" in western:
+            raise DataError(
+                f"The file is not UTF-8, and its encoding cannot be told from "
+                f'{_example(western)}. Pass encoding=, such as encoding="cp1250".'
+            )
+        guess = guess if best is None else best.encoding
+    elif all(sample.decode(page, "replace") == western for page in ("cp1250", "cp1254")):
+        return guess
+    warn(
+        f"The file does not state its encoding. It was read as {guess}, which gives "
+        f"{_example(sample.decode(guess, 'replace'))}. Pass encoding= to confirm or correct this."
+    )
+    return guess
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, name in _MARKS.items():
+        if raw.startswith(mark):
+            return name
+    even, odd = raw[:4000:2].count(0), raw[1:4000:2].count(0)
+    if max(even, odd) > len(raw[:4000]) / 5 > 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    if len(_BINARY.findall(raw[:4000].decode("latin-1"))) > len(raw[:4000]) / 50:
+        raise DataError("This is neither text nor an Excel workbook. Save it as CSV or .xlsx.")
+    try:
+        raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return _code_page(raw)
+    return "utf-8"
+
+
+def _decode(raw: bytes, encoding: str | None) -> str:
+    name = _encoding(raw) if encoding is None else encoding
+    try:
+        text = raw.decode(name)
+    except (LookupError, TypeError) as error:
+        raise DataError(f'Unknown encoding {show(name)}: try "utf-8" or "cp1252".') from error
+    except UnicodeError as error:
+        row = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise DataError(
+            f"Row {row} is not valid {name}. Correct it, or pass the file's encoding=."
+        ) from error
+    if text.startswith(("ï»¿", "ÿþ", "þÿ")):
+        raise DataError(f"The file says that it is Unicode, not {name}: leave encoding= out.")
+    # NUL pads fixed-width exports, and old DOS programs end a file with Ctrl-Z.
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\x00", " ")
+
+
+def _records(text: str, sep: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield the rows that are not blank, each with the line that it starts on."""
+    lines: Iterator[str] = io.StringIO(text, newline=None)
+    if sep == " ":
+        lines = (line.strip() + "\n" for line in lines)
+    reader, start = csv.reader(lines, delimiter=sep, skipinitialspace=True), 1
+    try:
+        for row in reader:
+            if reader.line_num > start or (row and row[-1].endswith("\n")):
+                _check_quotes(row, sep, start)
+            if tidy("".join(row)):
+                yield start, row
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise DataError(f"Row {start} cannot be read ({error}): check its quotes.") from error
+
+
+def _check_quotes(row: list[str], sep: str, number: int) -> None:
+    """Refuse a cell that has swallowed the rows below it."""
+    for cell in row:
+        _, *below = cell.strip().split("\n")
+        numbers = any(is_number(part.strip()) for line in below for part in line.split(sep))
+        rows = cell.count(sep) >= len(below) * max(len(row) - 1, 1)
+        if below and rows and (numbers or len(below) > 1):
+            raise DataError(
+                f'Row {number} opens a quote (") that is not closed on that line, so the rows '
+                "below would be read as one cell. Close or remove the quote."
+            )
+
+
+def _separator(text: str) -> str:
+    """Pick the separator that leaves most numbers whole, then the most rows of one length."""
+    head = text[:100_000]
+    scores: dict[str, tuple[int, int]] = {}
+    for sep in "\t;|, ":
+        rows: list[list[str]] = []
+        # A quote that is wrong for this separator need not be for the right one.
+        with contextlib.suppress(csv.Error):
+            reader = csv.reader(io.StringIO(head, None), delimiter=sep, skipinitialspace=True)
+            rows.extend(islice((row for row in reader if "".join(row).strip()), _SAMPLE))
+        split = [row for row in rows if len(row) > 1]
+        if sep == " " and (scores or len(split) < len(rows)):
+            break
+        if len(split) > 1 or 2 * len(split) >= len(rows) > 0:
+            numbers = sum(is_number(cell.strip()) for row in split for cell in row)
+            scores[sep] = numbers, max(Counter(map(len, split)).values())
+    if len(scores) > 1 and "," in scores:
+        # Splitting at decimal commas makes numbers too, so a tie goes to the other separator.
+        best = max(scores.keys() - {","}, key=lambda sep: scores[sep])
+        if scores[best][0] >= max(scores[","][0], 1):
+            return best
+    return max(scores, key=lambda sep: scores[sep], default=",")
+
+
+def read_text(raw: bytes, sep: str | None, encoding: str | None) -> Grid:
+    """Split a delimited file into rows."""
+    text = _decode(raw, encoding)
+    if re.match(r"\s*(<(\?xml|!doctype|html|table)|[\[{]\s*[\[{]|\{\s*\"|\{\\rtf)", text, re.I):
+        raise DataError("This is HTML, XML, JSON or RTF, not a table. Save it as CSV or .xlsx.")
+    if stated := re.match(r'"?sep=([^"\r\n])"?[,;\t]*(?=[\r\n])', text):
+        sep, text = sep or stated[1], text[stated.end() :]
+    sep = sep or _separator(text)
+    return Grid(dict(_records(text, sep)), sep)

@@ -1,0 +1,1 @@
+"""Bland and Altman's limits of agreement."""

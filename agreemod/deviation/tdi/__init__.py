@@ -1,0 +1,1 @@
+"""The total deviation index and the coverage probability."""

@@ -1,0 +1,1 @@
+"""The checks of a design and of a fit, for every model."""

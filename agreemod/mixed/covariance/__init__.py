@@ -1,0 +1,1 @@
+"""The covariance of a subject's readings: its terms and its errors."""

@@ -1,0 +1,109 @@
+"""Which structural model a design can identify, and the test between the two."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from agreemod.data._errors import DataError, check_between, check_choice
+from agreemod.inference._outcomes import HypothesisTest
+from agreemod.report._format import number, p_value
+from agreemod.structural.sem._line import roots
+from agreemod.structural.sem._moments import Form, Moments, Names
+from agreemod.structural.sem._pivots import line_angle
+
+_SELECTION_LEVEL = 0.05
+_STILL_ALLOWED = "Intervals and tests, other than the published ones, still allow for one."
+
+
+def check_options(equation_error: Any, error_ratio: Any) -> tuple[bool | str | None, float | None]:
+    """Check the user's choice of model, before any data are seen."""
+    check_choice("equation_error", equation_error, (True, False, "auto", None))
+    choice = equation_error if equation_error in ("auto", None) else bool(equation_error)
+    if error_ratio is None:
+        return choice, None
+    if choice in (True, "auto"):
+        raise DataError(
+            "Deming regression (error_ratio=) has no equation error: telling that from measurement "
+            "error needs replicates of both methods. Leave out equation_error."
+        )
+    return choice, check_between("error_ratio", error_ratio, 0, np.inf)
+
+
+def identify(m: Moments, equation_error: Any, error_ratio: float | None, names: Names) -> Form:
+    """Return the widest model that was asked for, or say what the design lacks."""
+    replicated = [name for name, df in zip(names, (m.df_ref, m.df_test), strict=True) if df]
+    if error_ratio is not None:
+        if replicated:
+            raise DataError(
+                f"error_ratio is for data without replicates, but {replicated[0]} has some, from "
+                "which the ratio is estimated. Leave out error_ratio, or keep one reading (or "
+                "one mean) for each subject and method."
+            )
+        return "ratio"
+    if not replicated:
+        raise DataError(
+            "Without replicates the model is not identified: the data cannot tell each method's "
+            "error from the slope. Replicate one method (both, for an equation error), or give "
+            f"error_ratio=, the error variance of {names[1]} over that of {names[0]}."
+        )
+    if len(replicated) == 2:
+        if m.within_ref == m.within_test == 0:
+            raise DataError(
+                "Every replicate equals the subject's other readings by the same method, so there "
+                "is no measurement error to estimate. If rows were duplicated, remove the copies "
+                "and give error_ratio=."
+            )
+        return "line" if equation_error is False else "equation"
+    if equation_error is True:
+        raise DataError(
+            "The equation error is not identified without replicates of both methods, and "
+            f"{names[int(m.df_ref > 0)]} has none. Use equation_error=False."
+        )
+    return "ref" if m.df_ref else "test"
+
+
+def lr_test(m: Moments, alpha: float, published: bool) -> HypothesisTest:
+    """Test that the true values lie exactly on a line."""
+    across = float(roots(m)[0])
+    statistic = float((m.df + 1) * (across - np.log(across) - 1)) if across > 1 else 0.0
+    null = "no equation error"
+    if published:
+        note = "The published p-value treats the within-subject variances as known."
+        pvalue = float(special.chdtrc(1, statistic))
+        return HypothesisTest(statistic, pvalue, alpha, null, "chi-square", 1.0, (note,))
+    # The statistic rises with the scatter about the line over the replicates' variance: an F.
+    share = np.sin(line_angle(m)[0]) ** 2
+    df = (m.residual_df, float(1 / (share**2 / m.df_ref + (1 - share) ** 2 / m.df_test)))
+    pvalue = float(special.fdtrc(*df, max(across, 0) * m.df / (m.df - 1)))
+    return HypothesisTest(statistic, pvalue, alpha, null, "likelihood ratio, F distribution", df)
+
+
+def select(m: Moments, form: Form, auto: bool) -> tuple[Form, list[str]]:
+    """Return the model whose estimates are reported, and why."""
+    if form not in ("equation", "line"):
+        return form, []
+    test = lr_test(m, _SELECTION_LEVEL, published=False)
+    evidence = f"(likelihood ratio {number(test.statistic, 2)}, p {_equals(test.pvalue)})"
+    if form == "line":
+        doubt = (
+            f"The data show an equation error {evidence}. Leaving it out biases the slope and "
+            "can make the methods look equivalent: use equation_error=True."
+        )
+        return "line", [doubt] * test.reject
+    if test.statistic == 0:
+        return "line", [
+            "The equation variance came out negative, so the estimates are those of the "
+            f"model without equation error. {_STILL_ALLOWED}"
+        ]
+    if auto and not test.reject:
+        return "line", [
+            f"The data show no equation error {evidence}, so the estimates are those of the "
+            f"model without it. {_STILL_ALLOWED}"
+        ]
+    return "equation", [f"The data show an equation error {evidence}, so it was kept."] * auto
+
+
+def _equals(pvalue: float) -> str:
+    text = p_value(pvalue)
+    return text if text.startswith("<") else f"= {text}"
