@@ -20,6 +20,7 @@ from agreemod.concordance.counts._results import CountCCCResults
 from agreemod.concordance.icc._model import ICCModel
 from agreemod.concordance.icc._results import ICCResults
 from agreemod.data._errors import AgreementWarning, ConvergenceWarning, DataError, ResamplingWarning
+from agreemod.data._notes import Note
 from agreemod.data.files._read import read_table
 from agreemod.deviation.limits._model import BlandAltmanModel
 from agreemod.deviation.limits._results import BlandAltmanResults
@@ -60,6 +61,7 @@ __all__ = [
     "ICCResults",
     "KappaModel",
     "KappaResults",
+    "Note",
     "PassingBablokModel",
     "PassingBablokResults",
     "ResamplingWarning",

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from agreemod.base._intervals import sidedness
-from agreemod.base._results import AgreementResults
+from agreemod.base._estimates import Estimates
+from agreemod.base._legacy_results import AgreementResults
 from agreemod.data._errors import DataError, check_choice, check_count, listing, show
+from agreemod.inference._intervals import sidedness
 from agreemod.inference._outcomes import Bound
 from agreemod.report._document import Document, Table, one_line
 from agreemod.report._forest import forest
@@ -107,7 +108,7 @@ def _named(results: Any) -> dict[Any, Any]:
     if not isinstance(results, Mapping) or not results:
         raise DataError('compare needs a dict of fitted results, such as {"Crude": res}.')
     for name, res in results.items():
-        if not isinstance(res, AgreementResults):
+        if not isinstance(res, AgreementResults | Estimates):
             advice = "call fit() on it first" if hasattr(res, "fit") else "pass what fit() returns"
             raise DataError(
                 f"{show(name)} is a {type(res).__name__}, not a fitted model: {advice}."
@@ -190,7 +191,7 @@ def _tdi_bounds(res: Any, p: float, alpha: float, inference: Any, options: Any) 
     """Bound the TDI of each method against the reference, by the label of its row."""
     draws = {name: options[name] for name in ("n_resamples", "rng") if name in options}
     found = {}
-    for compared, fit in res._each() if res._leads_with_tdi else ():
+    for compared, fit in res._each() if getattr(res, "_leads_with_tdi", False) else ():
         bound = fit.tdi(p, alpha=alpha, inference=inference, **draws)
         name = ", ".join(filter(None, [bound.name, compared]))
         found[f"{name} ({percent(1 - alpha)} upper bound)"] = bound
@@ -330,7 +331,7 @@ def compare(
     _check_keys("keys", shown, known)
     choices = inference if isinstance(inference, Mapping) else dict.fromkeys(named, inference)
     _check_keys("inference", choices, list(named))
-    if p is not None and not any(res._leads_with_tdi for res in named.values()):
+    if p is not None and not any(getattr(res, "_leads_with_tdi", False) for res in named.values()):
         raise DataError("p is the share for a TDIModel's TDI, and none of these models is one.")
 
     fits = {one_line(name): res for name, res in named.items()}

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from agreemod.base._intervals import sidedness
 from agreemod.data._errors import check_count, counted
+from agreemod.inference._intervals import sidedness
 from agreemod.report._document import one_line
 from agreemod.report._format import number, percent, series, with_interval
 
@@ -88,4 +88,7 @@ def describe(
         _result(res, frame.loc[res._headline], alpha, side, digits),
         *res._findings(frame, digits),
     ]
+    if hasattr(res, "_wider"):
+        wider = res._wider(frame, res._leading(), alpha, inference, options, digits)[1]
+        sentences += [note.finding for note in (*wider, *res._cautions)]
     return one_line(" ".join(sentences))

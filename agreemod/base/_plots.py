@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from agreemod.base._intervals import sidedness
 from agreemod.data._errors import DataError, check_count
+from agreemod.inference._intervals import sidedness
 from agreemod.report._axes import INK, axis_label, get_axes, legend_above, scatter, wrapped
 from agreemod.report._forest import forest
 from agreemod.report._format import confidence

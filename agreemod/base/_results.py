@@ -1,16 +1,19 @@
-"""What every result shares: estimates, intervals, the summary and pairs of methods."""
+"""What every result shares: its notes, checks and tests, its summary, and pairs of methods."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-import numpy as np
 import pandas as pd
 
 from agreemod.base._describe import describe
-from agreemod.base._intervals import INTERVAL_NAMES, Interval, Resampling, sidedness
-from agreemod.base._plots import forest_plot
+from agreemod.base._estimates import CovType, Estimates
+from agreemod.base._habits import check_keywords, no_attribute
+from agreemod.base._model import AgreementModel
+from agreemod.base._plots import concordance_plot, forest_plot
 from agreemod.data._errors import (
     DataError,
     check_between,
@@ -20,18 +23,26 @@ from agreemod.data._errors import (
     listing,
     show,
 )
-from agreemod.data._types import Array, Seed
-from agreemod.inference._delta import normal_limits
+from agreemod.data._notes import Note, merged
+from agreemod.data._types import Seed
+from agreemod.diagnostics._check import Check, tabulate
+from agreemod.inference._estimand import Estimand
+from agreemod.inference._intervals import IntervalMethod, sidedness
+from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._resampling import MonteCarlo
+from agreemod.inference._sources import Source
 from agreemod.report._document import Document, Table
-from agreemod.report._format import confidence, number, percent, with_interval
+from agreemod.report._format import confidence, number, with_interval
 from agreemod.report._summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+ModelT = TypeVar("ModelT", bound=AgreementModel, covariant=True)
+Results = TypeVar("Results", bound="AgreementResults[Any]")
 
-class AgreementResults(Resampling):
+
+class AgreementResults(Estimates, Generic[ModelT]):
     """Base class of the results.
 
     Attributes
@@ -40,6 +51,8 @@ class AgreementResults(Resampling):
         The model that was fitted.
     estimator : str
         How it was fitted.
+    cov_type : {"nonrobust", "robust"}
+        Whether standard errors and intervals are the robust ones by default.
     nobs, n_groups : int
         The rows and the subjects used.
     n_dropped : int
@@ -49,11 +62,6 @@ class AgreementResults(Resampling):
     # The summary's title, and the key of the index that leads it.
     _title: str
     _headline: str
-    # The choices of `inference`, the default first.
-    _inferences: tuple[str, ...]
-    # Each key's name in tables, and its range if that is not the whole line ("var_*" are >= 0).
-    _labels: Mapping[str, str] = {}
-    _ranges: Mapping[str, tuple[float, float]] = {}
     # The estimator in words ("restricted maximum likelihood"), and the method's source.
     _estimator_name: str
     _citation: str
@@ -61,40 +69,42 @@ class AgreementResults(Resampling):
     _index_name: str
     # The analysis as a sentence names it, if that is not by its headline.
     _analysis_name = ""
-    # Whether a TDI, which is not one of `params`, leads this model's column in a comparison.
-    _leads_with_tdi = False
 
     def __init__(
         self,
-        model: Any,
-        params: Mapping[str, float],
-        cov: Array,
+        model: ModelT,
+        estimand: Estimand[Source],
+        methods: Sequence[IntervalMethod[Any]],
         *,
         estimator: str,
-        notes: Iterable[str] = (),
+        cov_type: CovType,
+        refusals: Mapping[str, str] = {},
+        notes: Iterable[Note] = (),
         nobs: int | None = None,
         n_groups: int | None = None,
     ) -> None:
+        super().__init__(estimand, methods, cov_type, refusals)
         data = model._measurements
         self.model = model
         self.estimator = estimator
-        self.nobs: int = data.nobs if nobs is None else nobs
-        self.n_groups: int = len(data.subject) if n_groups is None else n_groups
+        self.nobs: int = model._data.nobs if nobs is None else nobs
+        self.n_groups: int = len(model._data.subject) if n_groups is None else n_groups
         self.n_dropped: int = 0 if data is None else data.n_dropped
-        self._params = pd.Series(params, dtype=float)
-        self._cov = np.asarray(cov, dtype=float)
         self._notes = [*(() if data is None else data.notes), *notes]
-        self._draws = {}
 
     # What a subclass provides.
 
-    def _limits(self, inference: str, tail: float, options: MonteCarlo) -> Interval:
-        """Return limits for every key, each leaving `tail` outside. This one resamples."""
-        return self._resampled_limits(inference, tail, options)
-
-    def _cautions(self) -> list[str]:
+    def _fit_notes(self) -> list[Note]:
         """Return notes that cost time to find; they are sought when first asked for."""
         return []
+
+    def _checks(self) -> list[Check]:
+        """Run the checks that apply to this fit."""
+        return []
+
+    def _leading(self) -> list[str]:
+        """Return the keys on which the conclusion rests."""
+        return [self._headline]
 
     def _facts(self) -> list[tuple[str, str]]:
         """Return the model's own lines for the summary's first table."""
@@ -124,156 +134,137 @@ class AgreementResults(Resampling):
         """Return the plots by kind, the default first. Each takes ``ax`` and its own options."""
         raise NotImplementedError
 
-    def _refit(self, model: Any) -> "AgreementResults":
+    def _refit(self, model: Any) -> "AgreementResults[Any]":
         """Fit another model of the same class, as this one was fitted."""
-        return model.fit()
+        return model.fit(cov_type=self.cov_type)
 
     # What every result offers.
 
-    @property
-    def params(self) -> pd.Series:
-        """The agreement indices and their components."""
-        return self._params.copy()
+    @cached_property
+    def _checked(self) -> list[Check]:
+        return self._checks()
+
+    @cached_property
+    def notes(self) -> list[Note]:
+        """What to know about the fit: dropped rows, a boundary, and each check that it fails."""
+        flagged = (check.note for check in self._checked if check.note is not None)
+        return list(merged(self._notes, flagged, self._fit_notes()))
 
     @property
-    def bse(self) -> pd.Series:
-        """The standard errors of `params`."""
-        return pd.Series(np.sqrt(np.maximum(np.diag(self._cov), 0)), self._params.index)
+    def _cautions(self) -> list[Note]:
+        """The notes that whatever is derived from this fit must carry."""
+        return [note for note in self.notes if note.caution]
 
-    def cov_params(self) -> pd.DataFrame:
-        """Return the covariance matrix of `params`.
+    def diagnose(self) -> pd.DataFrame:
+        """Check the model's assumptions against the data.
+
+        A check is flagged only if the evidence is clear and the departure matters to the answer.
+        Each flagged check is also one of `notes`.
 
         Returns
         -------
         DataFrame
+            A row for each check that applies, indexed by its code, with the columns
+            ``flagged``, ``statistic``, ``pvalue``, ``finding`` and ``remedy``. A check that is a
+            matter of design, and not a test, has no p-value.
 
         Examples
         --------
         >>> import agreemod as am
-        >>> res = am.CCCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit()
-        >>> res.cov_params().shape
-        (7, 7)
+        >>> data = am.datasets.simulated_blood_pressure()
+        >>> res = am.CCCModel.from_formula("sbp ~ method", data, groups="subject").fit()
+        >>> list(res.diagnose())
+        ['flagged', 'statistic', 'pvalue', 'finding', 'remedy']
         """
-        return pd.DataFrame(self._cov, self._params.index, self._params.index, copy=True)
-
-    @cached_property
-    def notes(self) -> list[str]:
-        """Cautions in plain language: dropped rows, a boundary fit, a small sample."""
-        return [*self._notes, *self._cautions()]
+        return tabulate(self._checked)
 
     def _label(self, key: str) -> str:
-        stem, bracket, rest = key.partition("[")
-        if key not in self._labels and bracket and stem in self._labels:
-            return f"{self._labels[stem]}, {rest[:-1]}"
-        return self._labels.get(key, key)
+        return self._parameter(key).label
 
-    def _range(self, key: str) -> tuple[float, float]:
-        default = (0.0 if key.startswith("var_") else -np.inf, np.inf)
-        return self._ranges.get(key, self._ranges.get(key.partition("[")[0], default))
-
-    def _inference(self, inference: str | None) -> str:
-        """Check the user's `inference`. Whatever offers a subject bootstrap offers BCa too."""
-        if inference is None:
-            return self._inferences[0]
-        extra = ("bca",) if "bootstrap" in self._inferences else ()
-        check_choice("inference", inference, (*self._inferences, *extra))
-        return inference
-
-    def _interval(
-        self, alpha: float, inference: str | None, alternative: str, options: MonteCarlo
-    ) -> Interval:
-        """Return the limits within each key's range, with the method's name and notes."""
-        alpha, side = check_between("alpha", alpha), sidedness(alternative)
-        if side != "two-sided" and alpha >= 0.5:
-            raise DataError(f"A one-sided alpha must be below 0.5, not {alpha}; 95% is 0.05.")
-        inference = self._inference(inference)
-        found = self._limits(inference, alpha / 2 if side == "two-sided" else alpha, options)
-        keys = self._params.index
-        ranges = np.array([self._range(key) for key in keys])
-        limits = np.clip(found.array(keys), ranges[:, :1], ranges[:, 1:])
-        if side != "two-sided":
-            open_end = 1 if side == "larger" else 0
-            limits[:, open_end] = ranges[:, open_end]
-        limits[self._params.isna().to_numpy()] = np.nan
-        return Interval(limits, found.name or INTERVAL_NAMES.get(inference, inference), found.notes)
-
-    def conf_int(
+    def test(
         self,
-        alpha: float = 0.05,
+        value: float,
         *,
+        key: str | None = None,
+        alternative: str = "larger",
+        alpha: float = 0.05,
         inference: str | None = None,
-        alternative: str = "two-sided",
         n_resamples: int | None = None,
         rng: Seed = 0,
         n_jobs: int | None = 1,
         progress: bool | None = None,
-    ) -> pd.DataFrame:
-        """Return confidence intervals for `params`.
+    ) -> HypothesisTest:
+        """Test an index against a stated value. The test agrees with `conf_int`.
 
         Parameters
         ----------
+        value : float
+            The index under the null hypothesis.
+        key : str, optional
+            Which of `params` to test. By default the headline index.
+        alternative : {"larger", "smaller", "two-sided"}
+            By default the test asks whether the index is above `value`.
         alpha : float
-            One minus the confidence level.
-        inference : str, optional
-            How to find the interval; the model's class lists the choices. Wherever
-            ``"bootstrap"`` (percentile) is one, so is ``"bca"``.
-        alternative : {"two-sided", "larger", "smaller"}
-            ``"larger"`` (or ``"greater"``) gives a lower bound and ``"smaller"`` (or
-            ``"less"``) an upper one. The other limit is the end of the parameter's range.
-        n_resamples : int, optional
-            The number of Monte Carlo draws: by default 2,000 refits or 20,000 pivots.
-        rng : int, Generator or None
-            The seed. It is fixed by default, so that a table does not change between runs.
-        n_jobs : int
-            The joblib workers for refits. The result does not depend on it.
-        progress : bool, optional
-            Whether to show a progress bar. By default long runs on a terminal show one.
-
-        Returns
-        -------
-        DataFrame
-            Columns ``lower`` and ``upper``. Its ``attrs`` hold the method's name
-            (``"inference"``) and any ``"notes"`` on it, such as failed resamples.
-
-        Examples
-        --------
-        >>> import agreemod as am
-        >>> res = am.CCCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit()
-        >>> res.conf_int().loc["ccc"].round(2).tolist()
-        [0.28, 0.77]
-        """
-        options = MonteCarlo(n_resamples, rng, n_jobs, progress)
-        found = self._interval(alpha, inference, alternative, options)
-        frame = pd.DataFrame(found.limits, self._params.index, ["lower", "upper"])
-        frame.attrs.update(inference=found.name, notes=list(found.notes))
-        return frame
-
-    def to_frame(
-        self, alpha: float = 0.05, inference: str | None = None, **options: Any
-    ) -> pd.DataFrame:
-        """Return the estimates as a tidy table.
-
-        Parameters
-        ----------
-        alpha, inference, **options
+            The level of the test.
+        inference, n_resamples, rng, n_jobs, progress
             As for `conf_int`.
 
         Returns
         -------
-        DataFrame
-            Columns ``estimate``, ``se``, ``lower`` and ``upper``.
+        HypothesisTest
 
         Examples
         --------
         >>> import agreemod as am
-        >>> res = am.CCCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit()
-        >>> list(res.to_frame())
-        ['estimate', 'se', 'lower', 'upper']
+        >>> data = am.datasets.simulated_blood_pressure()
+        >>> am.CCCModel.from_formula("sbp ~ method", data, groups="subject").fit().test(0.8).reject
+        True
         """
-        frame = self.conf_int(alpha, inference=inference, **options)
-        frame.insert(0, "estimate", self._params)
-        frame.insert(1, "se", self.bse)
-        return frame
+        key = self._headline if key is None else key
+        check_choice("key", key, self._estimand.keys)
+        parameter = self._parameter(key)
+        if isinstance(value, bool) or not (isinstance(value, Real) and value == 0 >= parameter.low):
+            value = check_between("value", value, parameter.low, parameter.high)
+        if pd.isna(self._params[key]):
+            raise DataError(f"{parameter.label} is undefined for these data, so it has no test.")
+        side, alpha = sidedness(alternative), check_between("alpha", alpha)
+        options = MonteCarlo(n_resamples, rng, n_jobs, progress)
+        found = self._method(inference).test(
+            self._estimand, key, float(value), side, alpha, options
+        )
+        level: dict[str, Any] = {"alternative": side}
+        wider: list[Note] = []
+        if side == "two-sided" or alpha < 0.5:
+            shown = self.conf_int(alpha, inference=inference, **level, **vars(options))
+            wider = self._wider(shown, [key], alpha, inference, level)[1]
+        return replace(found, notes=merged(found.notes, wider, self._cautions))
+
+    def at(self: Results, pattern: Mapping[str, Any] | None = None, /, **values: Any) -> Results:
+        """Evaluate the same fit at a covariate pattern, in a model that has covariates.
+
+        Parameters
+        ----------
+        pattern : mapping, optional
+            Covariates whose names are not Python identifiers.
+        **values
+            Covariates and their values.
+
+        Returns
+        -------
+        results
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> data = am.datasets.simulated_blood_pressure()
+        >>> res = am.CCCModel.from_formula("sbp ~ method * sex", data, groups="subject").fit()
+        >>> res.at(sex="male").ccc != res.at(sex="female").ccc
+        True
+        """
+        raise DataError(
+            "at() needs covariates, and this model has none. For a subgroup's own fit, pass "
+            "subset= to from_formula, or use fit_each(by=)."
+        )
 
     def _design_facts(self) -> list[tuple[str, str]]:
         data, facts = self.model._measurements, []
@@ -327,7 +318,9 @@ class AgreementResults(Resampling):
                 f"The keys are {listing(self._params.index, 30)}."
             )
         frame = self.to_frame(alpha, inference, **options)
-        one_sided = sidedness(options.get("alternative", "two-sided")) != "two-sided"
+        robust, wider = self._wider(frame, self._leading(), alpha, inference, options, digits)
+        level = confidence(alpha, sidedness(options.get("alternative", "two-sided")) != "two-sided")
+        header = ["", f"Estimate ({level})", "SE"]
         rows = [
             [
                 str(names.get(key, self._label(key))),
@@ -336,13 +329,17 @@ class AgreementResults(Resampling):
             ]
             for key, estimate, se, lower, upper in frame.itertuples()
         ]
+        if robust is not None:
+            header.append(f"Robust {level}")
+            for row, ends in zip(rows, robust.to_numpy(), strict=True):
+                row.append(" to ".join(number(end, digits) for end in ends))
         tables = [
             Table(None, self._design_facts()),
-            Table(["", f"Estimate ({confidence(alpha, one_sided)})", "SE"], rows),
+            Table(header, rows),
             *self._tables(alpha, digits),
         ]
-        footnote = f"Estimator: {self._estimator_name}. Interval: {frame.attrs['inference']}."
-        notes = [footnote, *frame.attrs["notes"], *self.notes]
+        how = f"Estimator: {self._estimator_name}. Interval: {frame.attrs['inference']}."
+        notes = merged([Note("method", how)], frame.attrs["notes"], wider, self.notes)
         return Summary(Document(self._title, tables, notes))
 
     def describe(
@@ -435,18 +432,34 @@ class AgreementResults(Resampling):
         >>> res.plot().get_xlabel()
         'X'
         """
-        plots: dict[str, Any] = {**self._plots(), "forest": partial(forest_plot, self)}
+        plots = dict(self._plots())
+        data = self.model._measurements
+        if data is not None and data.categories is None and len(data.method) > 1:
+            plots.setdefault("concordance", partial(concordance_plot, self))
+        plots["forest"] = partial(forest_plot, self)
         kind = self._default_plot(next(iter(plots)), options) if kind is None else kind
         check_choice("kind", kind, list(plots))
+        check_keywords(f"The {kind} plot", plots[kind], options)
         return plots[kind](ax=ax, **options)
 
     def __repr__(self) -> str:
         headline = f"{self._headline} = {number(self._params[self._headline])}"
         return f"<{type(self).__name__}: {headline}, {counted(self.n_groups, 'subject')}>"
 
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    if not TYPE_CHECKING:
+        # Hidden from type checkers, to which it would make every misspelling valid.
+        def __getattr__(self, name: str) -> Any:
+            if hasattr(type(self), name):
+                # A property has refused, and its own message says why.
+                return object.__getattribute__(self, name)
+            raise no_attribute(self, name)
+
 
 def headline_table(
-    fits: Iterable[AgreementResults],
+    fits: Iterable[AgreementResults[Any]],
     index: pd.Index,
     alpha: float,
     inference: str | None,
@@ -462,16 +475,3 @@ def headline_table(
     table = pd.DataFrame(rows, index)[shared]
     table.attrs.update(inference=frame.attrs["inference"], notes=notes)
     return table
-
-
-def fixed_effects_table(estimates: pd.Series, bse: pd.Series, alpha: float, digits: int) -> Table:
-    """Tabulate a mixed model's coefficients with their Wald intervals."""
-    rows = [
-        [
-            term,
-            with_interval(value, *normal_limits(value, se, alpha / 2), digits),
-            number(se, digits),
-        ]
-        for term, value, se in zip(estimates.index, estimates, bse, strict=True)
-    ]
-    return Table(["Fixed effect", f"Estimate ({percent(1 - alpha)} Wald CI)", "SE"], rows)

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from agreemod.base._intervals import Interval
+from agreemod.base._legacy_intervals import Interval
+from agreemod.base._legacy_results import AgreementResults
 from agreemod.base._plots import concordance_plot, qq_plot, residual_plot
-from agreemod.base._results import AgreementResults
 from agreemod.bioequivalence import _anova as anova
 from agreemod.bioequivalence._criteria import LIMITS, Completers, scaled_criterion
 from agreemod.bioequivalence._outcomes import (

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from agreemod.base._hypotheses import index_test, normal_pvalue
-from agreemod.base._intervals import RESAMPLED, Interval, sidedness
-from agreemod.base._results import AgreementResults
+from agreemod.base._legacy_hypotheses import index_test, normal_pvalue
+from agreemod.base._legacy_intervals import RESAMPLED, Interval, sidedness
+from agreemod.base._legacy_results import AgreementResults
 from agreemod.categorical._bias import exact_mcnemar, marginal_homogeneity
 from agreemod.categorical._coefficients import Coefficients
 from agreemod.categorical._notes import rating_notes

@@ -12,6 +12,7 @@ from agreemod.data._columns import Factor
 from agreemod.data._design import Design
 from agreemod.data._errors import DataError, counted, listing, show
 from agreemod.data._formula import Formula, plain_column
+from agreemod.data._notes import Note
 from agreemod.data._types import Array
 
 
@@ -48,7 +49,7 @@ class Measurements:
     categories: pd.Index | None = None
     ordered: bool = False
     n_dropped: int = 0
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @property
     def response(self) -> str:
@@ -125,7 +126,7 @@ class Measurements:
             factors={role: factor.take(rows) for role, factor in self.factors.items()},
             numbers={role: values[rows] for role, values in self.numbers.items()},
             n_dropped=self.n_dropped + (self.nobs - len(frame) if note else 0),
-            notes=(*self.notes, note) if note else self.notes,
+            notes=(*self.notes, Note("left_out", note)) if note else self.notes,
         )
 
     def only_methods(self, labels: list[Any]) -> "Measurements":

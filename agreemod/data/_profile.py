@@ -12,6 +12,7 @@ from agreemod.data._design import triangle
 from agreemod.data._errors import DataError, check_between, listing, show
 from agreemod.data._formula import plain_column
 from agreemod.data._measurements import Measurements
+from agreemod.data._notes import Note
 from agreemod.data._types import Array
 
 
@@ -30,7 +31,7 @@ class Profile:
 
     rows: Array
     weights: Array
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @property
     def means(self) -> Array:
@@ -65,7 +66,7 @@ def _constant_within(column: pd.Series, factor: Factor) -> bool:
     return bool((values[_first_rows(factor.codes, len(factor))][factor.codes] == values).all())
 
 
-def _pattern(data: Measurements, at: Mapping[str, Any]) -> tuple[Array, dict[str, Any], list[str]]:
+def _pattern(data: Measurements, at: Mapping[str, Any]) -> tuple[Array, dict[str, Any], list[Note]]:
     """Split `at` into the rows that it selects and the values that it sets."""
     keep, values, notes = np.ones(data.nobs, bool), {}, []
     for name, value in at.items():
@@ -82,12 +83,14 @@ def _pattern(data: Measurements, at: Mapping[str, Any]) -> tuple[Array, dict[str
         number = int(value) if isinstance(value, bool) else value
         values[name] = check_between(name, number, -np.inf, np.inf)
         if not column.min() <= values[name] <= column.max():
-            notes.append(
+            finding = (
                 f"{name} = {values[name]:g} is outside the observed range "
                 f"({column.min():g} to {column.max():g}), so the result is an extrapolation."
             )
+            notes.append(Note("extrapolation", finding, caution=True))
     if not keep.any():
-        notes.append("No subject has this combination of levels; it is an extrapolation.")
+        finding = "No subject has this combination of levels; it is an extrapolation."
+        notes.append(Note("extrapolation", finding, caution=True))
         keep[:] = True
     return keep, values, notes
 

@@ -12,6 +12,7 @@ from agreemod.data._design import check_width, evaluate_response, values_in
 from agreemod.data._errors import DataError, check_choice, counted, listing, quoted, show, warn
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._measurements import Measurements
+from agreemod.data._notes import Note
 from agreemod.data._sources import Source
 from agreemod.data._types import Array
 
@@ -71,7 +72,7 @@ def _find_method(formula: Formula, used: list[str], optional: bool) -> str | Non
     return first[0]
 
 
-def _missing_note(table: _Table, source: Source, groups: Any, keep: Array, missing: str) -> str:
+def _missing_note(table: _Table, source: Source, groups: Any, keep: Array, missing: str) -> Note:
     where = {name: int(gap.sum()) for name, gap in table.gaps.items() if gap.any()}
     row = int(keep.argmin())
     if source.origins and (response := plain_column(source.formula.response)) in where:
@@ -91,7 +92,7 @@ def _missing_note(table: _Table, source: Source, groups: Any, keep: Array, missi
     codes = table.labels(groups)[0]
     lost = np.count_nonzero(np.bincount(codes + 1)[1:]) - np.count_nonzero(np.bincount(codes[keep]))
     whole = f" That leaves no reading of {counted(int(lost), 'subject')}." if lost else ""
-    return f"Dropped {rows} with missing values ({detail}).{whole}"
+    return Note("missing_values", f"Dropped {rows} with missing values ({detail}).{whole}")
 
 
 def _check_labels(factor: Factor, kind: str, *, fold_case: bool) -> None:
@@ -104,29 +105,32 @@ def _check_labels(factor: Factor, kind: str, *, fold_case: bool) -> None:
         )
 
 
-def _alike_levels(factor: Factor) -> list[str]:
+def _alike_levels(factor: Factor) -> list[Note]:
     """Doubt a covariate's levels that may be one, misspelt. Genotypes AA and Aa are not."""
     if not (alike := columns.look_alikes(factor.labels, fold_case=True)):
         return []
-    return [
-        f"{listing(alike)} count as different levels of {show(factor.name)}. If they are one "
-        "level, spell them the same."
-    ]
+    finding = f"{listing(alike)} count as different levels of {show(factor.name)}."
+    return [Note("alike_levels", finding, "If they are one level, spell them the same.", True)]
 
 
-def _stray_methods(method: Factor, n_subjects: int) -> list[str]:
+def _stray_methods(method: Factor, n_subjects: int) -> list[Note]:
     """Doubt a method with one reading in all, unless there are so many that some would have."""
     if not 2 < len(method) <= min(n_subjects / 3, _FEW_METHODS):
         return []
     stray = method.labels[np.bincount(method.codes) == 1]
     return [
-        f"{show(label)} in column {show(method.name)} has a single reading, and counts as a "
-        "method of its own. If it is a misspelling, correct it."
+        Note(
+            "stray_method",
+            f"{show(label)} in column {show(method.name)} has a single reading, and counts as a "
+            "method of its own.",
+            "If it is a misspelling, correct it.",
+            caution=True,
+        )
         for label in stray
     ]
 
 
-def _check_covariate(factor: Factor, column: pd.Series) -> list[str]:
+def _check_covariate(factor: Factor, column: pd.Series) -> list[Note]:
     """Refuse a column that would become one effect per value by accident, or note one that may."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return []
@@ -142,7 +146,7 @@ def _check_covariate(factor: Factor, column: pd.Series) -> list[str]:
     found = f"Covariate {show(factor.name)} looks like numbers but is stored as text{text}."
     if numeric.sum() > _MOST_NUMERIC_LABELS:
         raise DataError(f"{found} Convert it to numbers, or {as_labels}.")
-    return [f"{found} Each value has an effect of its own."]
+    return [Note("numbers_as_text", f"{found} Each value has an effect of its own.")]
 
 
 def _numeric_response(formula: Formula, values: dict[str, Any], subject: Factor) -> Array:
@@ -208,7 +212,8 @@ def validate(
     keep = ~np.logical_or.reduce(list(table.gaps.values()))
     notes = [] if keep.all() else [_missing_note(table, source, groups, keep, missing)]
     if plain and not rating and not columns.is_number(table.column(left[0])):
-        notes.append(f"Column {show(left[0])} is stored as text; it was read as numbers.")
+        finding = f"Column {show(left[0])} is stored as text; it was read as numbers."
+        notes.append(Note("numbers_as_text", finding))
     subject = table.factor(groups, keep)
     _check_labels(subject, "subject", fold_case=False)
     coded = {name: table.factor(name, keep) for name in {*labelled, *left, *right} - set(values)}

@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import linalg
 
-from agreemod.base._intervals import Interval
+from agreemod.base._legacy_intervals import Interval
+from agreemod.base._legacy_results import AgreementResults
 from agreemod.base._model import AgreementModel
-from agreemod.base._results import AgreementResults
 from agreemod.data._errors import DataError, listing, show
 from agreemod.deviation._differences import Differences, matched
 from agreemod.inference._deviation_bounds import pair_codes

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from agreemod.base._legacy_results import fixed_effects_table
 from agreemod.base._residual_plots import mixed_model_plots
-from agreemod.base._results import fixed_effects_table
 from agreemod.data._errors import DataError, listing
 from agreemod.data._profile import build_profile
 from agreemod.individual._mixed import Adjusted

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from agreemod.base._intervals import RESAMPLED, Interval
-from agreemod.base._results import AgreementResults
+from agreemod.base._legacy_intervals import RESAMPLED, Interval
+from agreemod.base._legacy_results import AgreementResults
 from agreemod.data._errors import DataError
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components, delta_method, normal_limits, stack

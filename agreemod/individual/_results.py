@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from agreemod.base._hypotheses import index_test, null_in_words, sided_pvalue
-from agreemod.base._intervals import RESAMPLED, Interval, sidedness
+from agreemod.base._legacy_hypotheses import index_test, null_in_words, sided_pvalue
+from agreemod.base._legacy_intervals import RESAMPLED, Interval, sidedness
+from agreemod.base._legacy_results import AgreementResults
 from agreemod.base._plots import concordance_plot
-from agreemod.base._results import AgreementResults
 from agreemod.data._errors import DataError, check_between, listing
 from agreemod.data._types import Array, Seed
 from agreemod.individual._indices import LABELS, USUAL_LIMIT, iec_of

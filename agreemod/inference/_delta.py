@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from agreemod.data._types import Array
+from agreemod.inference._parameters import FISHER_Z, IDENTITY, LOG, LOGIT
 
 Components: TypeAlias = Mapping[str, Any]
-Index: TypeAlias = Callable[[Components], Components]
 
 
 def stack(values: Components) -> Array:
@@ -17,7 +17,9 @@ def stack(values: Components) -> Array:
     return np.stack(np.broadcast_arrays(*values.values()), axis=-1).astype(float)
 
 
-def delta_method(index: Index, point: Components, cov: Array) -> tuple[dict[str, float], Array]:
+def delta_method(
+    index: Callable[[Components], Components], point: Components, cov: Array
+) -> tuple[dict[str, float], Array]:
     """Evaluate a vectorised index at its components, and carry their covariance through it."""
     centre = stack(point)
     se = np.sqrt(np.maximum(np.diag(cov), 0))
@@ -35,25 +37,14 @@ def delta_method(index: Index, point: Components, cov: Array) -> tuple[dict[str,
 
 
 def normal_limits(
-    estimate: float, se: float, tail: float, scale: str = "identity", df: float = np.inf
+    estimate: float, se: float, tail: float, scale: Any = IDENTITY, df: float = np.inf
 ) -> tuple[float, float]:
-    """Return limits that each leave `tail` outside, symmetric on the given scale.
-
-    The scales are "identity", "log", "logit" and Fisher's "z".
-    """
+    """Return limits that each leave `tail` outside, symmetric on the given scale."""
+    legacy: Any = {"identity": IDENTITY, "log": LOG, "z": FISHER_Z, "logit": LOGIT}
+    scale = legacy.get(scale, scale)
     half = -se * (special.ndtri(tail) if np.isinf(df) else special.stdtrit(df, tail))
-    sides = np.array([-half, half])
-    if scale == "identity":
-        limits = estimate + sides
-    elif se == 0 or estimate in {"z": (-1, 1), "logit": (0, 1), "log": (0,)}[scale]:
-        limits = np.array([estimate, estimate])
-    elif scale == "z" and abs(estimate) > 1:
-        limits = np.sign([estimate, estimate])
-    elif scale == "z":
-        limits = np.tanh(np.arctanh(estimate) + sides / (1 - estimate**2))
-    elif scale == "logit":
-        limits = special.expit(special.logit(estimate) + sides / (estimate * (1 - estimate)))
-    else:
-        with np.errstate(over="ignore"):
-            limits = estimate * np.exp(sides / estimate)
-    return float(limits[0]), float(limits[1])
+    if se == 0:
+        return float(estimate), float(estimate)
+    scale = scale.near(estimate, se)
+    ends = scale.back(scale.forward(estimate) + np.array([-half, half]) * scale.slope(estimate))
+    return float(ends[0]), float(ends[1])

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from agreemod.data._notes import Note
 from agreemod.report._format import number, p_value, percent
 
 
@@ -38,7 +39,7 @@ class HypothesisTest:
     null: str
     inference: str
     df: float | tuple[float, ...] | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @property
     def reject(self) -> bool:
@@ -89,7 +90,7 @@ class Bound:
     inference: str
     name: str
     side: str
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     def __repr__(self) -> str:
         line = (

@@ -1,7 +1,7 @@
 """Seeded Monte Carlo in batches: the subject bootstrap, simulation and the jackknife."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -10,13 +10,15 @@ import numpy as np
 from scipy import special
 
 from agreemod.data._errors import DataError, ResamplingWarning, check_count, show, warn
+from agreemod.data._notes import Note
 from agreemod.data._types import Array, Seed
 
 N_REFITS = 2000
+MOST_RESAMPLES = 1_000_000
 MOST_FAILED = 0.05
 _BATCH = 250
 _BATCH_CELLS = 4_000_000
-_JACKKNIFE_GROUPS = 1000
+_MOST_DELETED, _JACKKNIFE_GROUPS = 1000, 250
 _QUIET_SECONDS = 3
 
 
@@ -40,8 +42,13 @@ class MonteCarlo:
     progress: bool | None = None
 
     def __post_init__(self) -> None:
-        if self.n_resamples is not None:
-            check_count("n_resamples", self.n_resamples, 2)
+        if self.n_resamples is not None and (
+            check_count("n_resamples", self.n_resamples, 2) > MOST_RESAMPLES
+        ):
+            raise DataError(
+                f"n_resamples can be at most {MOST_RESAMPLES:,}, not {self.n_resamples:,.0f}. "
+                "That many already fix a limit to a few thousandths of its standard error."
+            )
         if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or not self.n_jobs):
             raise DataError(
                 f"n_jobs must be a number of workers, or -1 for all, not {show(self.n_jobs)}."
@@ -54,6 +61,12 @@ class MonteCarlo:
     def generator(self) -> np.random.Generator:
         """Return the generator to draw from."""
         return generator(self.rng)
+
+    def seeded(self) -> "MonteCarlo":
+        """Fix the seed, so that several calls see the same draws."""
+        if isinstance(self.rng, Integral):
+            return self
+        return replace(self, rng=int(self.generator().integers(2**63)))
 
 
 def _run(tasks: list[tuple[Callable[[], Array], int]], options: MonteCarlo) -> Array:
@@ -112,11 +125,16 @@ def _batch_size(cost: int) -> int:
     return int(np.clip(_BATCH_CELLS // max(cost, 1), 1, _BATCH))
 
 
+def resample_weights(n: int, rng: np.random.Generator, size: int) -> Array:
+    """Draw how often each of `n` units occurs in each of `size` bootstrap resamples."""
+    picks = rng.integers(n, size=(size, n)) + n * np.arange(size)[:, None]
+    return np.bincount(picks.ravel(), minlength=size * n).reshape(size, n).astype(float)
+
+
 def _reweighted(
     statistic: Callable[[Array], Array], n: int, rng: np.random.Generator, size: int
 ) -> Array:
-    picks = rng.integers(n, size=(size, n)) + n * np.arange(size)[:, None]
-    return statistic(np.bincount(picks.ravel(), minlength=size * n).reshape(size, n).astype(float))
+    return statistic(resample_weights(n, rng, size))
 
 
 def bootstrap(
@@ -139,13 +157,16 @@ def jackknife(
     statistic: Callable[[Array], Array], n_subjects: int, options: MonteCarlo, *, cost: int = 1
 ) -> Array:
     """Leave out each subject in turn, or random groups of them if they are many."""
-    n_groups = min(n_subjects, _JACKKNIFE_GROUPS)
-    group = np.random.default_rng(0).permutation(n_subjects) % n_groups
+    n_groups, group = n_subjects, np.arange(n_subjects)
+    if n_subjects > _MOST_DELETED:
+        n_groups = _JACKKNIFE_GROUPS
+        group = np.random.default_rng(0).permutation(n_subjects) % n_groups
     batch = _batch_size(max(cost, n_subjects))
     parts = np.split(np.arange(n_groups), range(batch, n_groups, batch))
     return _run([(partial(_leave_out, statistic, group, p), len(p)) for p in parts], options)
 
 
+# Legacy: use Estimand.jackknife.acceleration.
 def acceleration(
     statistic: Callable[[Array], Array], n_subjects: int, options: MonteCarlo, *, cost: int = 1
 ) -> Array:
@@ -159,7 +180,7 @@ def acceleration(
     return (influence**3).sum(0) / (6 * np.maximum((influence**2).sum(0), 1) ** 1.5)
 
 
-def drop_failed(draws: Array, defined: Array | None = None) -> tuple[Array, list[str]]:
+def drop_failed(draws: Array, defined: Array | None = None) -> tuple[Array, list[Note]]:
     """Remove resamples with NaN in a `defined` column; warn of some, and refuse too many."""
     failed = np.isnan(draws if defined is None else draws[:, defined]).any(1)
     if not failed.any():
@@ -172,7 +193,7 @@ def drop_failed(draws: Array, defined: Array | None = None) -> tuple[Array, list
         )
     note += " and were left out."
     warn(note, ResamplingWarning)
-    return draws[~failed], [note]
+    return draws[~failed], [Note("failed_resamples", note)]
 
 
 def quantile_limits(draws: Array, tail: float) -> Array:
@@ -192,7 +213,8 @@ def _quantiles(draws: Array, levels: Array) -> Array:
 
 def bca_limits(draws: Array, estimate: Array, skew: Array, tail: float) -> Array:
     """Return Efron's bias-corrected and accelerated limits, as (columns, 2)."""
-    below = (draws < estimate).mean(0) + (draws == estimate).mean(0) / 2
+    # Ties, as at a boundary, could lie on either side: take the least bias that they allow.
+    below = np.clip(0.5, (draws < estimate).mean(0), (draws <= estimate).mean(0))
     edge = 0.5 / len(draws)
     bias = special.ndtri(np.clip(below, edge, 1 - edge))[:, None]
     shifted = bias + special.ndtri([tail, 1 - tail])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from agreemod.base._hypotheses import check_null
+from agreemod.base._legacy_hypotheses import check_null
 from agreemod.concordance.ccc._indices import ccc_indices
 from agreemod.data._errors import DataError, check_between, check_count, show
 from agreemod.data._types import Array, Seed

@@ -59,3 +59,10 @@ def series(items: Iterable[object]) -> str:
     """Write "a, b and c"."""
     *rest, last = map(str, items)
     return f"{', '.join(rest)} and {last}" if rest else last
+
+
+def in_sentence(label: str) -> str:
+    """Write a table's label as a sentence has it: "upper limit", but "CCC" and "Cohen's kappa"."""
+    first = label.partition(" ")[0]
+    named = not first[1:].islower() or "'" in first
+    return label if named else label[0].lower() + label[1:]

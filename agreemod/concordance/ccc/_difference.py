@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import optimize, special
 
-from agreemod.base._hypotheses import FARTHEST, sided_pvalue
-from agreemod.base._intervals import INTERVAL_NAMES, sidedness
+from agreemod.base._legacy_hypotheses import FARTHEST, sided_pvalue
+from agreemod.base._legacy_intervals import INTERVAL_NAMES, sidedness
 from agreemod.data._errors import DataError, check_between, check_choice, counted, listing
 from agreemod.data._types import Array
 from agreemod.inference import _resampling as resampling

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from agreemod.base._hypotheses import check_null, index_test
-from agreemod.base._intervals import RESAMPLED, Interval
+from agreemod.base._legacy_hypotheses import check_null, index_test
+from agreemod.base._legacy_intervals import RESAMPLED, Interval
+from agreemod.base._legacy_results import AgreementResults, fixed_effects_table, headline_table
 from agreemod.base._plots import concordance_plot
 from agreemod.base._residual_plots import mixed_model_plots
-from agreemod.base._results import AgreementResults, fixed_effects_table, headline_table
 from agreemod.concordance.ccc import _intervals as intervals
 from agreemod.concordance.ccc._comparisons import ComparisonMixin
 from agreemod.concordance.ccc._deviation import DeviationMixin

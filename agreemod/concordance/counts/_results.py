@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from agreemod.base._hypotheses import check_null, index_test
-from agreemod.base._intervals import RESAMPLED, Interval
+from agreemod.base._legacy_hypotheses import check_null, index_test
+from agreemod.base._legacy_intervals import RESAMPLED, Interval
+from agreemod.base._legacy_results import AgreementResults, fixed_effects_table
 from agreemod.base._plots import concordance_plot, qq_plot
-from agreemod.base._results import AgreementResults, fixed_effects_table
 from agreemod.concordance.counts import _checks as checks
 from agreemod.concordance.counts._components import CountComponents
 from agreemod.concordance.counts._indices import LABELS, within_subject

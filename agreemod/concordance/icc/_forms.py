@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from agreemod.base._hypotheses import sided_pvalue
+from agreemod.base._legacy_hypotheses import sided_pvalue
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components
 from agreemod.inference._pivots import Strata, fleiss_shrout_limits

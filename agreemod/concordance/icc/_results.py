@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from agreemod.base._hypotheses import check_null, index_test, null_in_words
-from agreemod.base._intervals import INTERVAL_NAMES, RESAMPLED, Interval, sidedness
-from agreemod.base._results import AgreementResults, fixed_effects_table
+from agreemod.base._legacy_hypotheses import check_null, index_test, null_in_words
+from agreemod.base._legacy_intervals import INTERVAL_NAMES, RESAMPLED, Interval, sidedness
+from agreemod.base._legacy_results import AgreementResults, fixed_effects_table
 from agreemod.concordance.icc import _forms as forms
 from agreemod.concordance.icc._notes import WHICH_FORM, bootstrap_notes, f_notes, fit_notes
 from agreemod.concordance.icc._plots import forms_plot, ratings_plot

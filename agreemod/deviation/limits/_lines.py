@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from agreemod.base._intervals import Interval, Resampling
+from agreemod.base._legacy_intervals import Interval, Resampling
 from agreemod.data._types import Array
 from agreemod.deviation._anova import Subjects
 from agreemod.deviation.limits._trend import Trend

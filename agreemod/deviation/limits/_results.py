@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from agreemod.base._intervals import RESAMPLED, Interval
+from agreemod.base._legacy_intervals import RESAMPLED, Interval
 from agreemod.data._columns import aligned, to_numbers
 from agreemod.data._errors import DataError, check_between, listing, warn
 from agreemod.data._types import Array, Seed

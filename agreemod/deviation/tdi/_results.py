@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from agreemod.base._intervals import Interval
+from agreemod.base._legacy_intervals import Interval
 from agreemod.data._errors import DataError, check_choice, counted, show
 from agreemod.data._types import Array, Seed
 from agreemod.deviation import _plots as plots

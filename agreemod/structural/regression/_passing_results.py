@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from agreemod.base._intervals import Interval, Resampling
+from agreemod.base._legacy_intervals import Interval, Resampling
+from agreemod.base._legacy_results import AgreementResults
 from agreemod.base._plots import residual_plot
-from agreemod.base._results import AgreementResults
 from agreemod.data._errors import DataError, check_between, check_choice, listing
 from agreemod.data._types import Array, Seed
 from agreemod.inference._outcomes import HypothesisTest

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from agreemod.base._intervals import Interval
-from agreemod.base._results import AgreementResults
+from agreemod.base._legacy_intervals import Interval
+from agreemod.base._legacy_results import AgreementResults
 from agreemod.data._errors import DataError, check_between, check_choice, warn
 from agreemod.data._types import Array, Seed
 from agreemod.diagnostics._crossover import scale_doubt

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from agreemod.base._intervals import INTERVAL_NAMES, RESAMPLED, sidedness
+from agreemod.base._legacy_intervals import INTERVAL_NAMES, RESAMPLED, sidedness
 from agreemod.data._errors import ResamplingWarning, check_between
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._pivots import N_PIVOTS

@@ -1,0 +1,71 @@
+"""The interval that does not assume normal readings, and when to show it unasked."""
+
+import numpy as np
+
+from agreemod.data._errors import counted
+from agreemod.data._notes import Note
+from agreemod.data._types import Array
+from agreemod.inference._estimand import Estimand
+from agreemod.inference._intervals import Interval, IntervalMethod, S
+from agreemod.inference._jackknife import Jackknife
+from agreemod.inference._resampling import MonteCarlo
+
+
+def robust_words(unit: str) -> str:
+    """Name the robust method."""
+    return f"robust jackknife of {unit}s"
+
+
+def failed_deletions(jackknife: Jackknife, unit: str) -> list[Note]:
+    """Note the units that the jackknife could not leave out."""
+    if not (failed := int(jackknife.failed[np.isfinite(jackknife.estimate)].max(initial=0))):
+        return []
+    finding = (
+        f"The estimates cannot do without {counted(failed, unit)}, so the robust interval does "
+        f"not allow for {'its' if failed == 1 else 'their'} influence."
+    )
+    return [Note("essential_subject", finding, "Merge or drop rare levels.", caution=True)]
+
+
+class Robust(IntervalMethod[S]):
+    """The jackknife's interval, widened wherever the model's own reaches further.
+
+    The jackknife sees the tails that a sample has, and the model guards a sample that happens to
+    have short ones, or an estimate on a boundary. Give it a `model` method that needs no refits.
+    """
+
+    key = "robust"
+    robust = True
+
+    def __init__(self, model: IntervalMethod[S]) -> None:
+        self.model = model
+
+    def jackknifed(self, estimand: Estimand[S], tail: float) -> Array:
+        """Return the jackknife's limits. A model with more that is sampled adds it here."""
+        return estimand.jackknife.limits(tail)
+
+    def limits(self, estimand: Estimand[S], tail: float, options: MonteCarlo) -> Interval:
+        own, usual = self.jackknifed(estimand, tail), self.model.held(estimand, tail, options)
+        lower, upper = usual.array().T
+        limits = np.column_stack([np.fmin(own[:, 0], lower), np.fmax(own[:, 1], upper)])
+        unit = estimand.source.unit
+        return Interval(limits, robust_words(unit), failed_deletions(estimand.jackknife, unit))
+
+
+def materially_wider(robust: Array | float, usual: Array | float, n_units: int) -> Array:
+    """Tell whether a robust interval's length exceeds the usual one's by more than chance would.
+
+    The margin leaves about one normal study in twenty with such an interval.
+    """
+    return np.greater(robust, np.multiply(usual, 1.15 + 3.5 / np.sqrt(n_units)))
+
+
+def wider_note(what: str, figures: str, unit: str, kind: str = "interval") -> Note:
+    """Give the robust `figures` for `what`, and say why they differ from the usual ones."""
+    return Note(
+        "robust_wider",
+        f"The robust {what} is {figures}. The usual {kind} is too optimistic here, because some "
+        f"{unit}s sway the estimate more than its assumptions allow.",
+        'Report the robust one: fit(cov_type="robust").',
+        caution=True,
+    )

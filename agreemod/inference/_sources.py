@@ -1,0 +1,145 @@
+"""A source of uncertainty: a fit's components, and the ways in which it can redraw them."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from numbers import Integral
+from typing import Any, TypeVar
+
+import numpy as np
+
+from agreemod.data._errors import DataError
+from agreemod.data._types import Array
+from agreemod.inference import _resampling as resampling
+from agreemod.inference._delta import Components, stack
+from agreemod.inference._pivots import N_PIVOTS
+from agreemod.inference._resampling import MonteCarlo
+
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True)
+class Deletions:
+    """The components with each unit left out in turn: what a jackknife needs.
+
+    Attributes
+    ----------
+    parts : mapping of vectors
+        An entry for each deletion, NaN where it fails. They may be one step from the fit, or
+        linear in the units' scores. They should ignore bounds such as a variance's at zero,
+        where they would have no spread.
+    counts : ndarray, optional
+        How many units each deletion stands for, where many are alike. By default one.
+    units : ndarray, optional
+        The code of the unit that each deletion leaves out; None if they leave out groups.
+    """
+
+    parts: Components
+    counts: Array | None = None
+    units: Array | None = None
+
+
+class Source:
+    """A fit, as an interval method sees it.
+
+    Components travel as a mapping from names to vectors with an entry for each draw, so one
+    vectorised index serves the estimate and every interval. A subclass sets the attributes and
+    writes `reweighted`; `pivots`, `simulated` and a faster `leave_out` where it can. Workers get
+    the source by pickle.
+
+    Attributes
+    ----------
+    point : mapping
+        The estimated components.
+    cov : ndarray
+        Their covariance under the model, in the same order.
+    n_units : int
+        The number of independent units: the subjects, or their clusters.
+    unit : str
+        What such a unit is called.
+    cost, simulation_cost : int
+        The floats that one reweighted refit holds, and those that a simulated one adds.
+    """
+
+    point: Mapping[str, float]
+    cov: Array
+    n_units: int
+    unit = "subject"
+    cost = 1
+    simulation_cost = 0
+
+    def reweighted(self, weights: Array) -> Components:
+        """Refit with each unit counted ``weights[resample, unit]`` times; NaN where that fails."""
+        raise DataError(
+            "This needs the readings themselves, but the model was built from summary "
+            "statistics. Build it with from_formula or from_wide."
+        )
+
+    def resampled(self, rng: np.random.Generator, size: int) -> Components:
+        """Refit `size` bootstrap resamples of the units."""
+        return self.reweighted(resampling.resample_weights(self.n_units, rng, size))
+
+    def simulated(self, rng: np.random.Generator, size: int) -> Components:
+        """Refit `size` data sets drawn from the fitted model."""
+        raise NotImplementedError
+
+    def pivots(self, rng: np.random.Generator, size: int) -> Components:
+        """Draw generalized pivots."""
+        raise NotImplementedError
+
+    def leave_out(self) -> Deletions:
+        """Refit without each unit, or without random groups of them if they are many."""
+        n, refit = self.n_units, partial(self._rows, self.reweighted)
+        values = resampling.jackknife(refit, n, MonteCarlo(), cost=self.cost)
+        return Deletions(self._named(values), units=np.arange(n) if len(values) == n else None)
+
+    @property
+    def resample_cost(self) -> int:
+        """The floats that `resampled` needs for one resample, which set the size of a batch."""
+        return max(self.cost, self.n_units)
+
+    # The draws, each made once.
+
+    @cached_property
+    def deletions(self) -> Deletions:
+        """The result of `leave_out`."""
+        return self.leave_out()
+
+    @cached_property
+    def _kept(self) -> dict[Hashable, Any]:
+        return {}
+
+    def remember(self, name: Hashable, options: MonteCarlo, draw: Callable[[], _T]) -> _T:
+        """Keep seeded draws, so that a summary after an interval does not make them again."""
+        if not isinstance(options.rng, Integral):
+            return draw()
+        key = (name, options.n_resamples, options.rng)
+        if key not in self._kept:
+            self._kept[key] = draw()
+        return self._kept[key]
+
+    def bootstrap_draws(self, options: MonteCarlo) -> Components:
+        """Return the components of bootstrap resamples."""
+        return self._refits("bootstrap", self.resampled, self.resample_cost, options)
+
+    def simulation_draws(self, options: MonteCarlo) -> Components:
+        """Return the components of data sets drawn from the model."""
+        return self._refits("simulation", self.simulated, self.cost + self.simulation_cost, options)
+
+    def pivot_draws(self, options: MonteCarlo) -> Components:
+        """Return generalized pivots of the components."""
+        size = options.size(N_PIVOTS)
+        return self.remember("pivots", options, lambda: self.pivots(options.generator(), size))
+
+    def _refits(
+        self, name: str, refit: Callable[..., Components], cost: int, options: MonteCarlo
+    ) -> Components:
+        draw = partial(resampling.simulate, partial(self._rows, refit), options, cost=cost)
+        return self._named(self.remember(name, options, draw))
+
+    def _rows(self, refit: Callable[..., Components], *arguments: Any) -> Array:
+        parts = refit(*arguments)
+        return stack({key: parts[key] for key in self.point})
+
+    def _named(self, rows: Array) -> dict[str, Array]:
+        return dict(zip(self.point, rows.T, strict=True))
