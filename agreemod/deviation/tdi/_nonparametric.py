@@ -5,9 +5,10 @@ import math
 import numpy as np
 from scipy import special
 
+from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.deviation._differences import Differences
-from agreemod.inference._deviation_bounds import Bounds
+from agreemod.inference._deviation_bounds import Bounds, Found
 
 
 class NonparametricBounds(Bounds):
@@ -63,7 +64,7 @@ class NonparametricBounds(Bounds):
         reach = share + (0 if self._single else 10 / np.sqrt(self._n))
         return share, slice(last, int(np.searchsorted(self._shares, reach, "right")))
 
-    def _tdi(self, p: float, alpha: float) -> tuple[float, float, list[str]]:
+    def _tdi(self, p: float, alpha: float) -> Found:
         first = int(np.searchsorted(self._shares, p - 1e-12))
         estimate = self._margins[first]
         rows = slice(first, int(np.searchsorted(self._shares, p + 10 / np.sqrt(self._n))) + 1)
@@ -72,13 +73,14 @@ class NonparametricBounds(Bounds):
         if bound < len(self._margins):
             return estimate, self._margins[bound], []
         needed = math.floor(math.log(alpha) / math.log(p)) + 1
-        note = (
+        note = Note(
+            "too_few_subjects",
             f"Too few subjects for a finite distribution-free bound at p = {p:.15g}: it needs at "
-            f"least {needed:,}, and there are {self._n:,}."
+            f"least {needed:,}, and there are {self._n:,}.",
         )
         return estimate, np.inf, [note]
 
-    def _cp(self, delta: float, alpha: float) -> tuple[float, float, list[str]]:
+    def _cp(self, delta: float, alpha: float) -> Found:
         share, rows = self._from(delta)
         return (
             share,
@@ -86,6 +88,6 @@ class NonparametricBounds(Bounds):
             [],
         )
 
-    def test(self, p: float, delta: float, index: str) -> tuple[float, float]:
+    def _test(self, p: float, delta: float) -> tuple[float, float]:
         share, rows = self._from(delta)
         return share, 1.0 if rows is None else special.betainc(*self._counts(rows), p).max()

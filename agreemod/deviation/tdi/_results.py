@@ -352,10 +352,9 @@ class TDIResults(TDIReport):
         if index is not None and inference != "lin":
             raise DataError('index is for inference="lin": the other tests serve both indices.')
         bounds = self._one(pair)._bounds(inference, MonteCarlo(n_resamples, rng, n_jobs, progress))
-        statistic, pvalue = map(float, bounds.test(p, delta, index or "tdi"))
-        nulls = {"cp": f"CP({delta:g}) <= {p:.15g}", "tdi": f"TDI({p:.15g}) >= {delta:g}"}
-        null = nulls[index or "tdi"] if inference == "lin" else ", that is ".join(nulls.values())
-        return HypothesisTest(statistic, pvalue, alpha, null, bounds.name, notes=bounds.notes)
+        if isinstance(bounds, LinBounds):
+            return bounds.test(p, delta, alpha, index or "tdi")
+        return bounds.test(p, delta, alpha)
 
     def anova(self, *, pair: Sequence[Any] | None = None) -> pd.DataFrame:
         """Give the one-way analysis of variance of replicated differences.

@@ -18,7 +18,7 @@ from agreemod.inference._deviation import (
     log_deviation_se,
     total_deviation,
 )
-from agreemod.inference._deviation_bounds import Bounds, drawn_pvalue, extreme_rank, smallest
+from agreemod.inference._deviation_bounds import Bounds, Found, drawn_pvalue, extreme_rank, smallest
 from agreemod.inference._exact_deviation import rising_root
 
 
@@ -79,12 +79,12 @@ class BootstrapBounds(Bounds):
         tdi, errors = self._errors(z)
         return tdi, np.log(tdi) - smallest(errors, extreme_rank(len(errors), alpha))
 
-    def _tdi(self, p: float, alpha: float) -> tuple[float, float, list[str]]:
+    def _tdi(self, p: float, alpha: float) -> Found:
         tdi, log_bound = self._log_bound(float(special.ndtri(p)), alpha)
         with np.errstate(over="ignore"):
             return tdi, np.exp(log_bound), []
 
-    def _cp(self, delta: float, alpha: float) -> tuple[float, float, list[str]]:
+    def _cp(self, delta: float, alpha: float) -> Found:
         # The bound is the share whose TDI bound is the margin; keep to where both are accurate.
         least = LEAST_PROBIT / 3
 
@@ -97,7 +97,7 @@ class BootstrapBounds(Bounds):
         z = rising_root(excess, start, 0.25)
         return float(coverage(delta, *self._fitted[:2])), special.ndtr(z) * (z > least + 1e-6), []
 
-    def test(self, p: float, delta: float, index: str) -> tuple[float, float]:
+    def _test(self, p: float, delta: float) -> tuple[float, float]:
         tdi, errors = self._errors(float(special.ndtri(p)))
         return float(coverage(delta, *self._fitted[:2])), drawn_pvalue(
             errors <= np.log(tdi / delta)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from agreemod.data._errors import DataError
+from agreemod.data._notes import Note
 from agreemod.inference import _exact_deviation as exact
 from agreemod.inference._deviation import (
     LEAST_PROBIT,
@@ -12,16 +13,25 @@ from agreemod.inference._deviation import (
     coverage_probit,
     total_deviation,
 )
-from agreemod.inference._deviation_bounds import Bounds
+from agreemod.inference._deviation_bounds import (
+    Bounds,
+    Found,
+    check_level,
+    check_margin,
+    check_share,
+)
+from agreemod.inference._outcomes import HypothesisTest
 
 _NAMES = {
     "exact": "exact test",
     "mnut": "modified nearly unbiased test",
     "nut": "nearly unbiased test",
 }
-_LOW_SHARE = (
+_LOW_SHARE = Note(
+    "low_share",
     "This test is built for shares above a half; below that its bound is valid but can be very "
-    'conservative. inference="bootstrap-t" is closer.'
+    "conservative.",
+    'inference="bootstrap-t" is closer.',
 )
 
 
@@ -34,26 +44,32 @@ class ExactBounds(Bounds):
         # The NUT is the MNUT with the unbiased variance, and a critical point to match.
         self._widen = np.sqrt(n / (n - 1)) if inference == "nut" else 1.0
         if n > 30 and not self._exact:
-            self.notes = ('Above 30 pairs this test can be slightly liberal; "exact" is not.',)
+            self.notes = (
+                Note(
+                    "liberal_bound",
+                    "Above 30 pairs this test can be slightly liberal.",
+                    'inference="exact" is not.',
+                ),
+            )
 
     def _observed(self, delta: float) -> float:
         probit = self._widen * coverage_probit(delta, self._mean, self._widen * self._sd)
         return float(np.clip(probit, -1e100, 1e100))
 
-    def _tdi(self, p: float, alpha: float) -> tuple[float, float, list[str]]:
+    def _tdi(self, p: float, alpha: float) -> Found:
         z = float(special.ndtri(p))
         critical = exact.critical_point(self._n, z, alpha, self._exact) / self._widen
         bound = total_deviation(critical, self._mean, self._widen * self._sd)
         return float(total_deviation(z, self._mean, self._sd)), float(bound), [_LOW_SHARE] * (z < 0)
 
-    def _cp(self, delta: float, alpha: float) -> tuple[float, float, list[str]]:
+    def _cp(self, delta: float, alpha: float) -> Found:
         observed, estimate = self._observed(delta), float(coverage(delta, self._mean, self._sd))
         if observed < LEAST_PROBIT:
             return estimate, 0.0, []
         z = exact.lowest_truth(self._n, observed, alpha, self._exact)
         return estimate, special.ndtr(z), [_LOW_SHARE] * (1e-3 < estimate < 0.5)
 
-    def test(self, p: float, delta: float, index: str) -> tuple[float, float]:
+    def _test(self, p: float, delta: float) -> tuple[float, float]:
         rejection = exact.extreme_rejection if self._exact else exact.one_tailed_rejection
         pvalue = rejection(self._n, self._observed(delta), float(special.ndtri(p)))
         return float(coverage(delta, self._mean, self._sd)), pvalue
@@ -64,8 +80,11 @@ class LinBounds(Bounds):
 
     name = "Lin's large-sample tests"
     notes = (
-        "Lin's tests are for comparison only: his TDI is an approximation whose test can be "
-        "liberal, and his CP test is conservative.",
+        Note(
+            "liberal_bound",
+            "Lin's tests are for comparison only: his TDI is an approximation whose test can be "
+            "liberal, and his CP test is conservative.",
+        ),
     )
 
     def __init__(self, mean: float, sd: float, n: int) -> None:
@@ -92,19 +111,22 @@ class LinBounds(Bounds):
         se = np.hypot(density.sum(), density @ ends / np.sqrt(2)) / np.sqrt(self._n - 3)
         return inside - outside, se
 
-    def _tdi(self, p: float, alpha: float) -> tuple[float, float, list[str]]:
+    def _tdi(self, p: float, alpha: float) -> Found:
         centre, se = self._log_tdi(p)
         return np.exp(centre), np.exp(centre - special.ndtri(alpha) * se), []
 
-    def _cp(self, delta: float, alpha: float) -> tuple[float, float, list[str]]:
+    def _cp(self, delta: float, alpha: float) -> Found:
         centre, se = self._logit_cp(delta)
         return special.expit(centre), special.expit(centre + special.ndtri(alpha) * se), []
 
-    def test(self, p: float, delta: float, index: str) -> tuple[float, float]:
+    def test(self, p: float, delta: float, alpha: float, index: str = "tdi") -> HypothesisTest:
+        p, delta, alpha = check_share(p), check_margin(delta), check_level(alpha)
         if index == "tdi":
             centre, se = self._log_tdi(p)
-            statistic = (np.log(delta) - centre) / se
+            statistic, null = (np.log(delta) - centre) / se, f"TDI({p:.15g}) >= {delta:g}"
         else:
             centre, se = self._logit_cp(delta)
             statistic = (centre - special.logit(p)) / max(se, 1e-300)
-        return statistic, special.ndtr(-statistic)
+            null = f"CP({delta:g}) <= {p:.15g}"
+        pvalue = float(special.ndtr(-statistic))
+        return HypothesisTest(float(statistic), pvalue, alpha, null, self.name, notes=self.notes)
