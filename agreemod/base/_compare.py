@@ -187,12 +187,13 @@ def _index_rows(
     ]
 
 
-def _tdi_bounds(res: Any, p: float, alpha: float, inference: Any, options: Any) -> dict[str, Bound]:
+def _tdi_bounds(
+    res: Any, p: float | None, alpha: float, inference: Any, options: Any
+) -> dict[str, Bound]:
     """Bound the TDI of each method against the reference, by the label of its row."""
     draws = {name: options[name] for name in ("n_resamples", "rng") if name in options}
     found = {}
-    for compared, fit in res._each() if getattr(res, "_leads_with_tdi", False) else ():
-        bound = fit.tdi(p, alpha=alpha, inference=inference, **draws)
+    for compared, bound in res._tdi_bounds(p, alpha, inference, draws).items():
         name = ", ".join(filter(None, [bound.name, compared]))
         found[f"{name} ({percent(1 - alpha)} upper bound)"] = bound
     return found
@@ -331,8 +332,6 @@ def compare(
     _check_keys("keys", shown, known)
     choices = inference if isinstance(inference, Mapping) else dict.fromkeys(named, inference)
     _check_keys("inference", choices, list(named))
-    if p is not None and not any(getattr(res, "_leads_with_tdi", False) for res in named.values()):
-        raise DataError("p is the share for a TDIModel's TDI, and none of these models is one.")
 
     fits = {one_line(name): res for name, res in named.items()}
     frames = {
@@ -351,9 +350,11 @@ def compare(
         for res in fits.values()
     ]
     bounds = {
-        one_line(name): _tdi_bounds(res, 0.9 if p is None else p, alpha, choices.get(name), options)
+        one_line(name): _tdi_bounds(res, p, alpha, choices.get(name), options)
         for name, res in named.items()
     }
+    if p is not None and not any(bounds.values()):
+        raise DataError("p is the share for a TDI, and none of these models has one.")
     deviations = [
         [
             (row, f"{number(b.estimate, digits)} ({number(b.bound, digits)})")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from agreemod.data._errors import check_count, counted
+from agreemod.data._errors import check_choice, check_count, counted
 from agreemod.inference._intervals import sidedness
 from agreemod.report._document import one_line
 from agreemod.report._format import number, percent, series, with_interval
@@ -55,14 +55,13 @@ def _methods(res: Any, interval: str) -> list[str]:
     ]
 
 
-def _result(res: Any, row: Any, alpha: float, side: str, digits: int) -> str:
+def _result(res: Any, key: str, row: Any, alpha: float, side: str, digits: int) -> str:
     estimate, lower, upper = row["estimate"], row["lower"], row["upper"]
     # A fit that was evaluated at a covariate pattern or with weighted times must say so.
-    facts = dict(res._facts())
-    where = f" at {facts['At']}" if "At" in facts else ""
-    where += f" (time weights {facts['Time weights']})" if "Time weights" in facts else ""
+    at = ", ".join(f"{name} = {value}" for name, value in res._evaluated_at().items())
+    where = f" at {at}" * bool(at) + f" {res._qualifier()}".rstrip()
     # A name with an aside, as in "the ICC for agreement, ICC(2,1)", needs its closing comma.
-    name = res._index_name + "," * (", " in res._index_name)
+    name = res._in_words(key) + "," * (", " in res._in_words(key))
     start, level = f"The {name}{where} was", percent(1 - alpha)
     if np.isnan(estimate):
         return f"{start} undefined."
@@ -77,18 +76,26 @@ def _result(res: Any, row: Any, alpha: float, side: str, digits: int) -> str:
 
 
 def describe(
-    res: Any, alpha: float, inference: str | None, digits: int, options: Mapping[str, Any]
+    res: Any,
+    key: str | None,
+    alpha: float,
+    inference: str | None,
+    digits: int,
+    options: Mapping[str, Any],
 ) -> str:
     """Write one paragraph: the index and its source, the design, and what was found."""
     digits = check_count("digits", digits, 0)
+    key = res._described() if key is None else key
+    check_choice("key", key, res._estimand.keys)
     frame = res.to_frame(alpha, inference, **options)
     side = sidedness(options.get("alternative", "two-sided"))
     sentences = [
         *_methods(res, frame.attrs["inference"]),
-        _result(res, frame.loc[res._headline], alpha, side, digits),
+        *res._verdict(digits),
+        _result(res, key, frame.loc[key], alpha, side, digits),
         *res._findings(frame, digits),
     ]
     if hasattr(res, "_wider"):
         wider = res._wider(frame, res._leading(), alpha, inference, options, digits)[1]
         sentences += [note.finding for note in (*wider, *res._cautions)]
-    return one_line(" ".join(sentences))
+    return one_line(" ".join(dict.fromkeys(sentences)))

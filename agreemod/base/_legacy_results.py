@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from agreemod.base._describe import describe
+from agreemod.base._legacy_describe import describe
 from agreemod.base._legacy_intervals import INTERVAL_NAMES, Interval, Resampling, sidedness
 from agreemod.base._plots import forest_plot
 from agreemod.data._errors import (
@@ -107,6 +107,12 @@ class AgreementResults(Resampling):
     def _findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
         """Return the sentences that `describe` adds after the headline; `frame` is `to_frame`'s."""
         return []
+
+    def _tdi_bounds(self: Any, p: Any, alpha: float, inference: Any, options: Any) -> Any:
+        return {
+            compared: fit.tdi(p or 0.9, alpha=alpha, inference=inference, **options)
+            for compared, fit in (self._each() if self._leads_with_tdi else ())
+        }
 
     def _verdict(self, digits: int) -> list[str]:
         """Return the conclusion that a comparison must show, if its intervals do not give it."""

@@ -4,10 +4,11 @@ import copy
 import inspect
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Generic, TypeVar, overload
+from typing import Any, ClassVar, TypeVar, overload
 
 import numpy as np
 
+from agreemod.base._specification import Specification
 from agreemod.data import _sources
 from agreemod.data._columns import as_frame
 from agreemod.data._errors import DataError, caller, check_units, counted, listing, quoted, show
@@ -293,47 +294,3 @@ class AgreementModel:
             return f"<{type(self).__name__} from summary statistics>"
         size = f"{counted(data.nobs, 'row')}, {counted(len(data.subject), 'subject')}"
         return f"<{type(self).__name__} {data.formula.text!r}: {size}>"
-
-
-class Specification(Generic[Model]):
-    """A model without data, from ``from_formula``; fit it to any number of data sets.
-
-    Examples
-    --------
-    >>> import agreemod as am
-    >>> spec = am.CCCModel.from_formula("sbp ~ method + sex", groups="subject")
-    >>> spec.fit(data=am.datasets.simulated_blood_pressure(n_subjects=50)).n_groups
-    50
-    """
-
-    def __init__(self, model: type[Model], formula: Formula, arguments: dict[str, Any]) -> None:
-        self._model, self._formula, self._arguments = model, formula, arguments
-
-    def fit(self, data: Any = None, **options: Any) -> Any:
-        """Fit the model to `data`.
-
-        Parameters
-        ----------
-        data : pandas or polars DataFrame, or dict of columns
-            Long data.
-        **options
-            The options of the model's ``fit``.
-
-        Returns
-        -------
-        results
-
-        Examples
-        --------
-        >>> import agreemod as am
-        >>> spec = am.CCCModel.from_formula("sbp ~ method", groups="subject")
-        >>> spec.fit(am.datasets.simulated_blood_pressure(), estimator="ml").estimator
-        'ml'
-        """
-        if data is None:
-            raise DataError(f"{self!r} has no data yet: call fit(data=...).")
-        model: Any = self._model(Source(self._formula, as_frame(data)), **self._arguments)
-        return model.fit(**options)
-
-    def __repr__(self) -> str:
-        return f"<{self._model.__name__} specification {self._formula.text!r}>"

@@ -1,13 +1,25 @@
 """Plots that several models offer."""
 
+import inspect
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
 
+from agreemod.base._habits import check_options
 from agreemod.data._errors import DataError, check_count
 from agreemod.inference._intervals import sidedness
-from agreemod.report._axes import INK, axis_label, get_axes, legend_above, scatter, wrapped
+from agreemod.report._axes import (
+    INK,
+    axis_label,
+    get_axes,
+    legend_above,
+    literal,
+    measured_in,
+    scatter,
+    wrapped,
+)
 from agreemod.report._forest import forest
 from agreemod.report._format import confidence
 
@@ -16,6 +28,29 @@ if TYPE_CHECKING:
 
 # Past these, a legend or a forest can no longer be read.
 _MOST_SERIES, _MOST_PAIRS = 12, 120
+
+
+_FINISHING = ("units", "xlabel", "ylabel", "title")
+# What a plot that takes ``**options`` may pass on to an interval.
+_PASSED_ON = ("alpha", "inference", "alternative", "n_resamples", "rng", "n_jobs", "progress")
+
+
+def draw(
+    kind: str, function: Callable[..., "Axes"], ax: "Axes | None", options: Mapping[str, Any]
+) -> "Axes":
+    """Draw a plot with its own options, and the units, labels and title that all plots take."""
+    parameters = inspect.signature(function).parameters.values()
+    known = [p.name for p in parameters if p.name != "ax" and p.kind != p.VAR_KEYWORD]
+    known += _PASSED_ON * any(p.kind == p.VAR_KEYWORD for p in parameters)
+    check_options(f"The {kind} plot", options, dict.fromkeys([*known, *_FINISHING]))
+    with measured_in(options.get("units")):
+        ax = function(ax=ax, **{k: v for k, v in options.items() if k not in _FINISHING})
+    for name, text in (("xlabel", ax.xaxis.label), ("ylabel", ax.yaxis.label)):
+        if options.get(name) is not None:
+            text.set_text(literal(options[name]))
+    if options.get("title") is not None:
+        ax.set_title(literal(options["title"]), fontsize=ax.xaxis.label.get_fontsize())
+    return ax
 
 
 def concordance_plot(res: Any, ax: "Axes | None" = None, *, reference: Any = None) -> "Axes":

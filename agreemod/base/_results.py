@@ -11,9 +11,9 @@ import pandas as pd
 
 from agreemod.base._describe import describe
 from agreemod.base._estimates import CovType, Estimates
-from agreemod.base._habits import check_keywords, no_attribute
+from agreemod.base._habits import no_attribute
 from agreemod.base._model import AgreementModel
-from agreemod.base._plots import concordance_plot, forest_plot
+from agreemod.base._plots import concordance_plot, draw, forest_plot
 from agreemod.data._errors import (
     DataError,
     check_between,
@@ -28,11 +28,11 @@ from agreemod.data._types import Seed
 from agreemod.diagnostics._check import Check, tabulate
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._intervals import IntervalMethod, sidedness
-from agreemod.inference._outcomes import HypothesisTest
+from agreemod.inference._outcomes import Bound, HypothesisTest
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._sources import Source
 from agreemod.report._document import Document, Table
-from agreemod.report._format import confidence, number, with_interval
+from agreemod.report._format import confidence, in_sentence, number, with_interval
 from agreemod.report._summary import Summary
 
 if TYPE_CHECKING:
@@ -69,6 +69,8 @@ class AgreementResults(Estimates, Generic[ModelT]):
     _index_name: str
     # The analysis as a sentence names it, if that is not by its headline.
     _analysis_name = ""
+    # The key of the index that a concordance plot shows, if the fit has one.
+    _concordance_key = ""
 
     def __init__(
         self,
@@ -119,8 +121,33 @@ class AgreementResults(Estimates, Generic[ModelT]):
         return []
 
     def _verdict(self, digits: int) -> list[str]:
-        """Return the conclusion that a comparison must show, if its intervals do not give it."""
+        """Return the conclusion that `describe` and a comparison lead with, if there is one."""
         return []
+
+    def _tdi_bounds(
+        self, p: float | None, alpha: float, inference: str | None, options: Mapping[str, Any]
+    ) -> dict[str, Bound]:
+        """Bound the TDI for a comparison, by what is compared ("" if there is only one).
+
+        `p` is None unless the user asked for a TDI. `options` are ``n_resamples`` and ``rng``.
+        """
+        return {}
+
+    def _evaluated_at(self) -> Mapping[str, Any]:
+        """Return the covariate pattern that `at` has fixed."""
+        return {}
+
+    def _qualifier(self) -> str:
+        """Return any other words that follow an index's name, such as "at the mean magnitude"."""
+        return ""
+
+    def _described(self) -> str:
+        """Return the key that `describe` reports by default."""
+        return self._headline
+
+    def _in_words(self, key: str) -> str:
+        """Name a parameter as a sentence does, after "the"."""
+        return self._index_name if key == self._headline else in_sentence(self._label(key))
 
     def _sample_without_readings(self) -> str:
         """Say what a model that has no readings was built from."""
@@ -343,7 +370,13 @@ class AgreementResults(Estimates, Generic[ModelT]):
         return Summary(Document(self._title, tables, notes))
 
     def describe(
-        self, alpha: float = 0.05, inference: str | None = None, *, digits: int = 3, **options: Any
+        self,
+        alpha: float = 0.05,
+        inference: str | None = None,
+        *,
+        key: str | None = None,
+        digits: int = 3,
+        **options: Any,
     ) -> str:
         """Write the sentences for a paper's methods and results, with the method's citation.
 
@@ -351,6 +384,8 @@ class AgreementResults(Estimates, Generic[ModelT]):
         ----------
         alpha, inference, **options
             As for `conf_int`.
+        key : str, optional
+            Which of `params` to report. By default the headline index.
         digits : int
             Decimals.
 
@@ -365,7 +400,7 @@ class AgreementResults(Estimates, Generic[ModelT]):
         >>> print(res.describe(digits=2))
         Agreement between methods X and Y ... was 0.58 (95% CI 0.28 to 0.77).
         """
-        return describe(self, alpha, inference, digits, options)
+        return describe(self, key, alpha, inference, digits, options)
 
     def _pairs(self) -> list[tuple[Any, Any]]:
         return list(combinations(self.model._data.method.labels, 2))
@@ -397,6 +432,16 @@ class AgreementResults(Estimates, Generic[ModelT]):
         >>> am.CCCModel.from_wide(data, ["X", "Y", "Z"]).fit().pairwise().index.tolist()
         [('X', 'Y'), ('X', 'Z'), ('Y', 'Z')]
         """
+        return self._pair_table(alpha, inference, options)
+
+    def _pair_table(
+        self,
+        alpha: float,
+        inference: str | None,
+        options: Mapping[str, Any],
+        extra: Callable[[Any], Mapping[str, Bound]] | None = None,
+    ) -> pd.DataFrame:
+        """Tabulate the pairs; each bound that `extra` finds of a pair's fit gets its columns."""
         pairs, fits = self._pairs(), []
         if not pairs:
             raise DataError("pairwise() needs at least two methods, and this model has one.")
@@ -406,7 +451,12 @@ class AgreementResults(Estimates, Generic[ModelT]):
             except DataError as error:
                 raise DataError(f"For {show(first)} and {show(second)} alone: {error}") from error
         index = pd.MultiIndex.from_tuples(pairs, names=["first", "second"])
-        return headline_table(fits, index, alpha, inference, options)
+        table = headline_table(fits, index, alpha, inference, options)
+        for pair, fit in zip(pairs, fits, strict=True):
+            for key, found in (extra(fit) if extra else {}).items():
+                table.loc[pair, [key, f"{key}_bound"]] = found.estimate, found.bound
+                table.attrs["notes"][pair] += found.notes
+        return table
 
     def plot(self, kind: str | None = None, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw the fit. This needs matplotlib (the ``plot`` extra).
@@ -419,7 +469,8 @@ class AgreementResults(Estimates, Generic[ModelT]):
         ax : matplotlib Axes, optional
             Where to draw. By default a new figure, one journal column wide.
         **options
-            That plot's own options.
+            That plot's own options. Every plot takes ``units`` (those of the readings, such as
+            ``"mmHg"``), ``xlabel``, ``ylabel`` and ``title``.
 
         Returns
         -------
@@ -439,8 +490,7 @@ class AgreementResults(Estimates, Generic[ModelT]):
         plots["forest"] = partial(forest_plot, self)
         kind = self._default_plot(next(iter(plots)), options) if kind is None else kind
         check_choice("kind", kind, list(plots))
-        check_keywords(f"The {kind} plot", plots[kind], options)
-        return plots[kind](ax=ax, **options)
+        return draw(kind, plots[kind], ax, options)
 
     def __repr__(self) -> str:
         headline = f"{self._headline} = {number(self._params[self._headline])}"

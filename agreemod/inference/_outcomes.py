@@ -74,6 +74,8 @@ class Bound:
         Which bound it is.
     notes : tuple of str
         Cautions.
+    robust_bound : float or None
+        The robust bound, where that lies materially further from the estimate.
 
     Examples
     --------
@@ -91,6 +93,7 @@ class Bound:
     name: str
     side: str
     notes: tuple[Note, ...] = ()
+    robust_bound: float | None = None
 
     def __repr__(self) -> str:
         line = (

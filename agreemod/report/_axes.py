@@ -1,12 +1,15 @@
 """What every plot shares: the axes and their labels, the points and the legend."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from agreemod.data._errors import require
+from agreemod.report._document import one_line
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,6 +20,9 @@ MARKERS = ("o", "s", "^", "D", "v", "P")
 LINES = ("-", "--", ":", "-.")
 INK = "#222222"
 COLUMN_WIDTH = 3.5  # inches: one column of a journal
+
+# The units of the readings in the plot that is being drawn.
+_UNITS = ContextVar("units", default="")
 
 
 def get_axes(ax: "Axes | None", height: float = 3.0) -> "Axes":
@@ -32,19 +38,37 @@ def get_axes(ax: "Axes | None", height: float = 3.0) -> "Axes":
     return new
 
 
+def small_font(ax: "Axes") -> float:
+    """Return the size for a legend or an annotation, in proportion to the axis labels."""
+    return float(ax.xaxis.label.get_fontsize()) * 7 / 9
+
+
+@contextmanager
+def measured_in(units: object) -> Iterator[None]:
+    """Have `axis_label` name these units, while a plot is drawn."""
+    token = _UNITS.set("" if units is None else str(units))
+    try:
+        yield
+    finally:
+        _UNITS.reset(token)
+
+
 def literal(label: object) -> str:
-    """Keep matplotlib from reading a user's label as mathematics."""
-    return str(label).replace("$", r"\$")
+    """Keep matplotlib from reading a user's label as mathematics, or breaking an SVG with it."""
+    return "\n".join(map(one_line, str(label).split("\n"))).replace("$", r"\$")
 
 
 def wrapped(label: object, width: int = 40) -> str:
     """Write a label literally, on as many lines as it needs."""
-    return literal(textwrap.fill(str(label), width))
+    return literal(textwrap.fill(one_line(label), width))
 
 
-def axis_label(name: object, *details: str) -> str:
-    """Write "name (detail, detail)", without the details that are empty."""
-    aside = ", ".join(filter(None, details))
+def axis_label(name: object, *details: str, units: int = 1) -> str:
+    """Write "name (detail, mmHg)", for an axis in that power of the readings' units."""
+    unit = _UNITS.get() if units else ""
+    if unit and units == 2:
+        unit = f"{unit}²" if unit.isalpha() else f"({unit})²"
+    aside = ", ".join(filter(None, [*details, unit]))
     return wrapped(f"{name} ({aside})" if aside else name)
 
 
@@ -86,7 +110,7 @@ def legend_above(
         loc="lower center",
         bbox_to_anchor=(0.5, 1.0),
         ncols=columns,
-        fontsize=7,
+        fontsize=small_font(ax),
         frameon=False,
         handlelength=1.8,
         handletextpad=0.4,

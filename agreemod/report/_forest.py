@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from agreemod.data._types import Array
-from agreemod.report._axes import COLOURS, INK, get_axes, wrapped
+from agreemod.report._axes import COLOURS, INK, get_axes, small_font, wrapped
 from agreemod.report._format import with_interval
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def forest(
             xytext=(5, 0),
             textcoords="offset points",
             va="center",
-            fontsize=7,
+            fontsize=small_font(ax),
         )
     ax.set_yticks(places, names)
     ax.set(xlim=edges, ylim=(len(rows) - 0.5, -0.5), xlabel=wrapped(xlabel, 34), ylabel=ylabel)

@@ -1,0 +1,94 @@
+"""The sentences for a paper's methods and results."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from agreemod.data._errors import check_count, counted
+from agreemod.inference._intervals import sidedness
+from agreemod.report._document import one_line
+from agreemod.report._format import number, percent, series, with_interval
+
+# Names of a method column that can stand in a sentence.
+_NOUNS = ("rater", "observer", "reader", "judge", "device", "instrument", "assay", "formulation")
+
+
+def _subject(data: Any) -> str:
+    """Say what was compared."""
+    if data is None:
+        return "Agreement"
+    labels = data.method.labels
+    response = f" in {data.quantity}" if data.quantity else ""
+    name = data.method.name.lower()
+    plural = f"{name}s" if name in _NOUNS else "methods"
+    if len(labels) == 1:
+        return f"Agreement{response} between repeated readings"
+    if len(labels) > 6:
+        return f"Agreement{response} among {len(labels):,} {plural}"
+    # Bare codes need a noun: "raters 1 and 2".
+    noun = f"{plural} " * all(len(str(label)) < 3 for label in labels)
+    return (
+        f"Agreement{response} {'between' if len(labels) == 2 else 'among'} {noun}{series(labels)}"
+    )
+
+
+def _methods(res: Any, interval: str) -> list[str]:
+    data = res.model._measurements
+    sample, adjusted, unit = res._sample_without_readings(), "", "reading"
+    if data is not None:
+        unit = "reading" if data.categories is None else "rating"
+        sample = f"{counted(res.nobs, unit)} of {counted(res.n_groups, 'subject')}"
+        time = data.factors.get("time")
+        sample += "" if time is None else f" at {counted(len(time), 'time')}"
+        if names := [name for name in data.covariates if time is None or name != time.name]:
+            adjusted = f", adjusted for {series(names)}"
+    if res.n_dropped:
+        sample += f" ({counted(res.n_dropped, f'more {unit}')} could not be used)"
+    interval = re.sub(r" \(([^()]*)\)", r", \1", interval)
+    analysis = res._analysis_name or res._index_name
+    return [
+        f"{_subject(data)} was assessed with the {analysis} ({res._citation}){adjusted}.",
+        f"Estimates were obtained by {res._estimator_name} from {sample}, with confidence "
+        f"intervals ({interval}).",
+    ]
+
+
+def _result(res: Any, row: Any, alpha: float, side: str, digits: int) -> str:
+    estimate, lower, upper = row["estimate"], row["lower"], row["upper"]
+    # A fit that was evaluated at a covariate pattern or with weighted times must say so.
+    facts = dict(res._facts())
+    where = f" at {facts['At']}" if "At" in facts else ""
+    where += f" (time weights {facts['Time weights']})" if "Time weights" in facts else ""
+    # A name with an aside, as in "the ICC for agreement, ICC(2,1)", needs its closing comma.
+    name = res._index_name + "," * (", " in res._index_name)
+    start, level = f"The {name}{where} was", percent(1 - alpha)
+    if np.isnan(estimate):
+        return f"{start} undefined."
+    if np.isnan([lower, upper]).all():
+        return f"{start} {number(estimate, digits)}; it has no confidence interval."
+    if side == "two-sided":
+        figures = with_interval(estimate, lower, upper, digits)
+        return f"{start} {figures.replace('(', f'({level} CI ')}."
+    which, bound = ("lower", lower) if side == "larger" else ("upper", upper)
+    limit = f"one-sided {level} {which} confidence bound {number(bound, digits)}"
+    return f"{start} {number(estimate, digits)} ({limit})."
+
+
+def describe(
+    res: Any, alpha: float, inference: str | None, digits: int, options: Mapping[str, Any]
+) -> str:
+    """Write one paragraph: the index and its source, the design, and what was found."""
+    digits = check_count("digits", digits, 0)
+    frame = res.to_frame(alpha, inference, **options)
+    side = sidedness(options.get("alternative", "two-sided"))
+    sentences = [
+        *_methods(res, frame.attrs["inference"]),
+        _result(res, frame.loc[res._headline], alpha, side, digits),
+        *res._findings(frame, digits),
+    ]
+    if hasattr(res, "_wider"):
+        wider = res._wider(frame, res._leading(), alpha, inference, options, digits)[1]
+        sentences += [note.finding for note in (*wider, *res._cautions)]
+    return one_line(" ".join(sentences))
