@@ -1,23 +1,48 @@
 """What every model shares: how data get in, and the checks that all of them need."""
 
 import copy
-import inspect
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, TypeVar, overload
+from dataclasses import replace
+from functools import wraps
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
+import pandas as pd
 
+from agreemod.base._entry import SHARED, FromFormula, FromWide, own_options, with_options
+from agreemod.base._habits import check_options
 from agreemod.base._specification import Specification
 from agreemod.data import _sources
 from agreemod.data._columns import as_frame
 from agreemod.data._errors import DataError, caller, check_units, counted, listing, quoted, show
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._measurements import Measurements
+from agreemod.data._notes import Note
 from agreemod.data._sources import Source
 from agreemod.data._validate import validate
+from agreemod.data._wide import stack_wide
 
 Model = TypeVar("Model", bound="AgreementModel")
+
+_TOGETHER = ("time", "replicate")
+
+
+def _scope() -> Mapping[str, Any]:
+    outer = caller()[0]
+    return ChainMap(outer.f_locals, outer.f_globals)
+
+
+def _several_rows(linked: bool) -> Note:
+    if linked:
+        return Note("several_rows", "The readings in one row count as taken together.")
+    return Note(
+        "several_rows",
+        "A subject's rows count as independent replicates. If the subject changed from row to "
+        "row, that change is taken for measurement error.",
+        "CCCModel, TDIModel and BlandAltmanModel pair the readings in a row.",
+        caution=True,
+    )
 
 
 class AgreementModel:
@@ -30,6 +55,8 @@ class AgreementModel:
     # The options that name a column of labels, or of numbers (or hold it, with arrays).
     _factor_options: ClassVar[tuple[str, ...]] = ()
     _number_options: ClassVar[tuple[str, ...]] = ()
+    # The options that are formulas without a response, or mappings of them.
+    _formula_options: ClassVar[tuple[str, ...]] = ()
     _takes_covariates: ClassVar[bool] = False
     _categorical_response: ClassVar[bool] = False
     _allows_constant_response: ClassVar[bool] = False
@@ -39,6 +66,8 @@ class AgreementModel:
     _max_methods: ClassVar[int | None] = None
     _min_subjects: ClassVar[int] = 3
 
+    # The model's own keywords, read from its __init__.
+    _options: ClassVar[tuple[str, ...]] = ()
     # None for a model built from a paper's summary statistics.
     _measurements: Measurements | None = None
 
@@ -47,12 +76,14 @@ class AgreementModel:
         endog: Any,
         exog: Any = None,
         *,
-        groups: Any,
-        method: Any,
+        groups: Any = None,
+        method: Any = None,
         missing: str = "drop",
         columns: Mapping[str, Any] | None = None,
     ) -> None:
-        named = {role: value for role, value in (columns or {}).items() if value is not None}
+        given = {role: value for role, value in (columns or {}).items() if value is not None}
+        formulas = self._further_formulas(self._parsed(given))
+        named = {role: given[role] for role in self._column_options() if role in given}
         if not isinstance(endog, Source):
             endog, groups, method, named = _sources.from_arrays(endog, exog, groups, method, named)
         data = validate(
@@ -62,31 +93,95 @@ class AgreementModel:
             missing=missing,
             factors={role: named[role] for role in self._factor_options if role in named},
             numbers={role: named[role] for role in self._number_options if role in named},
+            formulas=formulas,
             categorical=self._categorical_response,
             method_optional=self._min_methods == 1,
             random_methods=self._random_methods,
         )
         self._adopt(data)
 
-    @overload
-    @classmethod
-    def from_formula(  # type: ignore[overload-overlap]
-        cls: type[Model], formula: str, data: None = None, *, groups: Any, **options: Any
-    ) -> "Specification[Model]": ...
+    if TYPE_CHECKING:
+        from_formula: ClassVar[FromFormula]
+        from_wide: ClassVar[FromWide]
 
-    @overload
-    @classmethod
-    def from_formula(
-        cls: type[Model], formula: str, data: Any, *, groups: Any, **options: Any
-    ) -> Model: ...
+    def __init_subclass__(cls) -> None:
+        cls._options = tuple(own_options(cls))
+        for template in (cls._from_formula, cls._from_wide):
+            built = with_options(template.__func__, cls)  # type: ignore[attr-defined]
+            setattr(cls, built.__name__, built)
+        if (initialise := vars(cls).get("__init__")) is not None:
+
+            @wraps(initialise)
+            def checked(self: AgreementModel, endog: Any, exog: Any = None, **options: Any) -> None:
+                endog, options = cls._settled(endog, options)
+                initialise(self, endog, exog, **options)
+
+            cls.__init__ = checked  # type: ignore[method-assign]
 
     @classmethod
-    def from_formula(
+    def _column_options(cls) -> tuple[str, ...]:
+        return (*cls._factor_options, *cls._number_options)
+
+    @classmethod
+    def _together(cls) -> str | None:
+        """Return the option that says which readings were taken together, if there is one."""
+        return next((name for name in _TOGETHER if name in cls._options), None)
+
+    @classmethod
+    def _checked(cls, options: Mapping[str, Any]) -> dict[str, Any]:
+        """Refuse unknown options, and spell ``time=`` or ``replicate=`` as the model does."""
+        own, options = cls._together(), dict(options)
+        for alias in _TOGETHER:
+            if own is not None and alias in options and alias not in cls._options:
+                if options.get(own) is not None and options[alias] is not None:
+                    raise DataError("time= and replicate= mean the same here: give only one.")
+                if (value := options.pop(alias)) is not None:
+                    options[own] = value
+        check_options(cls.__name__, (o for o in options if o not in SHARED), cls._options)
+        return options
+
+    @classmethod
+    def _settled(cls, endog: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+        """Prepare the arguments of ``__init__``: with a table, options become its columns."""
+        options = {"groups": None, "method": None, **options}
+        if not isinstance(endog, Source):
+            return endog, cls._checked(options)
+        subset = options.pop("subset", None)
+        options = cls._checked(options)
+        roles = [role for role in ("groups", "method", *cls._column_options()) if role in options]
+        endog, names = _sources.settled(endog, {role: options[role] for role in roles}, subset)
+        return endog, options | names
+
+    @classmethod
+    def _parsed(cls, options: Mapping[str, Any]) -> dict[str, Any]:
+        """Parse the options that are formulas, or mappings of them, with the caller's names."""
+
+        def parse(text: Any) -> Any:
+            if isinstance(text, Mapping):
+                return {name: parse(value) for name, value in text.items()}
+            return text if isinstance(text, Formula) else Formula(text, _scope(), response=False)
+
+        given = (role for role in cls._formula_options if options.get(role) is not None)
+        return {**options, **{role: parse(options[role]) for role in given}}
+
+    @classmethod
+    def _further_formulas(cls, options: Mapping[str, Any]) -> dict[Any, Formula]:
+        found: dict[Any, Formula] = {}
+        for role in cls._formula_options:
+            if isinstance(value := options.get(role), Mapping):
+                found |= {(role, name): formula for name, formula in value.items()}
+            elif value is not None:
+                found[role] = value
+        return found
+
+    @classmethod
+    def _from_formula(
         cls: type[Model],
         formula: str,
         data: Any = None,
+        subset: Any = None,
         *,
-        groups: Any,
+        groups: Any = None,
         method: Any = None,
         missing: str = "drop",
         **options: Any,
@@ -100,8 +195,11 @@ class AgreementModel:
             is run as Python code, so never take one from an untrusted source.
         data : pandas or polars DataFrame, or dict of columns, optional
             Without data, the result is a `Specification` to fit later.
-        groups : str
-            The column of subjects.
+        subset : array_like or callable, optional
+            The rows to use: True or False for each, their labels, or a function of the data
+            that gives either. The others do not count as dropped.
+        groups : str or array_like
+            The column of subjects, or its values.
         method : str, optional
             The column of devices, raters or formulations. By default the formula's column
             called ``method``, or else its first term. It is categorical even if coded 1, 2.
@@ -122,28 +220,28 @@ class AgreementModel:
         >>> model.fit().n_groups
         384
         """
-        cls._check_options(options)
+        options = cls._parsed(cls._checked(options))
         frame = None if data is None else as_frame(data)
-        outer = caller()[0]
-        scope = ChainMap(outer.f_locals, outer.f_globals)
-        parsed = Formula(formula, scope, () if frame is None else frame.columns)
+        parsed = Formula(formula, _scope(), () if frame is None else frame.columns)
         arguments = {"groups": groups, "method": method, "missing": missing, **options}
+        arguments |= {} if subset is None else {"subset": subset}
         if frame is None:
             return Specification(cls, parsed, arguments)
         return cls(Source(parsed, frame), **arguments)
 
     @classmethod
-    def from_wide(
+    def _from_wide(
         cls: type[Model],
         data: Any,
         columns: Sequence[Any] | Mapping[Any, Any],
         *,
         groups: Any = None,
-        covariates: Sequence[str] = (),
+        covariates: Sequence[Any] = (),
+        subset: Any = None,
         missing: str = "drop",
         **options: Any,
     ) -> Model:
-        """Build the model from wide data: one row for each subject.
+        """Build the model from wide data: a column for each method.
 
         Parameters
         ----------
@@ -154,9 +252,12 @@ class AgreementModel:
             The first method is the first level. A reading's position in its list is available
             to the model's options as the column ``"replicate"``.
         groups : str, optional
-            A column of subject IDs, for messages. By default rows are numbered from 1.
+            A column of subject IDs. By default each row is a subject. Several rows of a subject
+            are replicates, and the readings in one row count as taken together.
         covariates : list of str
             Columns to adjust for, in models that take covariates.
+        subset : array_like or callable, optional
+            The rows to use, as for `from_formula`.
         missing : {"drop", "raise"}
             Whether empty cells are dropped and counted, or refused.
         **options
@@ -172,24 +273,24 @@ class AgreementModel:
         >>> am.CCCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit().nobs
         32
         """
-        cls._check_options(options)
-        roles = (*cls._factor_options, *cls._number_options)
-        carried = [options[role] for role in roles if options.get(role) is not None]
-        adjusted = [covariates] if isinstance(covariates, str) else list(covariates)
-        numeric = not cls._categorical_response
-        source, groups, method = _sources.from_wide(
-            data, columns, groups, adjusted, carried, numeric
-        )
-        return cls(source, groups=groups, method=method, missing=missing, **options)
-
-    @classmethod
-    def _check_options(cls, options: Mapping[str, Any]) -> None:
-        shared = ("endog", "exog", "groups", "method", "missing")
-        own = [name for name in inspect.signature(cls).parameters if name not in shared]
-        unknown = [name for name in options if name not in own]
-        if unknown:
-            offer = f"Its options are {listing(own)}." if own else "It has no options of its own."
-            raise TypeError(f"{cls.__name__} has no option {listing(unknown)}. {offer}")
+        if "method" in options:
+            raise TypeError("from_wide has no option 'method': its columns are the methods.")
+        options = cls._parsed(cls._checked(options))
+        named = {role: options[role] for role in cls._column_options() if role in options}
+        table = Source(_sources.additive_formula("y", []), as_frame(data))
+        table, named = _sources.settled(table, {"groups": groups, **named}, subset, formula=False)
+        groups, options = named.pop("groups"), options | named
+        carried = [name for name in named.values() if name is not None]
+        for further in cls._further_formulas(options).values():
+            carried += [name for names in further.names.values() for name in names]
+        adjusted = list(covariates) if pd.api.types.is_list_like(covariates) else [covariates]
+        long = stack_wide(table, columns, groups, adjusted, carried, not cls._categorical_response)
+        source, together = long.source, cls._together()
+        if long.occasion is not None and (together is None or options.get(together) is None):
+            if together is not None:
+                options[together] = long.occasion if together == "time" else long.replicate
+            source = replace(source, notes=(*source.notes, _several_rows(together is not None)))
+        return cls(source, groups=long.groups, method=long.method, missing=missing, **options)
 
     @property
     def _data(self) -> Measurements:

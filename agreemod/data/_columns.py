@@ -12,6 +12,9 @@ from pandas.api import types
 from agreemod.data._errors import DataError, listing, show, unknown_column
 from agreemod.data._types import Array
 
+# Up to here, a loop in Python is quicker than pandas.
+_FEW_LABELS = 200
+
 
 @dataclass(frozen=True)
 class Factor:
@@ -48,9 +51,10 @@ class Factor:
 
 
 def _compact(name: str, codes: Array, labels: pd.Index) -> Factor:
-    used = np.bincount(codes, minlength=len(labels)) > 0
+    codes, used = codes.astype(np.intp, copy=False), np.zeros(len(labels), bool)
+    used[codes] = True
     if used.all():
-        return Factor(name, codes.astype(np.intp, copy=False), labels)
+        return Factor(name, codes, labels)
     return Factor(name, (np.cumsum(used) - 1)[codes], labels[used])
 
 
@@ -111,13 +115,18 @@ def column_of(frame: pd.DataFrame, name: Any) -> pd.Series:
     """Return one column (or a named index level) by name, indexed by position."""
     check_name(name)
     if name not in frame.columns:
+        # A formula can only spell the header 0 as "0".
+        if len(numbered := [column for column in frame.columns if str(column) == name]) == 1:
+            return column_of(frame, numbered[0])
         if name is None or name not in frame.index.names:
             raise unknown_column(name, frame.columns)
         return pd.Series(frame.index.get_level_values(name), name=name)
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise DataError(f"The data have {column.shape[1]} columns called {show(name)}: rename one.")
-    return column.reset_index(drop=True)
+    index = column.index
+    by_position = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+    return column if by_position else column.reset_index(drop=True)
 
 
 def is_number(column: pd.Series) -> bool:
@@ -144,7 +153,7 @@ def encode(column: pd.Series) -> tuple[Array, pd.Index]:
             found = _compact("", values - low, pd.Index(low + np.arange(high - low + 1)))
             return found.codes, found.labels
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, labels = column.cat.codes.to_numpy(), column.cat.categories
+        codes, labels = column.array.codes, column.dtype.categories
     else:
         try:
             codes, labels = pd.factorize(column)
@@ -162,6 +171,8 @@ def encode(column: pd.Series) -> tuple[Array, pd.Index]:
     if types.is_numeric_dtype(labels.dtype):
         # An Arrow float column keeps NaN apart from null.
         blank = np.isnan(labels.to_numpy(float))
+    elif len(labels) <= _FEW_LABELS:
+        blank = np.array([not str(label).strip() for label in labels.tolist()], bool)
     else:
         blank = np.asarray(labels.astype(str).str.strip() == "")
     if blank.any():
@@ -181,19 +192,23 @@ def look_alikes(labels: pd.Index, *, fold_case: bool) -> list[Any]:
     """
     if types.is_numeric_dtype(labels.dtype):
         return []
-    text = labels.astype(str)
-    plain = text.str.strip()
-    if fold_case:
-        plain = pd.Index(["".join(label.split()).casefold().removesuffix(".") for label in text])
-    elif types.infer_dtype(labels) == "string" and plain.equals(text):
-        return []
-    repeated = plain[plain.duplicated()]
-    return list(labels[plain == repeated[0]]) if len(repeated) else []
+    if not fold_case and len(labels) > _FEW_LABELS and types.infer_dtype(labels) == "string":
+        text = labels.astype(str)
+        if text.str.strip().equals(text):
+            return []
+    spellings: dict[str, list[Any]] = {}
+    for label in labels.tolist():
+        text = str(label)
+        plain = "".join(text.split()).casefold().removesuffix(".") if fold_case else text.strip()
+        spellings.setdefault(plain, []).append(label)
+    return next((alike for alike in spellings.values() if len(alike) > 1), [])
 
 
 def to_numbers(column: pd.Series) -> Array:
     """Return a column as floats with NaN for missing values; refuse text and dates."""
     name = show(column.name)
+    if column.dtype == np.float64:
+        return column.to_numpy()
     if is_number(column):
         return column.to_numpy(dtype=float, na_value=np.nan)
     if is_date(column) or column.dtype.kind == "c":

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from functools import cached_property
+from contextlib import contextmanager, suppress
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from agreemod.data._types import Array
 MAX_COLUMNS = 2000
 # Below this share of its length, what is left of a column is rounding error.
 _DEPENDENT = 1e-11
+_TALL, _WELL_APART = 2000, 1e-2
 
 
 def _too_wide(cause: str, n_columns: int) -> DataError:
@@ -63,29 +64,73 @@ def _evaluating(formula: Formula) -> Iterator[None]:
         ) from error
 
 
-def _build(info: patsy.DesignInfo, frame: pd.DataFrame) -> Array:
+def _namespace(formula: Formula, frame: pd.DataFrame) -> dict[str, Any]:
+    """Return the columns for patsy, so that one called C does not hide the function."""
+    columns = {name: frame[name] for name in frame.columns if name not in formula.functions}
+    return columns | {"Q": frame.__getitem__}
+
+
+def _build(formula: Formula, info: patsy.DesignInfo, frame: pd.DataFrame) -> Array:
     keep_all = patsy.NAAction(on_NA="raise", NA_types=[])
-    return np.asarray(patsy.build_design_matrices([info], frame, NA_action=keep_all)[0])
+    data = _namespace(formula, frame)
+    return np.asarray(patsy.build_design_matrices([info], data, NA_action=keep_all)[0])
 
 
 def _describe(
     formula: Formula, terms: list[patsy.Term], frame: pd.DataFrame, c: Any
 ) -> patsy.DesignInfo:
     scope = patsy.EvalEnvironment([{"C": c}, formula.scope, vars(patsy.builtins)])
-    keep_all = patsy.NAAction(NA_types=[])
-    return patsy.design_matrix_builders([terms], lambda: iter([frame]), scope, keep_all)[0]
+    keep_all, data = patsy.NAAction(NA_types=[]), _namespace(formula, frame)
+    return patsy.design_matrix_builders([terms], lambda: iter([data]), scope, keep_all)[0]
+
+
+@lru_cache(maxsize=64)
+def _plain_info(text: str, columns: tuple[tuple[str, tuple | None], ...]) -> patsy.DesignInfo:
+    """Describe a formula of plain columns, which depends on nothing but their levels."""
+    formula, rows = Formula(text, {}, response=False), {}
+    for name, typed in columns:
+        levels = typed and pd.Index([label for label, _ in typed], object, tupleize_cols=False)
+        rows[name] = [0.0] if typed is None else pd.Categorical.from_codes([0], levels)
+    return _describe(formula, formula.description.rhs_termlist, pd.DataFrame(rows), None)
+
+
+def _typed_levels(values: Any) -> tuple | None:
+    # The levels 1, 1.0 and True are equal, but name their columns differently.
+    if not isinstance(values, pd.Categorical):
+        return None
+    return tuple((label, repr(label)) for label in values.categories.tolist())
+
+
+def _plain_matrix(info: patsy.DesignInfo, columns: Mapping[str, Any], n_rows: int) -> Array:
+    """Multiply out plain columns as patsy would, without its copies."""
+    matrix, place = np.empty((n_rows, len(info.column_names)), order="F"), 0
+    for subterm in (subterm for subterms in info.term_codings.values() for subterm in subterms):
+        block = np.ones((1, 1))
+        for factor in subterm.factors:
+            values = columns[str(plain_column(factor.code))]
+            if factor in subterm.contrast_matrices:
+                part = subterm.contrast_matrices[factor].matrix.T.take(values.codes, axis=1)
+            else:
+                part = np.asarray(values)[None]
+            # The first factor's columns vary fastest.
+            first = block.shape == (1, 1) and factor is subterm.factors[0]
+            block = part if first else (part[:, None] * block).reshape(-1, n_rows)
+        matrix[:, place : place + len(block)] = block.T
+        place += len(block)
+    return matrix
 
 
 def evaluate_response(formula: Formula, frame: pd.DataFrame) -> Array:
     """Evaluate a transformed response such as ``np.log(y)``."""
     with _evaluating(formula):
-        values = _build(_describe(formula, formula.description.lhs_termlist, frame, _fast_c), frame)
+        info = _describe(formula, formula.description.lhs_termlist, frame, _fast_c)
+        values = _build(formula, info, frame)
     if values.shape[1] != 1:
         raise DataError(f"The response {formula.response} must be one column of numbers.")
     return values[:, 0]
 
 
-def check_width(formula: Formula, frame: pd.DataFrame, random: str | None = None) -> None:
+def check_width(formula: Formula, frame: Mapping[str, Any], random: str | None = None) -> None:
     """Refuse a design that is too wide, from the numbers of levels alone.
 
     The main effect of the column `random` takes no columns.
@@ -100,9 +145,9 @@ def check_width(formula: Formula, frame: pd.DataFrame, random: str | None = None
             if name is None or name not in frame:
                 continue
             if isinstance(frame[name].dtype, pd.CategoricalDtype):
-                sizes.append(len(frame[name].cat.categories))
+                sizes.append(len(frame[name].dtype.categories))
             elif plain_column(factor.code) is None:
-                sizes.append(frame[name].nunique())
+                sizes.append(len(pd.unique(frame[name])))
         total += math.prod(max(size - 1, 1) for size in sizes)
         if total > MAX_COLUMNS:
             raise _too_wide(f"The term {show(term.name())}", total)
@@ -111,6 +156,15 @@ def check_width(formula: Formula, frame: pd.DataFrame, random: str | None = None
 def triangle(matrix: Array) -> Array:
     """Return the square R of a QR factorisation, a slice of rows at a time to save memory."""
     width = matrix.shape[1]
+    if len(matrix) > _TALL and width:
+        # Cholesky's factor of the cross-products is the same, and far quicker, but loses twice
+        # the digits: it serves unless a column nearly depends on the others.
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            gram = matrix.T @ matrix
+            lengths = np.sqrt(np.diag(gram))
+            lower = np.linalg.cholesky(gram / lengths / lengths[:, None])
+            if lengths.min() > 1e-140 and np.diag(lower).min() > _WELL_APART:
+                return lower.T * lengths
     upper, step = np.zeros((width, width)), max(8 * width, 8192)
     for start in range(0, len(matrix), step):
         upper = np.asarray(np.linalg.qr(np.vstack([upper, matrix[start : start + step]]), mode="r"))
@@ -126,11 +180,11 @@ class Design:
         self.names: list[str] = list(self._info.column_names)
         if len(self.names) > MAX_COLUMNS:
             raise _too_wide(f"The formula {formula.text!r}", len(self.names))
-        if any(term.factors for term in self._info.terms):
-            with _evaluating(formula):
-                self.matrix = _build(self._info, frame)
-        else:
-            self.matrix = np.ones((len(frame), len(self.names)))
+        with _evaluating(formula):
+            if self._plain is None:
+                self.matrix = _build(formula, self._info, frame)
+            else:
+                self.matrix = _plain_matrix(self._info, self._plain, len(frame))
         self._observed = False
         self._check_finite(self.matrix, frame, self.names)
         self._check_rank()
@@ -139,7 +193,20 @@ class Design:
         return (_fast_c if self._observed else _plain_c)(data, contrast, levels)
 
     @cached_property
+    def _plain(self) -> dict[str, Any] | None:
+        """The columns by name, if the formula does nothing to them but cross them."""
+        names = [plain_column(f.code) for term in self._formula.terms for f in term.factors]
+        if None in names:
+            return None
+        return {str(name): self._frame[name].array for name in dict.fromkeys(names)}
+
+    @cached_property
     def _info(self) -> patsy.DesignInfo:
+        if self._plain is not None:
+            terms = [term.name() for term in self._formula.terms]
+            intercept = patsy.INTERCEPT in self._formula.description.rhs_termlist
+            columns = tuple((name, _typed_levels(values)) for name, values in self._plain.items())
+            return _plain_info(" + ".join([str(int(intercept)), *terms]), columns)
         before, self._observed = self._observed, True
         try:
             with _evaluating(self._formula):
@@ -149,7 +216,7 @@ class Design:
             self._observed = before
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_info"}
+        return {key: value for key, value in vars(self).items() if key not in ("_info", "_plain")}
 
     def _columns_in(self, term: patsy.Term) -> list[str]:
         return [name for name in self._formula.variables(term) if name in self._frame]
@@ -181,7 +248,7 @@ class Design:
             return np.zeros(0, int), np.zeros((len(frame), 0))
         info = self._info.subset([term.name() for term in terms])
         with _evaluating(self._formula):
-            values = _build(info, frame)
+            values = _build(self._formula, info, frame)
         self._check_finite(values, frame, info.column_names)
         return self.positions(columns), values
 
@@ -193,7 +260,7 @@ class Design:
             labelled = isinstance(self._frame[name].dtype, pd.CategoricalDtype)
             frame[name] = frame[name].astype(object) if labelled else to_numbers(frame[name])
         with _evaluating(self._formula):
-            matrix = _build(self._info, frame)
+            matrix = _build(self._formula, self._info, frame)
         self._check_finite(matrix, frame, self.names)
         return matrix
 

@@ -7,6 +7,8 @@ import json
 import keyword
 import numbers
 import os
+import re
+import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
 from types import FrameType, ModuleType
@@ -15,6 +17,7 @@ from typing import Any
 import numpy as np
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_RESERVED = ("Intercept", "Q")
 
 
 class DataError(ValueError):
@@ -104,7 +107,9 @@ def counted(number: int, noun: str) -> str:
 def quoted(column: Any) -> str:
     """Write a column's name as a formula needs it."""
     name = str(column)
-    if name.isidentifier() and not keyword.iskeyword(name):
+    # Python or patsy would misread any other name, or take it for one of their own.
+    plain = re.fullmatch(r"\w+", name) and unicodedata.is_normalized("NFKC", name)
+    if plain and name.isidentifier() and not keyword.iskeyword(name) and name not in _RESERVED:
         return name
     return f"Q({json.dumps(name, ensure_ascii=False)})"
 

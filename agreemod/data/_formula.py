@@ -2,8 +2,9 @@
 
 import ast
 import builtins
-from collections.abc import Iterable, Mapping
-from functools import cached_property
+import re
+from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache
 from tokenize import TokenError
 from typing import Any
 
@@ -12,13 +13,27 @@ import patsy
 import patsy.builtins
 
 from agreemod.data._errors import DataError, quoted, show, unknown_column
+from agreemod.data._names import match_column
+from agreemod.data._notes import Note
+
+_STRING = r"""(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""
+_LETTER = r"(?:\w|[^\x00-\x7f\s])"
+# A quoted name; any other string; or a bare name that is no function, attribute or keyword.
+_VARIABLE = re.compile(
+    rf"\bQ\(\s*({_STRING})\s*\)|{_STRING}"
+    rf"|(?<![\w.])([^\W\d]{_LETTER}*)(?!{_LETTER}|\s*\(|\s*=[^=])"
+)
+_RANDOM_TERM = re.compile(r"(?<![\w)\]])\(((?:[^()|]|\([^()]*\))*)\|\|?([^()]+)\)")
 
 
-def _names(code: str) -> list[str]:
-    """List the variables in a Python expression, reading ``Q("a b")`` as one."""
+@lru_cache(maxsize=1024)
+def _names(code: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """List an expression's variables, reading ``Q("a b")`` as one, and the functions it calls."""
     found, local = [], set()
-    for node in ast.walk(ast.parse(code.strip(), mode="eval")):
-        if isinstance(node, ast.Name):
+    nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
+    called = [n.func for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)]
+    for node in nodes:
+        if isinstance(node, ast.Name) and node not in called:
             found.append(node.id)
             if isinstance(node.ctx, ast.Store):
                 local.add(node.id)
@@ -26,7 +41,42 @@ def _names(code: str) -> list[str]:
             local.add(node.arg)
         elif (name := _quoted_name(node)) is not None:
             found.append(name)
-    return [name for name in dict.fromkeys(found) if name not in local]
+    variables = tuple(name for name in dict.fromkeys(found) if name not in local)
+    return variables, tuple(function.id for function in called)
+
+
+@lru_cache(maxsize=256)
+def _parse(text: str) -> patsy.ModelDesc:
+    return patsy.ModelDesc.from_formula(text)
+
+
+def _respelt(text: str, spell: Callable[[str, bool], str | None]) -> str:
+    """Replace each variable by ``spell(name, is_bare)``, unless that is None."""
+
+    def replacement(found: re.Match[str]) -> str:
+        name = found[2] or (found[1] and ast.literal_eval(found[1]))
+        return (name and spell(name, bool(found[2]))) or found[0]
+
+    return _VARIABLE.sub(replacement, text)
+
+
+def _readable(name: str, bare: bool) -> str | None:
+    """Quote a name that patsy cannot tokenise, such as one with a combining mark."""
+    return quoted(name) if bare and not re.fullmatch(r"\w+", name) else None
+
+
+def _refuse_random_terms(text: str) -> None:
+    if found := _RANDOM_TERM.search(re.sub(_STRING, '""', text)):
+        effects, (outer, *inner) = found[1].strip(), re.split(r"\s*/\s*", found[2].strip())
+        way = f'groups="{inner[-1]}", cluster="{outer}"' if inner else f'groups="{outer}"'
+        if ":" in found[2]:
+            way = "groups= with interaction=True (subject by method) or time= (subject by time)"
+        elif effects != "1":
+            way += f', re_formula="{effects}"'
+        raise DataError(
+            f"Random effects are not written in the formula: remove {found[0]} and pass {way}. "
+            "Every model allows for its subjects; the richer structures are CCCModel's."
+        )
 
 
 def _is_call(node: ast.AST, function: str) -> bool:
@@ -39,6 +89,7 @@ def _quoted_name(node: Any) -> str | None:
     return None
 
 
+@lru_cache(maxsize=1024)
 def plain_column(code: str, *, through_c: bool = False) -> str | None:
     """Return the column that a factor is, if it is ``x``, ``Q("x")`` or (optionally) ``C(x)``."""
     node: Any = ast.parse(code.strip(), mode="eval").body
@@ -48,35 +99,76 @@ def plain_column(code: str, *, through_c: bool = False) -> str | None:
 
 
 class Formula:
-    """A parsed formula. Of the caller's names it keeps only those it uses, so it pickles."""
+    """A parsed formula. Of the caller's names it keeps only those it uses, so it pickles.
 
-    def __init__(self, text: str, scope: Mapping[str, Any], columns: Iterable[Any] = ()) -> None:
+    With ``response=False`` it has a right side alone, as ``re_formula`` does.
+    """
+
+    def __init__(
+        self,
+        text: str,
+        scope: Mapping[str, Any],
+        columns: Iterable[Any] = (),
+        *,
+        response: bool = True,
+    ) -> None:
         if not isinstance(text, str):
-            raise DataError(f"The formula must be text such as 'y ~ method', not {show(text)}.")
+            example = "y ~ method" if response else "1 + time"
+            raise DataError(f"The formula must be text such as {example!r}, not {show(text)}.")
+        if "|" in text:
+            _refuse_random_terms(text)
         self.text = text
         try:
+            self.text = _respelt(text, _readable)
             left, right = self.description.lhs_termlist, self.description.rhs_termlist
             codes = [factor.code for term in left + right for factor in term.factors]
-            self.names = {code: _names(code) for code in codes}
+            self.names = {code: _names(code)[0] for code in codes}
         except (patsy.PatsyError, SyntaxError, TokenError) as error:
             hint = self._quoting_hint(columns) or (
                 ' Write a name with spaces or signs as Q("the name").'
             )
             reason = getattr(error, "message", None) or error.args[0]
             raise DataError(f"Cannot read the formula {text!r}: {reason}.{hint}") from error
-        if len(left) != 1 or len(left[0].factors) != 1:
+        if not response and left:
+            raise DataError(f"The formula {text!r} takes no response: remove what is left of ~.")
+        if response and (len(left) != 1 or len(left[0].factors) != 1):
             raise DataError(
                 f"The formula {text!r} needs one response on the left of ~, as in 'y ~ method'."
                 + self._quoting_hint(columns)
             )
-        self.response: str = left[0].factors[0].code
-        used = {name for names in self.names.values() for name in names}
+        self.response: str = left[0].factors[0].code if response else ""
+        self.functions = {name for code in codes for name in _names(code)[1]}
+        used = self.functions.union(*self.names.values())
         self.scope = {name: scope[name] for name in used if name in scope}
 
-    @cached_property
+    @property
     def description(self) -> patsy.ModelDesc:
         """Patsy's reading of the formula."""
-        return patsy.ModelDesc.from_formula(self.text)
+        return _parse(self.text)
+
+    def for_columns(self, columns: list[Any], notes: list[Note]) -> "Formula":
+        """Return the formula with each column spelt as the data spell it, and quoted if need be."""
+        plain = {plain_column(code, through_c=True) for code in self.names}
+
+        def spell(name: str, bare: bool) -> str | None:
+            if bare and name not in columns and self._is_known(name, name in plain):
+                return None
+            column = match_column(name, columns, notes)
+            if column not in columns or (column == name and not bare):
+                return None
+            return f'Q("{column}")' if column in self.functions else quoted(column)
+
+        text = _respelt(self.text, spell)
+        if text == self.text:
+            return self
+        return Formula(text, self.scope, response=bool(self.response))
+
+    def _is_known(self, name: str, as_column: bool) -> bool:
+        """Tell whether a name is the caller's or Python's. As a whole term it must be a vector."""
+        if as_column:
+            value = self.scope.get(name)
+            return isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
+        return name in self.scope or hasattr(patsy.builtins, name) or hasattr(builtins, name)
 
     @property
     def terms(self) -> list[patsy.Term]:
@@ -89,19 +181,15 @@ class Formula:
 
     def resolve(self, columns: Iterable[Any], n_rows: int) -> tuple[list[str], dict[str, Any]]:
         """Find the formula's columns, and the caller's vectors that stand in for columns."""
-        known = list(columns)
+        known = [str(column) for column in columns]
         found, vectors = [], {}
         for code, names in self.names.items():
             for name in names:
-                value = self.scope.get(name)
-                is_vector = isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
                 if name in known:
                     found.append(name)
-                elif is_vector and len(value) == n_rows:  # type: ignore[arg-type]
-                    vectors[name] = value
-                elif name == plain_column(code, through_c=True) or not (
-                    name in self.scope or hasattr(patsy.builtins, name) or hasattr(builtins, name)
-                ):
+                elif self._is_known(name, True) and len(self.scope[name]) == n_rows:
+                    vectors[name] = self.scope[name]
+                elif name == plain_column(code, through_c=True) or not self._is_known(name, False):
                     error = unknown_column(name, known, in_formula=True)
                     hint = " For np, import numpy as np." if name == "np" else ""
                     raise DataError(f"{error}{self._quoting_hint(known)}{hint}")
@@ -115,9 +203,8 @@ class Formula:
         return ""
 
     def __getstate__(self) -> dict[str, Any]:
-        # patsy's objects refuse to pickle, and so do modules and lambdas without cloudpickle.
-        state = {key: value for key, value in vars(self).items() if key != "description"}
-        return {**state, "scope": cloudpickle.dumps(self.scope)}
+        # Modules and lambdas do not pickle without cloudpickle.
+        return {**vars(self), "scope": cloudpickle.dumps(self.scope)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, scope=cloudpickle.loads(state["scope"]))

@@ -1,6 +1,6 @@
 """Validated long data: what every model is fitted to."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -8,12 +8,45 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from agreemod.data._columns import Factor
+from agreemod.data._columns import Factor, column_of
 from agreemod.data._design import Design
 from agreemod.data._errors import DataError, counted, listing, show
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where rows came from: the user's table, its readings' columns if wide, and the rows kept."""
+
+    table: pd.DataFrame
+    columns: Sequence[Any] = ()
+    kept: Array | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A pickle must not carry off the columns that the model does not use.
+        return Origin, (self.table.iloc[:, :0], self.columns, self.kept)
+
+    @property
+    def rows(self) -> Array:
+        """Each row's position in the table."""
+        n = len(self.table)
+        return (np.arange(n * max(len(self.columns), 1)) if self.kept is None else self.kept) % n
+
+    def take(self, rows: Array) -> "Origin":
+        """Keep the rows of a mask."""
+        return replace(self, kept=np.flatnonzero(rows) if self.kept is None else self.kept[rows])
+
+    @property
+    def index(self) -> pd.Index:
+        """Each row's label; for wide data, with its column."""
+        index = self.table.index
+        if self.columns:
+            names = pd.Index(self.columns, tupleize_cols=False)
+            both = pd.MultiIndex.from_product([names, index.to_flat_index()])
+            index = both.set_names(["column", index.name]).swaplevel()
+        return index if self.kept is None else index[self.kept]
 
 
 @dataclass(frozen=True)
@@ -30,6 +63,10 @@ class Measurements:
         The model's other columns (time, replicate, offset), by the option that named them.
     frame : DataFrame
         The columns on the formula's right side, as floats or categoricals.
+    formulas : dict
+        Further formulas by the option that gave them; for a mapping, as ``(option, name)``.
+    extra : DataFrame or None
+        The columns that those use, as `frame` has them.
     stated_orders : dict
         For each of `factors` that was a pandas categorical, all its categories, used or not.
     categories : Index or None
@@ -43,6 +80,7 @@ class Measurements:
     method: Factor
     formula: Formula
     frame: pd.DataFrame
+    origin: Origin
     factors: Mapping[str, Factor] = field(default_factory=dict)
     numbers: Mapping[str, Array] = field(default_factory=dict)
     stated_orders: Mapping[str, pd.Index] = field(default_factory=dict)
@@ -50,6 +88,19 @@ class Measurements:
     ordered: bool = False
     n_dropped: int = 0
     notes: tuple[Note, ...] = ()
+    formulas: Mapping[Any, Formula] = field(default_factory=dict)
+    extra: pd.DataFrame | None = None
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels that these rows have in the user's table."""
+        return self.origin.index
+
+    def column(self, name: Any) -> pd.Series:
+        """Return any column of the user's table for these rows, indexed by position."""
+        if name in self.frame:
+            return self.frame[name]
+        return column_of(self.origin.table, name).take(self.origin.rows).reset_index(drop=True)
 
     @property
     def response(self) -> str:
@@ -76,6 +127,10 @@ class Measurements:
     def design(self) -> Design:
         """The fixed-effects design, built on first use."""
         return Design(self.formula, self.frame)
+
+    def design_of(self, key: Any) -> Design:
+        """Build the design of one of the further `formulas`."""
+        return Design(self.formulas[key], self.extra)
 
     @cached_property
     def counts(self) -> Array:
@@ -110,19 +165,21 @@ class Measurements:
         factors = (self.subject, self.method, *self.factors.values())
         labels = {factor.name: factor.labels[factor.codes] for factor in factors}
         covariates = {name: self.frame[name] for name in self.covariates}
-        return pd.DataFrame({**labels, **covariates, self.response: y})
+        extra = {} if self.extra is None else dict(self.extra.items())
+        extra = {name: column for name, column in extra.items() if name not in labels}
+        return pd.DataFrame({**labels, **covariates, **extra, self.response: y})
 
     def take(self, rows: Array, note: str | None = None) -> "Measurements":
         """Keep the rows of a mask. With a `note`, the others count as dropped."""
-        frame = self.frame[rows].reset_index(drop=True)
-        for name in frame.select_dtypes("category"):
-            frame[name] = frame[name].cat.remove_unused_categories()
+        frame = _some_rows(self.frame, rows)
         return replace(
             self,
             y=self.y[rows],
             subject=self.subject.take(rows),
             method=self.method.take(rows),
             frame=frame,
+            extra=None if self.extra is None else _some_rows(self.extra, rows),
+            origin=self.origin.take(rows),
             factors={role: factor.take(rows) for role, factor in self.factors.items()},
             numbers={role: values[rows] for role, values in self.numbers.items()},
             n_dropped=self.n_dropped + (self.nobs - len(frame) if note else 0),
@@ -146,3 +203,10 @@ class Measurements:
             f"Left out {counted(len(lost), 'subject')} ({listing(lost, 5)}) with "
             f"{counted(int((~rows).sum()), 'row')}: {reason}.",
         )
+
+
+def _some_rows(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
+    frame = frame[rows].reset_index(drop=True)
+    for name in frame.select_dtypes("category"):
+        frame[name] = frame[name].cat.remove_unused_categories()
+    return frame

@@ -1,6 +1,7 @@
 """From a source to validated measurements: missing values, labels and the response."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -24,11 +25,13 @@ _FEW_METHODS = 10
 class _Table:
     """The columns in use, converted once, with a record of where each is missing."""
 
-    def __init__(self, source: Source) -> None:
-        frame = source.frame
-        known = [*frame.columns, *filter(None, frame.index.names)]
-        found, vectors = source.formula.resolve(known, len(frame))
-        self.frame, self.names = frame, [*found, *vectors]
+    def __init__(self, source: Source, formulas: list[Formula]) -> None:
+        frame, known, vectors = source.frame, source.columns, {}
+        self.frame, self.names = frame, list[str]()
+        for formula in formulas:
+            found, own = formula.resolve(known, len(frame))
+            self.names += [*found, *own]
+            vectors |= own
         self.vectors = vectors and columns.aligned({"data": pd.Series(0, frame.index), **vectors})
         self._columns: dict[Any, pd.Series] = {}
         self.gaps: dict[Any, Array] = {}
@@ -53,14 +56,19 @@ class _Table:
         self.gaps[name] = np.isnan(values)
         return values
 
-    def factor(self, name: Any, keep: Array) -> Factor:
+    def factor(self, name: Any, keep: Array | slice) -> Factor:
         codes, labels = self.labels(name)
         return columns.factor(name, codes[keep], labels)
 
+    def variables(self, formulas: Iterable[Formula]) -> list[str]:
+        """List the columns on the right of some formulas."""
+        used = (name for f in formulas for term in f.terms for name in f.variables(term))
+        return [name for name in dict.fromkeys(used) if name in self.names]
+
 
 def _find_method(formula: Formula, used: list[str], optional: bool) -> str | None:
-    if "method" in used:
-        return "method"
+    if named := sorted(name for name in used if name.strip().casefold() == "method"):
+        return named[-1]
     if optional and not used:
         return None
     first = [name for name in formula.variables(formula.terms[0]) if name in used] if used else []
@@ -151,11 +159,11 @@ def _check_covariate(factor: Factor, column: pd.Series) -> list[Note]:
 
 def _numeric_response(formula: Formula, values: dict[str, Any], subject: Factor) -> Array:
     name = plain_column(formula.response)
-    frame = pd.DataFrame(values, copy=False)
+    frame = None if name else pd.DataFrame(values, copy=False)
     y = values[name] if name else evaluate_response(formula, frame)
     if not np.isfinite(y).all():
         row = int(np.isfinite(y).argmin())
-        cause = "" if name else f", where {values_in(frame, list(values), row)}"
+        cause = "" if frame is None else f", where {values_in(frame, list(values), row)}"
         hint = " Only positive values can be logged." if "log" in formula.response and cause else ""
         raise DataError(
             f"The response {show(name or formula.response)} is {y[row]} for subject "
@@ -173,22 +181,32 @@ def validate(
     missing: str,
     factors: Mapping[str, Any],
     numbers: Mapping[str, Any],
+    formulas: Mapping[Any, Formula],
     categorical: bool,
     method_optional: bool,
     random_methods: bool,
 ) -> Measurements:
     """Check a source and reduce it to complete rows.
 
-    `factors` and `numbers` map a model's options to the columns that they name.
+    `factors` and `numbers` map a model's options to the columns that they name, and `formulas`
+    to formulas without a response.
     """
     check_choice("missing", missing, ("drop", "raise"))
-    formula, table = source.formula, _Table(source)
+    notes, known = list(source.notes), source.columns
+    formula = source.formula.for_columns(known, notes)
+    formulas = {key: own.for_columns(known, notes) for key, own in formulas.items()}
+    table = _Table(source, [formula, *formulas.values()])
+    if groups is None:
+        raise DataError(
+            'from_formula needs groups=, the column of subjects, as in groups="subject". For a '
+            "table with a column for each method, use from_wide."
+        )
     table.labels(groups)
     if not len(source.frame):
         raise DataError("The data have no rows.")
     left = [name for name in formula.names[formula.response] if name in table.names]
-    used = (name for term in formula.terms for name in formula.variables(term))
-    right = [name for name in dict.fromkeys(used) if name in table.names]
+    right, further = table.variables([formula]), table.variables(formulas.values())
+    used = list(dict.fromkeys([*right, *further]))
     if method is None:
         method = _find_method(formula, right, method_optional)
     labelled = [name for name in (method, *factors.values()) if name is not None]
@@ -204,37 +222,50 @@ def validate(
     # A transformed response may use labels too, as in I(y - 2 * (method == "b")).
     plain = len(left) == 1
     as_numbers = [n for n in left if not rating and (plain or columns.is_number(table.column(n)))]
-    as_numbers += [n for n in right if n != method and columns.is_number(table.column(n))]
+    as_numbers += [n for n in used if n != method and columns.is_number(table.column(n))]
     values = {name: table.numbers(name) for name in [*as_numbers, *numbers.values()]}
-    for name in {*left, *right} - set(values):
-        table.labels(name)
+    for name in (*left, *used):
+        if name not in values:
+            table.labels(name)
 
-    keep = ~np.logical_or.reduce(list(table.gaps.values()))
-    notes = [] if keep.all() else [_missing_note(table, source, groups, keep, missing)]
+    complete = ~reduce(np.logical_or, table.gaps.values())
+    n_rows, origin = int(np.count_nonzero(complete)), source.origin
+    keep: Array | slice = slice(None)
+    if n_rows < len(complete):
+        notes.append(_missing_note(table, source, groups, complete, missing))
+        keep, origin = complete, origin.take(complete)
     if plain and not rating and not columns.is_number(table.column(left[0])):
         finding = f"Column {show(left[0])} is stored as text; it was read as numbers."
         notes.append(Note("numbers_as_text", finding))
     subject = table.factor(groups, keep)
     _check_labels(subject, "subject", fold_case=False)
-    coded = {name: table.factor(name, keep) for name in {*labelled, *left, *right} - set(values)}
+    coded: dict[Any, Factor] = {
+        name: table.factor(name, keep) for name in {*labelled, *left, *used} - set(values)
+    }
     coded |= {name: table.factor(name, keep) for name in labelled if name not in coded}
     for role, name in {"method": method, **factors}.items():
         if name is not None:
             _check_labels(coded[name], role, fold_case=True)
 
-    def final(name: str) -> Any:
-        return values[name][keep] if name in values else coded[name].categorical()
+    # Copies, so that a fit outlives changes to the caller's table.
+    values = {name: np.array(column[keep]) for name, column in values.items()}
+    final = {n: values[n] if n in values else coded[n].categorical() for n in (*left, *used)}
 
-    frame = pd.DataFrame({name: final(name) for name in right}, pd.RangeIndex(keep.sum()))
-    check_width(formula, frame, method if random_methods else None)
-    if groups in right:
+    def frame_of(names: list[str]) -> pd.DataFrame:
+        return pd.DataFrame(
+            {name: final[name] for name in names}, pd.RangeIndex(n_rows), copy=False
+        )
+
+    for own in (formula, *formulas.values()):
+        check_width(own, final, method if random_methods else None)
+    if groups in used:
         raise DataError(
             f"Column {show(groups)} identifies the subjects, so it cannot also be a covariate. "
             "Remove it from the formula."
         )
-    bare = {plain_column(code) for code in formula.names}
+    bare = {plain_column(code) for own in (formula, *formulas.values()) for code in own.names}
     doubts = [] if method is None else _stray_methods(coded[method], len(subject))
-    for name in right:
+    for name in used:
         if name not in values and name not in labelled:
             if name in bare:
                 notes += _check_covariate(coded[name], table.column(name))
@@ -242,7 +273,7 @@ def validate(
     for doubt in doubts:
         warn(doubt)
     for name in numbers.values():
-        if np.isinf(values[name][keep]).any():
+        if np.isinf(values[name]).any():
             raise DataError(f"Column {show(name)} has infinite values. Correct or remove them.")
 
     categories, ordered = None, False
@@ -250,16 +281,20 @@ def validate(
         _check_labels(coded[rating], "rating", fold_case=True)
         y, categories, ordered = _ratings(table, rating, keep)
     else:
-        y = _numeric_response(formula, {name: final(name) for name in left}, subject)
-    single = Factor("method", np.zeros(len(y), np.intp), pd.Index([formula.response]))
+        y = _numeric_response(formula, {name: final[name] for name in left}, subject)
+    if method is None:
+        coded[None] = Factor("method", np.zeros(len(y), np.intp), pd.Index([formula.response]))
     return Measurements(
         y=y,
         subject=subject,
-        method=single if method is None else coded[method],
+        method=coded[method],
         formula=formula,
-        frame=frame,
+        frame=frame_of(right),
+        formulas=formulas,
+        extra=frame_of(further) if formulas else None,
+        origin=origin,
         factors={role: coded[name] for role, name in factors.items()},
-        numbers={role: values[name][keep] for role, name in numbers.items()},
+        numbers={role: values[name] for role, name in numbers.items()},
         stated_orders={
             role: table.labels(name)[1]
             for role, name in factors.items()
@@ -267,7 +302,7 @@ def validate(
         },
         categories=categories,
         ordered=ordered,
-        n_dropped=int((~keep).sum()),
+        n_dropped=len(complete) - n_rows,
         notes=(*notes, *doubts),
     )
 
@@ -283,7 +318,7 @@ def _check_roles(formula: Formula, left: list[str], right: list[str], roles: dic
             raise DataError(f"Column {show(name)} is given both as {seen[name]} and as {role}.")
 
 
-def _ratings(table: _Table, name: str, keep: Array) -> tuple[Array, pd.Index, bool]:
+def _ratings(table: _Table, name: str, keep: Array | slice) -> tuple[Array, pd.Index, bool]:
     column = table.column(name)
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, labels = table.labels(name)

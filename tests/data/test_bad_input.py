@@ -24,7 +24,7 @@ def changed(column, row, value):
     ("data", "formula", "message"),
     [
         (DATA, "y ~ method + agee", "no column 'agee'. Did you mean 'age'"),
-        (DATA, "Y ~ method", "no column 'Y'. Did you mean 'y'"),
+        (DATA, "yy ~ method", "no column 'yy'. Did you mean 'y'"),
         (DATA.rename(columns={"age": "age y"}), "y ~ method + age_y", r'Q\("age y"\)'),
         (DATA.rename(columns={"age": "age y"}), "y ~ method + age y", r'Q\("age y"\)'),
         (DATA, "~ method", "needs one response"),
@@ -70,7 +70,6 @@ def test_data_and_formula(data, formula, message):
     [
         ({"groups": "subjet"}, "Did you mean 'subject'"),
         ({"groups": "method"}, "both as groups and as method"),
-        ({"groups": DATA.subject}, "name of a column"),
         ({"method": "sex"}, "'sex' is not in the formula"),
         ({"missing": "none"}, "missing must be 'drop' or 'raise'"),
         ({"error": "ar2"}, "error must be"),
@@ -119,7 +118,6 @@ def test_an_id_as_a_covariate_is_refused(term):
         ("X", {}, "must be a list"),
         ({"a": ["X"], "b": []}, {}, "no column for 'b'"),
         ([["X"], ["Y"]], {}, "For replicates"),
-        (["X", "Y"], {"groups": "id"}, "one row for each subject"),
         (["X", "note"], {}, "'note' must hold numbers"),
     ],
 )

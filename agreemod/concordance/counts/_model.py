@@ -21,7 +21,7 @@ from agreemod.data._errors import (
 )
 from agreemod.data._measurements import Measurements
 from agreemod.data._profile import build_profile
-from agreemod.data._sources import Source, _fresh, from_arrays
+from agreemod.data._sources import Source, fresh_name, from_arrays
 from agreemod.mixed.glmm._families import FAMILIES
 from agreemod.mixed.glmm._fit import CountFit, fit_ml, fit_pql
 from agreemod.mixed.glmm._likelihood import CountData
@@ -109,7 +109,7 @@ class CountCCCModel(AgreementModel):
             method, offset = method or False, named.get("offset")
         if method is False:
             # A constant column keeps the first covariate from being taken for the method.
-            method = _fresh("method", endog.frame.columns)
+            method = fresh_name("method", endog.frame.columns)
             endog = replace(endog, frame=endog.frame.assign(**{method: endog.formula.response}))
         self._offset_name = offset
         super().__init__(
