@@ -106,9 +106,8 @@ class AgreementModel:
 
     def __init_subclass__(cls) -> None:
         cls._options = tuple(own_options(cls))
-        for template in (cls._from_formula, cls._from_wide):
-            built = with_options(template.__func__, cls)  # type: ignore[attr-defined]
-            setattr(cls, built.__name__, built)
+        for name in ("from_formula", "from_wide"):
+            setattr(cls, name, with_options(getattr(cls, f"_{name}").__func__, cls))
         if (initialise := vars(cls).get("__init__")) is not None:
 
             @wraps(initialise)

@@ -26,7 +26,7 @@ class _Table:
     """The columns in use, converted once, with a record of where each is missing."""
 
     def __init__(self, source: Source, formulas: list[Formula]) -> None:
-        frame, known, vectors = source.frame, source.columns, {}
+        frame, known, vectors = source.frame, source.columns, dict[str, Any]()
         self.frame, self.names = frame, list[str]()
         for formula in formulas:
             found, own = formula.resolve(known, len(frame))
