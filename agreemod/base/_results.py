@@ -497,7 +497,7 @@ class AgreementResults(Estimates, Generic[ModelT]):
         return f"<{type(self).__name__}: {headline}, {counted(self.n_groups, 'subject')}>"
 
     def _repr_html_(self) -> str:
-        return self.summary().as_html()
+        return self.summary()._repr_html_()
 
     if not TYPE_CHECKING:
         # Hidden from type checkers, to which it would make every misspelling valid.

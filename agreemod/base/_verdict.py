@@ -26,7 +26,7 @@ class Tabulated:
         raise NotImplementedError
 
     def _repr_html_(self) -> str:
-        return self.summary().as_html()
+        return self.summary()._repr_html_()
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -3,7 +3,10 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+from agreemod.data._notes import Note
+from agreemod.report._format import with_minus
 
 # Line breaks and control characters break a row in every format, and XML forbids most of them.
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]+")
@@ -57,5 +60,24 @@ class Document:
     def cleaned(self) -> "Document":
         """Return the document as the renderers need it, without empty tables and notes."""
         tables = [table.cleaned() for table in self.tables if table.rows]
-        notes = [one_line(note).strip() for note in self.notes]
-        return Document(one_line(self.title), tables, list(dict.fromkeys(filter(None, notes))))
+        notes = dict.fromkeys(filter(None, map(_clean_note, self.notes)))
+        return Document(one_line(self.title), tables, list(notes))
+
+    def without_remedies(self) -> "Document":
+        """Return the document for a paper's readers, who have no use for advice in code."""
+        findings = (note.finding if isinstance(note, Note) else note for note in self.notes)
+        return replace(self, notes=list(dict.fromkeys(filter(None, findings))))
+
+    def typeset(self) -> "Document":
+        """Return the document with real minus signs, except in its labels."""
+        tables = [
+            replace(table, rows=[[row[0], *map(with_minus, row[1:])] for row in table.rows])
+            for table in self.tables
+        ]
+        return replace(self, tables=tables, notes=list(map(with_minus, self.notes)))
+
+
+def _clean_note(note: str) -> str:
+    if isinstance(note, Note):
+        return Note(note.code, one_line(note.finding).strip(), one_line(note.remedy), note.caution)
+    return one_line(note).strip()

@@ -2,15 +2,52 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 UNDEFINED = "n/a"
 # What a model does not estimate.
 ABSENT = "–"
 
-_NUMBER = r"(?:-?(?:\d[\d,]*(?:\.\d+)?(?:e[+-]\d+)?|inf)%?|n/a)"
-# A cell written here: a number, and perhaps its interval or standard error.
-FIGURES = re.compile(rf"({_NUMBER})(?: (\({_NUMBER}(?: to {_NUMBER})?\)))?")
+# Footnote marks: superscript letters, which plain text can show too.
+MARKS = "ᵃᵇᶜᵈᵉᶠᵍʰⁱʲᵏˡᵐⁿᵒᵖʳˢᵗᵘᵛʷˣʸᶻ"
+# The marks at the end of a cell, or at the start of a footnote.
+_MARKED = re.compile(f"(^[{MARKS}](?= )|[{MARKS}]+$)")
+
+_NUMBER = r"(?:[-−]?(?:\d[\d,]*(?:\.\d+)?(?:e[-+−]\d+)?|inf|∞)%?|n/a)"
+_RANGE = rf"{_NUMBER}(?: to {_NUMBER})?"
+_ESTIMATE = rf"{_RANGE}(?: \({_RANGE}\))?(?: \[{_RANGE}\])?"
+# A cell written here: numbers, each perhaps with its interval and its robust interval.
+FIGURES = re.compile(rf"{_ESTIMATE}(?:; {_ESTIMATE})*[{MARKS}]*")
+# Where such a cell breaks, from the least to the most that a page can ask for.
+_BREAKS = [re.compile(at) for at in (r"(?!)", r"(?<=;) | (?=\[)", r"(?<=;) | (?=[(\[])")]
+_NEGATIVE = re.compile(r"(?<![^\s(\[])-(?=\d)")
+
+
+def stacked(cell: str, level: int) -> list[str]:
+    """Break a cell of figures: not at all (0), between estimates (1), or at each interval (2)."""
+    return _BREAKS[level].split(cell)
+
+
+def with_minus(text: str) -> str:
+    """Give negative numbers a real minus sign."""
+    if FIGURES.fullmatch(text):
+        return text.replace("-", "−").replace("inf", "∞")
+    return _NEGATIVE.sub("−", text)
+
+
+def runs(text: str) -> list[tuple[str, bool]]:
+    """Split text from its footnote marks, which come as "a,b" and are flagged as raised."""
+    return [
+        (",".join(unicodedata.normalize("NFKC", part)), True) if i % 2 else (part, False)
+        for i, part in enumerate(_MARKED.split(text))
+        if part
+    ]
+
+
+def suited_digits(width: float) -> int:
+    """Return the decimals that show an interval of this width to two significant digits."""
+    return min(max(1 - math.floor(math.log10(width)), 0), 8) if 0 < width < math.inf else 3
 
 
 def number(value: float, digits: int = 3) -> str:

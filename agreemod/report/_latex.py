@@ -1,22 +1,46 @@
 """A document as LaTeX floats that need only booktabs, and fit the standard article's page."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
 
 from agreemod.report._document import Document
 from agreemod.report._latex_text import FALLBACK, escape, width_of_codes
-from agreemod.report._layout import Page, Panel, ems, panels
+from agreemod.report._layout import Page, Panel, ems, first_page, panels
 
 
 def _measure(text: str) -> float:
     return ems(text) + width_of_codes(text)
 
 
+@dataclass(frozen=True)
+class _Sheet:
+    """How a float is set: its font, the lines that it holds, and whether it lies on its side."""
+
+    font: str
+    lines: float
+    sideways: bool
+
+
 # The article class gives 345 by 550 points; an em of \footnotesize is 8.5, and a line 9.5.
-_PAGE = Page(_measure, width=40.5, gap=0.8, least_label=8.0, least_column=5.0)
-_LINES = 50
+_UPRIGHT = Page(_measure, width=40.5, gap=0.8, least_label=8.0, least_column=5.0)
+_SHEETS = {
+    _UPRIGHT: _Sheet(r"\footnotesize", 50, False),
+    replace(_UPRIGHT, width=62.0): _Sheet(r"\footnotesize", 32, True),
+    replace(_UPRIGHT, width=66.0): _Sheet(r"\scriptsize", 38, True),
+    replace(_UPRIGHT, width=77.0): _Sheet(r"\tiny", 50, True),
+}
+# Turns a box on its side: with graphicx if that is loaded, or else with pdfTeX's own commands.
+_TURN = (
+    r"\def\agreemodturn{\ifdefined\rotatebox\rotatebox{90}{\box9}\else"
+    r"\hbox to\dimexpr\ht9+\dp9\relax{\hskip\ht9\vbox to\wd9{\vss\hbox{\pdfsave"
+    r"\pdfsetmatrix{0 1 -1 0}\smash{\rlap{\box9}}\pdfrestore}}\hss}\fi}"
+)
 
 # Some LaTeX, and the lines of the page that it takes.
 Block = tuple[str, float]
+# A row, after the opening of the tabular that it is in.
+Row = tuple[int, Block, Block]
 
 
 def _row(panel: Panel, row: Sequence[str], header: bool = False) -> Block:
@@ -35,20 +59,20 @@ def _row(panel: Panel, row: Sequence[str], header: bool = False) -> Block:
     return " & ".join(cells) + r" \\", height
 
 
-def _paragraph(text: str) -> Block:
+def _paragraph(text: str, page: Page) -> Block:
     # A word wider than the page is the only place where LaTeX needs to be told to break.
     words = [
-        r"\allowbreak{}".join(map(escape, _PAGE.wrap(word, 8.0)))
-        if _measure(word) > _PAGE.width / 2
+        r"\allowbreak{}".join(map(escape, page.wrap(word, 8.0)))
+        if _measure(word) > page.width / 2
         else escape(word)
         for word in text.split(" ")
     ]
     whole = " ".join(words) if any(r"\allowbreak" in word for word in words) else escape(text)
-    return whole, len(_PAGE.wrap(text, _PAGE.width))
+    return whole, len(page.wrap(text, page.width))
 
 
-def _tabulars(panel: Panel, room: float) -> Iterator[Block]:
-    """Set a panel, starting again under its header whenever it fills a page."""
+def _opening(panel: Panel) -> Block:
+    """Set a panel's title and header, which start it again on every page."""
     table = panel.table
     sides = "l" + ("r" if table.header else "l") * (len(panel.widths) - 1)
     if table.header:
@@ -59,53 +83,77 @@ def _tabulars(panel: Panel, room: float) -> Iterator[Block]:
     else:
         top, used = [rf"\begin{{tabular*}}{{\linewidth}}{{@{{}}{sides}@{{}}}}", r"\toprule"], 0
     if table.title:
-        title, lines = _paragraph(table.title)
+        title, lines = _paragraph(table.title, panel.page)
         top, used = [title + r"\par\smallskip", *top], used + lines
-    for rows, height in _pages([_row(panel, row) for row in table.rows], room - used - 2):
-        bottom = [r"\bottomrule", r"\end{tabular*}\par\medskip"]
-        yield "\n".join([*top, *rows, *bottom]), height + used + 2
+    return "\n".join(top), used + 2
 
 
-def _pages(blocks: Sequence[Block], room: float) -> Iterator[tuple[list[str], float]]:
-    texts: list[str] = []
-    used = 0.0
-    for text, height in blocks:
-        if texts and used + height > room:
-            yield texts, used
-            texts, used = [], 0.0
-        texts.append(text)
-        used += height
-    yield texts, used
+def _tabulars(rows: Sequence[Row]) -> Block:
+    texts, height = [], 0.0
+    for (_, (top, lines)), own in groupby(rows, lambda row: row[:2]):
+        blocks = [row[2] for row in own]
+        texts += [top, *(text for text, _ in blocks), r"\bottomrule", r"\end{tabular*}\par\medskip"]
+        height += lines + sum(used for _, used in blocks)
+    return "\n".join(texts), height
+
+
+def _paged(rows: Sequence[Row], room: float, notes: float) -> list[list[Row]]:
+    """Fill floats with rows. Notes that need a float of their own take the last rows along."""
+    pages: list[list[Row]] = [[]]
+    for row in rows:
+        if pages[-1] and _tabulars([*pages[-1], row])[1] > room:
+            pages.append([])
+        pages[-1].append(row)
+    last = pages[-1]
+    if len(last) > 1 and _tabulars(last)[1] + notes > room:
+        table = sum(row[0] == last[-1][0] for row in last)
+        sizes = [n for n in (table, 3, 2) if n < len(last)]
+        moved = next((n for n in sizes if _tabulars(last[-n:])[1] + notes <= room), 1)
+        pages[-1:] = [last[:-moved], last[-moved:]]
+    return pages
+
+
+def _float(title: str, body: str, sheet: _Sheet, continued: bool) -> str:
+    # The list of tables is set where the fallback is not defined.
+    caption = rf"\caption{'[]' * ('agreemodchar' in title)}{{{title}}}"
+    if continued:
+        caption = rf"\addtocounter{{table}}{{-1}}\caption[]{{{title} (continued)}}"
+    style = rf"\smallskip{sheet.font}\raggedright\setlength{{\tabcolsep}}{{0.4em}}"
+    lines = [caption, style, body]
+    if sheet.sideways:
+        box = r"\setbox9\hbox{\begin{minipage}{0.97\textheight}"
+        lines = [_TURN, box, *lines, r"\end{minipage}}\centerline{\agreemodturn}"]
+    lines = [FALLBACK] * (r"\agreemodchar" in caption + body) + lines
+    place = "p" if sheet.sideways else "htbp"
+    return "\n".join([rf"\begin{{table}}[{place}]", *lines, r"\end{table}"])
 
 
 def as_latex(document: Document) -> str:
     """Render for a manuscript that loads booktabs. What overflows a float goes on in another."""
-    title, lines = _paragraph(document.title)
-    room = _LINES - 2 * (lines - 1)
-    blocks = [
-        block
-        for table in document.tables
-        for panel in panels(table, _PAGE)
-        for block in _tabulars(panel, room)
+    page = first_page(document.tables, list(_SHEETS))
+    title, lines = _paragraph(document.title, page)
+    room = _SHEETS[page].lines - 2 * (lines - 1)
+    rows: list[Row] = []
+    for i, panel in enumerate(p for table in document.tables for p in panels(table, page)):
+        opening = _opening(panel)
+        rows += [(i, opening, _row(panel, row)) for row in panel.table.rows]
+    notes = [_paragraph(note, page) for note in document.notes]
+    pages = _paged(rows, room, sum(height + 0.3 for _, height in notes))
+    bodies = [_tabulars(own)[0] for own in pages]
+    spare, beyond = room - _tabulars(pages[-1])[1], ""
+    for text, height in notes:
+        spare -= height + 0.3
+        if spare >= 0:
+            bodies[-1] += f"\n{text}\\par\\smallskip"
+        else:
+            beyond += f"\n{text}\\par\\smallskip"
+    # LaTeX holds only so many floats at a time.
+    floats = [
+        _float(title, body, _SHEETS[page], i > 0) + "\n\\clearpage" * (i % 12 == 11)
+        for i, body in enumerate(bodies)
     ]
-    for note in document.notes:
-        # A float cannot break, so a note longer than half a page becomes several paragraphs.
-        for part in _PAGE.wrap(note, _PAGE.width * _LINES / 2):
-            text, height = _paragraph(part)
-            blocks.append((text + r"\par\smallskip", height + 0.3))
-    floats = []
-    for i, (texts, _) in enumerate(_pages(blocks, room)):
-        caption = rf"\caption{{{title}}}"
-        if r"\agreemodchar" in title:
-            # The list of tables is set where the fallback is not defined.
-            caption = rf"\caption[]{{{title}}}"
-        if i:
-            caption = rf"\addtocounter{{table}}{{-1}}\caption[]{{{title} (continued)}}"
-        style = r"\smallskip\footnotesize\raggedright\setlength{\tabcolsep}{0.4em}"
-        body = "\n".join([caption, style, *texts])
-        if r"\agreemodchar" in body:
-            body = f"{FALLBACK}\n{body}"
-        # LaTeX holds only so many floats at a time.
-        flush = "\n\\clearpage" * (i % 12 == 11)
-        floats.append(f"\\begin{{table}}[htbp]\n{body}\n\\end{{table}}{flush}")
+    if beyond:
+        # A float cannot break, so notes that outgrow a page follow it as running text.
+        fallback = FALLBACK * (r"\agreemodchar" in beyond)
+        floats.append(rf"\clearpage{{{fallback}\footnotesize\raggedright{beyond}}}")
     return "\n".join(floats)

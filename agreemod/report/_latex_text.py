@@ -3,6 +3,8 @@
 import re
 import unicodedata
 
+from agreemod.report._format import runs
+
 _GREEK = (
     "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi o pi rho "
     "varsigma sigma tau upsilon varphi chi psi omega"
@@ -102,7 +104,8 @@ def _symbol(cluster: str) -> str:
 
 
 _TOKEN = re.compile(
-    r"(?P<negative>(?<![^\s(])-\d+(?:\.\d+)?(?![^\s),;.%e]))"
+    r"(?P<negative>(?<![^\s(\[])-\d+(?:\.\d+)?(?![^\s)\],;.%e]))"
+    r"|(?P<minus>(?<=\de)-(?=\d)|(?<![^\s(\[])-(?=inf\b))"
     r"|(?P<opening>(?<![^\s(\[=])['\"](?=\S))"
     r"|(?P<ligature>-(?=-))"
     r"|(?P<tilde>(?<= )~(?= ))"
@@ -114,6 +117,7 @@ def _token(match: re.Match[str]) -> str:
     text = match[0]
     forms = {
         "negative": f"${text}$",
+        "minus": "$-$",
         "opening": "`" if text == "'" else "``",
         "ligature": "-{}",
         "tilde": r"\ensuremath{\sim}",
@@ -124,7 +128,10 @@ def _token(match: re.Match[str]) -> str:
 def escape(text: str) -> str:
     """Write text so that LaTeX prints it and runs none of it."""
     # After the end of a row, LaTeX would take a bracket or a star as an option.
-    return "{}" * text.lstrip().startswith(("[", "*")) + _TOKEN.sub(_token, text)
+    return "{}" * text.lstrip().startswith(("[", "*")) + "".join(
+        rf"\textsuperscript{{{part}}}" if raised else _TOKEN.sub(_token, part)
+        for part, raised in runs(text)
+    )
 
 
 def width_of_codes(text: str) -> float:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from agreemod.report._document import Table
-from agreemod.report._format import ABSENT, FIGURES
+from agreemod.report._format import ABSENT, FIGURES, MARKS, stacked
 
 # Widths in ems, from Computer Modern, which is wider than Times.
 _EMS = {
@@ -14,6 +14,7 @@ _EMS = {
     **dict.fromkeys(" f-", 0.34),
     **dict.fromkeys("()rst", 0.4),
     **dict.fromkeys("0123456789acegoz*/", 0.5),
+    **dict.fromkeys(MARKS, 0.6),
     **dict.fromkeys("bdhknpquvxy", 0.56),
     **dict.fromkeys("m%M@", 0.92),
     **dict.fromkeys("WÆŒ—…", 1.05),
@@ -40,14 +41,13 @@ class Page:
     gap: float
     least_label: float
     least_column: float
-    stacks: bool = True
+    # How far intervals are stacked in a table that has to be cut into panels anyway.
+    panel_stacking: int = 2
 
     def wrap(self, text: str, width: float) -> list[str]:
-        """Break a cell into lines: before its interval, at spaces, or else within a word."""
+        """Break text into lines: at spaces, or else within a word."""
         if self.measure(text) <= width:
             return [text]
-        if figures := FIGURES.fullmatch(text):
-            return [part for part in figures.groups() if part]
         lines = [""]
         for word in text.split(" "):
             if lines[-1] and self.measure(f"{lines[-1]} {word}") > width:
@@ -70,6 +70,7 @@ class Panel:
     table: Table
     widths: Sequence[float]
     page: Page
+    stacking: int = 0
 
     @property
     def width(self) -> float:
@@ -79,16 +80,18 @@ class Panel:
     def lines(self, row: Sequence[str]) -> list[list[str]]:
         """Break each cell of a row into lines."""
         widths = [self.page.width] if len(row) == 1 else self.widths
-        return [self.page.wrap(cell, width) for cell, width in zip(row, widths, strict=True)]
+        return [
+            stacked(cell, self.stacking) if FIGURES.fullmatch(cell) else self.page.wrap(cell, width)
+            for cell, width in zip(row, widths, strict=True)
+        ]
 
 
-def _widths(table: Table, page: Page, stacked: bool) -> tuple[list[float], list[float]]:
+def _widths(table: Table, page: Page, stacking: int) -> tuple[list[float], list[float]]:
     """Return each column's width without wrapping, and the least that it can do with."""
 
     def least(cell: str, floor: float) -> float:
-        if figures := FIGURES.fullmatch(cell):
-            parts = [part for part in figures.groups() if part] if stacked else [cell]
-            return min(max(map(page.measure, parts)), page.width / 2)
+        if FIGURES.fullmatch(cell):
+            return max(map(page.measure, stacked(cell, stacking)))
         word = max(map(page.measure, cell.split(" ")))
         return min(page.measure(cell), max(floor, min(word, 1.6 * floor)))
 
@@ -101,24 +104,24 @@ def _widths(table: Table, page: Page, stacked: bool) -> tuple[list[float], list[
     )
 
 
-def _squeeze(table: Table, page: Page, stacked: bool) -> Panel:
+def _squeeze(table: Table, page: Page, stacking: int) -> Panel:
     """Give each column its least width, and share the room left among those that want more."""
-    natural, widths = _widths(table, page, stacked)
+    natural, widths = _widths(table, page, stacking)
     spare = page.width - page.gap * (len(widths) - 1) - sum(widths)
     wanting = [j for j in range(len(widths)) if natural[j] > widths[j]]
-    if stacked:
-        # Widening only some columns of figures would stack their intervals unevenly.
+    if stacking:
+        # Stacked figures have no use for more room.
         wanting = [j for j in wanting if j == 0]
     wanting.sort(key=lambda j: natural[j] - widths[j])
     for i, j in enumerate(wanting):
         given = min(natural[j], widths[j] + max(spare, 0) / (len(wanting) - i))
         spare, widths[j] = spare - (given - widths[j]), given
-    return Panel(table, widths, page)
+    return Panel(table, widths, page, stacking)
 
 
-def _fit(table: Table, page: Page) -> Panel | None:
+def _fit(table: Table, page: Page, most: int = 2) -> Panel | None:
     """Return the layout that fits the page's width in the fewest lines, if any does."""
-    tried = [_squeeze(table, page, stacked) for stacked in (False, True)[: 1 + page.stacks]]
+    tried = [_squeeze(table, page, stacking) for stacking in range(most + 1)]
     return min(
         (panel for panel in tried if panel.width <= page.width + 1e-9),
         key=lambda panel: sum(max(map(len, panel.lines(row))) for row in table.grid),
@@ -142,20 +145,27 @@ def _only(table: Table, columns: Sequence[int]) -> Table:
     )
 
 
+def first_page(tables: Sequence[Table], pages: Sequence[Page]) -> Page:
+    """Choose the first page that holds every table whole, or else the last."""
+    return next((p for p in pages[:-1] if all(_fit(table, p) for table in tables)), pages[-1])
+
+
 def panels(table: Table, page: Page) -> list[Panel]:
     """Lay a table out in as few panels as fit the page's width, of nearly equal size."""
     n = table.n_columns - 1
     if (whole := _fit(table, page)) or n < 2:
-        return [whole or _squeeze(table, page, page.stacks)]
-    most = 1
-    while most < n and _fit(_only(table, range(1, most + 2)), page):
+        return [whole or _squeeze(table, page, 2)]
+    most, stacking = 1, page.panel_stacking
+    while most < n and _fit(_only(table, range(1, most + 2)), page, stacking):
         most += 1
     size = math.ceil(n / max(math.ceil(n / most), 2))
     found, start = [], 1
     while start <= n:
         stop = min(start + size, n + 1)
-        while not (panel := _fit(_only(table, range(start, stop)), page)) and stop > start + 1:
+        while not (panel := _fit(_only(table, range(start, stop)), page, stacking)) and (
+            stop > start + 1
+        ):
             stop -= 1
-        found.append(panel or _squeeze(_only(table, [start]), page, page.stacks))
+        found.append(panel or _squeeze(_only(table, [start]), page, 2))
         start = stop
     return found

@@ -4,15 +4,17 @@ import io
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from agreemod.data._errors import require
 from agreemod.report._document import Document
-from agreemod.report._layout import Page, Panel, characters, ems, panels
+from agreemod.report._format import FIGURES, runs
+from agreemod.report._layout import Page, Panel, characters, ems, first_page, panels
 from agreemod.report._render import looks_like_formula
 
 # What a spreadsheet can hold as a number and still show exactly as it is printed elsewhere.
-_PLAIN = re.compile(r"-?(?:0|[1-9]\d{0,2}(?P<commas>(?:,\d{3}){1,3})|[1-9]\d{0,8})(\.\d{1,6})?")
+_PLAIN = re.compile(r"[-−]?(?:0|[1-9]\d{0,2}(?P<commas>(?:,\d{3}){1,3})|[1-9]\d{0,8})(\.\d{1,6})?")
 _WIDEST = 45
 
 
@@ -36,7 +38,7 @@ class _Sheet:
         for j, text in enumerate(row):
             cell = self.sheet.cell(self.row, j + 1)
             if figures and j and (plain := _PLAIN.fullmatch(text)):
-                cell.value = float(text.replace(",", ""))
+                cell.value = float(text.replace(",", "").replace("−", "-"))
                 decimals = re.sub(r"\d", "0", plain[2] or "")
                 cell.number_format = ("#,##0" if plain["commas"] else "0") + decimals
             elif text:
@@ -93,12 +95,13 @@ def as_excel(document: Document) -> bytes:
     return _bytes(book)
 
 
-# Word's tables are set in 9-point Times, 450 points wide: that fits A4 and US Letter.
-_POINTS = 9
 # The margin on each cell allows for bold headings and for a substituted font.
-_WORD = Page(
-    lambda text: 1.17 * ems(text), 450 / _POINTS - 1.3, gap=1.3, least_label=10, least_column=6
-)
+_CELLS = Page(lambda text: 1.1 * ems(text), 0, gap=1.3, least_label=8, least_column=5)
+# Each page's size of Times, and whether it lies on its side. All fit A4 and US Letter.
+_WORD = {
+    replace(_CELLS, width=points / size - _CELLS.gap): (size, points > 450)
+    for points, size in ((450, 9), (690, 9), (690, 8), (690, 7))
+}
 
 
 def _word_rule(docx: Any, cell: Any, edges: Sequence[str]) -> None:
@@ -107,16 +110,22 @@ def _word_rule(docx: Any, cell: Any, edges: Sequence[str]) -> None:
     cell._tc.get_or_add_tcPr().append(docx.oxml.parse_xml(borders))
 
 
+def _word_text(paragraph: Any, text: str, bold: bool = False, italic: bool = False) -> None:
+    for part, raised in runs(text):
+        run = paragraph.add_run(part)
+        run.bold, run.italic, run.font.superscript = bold, italic, raised or None
+
+
 def _word_table(docx: Any, file: Any, panel: Panel) -> None:
     points, headed, grid = docx.shared.Pt, bool(panel.table.header), panel.table.grid
-    widths = [width + _WORD.gap for width in panel.widths]
-    spare = _WORD.width - panel.width
+    widths = [width + panel.page.gap for width in panel.widths]
+    spare = panel.page.width - panel.width
     widths = [w + spare / len(widths) for w in widths] if headed else widths
     widths[-1] += 0 if headed else spare
     table = file.add_table(0, len(widths))
     table.autofit = False
     for column, width in zip(table.columns, widths, strict=True):
-        column.width = points(width * _POINTS)
+        column.width = points(width * _WORD[panel.page][0])
     for i, texts in enumerate(grid):
         row, is_header = table.add_row(), headed and i == 0
         for flag in ("w:cantSplit", "w:tblHeader")[: 1 + is_header]:
@@ -125,9 +134,8 @@ def _word_table(docx: Any, file: Any, panel: Panel) -> None:
         for j, (cell, text, lines) in enumerate(zip(cells, texts, panel.lines(texts), strict=True)):
             paragraph = cell.paragraphs[0]
             # Word wraps words by itself, but would break an interval in the middle.
-            stacked = len(lines) == 2 and lines[1].startswith("(") and " ".join(lines) == text
-            run = paragraph.add_run("\n".join(lines) if stacked else text)
-            run.bold, run.italic = is_header, len(texts) == 1
+            broken = "\n".join(lines) if FIGURES.fullmatch(text) else text
+            _word_text(paragraph, broken, is_header, len(texts) == 1)
             paragraph.paragraph_format.keep_with_next = is_header or len(texts) == 1
             if headed and j:
                 paragraph.alignment = docx.enum.text.WD_ALIGN_PARAGRAPH.RIGHT
@@ -141,9 +149,14 @@ def as_word(document: Document) -> bytes:
     file, points = docx.Document(), docx.shared.Pt
     properties = file.core_properties
     properties.author, properties.comments, properties.title = "", "", document.title[:255]
-    file.sections[0].left_margin = file.sections[0].right_margin = points(72)
+    page, section = first_page(document.tables, list(_WORD)), file.sections[0]
+    size, sideways = _WORD[page]
+    section.left_margin = section.right_margin = points(48 if sideways else 72)
+    if sideways:
+        section.orientation = docx.enum.section.WD_ORIENT.LANDSCAPE
+        section.page_width, section.page_height = section.page_height, section.page_width
     style = file.styles["Normal"]
-    style.font.name, style.font.size = "Times New Roman", points(_POINTS)
+    style.font.name, style.font.size = "Times New Roman", points(size)
     style.paragraph_format.space_before = style.paragraph_format.space_after = points(1.5)
     style.paragraph_format.line_spacing = 1
 
@@ -154,11 +167,11 @@ def as_word(document: Document) -> bytes:
         run.bold, run.font.size = True, points(size)
 
     heading(document.title, 11)
-    for i, panel in enumerate(p for table in document.tables for p in panels(table, _WORD)):
+    for i, panel in enumerate(p for table in document.tables for p in panels(table, page)):
         # Word joins two tables that no paragraph separates.
         if i or panel.table.title:
-            heading(panel.table.title, _POINTS)
+            heading(panel.table.title, size)
         _word_table(docx, file, panel)
     for note in document.notes:
-        file.add_paragraph(note)
+        _word_text(file.add_paragraph(), note)
     return _bytes(file)

@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 
 from agreemod.report._document import Document, Table
-from agreemod.report._format import FIGURES
+from agreemod.report._format import FIGURES, runs, stacked
 from agreemod.report._layout import Page, Panel, characters, panels
 
-_TERMINAL = Page(characters, width=120, gap=2, least_label=30, least_column=16, stacks=False)
+_TERMINAL = Page(characters, width=120, gap=2, least_label=30, least_column=16, panel_stacking=0)
 _PROSE = 72
 
 
@@ -88,12 +88,15 @@ def as_markdown(document: Document) -> str:
 
 
 def _tag(name: str, text: str, style: str, attributes: str = "") -> str:
-    return f'<{name}{attributes} style="{style}">{html.escape(text)}</{name}>'
+    parts = (f"<sup>{part}</sup>" if raised else html.escape(part) for part, raised in runs(text))
+    return f'<{name}{attributes} style="{style}">{"".join(parts)}</{name}>'
 
 
 def _html_table(table: Table) -> Iterator[str]:
     # Styles are inline, because notebooks, mail and word processors drop style sheets.
-    left, right = (f"text-align:{side};padding:0.15em 0.6em" for side in ("left", "right"))
+    left, right = (
+        f"text-align:{side};vertical-align:top;padding:0.15em 0.6em" for side in ("left", "right")
+    )
     rules = "border-collapse:collapse;border-top:2px solid;border-bottom:2px solid"
     yield f'<div style="overflow-x:auto"><table style="{rules};margin:0.8em 0">'
     if table.title:
@@ -112,8 +115,9 @@ def _html_table(table: Table) -> Iterator[str]:
             style = f"{left};padding-top:0.6em;font-weight:normal;font-style:italic"
             cells = [_tag("th", label, style, f' colspan="{table.n_columns}"')]
         for value in values:
-            whole = ";white-space:nowrap" * bool(FIGURES.fullmatch(value))
-            cells.append(_tag("td", value, (right if table.header else left) + whole))
+            style, figures = right if table.header else left, FIGURES.fullmatch(value)
+            text = "\n".join(stacked(value, 1)) if figures else value
+            cells.append(_tag("td", text, style + ";white-space:pre" * bool(figures)))
         yield f"<tr>{''.join(cells)}</tr>"
     yield "</tbody></table></div>"
 

@@ -1,8 +1,13 @@
 """The object that ``summary()`` and ``compare`` return."""
 
+import errno
 import os
+import shutil
+import uuid
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
+from typing import TypeVar
 
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
@@ -11,21 +16,58 @@ from agreemod.data._errors import DataError, listing, show
 from agreemod.report import _latex, _office, _render
 from agreemod.report._document import Document, Table
 
+_T = TypeVar("_T")
+
 
 def _encoded(render: Callable[[Document], str], codec: str = "utf-8") -> Callable[..., bytes]:
     return lambda document: (render(document).rstrip("\n") + "\n").encode(codec)
 
 
+def _published(render: Callable[[Document], _T]) -> Callable[[Document], _T]:
+    """Make a renderer one for a journal: findings without remedies, and real minus signs."""
+    return lambda document: render(document.without_remedies().typeset())
+
+
+def _as_latex(document: Document) -> str:
+    return _latex.as_latex(document.without_remedies())
+
+
+def _as_csv(document: Document) -> str:
+    # A spreadsheet reads only a hyphen as a number's sign.
+    return _render.as_csv(document.without_remedies())
+
+
 _WRITERS = {
     ".txt": _encoded(_render.as_text),
-    ".md": _encoded(_render.as_markdown),
-    ".html": _encoded(_render.as_html_page),
-    ".tex": _encoded(_latex.as_latex),
+    ".md": _encoded(_published(_render.as_markdown)),
+    ".html": _encoded(_published(_render.as_html_page)),
+    ".tex": _encoded(_as_latex),
     # Excel reads a CSV file as UTF-8 only if it starts with a byte-order mark.
-    ".csv": _encoded(_render.as_csv, "utf-8-sig"),
-    ".xlsx": _office.as_excel,
-    ".docx": _office.as_word,
+    ".csv": _encoded(_as_csv, "utf-8-sig"),
+    ".xlsx": _published(_office.as_excel),
+    ".docx": _published(_office.as_word),
 }
+
+
+def _replace(file: Path, content: bytes) -> None:
+    """Write beside the file and rename, so that a failure leaves the old file whole."""
+    target = file.resolve()
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        if target.exists() and not os.access(target, os.W_OK):
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+        with draft.open("xb") as out:
+            out.write(content)
+            out.flush()
+            os.fsync(out.fileno())
+        if target.is_file():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(file)) from error
+    finally:
+        with suppress(OSError):
+            draft.unlink()
 
 
 def _to_statsmodels(table: Table) -> SimpleTable:
@@ -43,7 +85,8 @@ def _from_statsmodels(table: SimpleTable) -> Table:
 class Summary(summary.Summary):
     """Tables and notes, ready to print or to put in a paper.
 
-    It prints as text and shows as HTML in a notebook. Labels stay text in every format.
+    It prints as text and shows as HTML in a notebook. There a note says what to do
+    about its finding; the formats for a paper give the finding alone. Labels stay text.
 
     Attributes
     ----------
@@ -71,11 +114,14 @@ class Summary(summary.Summary):
         self.title = document.title
         self.tables = [_to_statsmodels(table) for table in document.tables]
         self.extra_txt = "\n".join(document.notes)
+        # extra_txt is the user's to edit; a line that is still a note keeps its two parts.
+        self._notes = {str(note): note for note in document.notes}
 
     @property
     def _document(self) -> Document:
         tables = [_from_statsmodels(table) for table in self.tables]
-        return Document(self.title, tables, (self.extra_txt or "").split("\n")).cleaned()
+        notes = [self._notes.get(line, line) for line in (self.extra_txt or "").split("\n")]
+        return Document(self.title, tables, notes).cleaned()
 
     def add_extra_txt(self, etext: str | Iterable[str]) -> None:
         """Add notes after those that are there.
@@ -127,7 +173,7 @@ class Summary(summary.Summary):
         >>> res.summary().as_markdown().splitlines()[0]
         '**Concordance correlation coefficient**'
         """
-        return _render.as_markdown(self._document)
+        return _published(_render.as_markdown)(self._document)
 
     def as_html(self) -> str:
         """Return an HTML fragment; `save` writes a whole page.
@@ -143,7 +189,7 @@ class Summary(summary.Summary):
         >>> res.summary().as_html().count("<table")
         3
         """
-        return _render.as_html(self._document)
+        return _published(_render.as_html)(self._document)
 
     def as_latex(self) -> str:
         """Return a LaTeX ``table`` float, for a document that loads booktabs.
@@ -159,7 +205,7 @@ class Summary(summary.Summary):
         >>> "toprule" in res.summary().as_latex()
         True
         """
-        return _latex.as_latex(self._document)
+        return _as_latex(self._document)
 
     def as_csv(self) -> str:
         """Return the printed cells as CSV; ``to_frame()`` has the unrounded numbers.
@@ -177,7 +223,7 @@ class Summary(summary.Summary):
         >>> "Subjects,16," in res.summary().as_csv()
         True
         """
-        return _render.as_csv(self._document)
+        return _as_csv(self._document)
 
     def save(self, path: "str | os.PathLike[str]") -> None:
         """Write a file in the format that its extension names, replacing any that is there.
@@ -205,7 +251,10 @@ class Summary(summary.Summary):
                 f"The extension picks the format, so {show(file.name)} must end in "
                 f"{listing(_WRITERS, last='or')}."
             )
-        file.write_bytes(write(self._document))
+        _replace(file, write(self._document))
+
+    def _repr_html_(self) -> str:
+        return _render.as_html(self._document.typeset())
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import os
 import pickle
 import re
 import shutil
@@ -81,7 +82,10 @@ def test_word_holds_every_cell_within_the_margins(tmp_path, columns):
     cells = [c.text.replace("\n", " ") for t in file.tables for r in t.rows for c in r.cells]
     assert cells.count(CELL) == columns * len(LABELS)
     assert set(LABELS) <= set(cells)
-    assert all(sum(c.width.pt for c in table.columns) < 451 for table in file.tables)
+    page = file.sections[0]
+    room = page.page_width.pt - page.left_margin.pt - page.right_margin.pt
+    assert [sum(c.width.pt for c in table.columns) <= room for table in file.tables] == [True] * 2
+    assert (page.page_width > page.page_height) == (columns == 9)
     assert file.paragraphs[-1].text == "Estimator: REML."
 
 
@@ -116,7 +120,7 @@ def test_latex_compiles_and_fits_the_page(tmp_path):
     wide = summary([*LABELS, "W" * 90, "long label " * 20], 9, [signs, "word " * 900, "y" * 200])
     long = summary([f"Row {i}" for i in range(130)])
     long.title = "血 τ² & 5%"
-    body = wide.as_latex() + long.as_latex()
+    body = wide.as_latex() + long.as_latex() + summary(columns=7).as_latex()
     (tmp_path / "t.tex").write_text(
         rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}",
         encoding="utf-8",
@@ -154,3 +158,52 @@ def test_edits_reach_the_output_and_survive_pickling():
     assert text.startswith("Table of results")
     assert "Subjects" not in text
     assert text.endswith("- Estimator: REML.\n- A note of mine.")
+
+
+def test_only_the_screen_shows_a_remedy():
+    table = summary(notes=[am.Note("bias", "The bias is -2.", "Pass reference=.")])
+    table = pickle.loads(pickle.dumps(table))
+    assert "Pass reference=." in str(table)
+    assert "Pass reference=." in table._repr_html_()
+    for text in (table.as_markdown(), table.as_html(), table.as_latex(), table.as_csv()):
+        assert "The bias is" in text
+        assert "reference=" not in text
+
+
+def test_minus_signs_are_real_except_where_a_spreadsheet_reads_them():
+    table = summary(["-1 or less"], notes=["It is -2 in a 2-way design."])
+    for text in (table.as_markdown(), table.as_html()):
+        assert all(part in text for part in ("−2.170", "-1 or less", "is −2 in a 2-way"))
+    assert "−" not in table.as_csv() + table.as_text()
+
+
+def test_marks_are_raised(tmp_path):
+    docx = pytest.importorskip("docx")
+    rows = [["Bias", "-1.0 (-2.0 to 0.5) [-3.0 to 1.0]ᵃᵇ"]]
+    table = am.Summary(Document("Title", [Table(["", "A"], rows)], ["ᵃ One.", "ᵇ Two."]))
+    assert r"[$-3.0$ to 1.0]\textsuperscript{a,b}" in table.as_latex()
+    assert "<sup>a</sup> One." in table.as_html()
+    table.save(tmp_path / "t.docx")
+    cell = docx.Document(str(tmp_path / "t.docx")).tables[0].cell(1, 1)
+    assert [run.text for run in cell.paragraphs[0].runs if run.font.superscript] == ["a,b"]
+
+
+@pytest.mark.parametrize("n_rows", [1, 36, 40, 44])
+@pytest.mark.parametrize("n_notes", [6, 80])
+def test_no_float_holds_only_notes(n_rows, n_notes):
+    notes = [f"Note {i}." for i in range(n_notes)]
+    latex = summary([f"Row {i}" for i in range(n_rows)], notes=notes).as_latex()
+    floats = re.findall(r"(?s)\\begin{table}.*?\\end{table}", latex)
+    assert all("tabular" in text for text in floats)
+    assert (latex.count(CELL), latex.count("Note ")) == (n_rows, n_notes)
+
+
+def test_a_full_disk_leaves_the_old_file(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "t.md").write_text("old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match=r"No space.*t\.md"):
+        summary().save(tmp_path / "t.md")
+    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("t.md", "old")]
