@@ -1,19 +1,20 @@
-"""What every result shares: its notes, checks and tests, its summary, and pairs of methods."""
+"""What every result offers: its checks and tests, its summary and plots, and pairs of methods."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property, partial
-from itertools import combinations
+from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
 from agreemod.base._describe import describe
-from agreemod.base._estimates import CovType, Estimates
+from agreemod.base._fit import Fit
 from agreemod.base._habits import no_attribute
 from agreemod.base._model import AgreementModel
+from agreemod.base._pairwise import pair_table
 from agreemod.base._plots import concordance_plot, draw, forest_plot
+from agreemod.base._rows import headline_table as headline_table
 from agreemod.data._errors import (
     DataError,
     check_between,
@@ -21,18 +22,15 @@ from agreemod.data._errors import (
     check_count,
     counted,
     listing,
-    show,
 )
 from agreemod.data._notes import Note, merged
 from agreemod.data._types import Seed
-from agreemod.diagnostics._check import Check, tabulate
-from agreemod.inference._estimand import Estimand
-from agreemod.inference._intervals import IntervalMethod, sidedness
+from agreemod.diagnostics._check import tabulate
+from agreemod.inference._intervals import sidedness
 from agreemod.inference._outcomes import Bound, HypothesisTest
 from agreemod.inference._resampling import MonteCarlo
-from agreemod.inference._sources import Source
 from agreemod.report._document import Document, Table
-from agreemod.report._format import confidence, in_sentence, number, with_interval
+from agreemod.report._format import confidence, number, with_interval
 from agreemod.report._summary import Summary
 
 if TYPE_CHECKING:
@@ -42,7 +40,7 @@ ModelT = TypeVar("ModelT", bound=AgreementModel, covariant=True)
 Results = TypeVar("Results", bound="AgreementResults[Any]")
 
 
-class AgreementResults(Estimates, Generic[ModelT]):
+class AgreementResults(Fit[ModelT]):
     """Base class of the results.
 
     Attributes
@@ -58,129 +56,6 @@ class AgreementResults(Estimates, Generic[ModelT]):
     n_dropped : int
         The rows left out; `notes` says why.
     """
-
-    # The summary's title, and the key of the index that leads it.
-    _title: str
-    _headline: str
-    # The estimator in words ("restricted maximum likelihood"), and the method's source.
-    _estimator_name: str
-    _citation: str
-    # The headline as a sentence names it.
-    _index_name: str
-    # The analysis as a sentence names it, if that is not by its headline.
-    _analysis_name = ""
-    # The key of the index that a concordance plot shows, if the fit has one.
-    _concordance_key = ""
-
-    def __init__(
-        self,
-        model: ModelT,
-        estimand: Estimand[Source],
-        methods: Sequence[IntervalMethod[Any]],
-        *,
-        estimator: str,
-        cov_type: CovType,
-        refusals: Mapping[str, str] = {},
-        notes: Iterable[Note] = (),
-        nobs: int | None = None,
-        n_groups: int | None = None,
-    ) -> None:
-        super().__init__(estimand, methods, cov_type, refusals)
-        data = model._measurements
-        self.model = model
-        self.estimator = estimator
-        self.nobs: int = model._data.nobs if nobs is None else nobs
-        self.n_groups: int = len(model._data.subject) if n_groups is None else n_groups
-        self.n_dropped: int = 0 if data is None else data.n_dropped
-        self._notes = [*(() if data is None else data.notes), *notes]
-
-    # What a subclass provides.
-
-    def _fit_notes(self) -> list[Note]:
-        """Return notes that cost time to find; they are sought when first asked for."""
-        return []
-
-    def _checks(self) -> list[Check]:
-        """Run the checks that apply to this fit."""
-        return []
-
-    def _leading(self) -> list[str]:
-        """Return the keys on which the conclusion rests."""
-        return [self._headline]
-
-    def _facts(self) -> list[tuple[str, str]]:
-        """Return the model's own lines for the summary's first table."""
-        return []
-
-    def _tables(self, alpha: float, digits: int) -> list[Table]:
-        """Return the summary's tables after the estimates."""
-        return []
-
-    def _findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
-        """Return the sentences that `describe` adds after the headline; `frame` is `to_frame`'s."""
-        return []
-
-    def _verdict(self, digits: int) -> list[str]:
-        """Return the conclusion that `describe` and a comparison lead with, if there is one."""
-        return []
-
-    def _tdi_bounds(
-        self, p: float | None, alpha: float, inference: str | None, options: Mapping[str, Any]
-    ) -> dict[str, Bound]:
-        """Bound the TDI for a comparison, by what is compared ("" if there is only one).
-
-        `p` is None unless the user asked for a TDI. `options` are ``n_resamples`` and ``rng``.
-        """
-        return {}
-
-    def _evaluated_at(self) -> Mapping[str, Any]:
-        """Return the covariate pattern that `at` has fixed."""
-        return {}
-
-    def _qualifier(self) -> str:
-        """Return any other words that follow an index's name, such as "at the mean magnitude"."""
-        return ""
-
-    def _described(self) -> str:
-        """Return the key that `describe` reports by default."""
-        return self._headline
-
-    def _in_words(self, key: str) -> str:
-        """Name a parameter as a sentence does, after "the"."""
-        return self._index_name if key == self._headline else in_sentence(self._label(key))
-
-    def _sample_without_readings(self) -> str:
-        """Say what a model that has no readings was built from."""
-        return f"summary statistics of {counted(self.n_groups, 'subject')}"
-
-    def _default_plot(self, first: str, options: Mapping[str, Any]) -> str:
-        """Choose the plot when no kind is given; `first` leads `_plots`."""
-        return first
-
-    def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
-        """Return the plots by kind, the default first. Each takes ``ax`` and its own options."""
-        raise NotImplementedError
-
-    def _refit(self, model: Any) -> "AgreementResults[Any]":
-        """Fit another model of the same class, as this one was fitted."""
-        return model.fit(cov_type=self.cov_type)
-
-    # What every result offers.
-
-    @cached_property
-    def _checked(self) -> list[Check]:
-        return self._checks()
-
-    @cached_property
-    def notes(self) -> list[Note]:
-        """What to know about the fit: dropped rows, a boundary, and each check that it fails."""
-        flagged = (check.note for check in self._checked if check.note is not None)
-        return list(merged(self._notes, flagged, self._fit_notes()))
-
-    @property
-    def _cautions(self) -> list[Note]:
-        """The notes that whatever is derived from this fit must carry."""
-        return [note for note in self.notes if note.caution]
 
     def diagnose(self) -> pd.DataFrame:
         """Check the model's assumptions against the data.
@@ -204,9 +79,6 @@ class AgreementResults(Estimates, Generic[ModelT]):
         ['flagged', 'statistic', 'pvalue', 'finding', 'remedy']
         """
         return tabulate(self._checked)
-
-    def _label(self, key: str) -> str:
-        return self._parameter(key).label
 
     def test(
         self,
@@ -292,19 +164,6 @@ class AgreementResults(Estimates, Generic[ModelT]):
             "at() needs covariates, and this model has none. For a subgroup's own fit, pass "
             "subset= to from_formula, or use fit_each(by=)."
         )
-
-    def _design_facts(self) -> list[tuple[str, str]]:
-        data, facts = self.model._measurements, []
-        if data is not None:
-            labels = [str(label) for label in data.method.labels]
-            shown = ", ".join(labels) if len(labels) <= 8 else f"{', '.join(labels[:6])}, ..."
-            facts += [("Formula", data.formula.text), ("Methods", f"{len(labels)} ({shown})")]
-        return [
-            *facts,
-            ("Subjects", f"{self.n_groups:,}"),
-            ("Rows", f"{self.nobs:,} used, {self.n_dropped:,} dropped"),
-            *self._facts(),
-        ]
 
     def summary(
         self,
@@ -402,12 +261,6 @@ class AgreementResults(Estimates, Generic[ModelT]):
         """
         return describe(self, key, alpha, inference, digits, options)
 
-    def _pairs(self) -> list[tuple[Any, Any]]:
-        return list(combinations(self.model._data.method.labels, 2))
-
-    def _pair_fit(self, first: Any, second: Any) -> Any:
-        return self._refit(self.model._for_pair(first, second))
-
     def pairwise(
         self, alpha: float = 0.05, inference: str | None = None, **options: Any
     ) -> pd.DataFrame:
@@ -423,7 +276,9 @@ class AgreementResults(Estimates, Generic[ModelT]):
         DataFrame
             A row for each pair, indexed by ``first`` and ``second``. The columns ``estimate``,
             ``se``, ``lower`` and ``upper`` describe the headline index; ``n_groups`` and the
-            pair's `params` follow. ``attrs["notes"]`` holds each pair's notes.
+            pair's `params` follow. ``attrs["notes"]`` holds each pair's notes. Where a robust
+            interval is materially wider, it is in ``robust_lower`` and ``robust_upper``. A pair
+            that cannot be fitted has NaN, and a ``reason``. There can be 5,000 pairs at most.
 
         Examples
         --------
@@ -442,21 +297,7 @@ class AgreementResults(Estimates, Generic[ModelT]):
         extra: Callable[[Any], Mapping[str, Bound]] | None = None,
     ) -> pd.DataFrame:
         """Tabulate the pairs; each bound that `extra` finds of a pair's fit gets its columns."""
-        pairs, fits = self._pairs(), []
-        if not pairs:
-            raise DataError("pairwise() needs at least two methods, and this model has one.")
-        for first, second in pairs:
-            try:
-                fits.append(self._pair_fit(first, second))
-            except DataError as error:
-                raise DataError(f"For {show(first)} and {show(second)} alone: {error}") from error
-        index = pd.MultiIndex.from_tuples(pairs, names=["first", "second"])
-        table = headline_table(fits, index, alpha, inference, options)
-        for pair, fit in zip(pairs, fits, strict=True):
-            for key, found in (extra(fit) if extra else {}).items():
-                table.loc[pair, [key, f"{key}_bound"]] = found.estimate, found.bound
-                table.attrs["notes"][pair] += found.notes
-        return table
+        return pair_table(self, alpha, inference, options, extra)
 
     def plot(self, kind: str | None = None, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw the fit. This needs matplotlib (the ``plot`` extra).
@@ -506,22 +347,3 @@ class AgreementResults(Estimates, Generic[ModelT]):
                 # A property has refused, and its own message says why.
                 return object.__getattribute__(self, name)
             raise no_attribute(self, name)
-
-
-def headline_table(
-    fits: Iterable[AgreementResults[Any]],
-    index: pd.Index,
-    alpha: float,
-    inference: str | None,
-    options: Mapping[str, Any],
-) -> pd.DataFrame:
-    """Tabulate several fits: the headline with its interval, then what all of them estimate."""
-    rows, notes = [], {}
-    for label, fit in zip(index, fits, strict=True):
-        frame = fit.to_frame(alpha, inference, **options)
-        rows.append({**frame.loc[fit._headline], "n_groups": fit.n_groups, **fit._params})
-        notes[label] = [*frame.attrs["notes"], *fit.notes]
-    shared = [key for key in rows[0] if all(key in row for row in rows)]
-    table = pd.DataFrame(rows, index)[shared]
-    table.attrs.update(inference=frame.attrs["inference"], notes=notes)
-    return table

@@ -1,10 +1,11 @@
 """Seeded Monte Carlo in batches: the subject bootstrap, simulation and the jackknife."""
 
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import special
@@ -12,6 +13,8 @@ from scipy import special
 from agreemod.data._errors import DataError, ResamplingWarning, check_count, show, warn
 from agreemod.data._notes import Note
 from agreemod.data._types import Array, Seed
+
+_T = TypeVar("_T")
 
 N_REFITS = 2000
 MOST_RESAMPLES = 1_000_000
@@ -69,32 +72,39 @@ class MonteCarlo:
         return replace(self, rng=int(self.generator().integers(2**63)))
 
 
-def _run(tasks: list[tuple[Callable[[], Array], int]], options: MonteCarlo) -> Array:
-    """Run batches through joblib, in order, behind a progress bar."""
+def in_order(
+    tasks: Sequence[tuple[Callable[[], _T], int]], options: MonteCarlo, unit: str
+) -> list[_T]:
+    """Run tasks, each of so many units, through joblib and behind a progress bar."""
     from joblib import Parallel, delayed
     from tqdm import tqdm
 
+    # By default the bar appears only on a terminal or in a notebook, once the run is long.
+    unwatched = False if "ipykernel" in sys.modules else None
     bar = tqdm(
         total=sum(size for _, size in tasks),
-        unit="resample",
+        unit=unit,
         leave=False,
-        # By default the bar appears only on a terminal, and only once the run is long.
-        disable=None if options.progress is None else not options.progress,
+        disable=unwatched if options.progress is None else not options.progress,
         delay=0 if options.progress else _QUIET_SECONDS,
     )
     jobs = (delayed(task)() for task, _ in tasks)
     try:
-        batches = Parallel(n_jobs=options.n_jobs, return_as="generator")(jobs)
+        done = Parallel(n_jobs=options.n_jobs, return_as="generator")(jobs)
     except ValueError as error:
         if "return_as" not in str(error):
             raise
-        batches = Parallel(n_jobs=options.n_jobs)(jobs)
+        done = Parallel(n_jobs=options.n_jobs)(jobs)
     results = []
     with bar:
-        for batch in batches:
-            results.append(batch)
-            bar.update(len(batch))
-    return np.concatenate(results)
+        for result, (_, size) in zip(done, tasks, strict=True):
+            results.append(result)
+            bar.update(size)
+    return results
+
+
+def _run(tasks: list[tuple[Callable[[], Array], int]], options: MonteCarlo) -> Array:
+    return np.concatenate(in_order(tasks, options, "resample"))
 
 
 def _seeded(draw: Callable[[np.random.Generator, int], Array], seed: Any, size: int) -> Array:
