@@ -274,6 +274,14 @@ class AgreementModel:
         """
         if "method" in options:
             raise TypeError("from_wide has no option 'method': its columns are the methods.")
+        source, options = cls._stacked(data, columns, groups, covariates, subset, options)
+        return cls(source, missing=missing, **options)
+
+    @classmethod
+    def _stacked(
+        cls, data: Any, columns: Any, groups: Any, covariates: Any, subset: Any, options: Any
+    ) -> tuple[Source, dict[str, Any]]:
+        """Turn wide data into long data, and the options that go with them."""
         options = cls._parsed(cls._checked(options))
         named = {role: options[role] for role in cls._column_options() if role in options}
         table = Source(_sources.additive_formula("y", []), as_frame(data))
@@ -289,7 +297,7 @@ class AgreementModel:
             if together is not None:
                 options[together] = long.occasion if together == "time" else long.replicate
             source = replace(source, notes=(*source.notes, _several_rows(together is not None)))
-        return cls(source, groups=long.groups, method=long.method, missing=missing, **options)
+        return source, {"groups": long.groups, "method": long.method, **options}
 
     @property
     def _data(self) -> Measurements:

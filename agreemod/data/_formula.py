@@ -163,6 +163,32 @@ class Formula:
             return self
         return Formula(text, self.scope, response=bool(self.response))
 
+    def renamed(self, old: str, new: Any) -> "Formula":
+        """Return the formula with another column in the place of one."""
+        spelt = f'Q("{new}")' if new in self.functions else quoted(new)
+        text = _respelt(self.text, lambda name, _: spelt if name == old else None)
+        return Formula(text, self.scope, response=bool(self.response))
+
+    def without(self, columns: Iterable[str]) -> "Formula":
+        """Return the formula for rows in which some columns are constant."""
+        gone, terms = set(columns), []
+        if not gone.intersection(name for term in self.terms for name in self.variables(term)):
+            return self
+        for term in self.terms:
+            used = {f.code: set(self.unknowns(f.code, gone)) for f in term.factors}
+            terms.append(":".join(c for c, names in used.items() if not names or names - gone))
+        # A constant term stands for the intercept.
+        intercept = "" in terms or patsy.INTERCEPT in self.description.rhs_termlist
+        right = " + ".join(["0"] * (not intercept) + [t for t in dict.fromkeys(terms) if t]) or "1"
+        text = f"{self.response} ~ {right}" if self.response else right
+        return Formula(text, self.scope, response=bool(self.response))
+
+    def unknowns(self, code: str, columns: Iterable[Any] = ()) -> list[str]:
+        """List a factor's names that the data must supply, or that are among `columns`."""
+        plain, known = plain_column(code, through_c=True), set(columns)
+        names = self.names[code]
+        return [n for n in names if n == plain or n in known or not self._is_known(n, False)]
+
     def _is_known(self, name: str, as_column: bool) -> bool:
         """Tell whether a name is the caller's or Python's. As a whole term it must be a vector."""
         if as_column:

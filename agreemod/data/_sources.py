@@ -55,7 +55,7 @@ def additive_formula(response: str, terms: list[str]) -> Formula:
     return Formula(f"{quoted(response)} ~ {' + '.join(map(quoted, terms)) or 1}", {})
 
 
-def _chosen_rows(frame: pd.DataFrame, subset: Any) -> Array:
+def chosen_rows(frame: pd.DataFrame, subset: Any) -> Array:
     """Turn statsmodels' `subset`, a mask or row labels, into a mask."""
     subset = subset(frame) if callable(subset) else subset
     if not pd.api.types.is_list_like(subset):
@@ -108,7 +108,7 @@ def settled(
         vectors = source.formula.for_columns(known, []).resolve(known, len(frame))[1]
         added |= {name: _beside(frame, name, values).array for name, values in vectors.items()}
     frame = frame.assign(**added) if added else frame
-    frame = frame if subset is None else frame[_chosen_rows(source.frame, subset)]
+    frame = frame if subset is None else frame[chosen_rows(source.frame, subset)]
     return replace(source, frame=frame, notes=tuple(notes)), names
 
 

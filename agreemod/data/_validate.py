@@ -66,7 +66,7 @@ class _Table:
         return [name for name in dict.fromkeys(used) if name in self.names]
 
 
-def _find_method(formula: Formula, used: list[str], optional: bool) -> str | None:
+def find_method(formula: Formula, used: list[str], optional: bool) -> str | None:
     if named := sorted(name for name in used if name.strip().casefold() == "method"):
         return named[-1]
     if optional and not used:
@@ -208,7 +208,7 @@ def validate(
     right, further = table.variables([formula]), table.variables(formulas.values())
     used = list(dict.fromkeys([*right, *further]))
     if method is None:
-        method = _find_method(formula, right, method_optional)
+        method = find_method(formula, right, method_optional)
     labelled = [name for name in (method, *factors.values()) if name is not None]
     for name in labelled:
         table.labels(name)
