@@ -12,6 +12,7 @@ from agreemod.data._errors import counted
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note, merged
 from agreemod.diagnostics._check import Check
+from agreemod.diagnostics._readings import Readings
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._intervals import IntervalMethod
 from agreemod.inference._outcomes import Bound
@@ -82,8 +83,16 @@ class Fit(Estimates, Generic[ModelT]):
         return []
 
     def _checks(self) -> list[Check]:
-        """Run the checks that apply to this fit."""
+        """Run the checks that are the model's own."""
         return []
+
+    def _assumptions(self) -> Mapping[str, str]:
+        """Return the codes of the shared checks that apply, each with its remedy or else ""."""
+        return {}
+
+    def _readings(self) -> Readings:
+        """Return what the shared checks examine."""
+        return Readings(self.model._data)
 
     def _leading(self) -> list[str]:
         """Return the keys on which the conclusion rests."""

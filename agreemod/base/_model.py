@@ -22,6 +22,7 @@ from agreemod.data._notes import Note
 from agreemod.data._sources import Source
 from agreemod.data._validate import validate
 from agreemod.data._wide import stack_wide
+from agreemod.diagnostics._check import Change
 
 Model = TypeVar("Model", bound="AgreementModel")
 
@@ -68,6 +69,9 @@ class AgreementModel:
 
     # The model's own keywords, read from its __init__.
     _options: ClassVar[tuple[str, ...]] = ()
+    # The values that it was given for those, unless they are columns.
+    _arguments: Mapping[str, Any] = {}
+
     # None for a model built from a paper's summary statistics.
     _measurements: Measurements | None = None
 
@@ -114,6 +118,8 @@ class AgreementModel:
             def checked(self: AgreementModel, endog: Any, exog: Any = None, **options: Any) -> None:
                 endog, options = cls._settled(endog, options)
                 initialise(self, endog, exog, **options)
+                own = set(cls._options) - set(cls._column_options())
+                self._arguments = cls._parsed({o: v for o, v in options.items() if o in own})
 
             cls.__init__ = checked  # type: ignore[method-assign]
 
@@ -325,6 +331,20 @@ class AgreementModel:
         other = copy.copy(self)
         other._adopt(data)
         return other
+
+    def _takes(self, change: Change) -> bool:
+        """Tell whether the model has the options that a change needs."""
+        return set(change.options) <= {"method", *self._options}
+
+    def _varied(self: Model, change: Change) -> Model:
+        """Return a model of the same rows, with other options or terms."""
+        data = self._data
+        terms = data.formula.text.partition("~")[2] if change.terms is None else change.terms
+        formula = Formula(f"{quoted(data.response)} ~ {terms}", data.formula.scope)
+        frame = data.to_frame(data.y).assign(**change.columns)
+        options = {"groups": data.subject.name, "method": data.method.name, **self._arguments}
+        options |= {role: factor.name for role, factor in data.factors.items()} | dict(data.numbers)
+        return type(self)(Source(formula, frame), **options | dict(change.options))
 
     def _for_pair(self: Model, first: Any, second: Any) -> Model:
         """Return the same model for two of the methods."""

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
+from agreemod.base._checks import shared_checks
 from agreemod.base._describe import describe
 from agreemod.base._fit import Fit
 from agreemod.base._habits import no_attribute
@@ -25,7 +26,7 @@ from agreemod.data._errors import (
 )
 from agreemod.data._notes import Note, merged
 from agreemod.data._types import Seed
-from agreemod.diagnostics._check import tabulate
+from agreemod.diagnostics._check import Check, tabulate
 from agreemod.inference._intervals import sidedness
 from agreemod.inference._outcomes import Bound, HypothesisTest
 from agreemod.inference._resampling import MonteCarlo
@@ -56,6 +57,10 @@ class AgreementResults(Fit[ModelT]):
     n_dropped : int
         The rows left out; `notes` says why.
     """
+
+    @cached_property
+    def _checked(self) -> list[Check]:
+        return [*shared_checks(self), *self._checks()]
 
     def diagnose(self) -> pd.DataFrame:
         """Check the model's assumptions against the data.

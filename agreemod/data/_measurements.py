@@ -73,6 +73,8 @@ class Measurements:
         A categorical response's labels, unused ones of a pandas categorical included.
     ordered : bool
         Whether `categories` are numbers or have an order that the user stated.
+    method_guessed : bool
+        Whether the method's column was taken from the formula's first term.
     """
 
     y: Array
@@ -90,6 +92,7 @@ class Measurements:
     notes: tuple[Note, ...] = ()
     formulas: Mapping[Any, Formula] = field(default_factory=dict)
     extra: pd.DataFrame | None = None
+    method_guessed: bool = False
 
     @property
     def index(self) -> pd.Index:

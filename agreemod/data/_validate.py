@@ -207,7 +207,8 @@ def validate(
     left = [name for name in formula.names[formula.response] if name in table.names]
     right, further = table.variables([formula]), table.variables(formulas.values())
     used = list(dict.fromkeys([*right, *further]))
-    if method is None:
+    guessed = method is None
+    if guessed:
         method = find_method(formula, right, method_optional)
     labelled = [name for name in (method, *factors.values()) if name is not None]
     for name in labelled:
@@ -288,6 +289,7 @@ def validate(
         y=y,
         subject=subject,
         method=coded[method],
+        method_guessed=guessed and str(method).strip().casefold() != "method",
         formula=formula,
         frame=frame_of(right),
         formulas=formulas,

@@ -1,12 +1,35 @@
 """The outcome of one check, and the table of them."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from agreemod.data._notes import Note
+
+
+@dataclass(frozen=True)
+class Change:
+    """The model that a check calls for, as it differs from the one that was fitted.
+
+    Attributes
+    ----------
+    words : str
+        How a sentence on that model's estimate begins, as in "Allowing for that".
+    options : mapping
+        Options of ``from_formula``.
+    columns : mapping
+        Columns that those name and the fitted model did not use.
+    terms : str, optional
+        A new right side for the formula.
+    """
+
+    words: str
+    options: Mapping[str, Any] = field(default_factory=dict)
+    columns: Mapping[str, Any] = field(default_factory=dict)
+    terms: str | None = None
 
 
 @dataclass(frozen=True)
@@ -17,11 +40,11 @@ class Check:
     statistic: float = np.nan
     pvalue: float = np.nan
     note: Note | None = None
+    change: Change | None = field(default=None, compare=False)
 
-    def flagged(self, finding: str, remedy: str) -> "Check":
+    def flagged(self, finding: str, remedy: str, change: Change | None = None) -> "Check":
         """Return the same check, failed."""
-        note = Note(self.code, finding, remedy, caution=True)
-        return Check(self.code, self.statistic, self.pvalue, note)
+        return replace(self, note=Note(self.code, finding, remedy, caution=True), change=change)
 
 
 def tabulate(checks: Iterable[Check]) -> pd.DataFrame:

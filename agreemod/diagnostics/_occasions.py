@@ -1,0 +1,129 @@
+"""Checks of how a subject's repeated readings relate in time."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from agreemod.data._errors import quoted
+from agreemod.data._sources import fresh_name
+from agreemod.data._types import Array
+from agreemod.diagnostics._check import Change, Check
+from agreemod.diagnostics._evidence import LEVEL, MATERIAL, p_words, ratio_test
+from agreemod.diagnostics._readings import Readings, additive, crossed, means, owner
+
+# A column that tells occasions apart is sought among the first so many of the user's table.
+_MOST_COLUMNS = 50
+_MOST_LEVELS = 20
+_UNDERSTATED = "The model takes the subject's own change for error, which understates agreement."
+
+
+def _pairs_up(readings: Readings, codes: Array, rows: Array | slice) -> bool:
+    """Tell whether codes number each cell's readings, and mostly match between methods."""
+    if (codes < 0).any() or crossed(readings.cell[rows], codes).max() + 1 < len(codes):
+        return False
+    occasion = crossed(readings.subject[rows], codes)
+    return bool((np.bincount(occasion)[occasion] > 1).mean() > 0.6)
+
+
+def _candidates(readings: Readings) -> Iterator[tuple[str | None, Array]]:
+    """Yield each column that may say which readings were taken together, with its codes."""
+    data, origin = readings.data, readings.data.origin
+    if origin.columns:
+        # In wide data, a method's first column goes with the other methods' first.
+        blocks = np.arange(data.nobs) if origin.kept is None else origin.kept
+        block = pd.Series(blocks // len(origin.table))
+        yield None, block.groupby(readings.method).rank("dense").to_numpy(np.intp)
+        return
+    few = np.flatnonzero(readings.subject < 12)
+    taken = {data.subject.name, data.method.name, *data.formula.names[data.formula.response]}
+    sample = origin.table.iloc[origin.rows[few], :_MOST_COLUMNS]
+    for place, (name, column) in enumerate(sample.items()):
+        # Cells that hold lists cannot be labels.
+        with suppress(TypeError):
+            if name not in taken and _pairs_up(readings, pd.factorize(column)[0], few):
+                codes = pd.factorize(origin.table.iloc[:, place])[0][origin.rows]
+                if _pairs_up(readings, codes, slice(None)):
+                    yield str(name), codes
+
+
+def _linked_by(readings: Readings, name: str | None, codes: Array, option: str) -> Check | None:
+    """Correlate the replicates that share a value of one column."""
+    occasion, within = crossed(readings.subject, codes), readings.within
+    squares, subject = np.bincount(occasion, within**2), owner(occasion, readings.subject)
+    products = np.bincount(subject, np.bincount(occasion, within) ** 2 - squares)
+    sizes = np.bincount(subject, (np.bincount(occasion) - 1) * squares)
+    if (found := ratio_test(products[sizes > 0], sizes[sizes > 0], sign=1)) is None:
+        return None
+    check = Check("linked_replicates", found.value, found.pvalue)
+    if found.pvalue >= LEVEL or found.value * readings.error < MATERIAL * readings.disagreement:
+        return check
+    column = fresh_name("occasion", readings.data.to_frame(readings.data.y))
+    same = "number" if name is None else name
+    return check.flagged(
+        f"Readings with the same {same} vary together between methods (correlation "
+        f"{found.value:.2f}, {p_words(found.pvalue)}), as if taken at one time. {_UNDERSTATED}",
+        f'If so, pair them: {option}="{name}".'
+        if name is not None
+        else "If so, give from_wide a row for each occasion, with groups= naming the subjects.",
+        Change("With the readings paired", {option: column}, {column: codes}),
+    )
+
+
+def linked_replicates(readings: Readings, option: str = "time") -> Check | None:
+    """Find replicates that the methods took together, but that the model treats as independent.
+
+    The statistic is their correlation. If no column pairs them, it is the variance of the
+    differences between a subject's means, over what independent replicates would give.
+    """
+    if readings.linked or (found := readings.interaction) is None:
+        return None
+    paired = (_linked_by(readings, *candidate, option) for candidate in _candidates(readings))
+    best = min(filter(None, paired), key=lambda c: (c.note is None, c.pvalue), default=None)
+    if best is not None and best.note is not None:
+        return best
+    check = Check("linked_replicates", found.ratio, special.fdtr(*found.df, found.ratio))
+    if check.pvalue >= LEVEL or found.ratio > 1 - 2 * MATERIAL:
+        return best or check
+    return check.flagged(
+        "The methods' means for a subject are closer than independent replicates would make them "
+        f"({p_words(check.pvalue)}), as if the methods took them together. {_UNDERSTATED}",
+        f"If so, pair them: pass the column that numbers the occasions as {option}=.",
+    )
+
+
+def time_effect(readings: Readings) -> Check | None:
+    """Find a change over time that all subjects share and the formula leaves out.
+
+    The statistic is its share of the variance that the model counts as agreement.
+    """
+    data = readings.data
+    if (time := data.factors.get("time")) is None:
+        return None
+    few = len(time) <= _MOST_LEVELS
+    period = time.codes if few else time.codes * _MOST_LEVELS // len(time)
+    visit = crossed(readings.subject, period)
+    values, subject = means(visit, readings.values), owner(visit, readings.subject)
+    left = additive(values, subject, owner(visit, period))[1]
+    df = int(period.max()), len(values) - len(data.subject) - int(period.max())
+    explained = ((values - means(subject, values)[subject]) ** 2).sum() - left @ left
+    if df[1] < 1 or values.std() <= readings.rounding:
+        return None
+    noise = max(left @ left / df[1], readings.rounding**2)
+    share = max(explained - df[0] * noise, 0) / len(values) / values.var()
+    check = Check("time_effect", share, special.fdtrc(*df, max(explained, 0) / df[0] / noise))
+    if check.pvalue >= LEVEL or share < MATERIAL:
+        return check
+    name = quoted(time.name)
+    smooth = f"bs({name}, df=4)" if time.labels.dtype.kind in "iuf" else ""
+    term = f"C({name})" if few else smooth
+    kept = [t.name() for t in data.formula.terms if data.formula.variables(t) != [time.name]]
+    instead = ", in place of its present term" * (len(kept) < len(data.formula.terms))
+    return check.flagged(
+        f"All subjects change alike with {time.name} ({p_words(check.pvalue)}). The model counts "
+        "that common change as agreement, and so overstates it.",
+        f"Add {term or 'a smooth function of the time'} to the formula{instead}.",
+        Change("Allowing for it", terms=" + ".join([*kept, term])) if term else None,
+    )
