@@ -46,7 +46,7 @@ def outlying(readings: Readings) -> tuple[Array, float]:
         if len(rows := np.flatnonzero((groups == group) & (size > 1))):
             subjects = readings.subject[rows]
             found = _pvalues(
-                scaled[rows], np.count_nonzero(np.bincount(subjects)), readings.rounding
+                scaled[rows], int(np.bincount(subjects).astype(bool).sum()), readings.rounding
             )
             np.minimum.at(p, subjects[found < 1], found[found < 1] * 2 * tests)
     far = np.flatnonzero(p < LEVEL)

@@ -101,7 +101,7 @@ def spread_grows(readings: Readings) -> Check | None:
     size = np.bincount(occasion)[occasion]
     errors = abs(readings.deviations - slopes[readings.method] * x) * (size > 1)
     rows = np.bincount(subject, size > 1)
-    sizes = np.bincount(subject, errors * np.sqrt(size / np.maximum(size - 1, 1)))
+    sizes: Array = np.bincount(subject, errors * np.sqrt(size / np.maximum(size - 1, 1)))
     magnitude, sizes = magnitude[rows > 0], sizes[rows > 0] / rows[rows > 0]
     remedy = 'CCCModel takes error_formula="level", given a column of the subjects\' means.'
     if (log := _log_advice(readings)) and (magnitude - magnitude.mean()) @ sizes > 0:
