@@ -30,6 +30,8 @@ from agreemod.individual._model import CIAModel
 from agreemod.individual._results import CIAResults
 from agreemod.inference._outcomes import Bound, HypothesisTest
 from agreemod.report._summary import Summary
+from agreemod.structural.regression._deming_model import DemingModel
+from agreemod.structural.regression._deming_results import DemingResults
 from agreemod.structural.regression._passing_model import PassingBablokModel
 from agreemod.structural.regression._passing_results import PassingBablokResults
 from agreemod.structural.sem._equivalence import StructuralEquivalence
@@ -55,6 +57,8 @@ __all__ = [
     "CountCCCModel",
     "CountCCCResults",
     "DataError",
+    "DemingModel",
+    "DemingResults",
     "Difference",
     "HypothesisTest",
     "ICCModel",

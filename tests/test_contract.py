@@ -78,6 +78,7 @@ CASES = {
     "cia": Case(am.CIAModel, "cia", replicates=2, covariates=True),
     "kappa": Case(am.KappaModel, "kappa", response="grade"),
     "structural": Case(am.StructuralModel, "slope", "AB", 2),
+    "deming": Case(am.DemingModel, "slope", "AB"),
     "passing": Case(am.PassingBablokModel, "slope", "AB"),
     "bioequivalence": Case(am.BioequivalenceModel, "ratio", "AB", 2, columns=CROSSOVER),
 }

@@ -63,6 +63,8 @@ def _result(res: Any, key: str, row: Any, alpha: float, side: str, digits: int) 
     # A name with an aside, as in "the ICC for agreement, ICC(2,1)", needs its closing comma.
     name = res._in_words(key) + "," * (", " in res._in_words(key))
     start, level = f"The {name}{where} was", percent(1 - alpha)
+    if res._parameter(key).assumed:
+        return f"{start} assumed to be {estimate:g}."
     if np.isnan(estimate):
         return f"{start} undefined."
     if np.isnan([lower, upper]).all():
@@ -91,7 +93,7 @@ def describe(
     side = sidedness(options.get("alternative", "two-sided"))
     sentences = [
         *_methods(res, frame.attrs["inference"]),
-        *res._verdict(digits),
+        *res._verdict(digits, inference),
         _result(res, key, frame.loc[key], alpha, side, digits),
         *res._findings(frame, digits),
     ]

@@ -110,7 +110,11 @@ class Fit(Estimates, Generic[ModelT]):
         """Return the sentences that `describe` adds after the headline; `frame` is `to_frame`'s."""
         return []
 
-    def _verdict(self, digits: int) -> list[str]:
+    def _verdict_tables(self, inference: str | None, digits: int) -> list[Table]:
+        """Return the summary's tables before the estimates."""
+        return []
+
+    def _verdict(self, digits: int, inference: str | None = None) -> list[str]:
         """Return the conclusion that `describe` and a comparison lead with, if there is one."""
         return []
 

@@ -129,6 +129,8 @@ class AgreementResults(Fit[ModelT]):
         parameter = self._parameter(key)
         if isinstance(value, bool) or not (isinstance(value, Real) and value == 0 >= parameter.low):
             value = check_between("value", value, parameter.low, parameter.high)
+        if parameter.assumed:
+            raise DataError(f"{parameter.label} is an assumption of this model, so it has no test.")
         if pd.isna(self._params[key]):
             raise DataError(f"{parameter.label} is undefined for these data, so it has no test.")
         side, alpha = sidedness(alternative), check_between("alpha", alpha)
@@ -224,9 +226,11 @@ class AgreementResults(Fit[ModelT]):
             header.append(f"Robust {level}")
             for row, ends in zip(rows, robust.to_numpy(), strict=True):
                 row.append(" to ".join(number(end, digits) for end in ends))
+        assumed = [self._parameter(key).assumed for key in frame.index]
         tables = [
             Table(None, self._design_facts()),
-            Table(header, rows),
+            *self._verdict_tables(inference, digits),
+            Table(header, [row for row, fixed in zip(rows, assumed, strict=True) if not fixed]),
             *self._tables(alpha, digits),
         ]
         how = f"Estimator: {self._estimator_name}. Interval: {frame.attrs['inference']}."

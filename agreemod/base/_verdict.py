@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from agreemod.data._notes import Note
 from agreemod.report._format import number, percent
 from agreemod.report._summary import Summary
 
@@ -14,9 +15,10 @@ def apart(digits: int, bounds: Sequence[float], limits: Sequence[float]) -> int:
     return digits
 
 
-def conclusion(equivalent: bool, alpha: float) -> str:
+def conclusion(equivalent: bool, alpha: float) -> Note:
     """Write the verdict."""
-    return f"Equivalence is {'shown' if equivalent else 'not shown'} at the {percent(alpha)} level."
+    shown = "shown" if equivalent else "not shown"
+    return Note("verdict", f"Equivalence is {shown} at the {percent(alpha)} level.")
 
 
 class Tabulated:

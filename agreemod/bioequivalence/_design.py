@@ -25,7 +25,7 @@ def _periods(data: Measurements) -> Factor:
     names = [str(label) for label in method.labels]
     spelt = [re.findall(r"[^\W_]", str(label)) for label in sequence.labels]
     if all(set(letters) <= set(names) for letters in spelt):
-        places = np.full((len(sequence), 2, max(*map(len, spelt), turn.max() + 1)), -1)
+        places = np.full((len(sequence), len(method), max(*map(len, spelt), turn.max() + 1)), -1)
         for code, letters in enumerate(spelt):
             for j, name in enumerate(names):
                 own = np.flatnonzero(np.array(letters) == name)
@@ -38,7 +38,7 @@ def _periods(data: Measurements) -> Factor:
                 f"{show(method.label(row))} than its sequence {show(sequence.label(row))} gives. "
                 f"Correct column {show(sequence.name)}."
             )
-    elif len(sequence) == 2 and turn.max() == 0:
+    elif len(sequence) == len(method) == 2 and turn.max() == 0:
         # Which of the two periods came first makes no difference to any result.
         codes = sequence.codes ^ method.codes
     else:

@@ -1,7 +1,8 @@
-"""Bioequivalence of two formulations in a crossover."""
+"""Bioequivalence of formulations in a crossover."""
 
 from typing import Any
 
+from agreemod.base._estimates import CovType
 from agreemod.base._model import AgreementModel
 from agreemod.bioequivalence._design import with_design
 from agreemod.bioequivalence._results import BioequivalenceResults
@@ -12,7 +13,7 @@ from agreemod.diagnostics._crossover import check_natural_log
 
 
 class BioequivalenceModel(AgreementModel):
-    r"""Average, population and individual bioequivalence, from a crossover of two formulations.
+    r"""Average, population and individual bioequivalence, from a crossover.
 
     The response is the natural logarithm of an exposure, as in ``"np.log(auc) ~ formulation"``.
     For subject :math:`i` in period :math:`k`,
@@ -20,8 +21,9 @@ class BioequivalenceModel(AgreementModel):
     .. math:: y_{ik} = \mathrm{sequence} + \mathrm{subject}_i + \mathrm{period}_k
         + \mathrm{formulation} + e_{ik}.
 
-    The design may be 2×2, a partial replicate or a full replicate, with dropouts. Most callers
-    use `from_formula` or `from_wide`, which take the same options.
+    The design may be 2×2, a partial replicate or a full replicate, with dropouts. Three or more
+    formulations are compared with the reference two at a time, each from the rows of those two
+    alone. Most callers use `from_formula` or `from_wide`, which take the same options.
 
     Parameters
     ----------
@@ -43,7 +45,7 @@ class BioequivalenceModel(AgreementModel):
 
     See Also
     --------
-    BioequivalenceResults : What `fit` returns, with the three tests.
+    BioequivalenceResults : What `fit` returns, with the tests.
     StructuralModel : Individual bioequivalence, one hypothesis at a time.
 
     References
@@ -64,15 +66,14 @@ class BioequivalenceModel(AgreementModel):
     """
 
     _factor_options = ("sequence", "period", "replicate")
-    _max_methods = 2
 
     def __init__(
         self,
         endog: Any,
         exog: Any = None,
         *,
-        groups: Any,
-        method: Any,
+        groups: Any = None,
+        method: Any = None,
         missing: str = "drop",
         reference: Any = None,
         sequence: Any = None,
@@ -83,7 +84,7 @@ class BioequivalenceModel(AgreementModel):
                 "A crossover's analysis must allow for its periods: name their column with "
                 "period=, and that of the sequences with sequence=."
             )
-        self._reference = reference
+        self.reference = reference
         columns = {"sequence": sequence, "period": period}
         if period is None and isinstance(endog, Source) and endog.origins:
             # A formulation's wide columns are in the order in which it was taken.
@@ -100,12 +101,17 @@ class BioequivalenceModel(AgreementModel):
     def _prepare(self) -> None:
         check_natural_log(self._data.formula.response)
         method = self._data.method
-        code = 0 if self._reference is None else method.position(self._reference)
-        self._reference_code = code
-        self._direction = f"{method.labels[1 - code]} against {method.labels[code]}"
+        code = 0 if self.reference is None else method.position(self.reference)
+        self._reference = method.labels[code]
 
-    def fit(self) -> BioequivalenceResults:
+    def fit(self, *, cov_type: CovType = "nonrobust") -> BioequivalenceResults:
         """Fit the model.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "robust"}
+            With ``"robust"``, intervals and verdicts assume neither normal errors nor one error
+            variance. Regulators specify the default.
 
         Returns
         -------
@@ -120,4 +126,4 @@ class BioequivalenceModel(AgreementModel):
         >>> model.fit().params.index.tolist()
         ['ratio', 'mean_diff', 'cv_within']
         """
-        return BioequivalenceResults(self)
+        return BioequivalenceResults(self, self._reference, cov_type)

@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from agreemod.base._plots import draw
 from agreemod.base._verdict import Tabulated, apart, conclusion
-from agreemod.data._errors import check_count, counted, listing
-from agreemod.data._measurements import Measurements
-from agreemod.data._types import Array
+from agreemod.data._errors import check_count
+from agreemod.data._notes import Note
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.report._document import Document, Table
 from agreemod.report._format import confidence, number, p_value, percent, with_interval
@@ -35,27 +36,18 @@ LABELS = {
 }
 
 
-def usage(data: Measurements, used: Array, reason: str, notes: Sequence[str]) -> dict[str, Any]:
-    """Return the fields that say which subjects an analysis used, and its notes."""
-    labels = data.subject.labels
-    lost = labels[~used]
-    left_out = [f"Left out {counted(len(lost), 'subject')} ({listing(lost)}): {reason}."]
-    return {
-        "subjects": labels[used],
-        "excluded": lost,
-        "notes": (*data.notes, *left_out * bool(len(lost)), *notes),
-    }
-
-
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class _Verdict(Tabulated):
+class Verdict(Tabulated):
+    """What every verdict has."""
+
     name: str
     estimate: float
     upper: float
     alpha: float
     subjects: pd.Index
     excluded: pd.Index
-    notes: tuple[str, ...]
+    inference: str
+    notes: tuple[Note, ...]
 
     @property
     def n_groups(self) -> int:
@@ -73,6 +65,21 @@ class _Verdict(Tabulated):
 
     def _rows(self, digits: int) -> list[tuple[str, str]]:
         raise NotImplementedError
+
+    def _method(self) -> list[Note]:
+        return [Note("method", f"Interval: {self.inference}.")]
+
+    def _cells(self, digits: int) -> tuple[str, str, str]:
+        """Return the test, its result and its limits, for a table of verdicts."""
+        raise NotImplementedError
+
+    def _sentences(self, direction: str, digits: int) -> list[str]:
+        """Return what a paper's results say of this verdict unasked."""
+        return []
+
+    @property
+    def _shown(self) -> str:
+        return "shown" if self.equivalent else "not shown"
 
     def summary(self, *, digits: int = 3) -> Summary:
         """Tabulate the test and its verdict.
@@ -98,15 +105,19 @@ class _Verdict(Tabulated):
         rows = self._rows(check_count("digits", digits, 0))
         rows.append(("Subjects", f"{self.n_groups:,} used, {len(self.excluded):,} left out"))
         verdict = conclusion(self.equivalent, self.alpha)
-        return Summary(Document(self.name, [Table(None, rows)], [verdict, *self.notes]))
+        return Summary(
+            Document(self.name, [Table(None, rows)], [verdict, *self._method(), *self.notes])
+        )
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw the interval against its limits.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
             Where to draw. By default a new figure, one journal column wide.
+        **options
+            ``xlabel``, ``ylabel`` and ``title``.
 
         Returns
         -------
@@ -121,18 +132,19 @@ class _Verdict(Tabulated):
         >>> len(res.average().plot().get_yticks())
         1
         """
-        return verdicts_plot([self], ax)
+        return draw("limits", partial(verdicts_plot, [("", self)]), ax, options)
 
 
-def verdicts_plot(verdicts: Sequence[_Verdict], ax: "Axes | None") -> "Axes":
-    """Plot each verdict's interval against its limits."""
+def verdicts_plot(verdicts: Sequence[tuple[str, Verdict]], ax: "Axes | None" = None) -> "Axes":
+    """Plot each verdict's interval against its limits, with any words before its name."""
     columns = ["name", "estimate", "lower", "upper", "lower_limit", "upper_limit"]
-    table = pd.DataFrame([verdict._against_limits() for verdict in verdicts], columns=columns)
-    return limits_plot(table.set_index("name"), ax=ax)
+    table = pd.DataFrame([verdict._against_limits() for _, verdict in verdicts], columns=columns)
+    names = [start + name for (start, _), name in zip(verdicts, table["name"], strict=True)]
+    return limits_plot(table.set_axis(names), ax)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class AverageBioequivalence(_Verdict):
+class AverageBioequivalence(Verdict):
     """The outcome of `BioequivalenceResults.average`.
 
     Attributes
@@ -143,6 +155,8 @@ class AverageBioequivalence(_Verdict):
         The acceptable ratios. The interval is compared with them unrounded.
     alpha : float
         The level of each one-sided test, and so of the whole.
+    model : {"fixed", "random", "fda"}
+        The model behind the interval.
     tests : (HypothesisTest, HypothesisTest)
         The t tests against the lower and the upper limit.
     cv_within : float
@@ -151,8 +165,8 @@ class AverageBioequivalence(_Verdict):
         Each formulation's own, where it is replicated.
     subjects, excluded : Index
         The subjects that were used, and those that could not be.
-    name : str
-        What was tested, and in which direction.
+    name, inference : str
+        What was tested, in which direction, and how.
     notes : tuple of str
         Cautions.
 
@@ -167,6 +181,7 @@ class AverageBioequivalence(_Verdict):
     """
 
     lower: float
+    model: str
     limits: tuple[float, float]
     tests: tuple[HypothesisTest, HypothesisTest]
     cv_within: float
@@ -181,6 +196,17 @@ class AverageBioequivalence(_Verdict):
     def _against_limits(self) -> tuple[str, float, float, float, float, float]:
         return "Average\n(ratio)", self.estimate, self.lower, self.upper, *self.limits
 
+    def _cells(self, digits: int) -> tuple[str, str, str]:
+        limits = " to ".join(number(limit, 2) for limit in self.limits)
+        return f"Average: ratio ({confidence(2 * self.alpha)})", self._interval(digits), limits
+
+    def _sentences(self, direction: str, digits: int) -> list[str]:
+        figures = self._interval(digits).replace("(", f"({confidence(2 * self.alpha)} ")
+        return [
+            f"For {direction}, the ratio was {figures}, so average bioequivalence within "
+            f"{self._cells(digits)[2]} was {self._shown}."
+        ]
+
     def _interval(self, digits: int) -> str:
         digits = apart(digits, (self.lower, self.upper), self.limits)
         return with_interval(self.estimate, self.lower, self.upper, digits)
@@ -188,7 +214,9 @@ class AverageBioequivalence(_Verdict):
     def _rows(self, digits: int) -> list[tuple[str, str]]:
         rows = [(f"{LABELS['ratio']} ({confidence(2 * self.alpha)})", self._interval(digits))]
         for test in self.tests:
-            found = f"t = {number(test.statistic, 2)} on {test.df} df"
+            found = f"z = {number(test.statistic, 2)}"
+            if isinstance(test.df, int | float):
+                found = f"t = {number(test.statistic, 2)} on {round(test.df, 1):g} df"
             rows.append((f"H0: {test.null}", f"{found}, p-value {p_value(test.pvalue)}"))
         for key in ("cv_within", "cv_within_ref", "cv_within_test"):
             if (cv := getattr(self, key)) is not None:
@@ -197,7 +225,7 @@ class AverageBioequivalence(_Verdict):
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class ScaledBioequivalence(_Verdict):
+class ScaledBioequivalence(Verdict):
     """The outcome of `BioequivalenceResults.population` and `individual`.
 
     Attributes
@@ -214,8 +242,8 @@ class ScaledBioequivalence(_Verdict):
         The difference of means and the variances in the criterion.
     subjects, excluded : Index
         The subjects that were used, and those that could not be.
-    name : str
-        What was tested, and in which direction.
+    name, inference : str
+        What was tested, in which direction, and how.
     notes : tuple of str
         Cautions.
 
@@ -237,6 +265,10 @@ class ScaledBioequivalence(_Verdict):
     def _against_limits(self) -> tuple[str, float, float, float, float, float]:
         label = f"{self.name.split()[0]}\n(criterion)"
         return label, self.estimate, -np.inf, self.upper, -np.inf, 0.0
+
+    def _cells(self, digits: int) -> tuple[str, str, str]:
+        test = f"{self.name.split()[0]}: {percent(1 - self.alpha)} bound"
+        return test, number(self.upper, digits), "<= 0"
 
     def _rows(self, digits: int) -> list[tuple[str, str]]:
         return [

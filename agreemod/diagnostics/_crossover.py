@@ -1,6 +1,7 @@
 """Checks that any analysis of a crossover needs: its sequences, and the response's scale."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pandas as pd
 from agreemod.data._errors import DataError, listing, show
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
+from agreemod.diagnostics._readings import Readings, additive
 
 # Natural logs beyond these would be values above 7e10, or a thousandfold range within ±1 SD.
 _LARGEST_LOG, _WIDEST_LOG = 25.0, 3.5
@@ -63,6 +65,20 @@ def _schedule(data: Measurements) -> Array:
             if len(spelt) == len(period) and set(spelt) <= set(letters):
                 schedule[code, period.labels.argsort()] = [letters[letter] for letter in spelt]
     return schedule
+
+
+def net_of_periods(data: Measurements) -> Readings:
+    """Return the readings for the shared checks, less any effects of the periods."""
+    if (period := data.factors.get("period")) is None:
+        return Readings(data)
+    y, subject = data.y - data.y.mean(), data.subject.codes
+    y = y - additive(y, subject, data.method.codes)[0][data.method.codes]
+    readings = Readings(
+        replace(data, y=data.y - additive(y, subject, period.codes)[0][period.codes])
+    )
+    # A note quotes the readings as they were given.
+    readings.data = data
+    return readings
 
 
 def check_natural_log(response: str) -> None:

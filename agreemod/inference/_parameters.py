@@ -97,6 +97,8 @@ class Parameter:
         2 for a variance.
     component : bool
         Whether it is a part of the model, such as a variance, and not an index of agreement.
+    assumed : bool
+        Whether the model fixes its value, so that no table may print it as an estimate.
     """
 
     key: str
@@ -106,6 +108,7 @@ class Parameter:
     scale: Scale = IDENTITY
     units: int = 0
     component: bool = False
+    assumed: bool = False
 
     @classmethod
     def correlation(cls, key: str, label: str, low: float = -1.0) -> "Parameter":

@@ -82,6 +82,12 @@ def p_value(value: float) -> str:
     return "< 0.001" if value < 0.001 else f"{value:.3f}" if value <= 0.01 else number(value)
 
 
+def p_equals(value: float) -> str:
+    """Write "p = 0.032" or "p < 0.001"."""
+    text = p_value(value)
+    return f"p {text}" if text.startswith("<") else f"p = {text}"
+
+
 def percent(share: float) -> str:
     """Write 0.95 as "95%"."""
     return f"{100 * share:.10g}%"

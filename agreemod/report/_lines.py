@@ -6,37 +6,66 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from agreemod.report._axes import COLOURS, INK, axis_label, get_axes, legend_above, literal, scatter
+from agreemod.report._axes import (
+    COLOURS,
+    INK,
+    axis_label,
+    get_axes,
+    legend_above,
+    literal,
+    scatter,
+    small_font,
+)
 from agreemod.report._format import number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def shared_span(x: Any, y: Any) -> tuple[float, float]:
+    """Return one range that holds both axes' points, with a margin."""
+    low, high = min(np.min(x), np.min(y)), max(np.max(x), np.max(y))
+    margin = 0.05 * (high - low or abs(high) or 1.0)
+    return low - margin, high + margin
+
+
 def line_plot(
     x: Any,
     y: Any,
-    intercept: float,
-    slope: float,
+    line: tuple[float, float],
     methods: Sequence[Any],
     quantity: str,
+    band: tuple[Any, Any, Any, str] | None,
+    digits: int,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Plot the points, the fitted line and the line of identity, on equal scales."""
-    ax = get_axes(ax, 3.3)
+    """Plot the points, the fitted line with its equation, and identity, on equal scales.
+
+    `band` is some levels, the lower and upper limits of the line there, and their name.
+    """
+    ax, ends, (intercept, slope) = get_axes(ax, 3.4), np.array(shared_span(x, y)), line
     scatter(ax, x, y)
-    both = np.concatenate([x, y])
-    ends = np.array([np.nanmin(both), np.nanmax(both)])
-    ends += np.array([-0.05, 0.05]) * (np.ptp(ends) or abs(ends[0]) or 1.0)
     ax.plot(ends, intercept + slope * ends, color=COLOURS[1], linewidth=1.4, label="Fitted line")
+    if band is not None:
+        # An unbounded band fills the plot.
+        lower, upper = np.clip(band[1:3], *(ends + 100 * np.diff(ends) * [-1, 1]))
+        shade: Any = {"color": COLOURS[1], "alpha": 0.18, "linewidth": 0, "zorder": 0}
+        ax.fill_between(band[0], lower, upper, label=band[3], **shade)
     ax.plot(ends, ends, color=INK, linewidth=0.8, linestyle="--", label="Identity")
+    sign, start = "−" if slope < 0 else "+", number(intercept, digits).replace("-", "−")
+    equation = f"y = {start} {sign} {number(abs(slope), digits)} x"
+    # The corner that the points leave free: they rise to the right, above or below identity.
+    above = slope > 0 and np.median(y) > np.median(x)
+    corner = (0.97, 0.97) if slope < 0 else (0.97, 0.03) if above else (0.03, 0.97)
+    place: Any = {"ha": "right" if corner[0] > 0.5 else "left", "va": "bottom" if above else "top"}
+    ax.text(*corner, equation, transform=ax.transAxes, fontsize=small_font(ax), color=INK, **place)
     xlabel, ylabel = (axis_label(method, quantity) for method in methods)
     ax.set(xlim=ends, ylim=ends, xlabel=xlabel, ylabel=ylabel)
     legend_above(ax)
     return ax
 
 
-def limits_plot(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
+def limits_plot(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
     """Plot each hypothesis's interval against its limits.
 
     `table` is indexed by the hypotheses' labels, with the columns estimate, lower, upper,
@@ -71,7 +100,15 @@ def _draw_hypothesis(ax: "Axes", row: int, values: Any) -> None:
     for place, limit in ((low, values[3]), (high, values[4])):
         if np.isfinite(limit):
             ax.plot([place, place], [row - 0.16, row + 0.16], color=INK, linewidth=0.8)
-            ax.text(place, row + 0.2, f"{limit:.4g}", ha="center", va="top", fontsize=7, color=INK)
+            ax.text(
+                place,
+                row + 0.2,
+                f"{limit:.4g}",
+                ha="center",
+                va="top",
+                fontsize=small_font(ax),
+                color=INK,
+            )
     shown = [number(value) for value in values[1:3] if np.isfinite(value)]
     prefix = "" if len(shown) != 1 else "≥ " if np.isfinite(values[1]) else "≤ "
     anchor = np.mean(
@@ -84,6 +121,6 @@ def _draw_hypothesis(ax: "Axes", row: int, values: Any) -> None:
         text,
         ha="center",
         va="bottom",
-        fontsize=7,
+        fontsize=small_font(ax),
         color=colour,
     )

@@ -189,7 +189,7 @@ def test_an_unlogged_response_is_warned_of(response, test):
     with pytest.warns(am.AgreementWarning, match="natural logarithms"):
         found = getattr(res, test)()
     assert "natural logarithms" in found.notes[0] and "natural logarithms" in res.notes[0]
-    assert "np.log of the readings" in res.describe()
+    assert "need natural logarithms" in res.describe() and "np.log" in res.notes[0].remedy
 
 
 def test_notes_on_an_interaction_and_an_exact_fit():
@@ -214,7 +214,7 @@ def changed(column, row, value):
         (
             lambda d: d.assign(formulation=d.formulation.mask(d.period == 1, "U")),
             {},
-            "compares 2 methods",
+            "Subject 0 has 'U' .* contradicts its sequence",
         ),
         (changed("formulation", 0, "R"), {}, "Subject 0 .* contradicts its sequence"),
         (changed("sequence", 0, "RTRT"), {}, "Subject 0 is in the sequences"),

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.structural.regression._passing_slopes import (
@@ -38,18 +39,29 @@ def reweighted_intercepts(x: Array, y: Array, slopes: Array, weights: Array) -> 
     return np.where(abs(found) <= np.median(_slack(x, y, 1.0)), 0, found)
 
 
+def kendall_sd(n: int) -> float:
+    """Return the SD of Kendall's sum of signs, for independent points."""
+    return float(np.sqrt(n * (n - 1) * (2 * n + 5) / 18))
+
+
 def slope_limits(slopes: Slopes, n: int, tail: float) -> Array:
     """Return the slopes whose ranks Kendall's statistic gives, as Passing and Bablok do."""
-    reach = -special.ndtri(tail) * np.sqrt(n * (n - 1) * (2 * n + 5) / 18)
+    reach = -special.ndtri(tail) * kendall_sd(n)
     rank = min(round((slopes.count - reach) / 2), int(middle_ranks(slopes.count)[0]))
     return np.array([slopes.at(rank), slopes.at(slopes.count + 1 - rank)])
 
 
-def level_error(x: Array, y: Array, slope: float) -> float:
+def level_error(residuals: Array) -> float:
     """Estimate the median residual's standard error if the slope were known, from quantiles."""
-    half = min(1.96 / 2 / np.sqrt(len(x)), 0.5)
-    lower, upper = np.quantile(residuals(x, y, slope), [0.5 - half, 0.5 + half])
-    return float((upper - lower) / (4 * half * np.sqrt(len(x))))
+    half = min(1.96 / 2 / np.sqrt(len(residuals)), 0.5)
+    lower, upper = np.quantile(residuals, [0.5 - half, 0.5 + half])
+    return float((upper - lower) / (4 * half * np.sqrt(len(residuals))))
+
+
+def level_limits(residuals: Array, tail: float) -> Array:
+    """Return the sign test's limits of the median residual, interpolated."""
+    half = min(-special.ndtri(tail) / 2 / np.sqrt(len(residuals)), 0.5)
+    return np.quantile(residuals, [0.5 - half, 0.5 + half], method="hazen")
 
 
 def residuals(x: Array, y: Array, slope: float) -> Array:
@@ -91,13 +103,15 @@ def cusum_test(x: Array, y: Array, slope: float, alpha: float, inference: str) -
     if signs.min() < 0 < signs.max():
         statistic = float(abs(_cusum(x, y, slope, signs)).max() / np.sqrt(off))
     elif off:
-        notes.append("All points off the line are on one side of it, so the test is powerless.")
+        finding = "All points off the line are on one side of it, so the test is powerless."
+        notes.append(Note("powerless", finding, caution=True))
     if inference == "adjusted" and _coarse(x, y, slope):
         inference = "kolmogorov"
-        notes.append(
+        finding = (
             "The rounding of the readings is coarse enough to pass for curvature, so the test "
             "is not adjusted for the fitted slope."
         )
+        notes.append(Note("coarse_readings", finding))
     name, pvalue = "cusum, Kolmogorov's distribution", float(special.kolmogorov(statistic))
     if inference == "adjusted":
         name, pvalue = "cusum, adjusted for the fitted slope", adjusted_pvalue(statistic)

@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from agreemod.base._model import AgreementModel
+from agreemod.base._estimates import CovType
 from agreemod.data._errors import DataError, listing, show
-from agreemod.data._measurements import Measurements
+from agreemod.structural.regression._model import RegressionModel
 from agreemod.structural.regression._passing_results import PassingBablokResults
 from agreemod.structural.regression._passing_slopes import Slopes
+from agreemod.structural.regression._passing_source import PassingSource
 
 
-class PassingBablokModel(AgreementModel):
+class PassingBablokModel(RegressionModel):
     r"""Passing–Bablok regression: a robust line between two methods that both have error.
 
     The slope :math:`b` is the median of the slopes between all pairs of subjects, shifted by
@@ -40,7 +41,8 @@ class PassingBablokModel(AgreementModel):
     See Also
     --------
     PassingBablokResults : What `fit` returns, and its choices of ``inference``.
-    StructuralModel : Deming regression, and lines from replicates.
+    DemingModel : A more precise line, if there are no outliers.
+    StructuralModel : Lines from replicates.
 
     References
     ----------
@@ -56,53 +58,38 @@ class PassingBablokModel(AgreementModel):
     1.6
     """
 
-    _max_methods = 2
-
     def __init__(
         self,
         endog: Any,
         exog: Any = None,
         *,
-        groups: Any,
-        method: Any,
+        groups: Any = None,
+        method: Any = None,
         missing: str = "drop",
         reference: Any = None,
     ) -> None:
-        self._reference = reference
+        self.reference = reference
         super().__init__(endog, exog, groups=groups, method=method, missing=missing)
 
-    def _adopt(self, data: Measurements) -> None:
-        self._check_methods(data)
-        self._check_sample(data)
-        paired = data.only_subjects(data.counts.min(1) > 0, "a point needs both methods")
-        if len(paired.subject) < self._min_subjects:
-            raise DataError(
-                f"Too few subjects in column {show(data.subject.name)} have a reading by both "
-                f"methods: {listing(paired.subject.labels)}. A line needs {self._min_subjects}."
-            )
-        super()._adopt(paired)
-
     def _prepare(self) -> None:
-        data = self._data
-        code = 0 if self._reference is None else data.method.position(self._reference)
-        self._methods = list(data.method.labels[[code, 1 - code]])
-        self._x, self._y = data.cell_means().T[[code, 1 - code]]
-        for label, values in zip(self._methods, (self._x, self._y), strict=True):
-            if np.ptp(values) == 0:
-                raise DataError(
-                    f"Method {show(label)} gives every subject the same value ({values[0]:g}), "
-                    "so there is no line. Check that it is the right column."
-                )
-        tau, self._unrelated = stats.kendalltau(self._x, self._y, alternative="greater")
+        super()._prepare()
+        points = self._points
+        tau, self._unrelated = stats.kendalltau(points.x, points.y, alternative="greater")
         if tau <= 0:
             raise DataError(
                 f"Passing–Bablok regression needs methods that rise together, but Kendall's tau "
-                f"of {listing(self._methods)} is {tau:.2f}. Check that the readings are paired "
+                f"of {listing(points.methods)} is {tau:.2f}. Check that the readings are paired "
                 "correctly; if one scale runs the other way, change its sign."
             )
 
-    def fit(self) -> PassingBablokResults:
+    def fit(self, *, cov_type: CovType = "nonrobust") -> PassingBablokResults:
         """Fit the line.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "robust"}
+            With ``"robust"``, standard errors and intervals allow for errors that change with the
+            level, and the intercept's for the error of the line's height.
 
         Returns
         -------
@@ -115,11 +102,12 @@ class PassingBablokModel(AgreementModel):
         >>> model.fit().params.index.tolist()
         ['intercept', 'slope']
         """
-        slopes = Slopes(self._x, self._y)
+        slopes = Slopes(self._points.x, self._points.y)
         slope = slopes.median()
         if not 0 < slope < np.inf:
             raise DataError(
-                f"Method {show(self._methods[slope <= 0])} has so many tied readings that the "
-                f"median slope is {slope:g}. Use readings with more digits, or a wider range."
+                f"Method {show(self._points.methods[slope <= 0])} has so many tied readings that "
+                f"the median slope is {slope:g}. Use readings with more digits, or a wider range."
             )
-        return PassingBablokResults(self, slopes, slope)
+        source = PassingSource(self._points, slopes, slope)
+        return PassingBablokResults(self, self._points, source, self._unrelated, cov_type)

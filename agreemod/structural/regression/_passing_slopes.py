@@ -36,6 +36,23 @@ def middle_ranks(count: Array | int) -> Array:
     return np.array([(count + 1) // 2, count // 2 + 1])
 
 
+def _inversions(first: Array, second: Array) -> Array:
+    """Count the points that each is ordered against in opposite ways; a tie is not opposite."""
+    n, order = len(first), np.lexsort((second, first))
+    place, by_rank = np.arange(n), np.argsort(second[order], kind="stable")
+    ranks, earlier = np.empty(n, np.intp), np.zeros(n, np.intp)
+    ranks[by_rank] = place
+    # A radix sort of the ranks, which counts the smaller ones that each has before it.
+    for bit in reversed(range(int(n - 1).bit_length())):
+        start, high = ranks >> (bit + 1) << (bit + 1), (ranks >> bit) & 1
+        lows = place - (high.cumsum() - high) - start // 2
+        to = np.where(high, place + (1 << bit) - lows, start + lows)
+        ranks[to], earlier[to] = ranks.copy(), earlier + high * lows
+    found = np.empty(n)
+    found[order[by_rank]] = by_rank + place - 2 * earlier
+    return found
+
+
 class Slopes:
     """The pairwise slopes of some points. Memory grows with the points, not with the pairs."""
 
@@ -82,6 +99,12 @@ class Slopes:
     def median(self) -> float:
         """Return the estimate of the slope."""
         return float(np.mean([self.at(rank) for rank in np.unique(middle_ranks(self.count))]))
+
+    def concordance(self, residuals: Array) -> Array:
+        """Count each point's slopes above that of these residuals' line, less those below."""
+        ordered, found = residuals[self._order], np.empty(len(residuals))
+        found[self._order] = _inversions(self._sums, -ordered) - _inversions(self._sums, ordered)
+        return found
 
     def reweighted(self, weights: Array) -> Array:
         """Return the median with each point counted ``weights[resample, point]`` times."""

@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from agreemod.base._plots import draw
 from agreemod.base._verdict import Tabulated, apart, conclusion
 from agreemod.data._errors import DataError, check_between, check_choice, check_count, listing, show
+from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.report._document import Document, Table
 from agreemod.report._format import number, percent
@@ -112,7 +115,7 @@ class StructuralEquivalence(Tabulated):
     alpha: float
     inference: str
     name: str
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @property
     def equivalent(self) -> bool:
@@ -144,21 +147,24 @@ class StructuralEquivalence(Tabulated):
             sides, shown = np.isfinite([low, high]), apart(digits, (lower, upper), (low, high))
             spans = [_span(lower, upper, sides, shown), _span(low, high, sides, shown)]
             rows.append([LABELS[key], number(estimate, shown), *spans, "yes" if passed else "no"])
+        how = f"Each bound is one-sided at {percent(1 - self.alpha)}. Interval: {self.inference}."
         notes = [
             conclusion(self.equivalent, self.alpha),
-            f"Each bound is one-sided at {percent(1 - self.alpha)}. Interval: {self.inference}.",
+            Note("method", how),
             *self.notes,
         ]
         table = Table(["", "Estimate", "Bounds", "Limits", "Passed"], rows)
         return Summary(Document(self.name, [table], notes))
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw each hypothesis's interval against its limits.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
             Where to draw. By default a new figure, one journal column wide.
+        **options
+            ``xlabel``, ``ylabel`` and ``title``.
 
         Returns
         -------
@@ -173,4 +179,5 @@ class StructuralEquivalence(Tabulated):
         3
         """
         two_lines = {key: label.replace(" ", "\n", 1) for key, label in LABELS.items()}
-        return limits_plot(self.table.rename(index=two_lines), ax=ax)
+        table = self.table.rename(index=two_lines)
+        return draw("limits", partial(limits_plot, table), ax, options)

@@ -7,6 +7,7 @@ import numpy as np
 
 from agreemod.data._types import Array
 from agreemod.inference._delta import delta_method
+from agreemod.structural._bias import bias
 from agreemod.structural.sem._moments import RANDOM, Form, Moments
 
 
@@ -76,11 +77,6 @@ def components(m: Moments, form: Form, bounded: bool = True) -> Components:
     return _less_errors(m, across, shrink)
 
 
-def bias(mean_ref: Any, mean_diff: Any, slope: Any, level: Any) -> Any:
-    """Return the expected difference at a true reference value; at 0 it is the intercept."""
-    return mean_diff + (slope - 1) * (level - mean_ref)
-
-
 def shape(true: Components) -> dict[str, Any]:
     """Return the ratio of the true SDs and the correlation, in the limit if a variance is zero."""
     sd_ref, sd_test = np.sqrt(np.maximum(true.ref, 0)), np.sqrt(np.maximum(true.test, 0))
@@ -96,15 +92,15 @@ def line_shape(slope: Any) -> dict[str, Any]:
     return {"sd_ratio": abs(slope), "corr": np.where(slope < 0, -1.0, 1.0)}
 
 
-def indices(m: Moments, form: Form, bounded: bool = True, level: Any = 0.0) -> dict[str, Any]:
-    """Return ``params``, with the bias at `level` in the intercept's place."""
+def indices(m: Moments, form: Form, bounded: bool = True, origin: Any = 0.0) -> dict[str, Any]:
+    """Return ``params``, and then the components of a bias. The intercept is at `origin`."""
     with np.errstate(divide="ignore", invalid="ignore"):
         true = components(m, form, bounded)
         between = np.maximum(true.ref, 0)
         slope = true.cross / between
         scattered = form == "equation"
         return {
-            "intercept": bias(m.mean_ref, m.mean_diff, slope, level),
+            "intercept": bias(m.mean_ref, m.mean_diff, slope, origin),
             "slope": slope,
             "mean_diff": m.mean_diff,
             **(shape(true) if scattered else line_shape(slope)),
@@ -115,17 +111,18 @@ def indices(m: Moments, form: Form, bounded: bool = True, level: Any = 0.0) -> d
             "var_equation": np.maximum(true.test - slope * true.cross, 0) if scattered else 0.0,
             "var_within_ref": true.within_ref,
             "var_within_test": true.within_test,
+            "centre": m.mean_ref,
+            "shift": m.mean_diff,
         }
 
 
-def covariance(m: Moments, form: Form, level: float = 0.0) -> Array:
+def covariance(m: Moments, form: Form) -> Array:
     """Return the covariance of `indices` by the delta method."""
     # The means enter linearly; moved to zero, a large offset costs the derivatives no digits.
     point = {name: getattr(m, name) for name in RANDOM} | {"mean_ref": 0.0, "mean_diff": 0.0}
-    bounded, level = form != "equation", level - m.mean_ref
 
     def smooth(moved: Any) -> dict[str, Any]:
-        found = indices(replace(m, **moved), form, bounded, level)
+        found = indices(replace(m, **moved), form, form != "equation", -m.mean_ref)
         # A line's correlation is fixed, but for its jump from -1 to 1.
         return found if form == "equation" else found | {"corr": 1.0}
 

@@ -5,14 +5,17 @@ from typing import Any, Literal
 
 import numpy as np
 
+from agreemod.base._estimates import CovType
 from agreemod.base._model import AgreementModel
 from agreemod.data._errors import DataError, check_count, check_units, listing, show
 from agreemod.data._measurements import Measurements
 from agreemod.diagnostics._crossover import check_sequences
-from agreemod.structural.sem._moments import Moments, Names, replicate_counts, reported
+from agreemod.structural._points import Points
+from agreemod.structural.sem._moments import Moments, replicate_counts, reported
 from agreemod.structural.sem._reduction import Reduction
 from agreemod.structural.sem._results import StructuralResults
 from agreemod.structural.sem._selection import check_options, identify
+from agreemod.structural.sem._source import Study
 
 
 class StructuralModel(AgreementModel):
@@ -54,6 +57,7 @@ class StructuralModel(AgreementModel):
     See Also
     --------
     StructuralResults : What `fit` returns, and its choices of ``inference``.
+    DemingModel : Deming regression as laboratories report it, plain or weighted.
 
     References
     ----------
@@ -71,16 +75,14 @@ class StructuralModel(AgreementModel):
 
     _factor_options = ("sequence", "period")
     _max_methods = 2
-    # The reference and the test method, as messages name them.
-    _names: Names
 
     def __init__(
         self,
         endog: Any,
         exog: Any = None,
         *,
-        groups: Any,
-        method: Any,
+        groups: Any = None,
+        method: Any = None,
         missing: str = "drop",
         reference: Any = None,
         equation_error: bool | Literal["auto"] | None = None,
@@ -89,7 +91,7 @@ class StructuralModel(AgreementModel):
         period: Any = None,
     ) -> None:
         self._equation_error, self._error_ratio = check_options(equation_error, error_ratio)
-        self._reference = reference
+        self.reference = reference
         columns = {"sequence": sequence, "period": period}
         super().__init__(
             endog, exog, groups=groups, method=method, missing=missing, columns=columns
@@ -111,7 +113,8 @@ class StructuralModel(AgreementModel):
     ) -> "StructuralModel":
         """Build the model from a paper's summary statistics.
 
-        Everything works as from the readings, except the bootstrap and the plot of the points.
+        Everything works as from the readings, except the robust and bootstrap intervals and the
+        plot of the points.
 
         Parameters
         ----------
@@ -144,13 +147,13 @@ class StructuralModel(AgreementModel):
         0.68
         """
         model = cls.__new__(cls)
+        model.reference = None
         model._equation_error, model._error_ratio = check_options(equation_error, error_ratio)
         n = check_count("n_subjects", n_subjects, cls._min_subjects)
         replicates, within = replicate_counts(n_replicates), (var_within_ref, var_within_test)
-        model._size = (n * sum(replicates), n)
-        model._methods = ("reference", "test")
-        model._names = ("the reference", "the test method")
-        model._identify(reported((mean_ref, mean_test), cov, within, n, replicates))
+        moments = reported((mean_ref, mean_test), cov, within, n, replicates)
+        names = ("the reference", "the test method")
+        model._identify(moments, ("reference", "test"), names, n * sum(replicates), n)
         return model
 
     def _adopt(self, data: Measurements) -> None:
@@ -166,12 +169,11 @@ class StructuralModel(AgreementModel):
 
     def _prepare(self) -> None:
         data = self._data
-        code = 0 if self._reference is None else data.method.position(self._reference)
-        self._size = (data.nobs, len(data.subject))
-        self._methods = (str(data.method.labels[code]), str(data.method.labels[1 - code]))
-        self._names = tuple(f"method {show(data.method.labels[c])}" for c in (code, 1 - code))
-        self._reduction = Reduction(data, code)
-        moments = self._reduction.moments()
+        code = 0 if self.reference is None else data.method.position(self.reference)
+        reference, test = data.method.labels[[code, 1 - code]]
+        names = (f"method {show(reference)}", f"method {show(test)}")
+        reduction = Reduction(data, code)
+        moments = reduction.moments()
         adjusted = listing(factor.name for factor in data.factors.values())
         if np.isnan(moments.mean_diff):
             raise DataError(
@@ -184,30 +186,47 @@ class StructuralModel(AgreementModel):
                 f"Too few subjects ({len(data.subject)}) to adjust for {adjusted} as well as fit "
                 "a line. Leave out sequence= and period=, or check that they are the right columns."
             )
-        for name, variance in zip(self._names, (moments.var_ref, moments.var_test), strict=True):
+        for name, variance in zip(names, (moments.var_ref, moments.var_test), strict=True):
             if variance == 0:
                 raise DataError(
                     f"Every subject has the same mean by {name}"
                     f"{adjusted and f' after adjusting for {adjusted}'}, so there is no line to "
                     f"fit. Check its values in {show(data.response)}."
                 )
-        self._identify(moments)
+        methods = (str(reference), str(test))
+        self._identify(
+            moments, methods, names, data.nobs, len(data.subject), reduction, Points.of(data, code)
+        )
 
-    def _identify(self, moments: Moments) -> None:
-        for variance, name in zip((moments.var_ref, moments.var_test), self._names, strict=True):
+    def _identify(
+        self,
+        moments: Moments,
+        methods: tuple[str, str],
+        names: tuple[str, str],
+        nobs: int,
+        n_subjects: int,
+        reduction: Reduction | None = None,
+        points: Points | None = None,
+    ) -> None:
+        for variance, name in zip((moments.var_ref, moments.var_test), names, strict=True):
             check_units(np.sqrt(variance), name)
-        self._form = identify(moments, self._equation_error, self._error_ratio, self._names)
-        self._moments = self._with_ratio(moments)
+        form = identify(moments, self._equation_error, self._error_ratio, names)
+        if self._error_ratio is not None:
+            moments = replace(moments, within_ref=1.0, within_test=self._error_ratio)
+        auto = self._equation_error == "auto"
+        self._study = Study(
+            moments, form, auto, methods, names, nobs, n_subjects, reduction, points
+        )
 
-    def _with_ratio(self, moments: Moments) -> Moments:
-        if self._error_ratio is None:
-            return moments
-        return replace(moments, within_ref=1.0, within_test=self._error_ratio)
-
-    def fit(self) -> StructuralResults:
+    def fit(self, *, cov_type: CovType = "nonrobust") -> StructuralResults:
         """Fit the model by partial likelihood.
 
         The replicates give the within-subject variances, and the subjects' means the rest.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "robust"}
+            With ``"robust"``, standard errors, intervals and tests do not assume normal readings.
 
         Returns
         -------
@@ -220,4 +239,4 @@ class StructuralModel(AgreementModel):
         >>> am.StructuralModel.from_wide(data, ["X", "Y"], error_ratio=1).fit().equation_error
         False
         """
-        return StructuralResults(self)
+        return StructuralResults(self, self._study, cov_type)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special
 
 from agreemod.data._types import Array
-from agreemod.structural.sem._line import bias, components, indices, line_shape, shape
+from agreemod.structural._bias import bias
+from agreemod.structural.sem._line import components, indices, line_shape, shape
 from agreemod.structural.sem._moments import Form, Moments
 
 
@@ -114,7 +115,7 @@ def shape_pivots(m: Moments, form: Form, chance: Chance) -> dict[str, Any]:
 
 
 def pivots(m: Moments, form: Form, chance: Chance) -> dict[str, Any]:
-    """Draw pivots of ``params``, and of the reference's mean as ``"mean_ref"``."""
+    """Draw pivots of ``params``, and of the components of a bias."""
     first = "test" if form == "test" else "ref" if form in ("equation", "ref") else "sum"
     with np.errstate(divide="ignore", invalid="ignore"):
         drawn = _moments(m, chance, first)
@@ -123,9 +124,9 @@ def pivots(m: Moments, form: Form, chance: Chance) -> dict[str, Any]:
         found["var_between_ref"] = np.nan_to_num(found["var_between_ref"])
         x1, y1, x2, y2 = _factor(m, chance, first)
         z1, z2 = chance.normals[1:] / np.sqrt(m.n_effective)
-        found["mean_ref"] = m.mean_ref + x1 * z1 + x2 * z2
-        found["mean_diff"] = m.mean_diff + (y1 - x1) * z1 + (y2 - x2) * z2
-        found["intercept"] = bias(found["mean_ref"], found["mean_diff"], found["slope"], 0.0)
+        found["centre"] = m.mean_ref + x1 * z1 + x2 * z2
+        found["mean_diff"] = found["shift"] = m.mean_diff + (y1 - x1) * z1 + (y2 - x2) * z2
+        found["intercept"] = bias(found["centre"], found["mean_diff"], found["slope"], 0.0)
     return found
 
 
@@ -157,11 +158,3 @@ def line_limits(slope: Array) -> dict[str, Array]:
     if slope[0] < 0 <= slope[1]:
         sizes[0] = 0
     return found | {"sd_ratio": sizes}
-
-
-def pivot_words(size: int, tail: float) -> tuple[str, list[str]]:
-    """Name the default intervals, and note if `size` draws cannot resolve the `tail`."""
-    few = ["There are too few draws for this level: raise n_resamples."]
-    return f"generalized pivots ({size:,} draws), with exact limits where they exist", few * (
-        (size + 1) * tail < 1
-    )

@@ -5,12 +5,16 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import special
 
+from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.structural.sem._moments import Moments
 
-NOTE = (
+NOTE = Note(
+    "liberal_interval",
     "The published intervals leave out part of the sampling variance, so their tests are too "
-    "liberal: a nominal 5% can be 15% or more. Use them only to reproduce the articles."
+    "liberal: a nominal 5% can be 15% or more.",
+    "Use them only to reproduce the articles.",
+    caution=True,
 )
 
 

@@ -12,29 +12,10 @@ import numpy as np
 from agreemod.data._errors import DataError, show
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
+from agreemod.inference._grams import Sums, Weighted, inverse, regress, trace
 from agreemod.structural.sem._moments import Moments
 
 _MOST_LEVELS = 100
-
-
-def _gram(weights: Array, columns: Array) -> Array:
-    return (weights[:, None, :] * columns.T) @ columns
-
-
-def _inverse(gram: Array) -> Array:
-    return np.linalg.pinv(gram, 1e-11, hermitian=True) if gram.size else gram
-
-
-def _trace(left: Array, right: Array) -> Array:
-    return np.einsum("bij,bji->b", left, right)
-
-
-def _residuals(gram: Array, responses: int) -> tuple[Array, Array, Array]:
-    """Regress the last columns on the rest: the residual products, the inverse and its rank."""
-    x, y = slice(-responses), slice(-responses, None)
-    inverse = _inverse(gram[:, x, x])
-    left = gram[:, y, y] - gram[:, y, x] @ inverse @ gram[:, x, y]
-    return left, inverse, _trace(inverse, gram[:, x, x]).round()
 
 
 def _indicators(data: Measurements, role: str) -> Array:
@@ -88,7 +69,7 @@ class Reduction:
         return np.where(real, left / np.maximum(df, 1), 0)
 
     def _means(
-        self, weights: Array, grams: list[Array], within: list[Array], var_diff: Array
+        self, sums: Sums, grams: list[Array], within: list[Array], var_diff: Array
     ) -> tuple[Array, Array, Array]:
         """Estimate the mean difference and the period effects from within-subject contrasts.
 
@@ -96,12 +77,12 @@ class Reduction:
         """
         # A difference of means has this precision beside a single reading's.
         precision = 1 / (1 / self._counts).sum(1).mean()
-        paired = precision * _gram(weights, self._contrast)
+        paired = precision * sums.gram(self._contrast)
         gram = paired.copy()
         if self._by_period:
             gram[:, 1:, 1:] += grams[0] + grams[1]
-        inverse = _inverse(gram[:, :-1, :-1])
-        first = inverse[:, 0]
+        inverted = inverse(gram[:, :-1, :-1])
+        first = inverted[:, 0]
         estimable = abs((first * gram[:, 0, :-1]).sum(1) - 1) < 1e-6
 
         def variance(vector: Array, part: Array) -> Array:
@@ -111,32 +92,33 @@ class Reduction:
         if self._by_period:
             extra = sum(w * variance(first[:, 1:], g) for w, g in zip(within, grams, strict=True))
             share = share + extra / np.where(var_diff > 0, var_diff, np.inf)
-        coefficients = (inverse @ gram[:, :-1, -1:])[:, :, 0]
+        coefficients = (inverted @ gram[:, :-1, -1:])[:, :, 0]
         return coefficients, 1 / np.where(estimable, share, np.nan), estimable
 
-    def reweighted(self, weights: Array) -> Moments:
-        """Return the moments with each subject counted ``weights[resample, subject]`` times."""
-        n, gram = weights.sum(1), _gram(weights, self._between)
-        left, inverse, rank = _residuals(gram, 2)
+    def summed(self, sums: Sums) -> Moments:
+        """Return the moments of each reweighting or deletion of the subjects."""
+        n, gram = sums.total(np.ones(len(self.means))), sums.gram(self._between)
+        left, inverted, rank = regress(gram, 2)
         df, found, grams = n - rank, {}, []
         for side, name in enumerate(("ref", "test")):
             at, counts = side - 2, self._counts[:, side]
             found[f"var_{name}"] = self._variance(side, left[:, at, at], gram[:, at, at], df)
-            leverage = _trace(inverse, _gram(weights / counts, self._between[:, :-2]))
-            found[f"share_{name}"] = (weights @ (1 / counts) - leverage) / np.maximum(df, 1)
+            leverage = trace(inverted, sums.gram(self._between[:, :-2] / np.sqrt(counts)[:, None]))
+            found[f"share_{name}"] = (sums.total(1 / counts) - leverage) / np.maximum(df, 1)
             owner, deviations = self._within[side]
-            grams.append(_gram(weights[:, owner], deviations))
-            scatter, _, spent = _residuals(grams[-1], 1)
-            found[f"df_{name}"] = free = weights @ (counts - 1) - spent
+            grams.append(sums.gram(deviations, owner))
+            scatter, _, spent = regress(grams[-1], 1)
+            found[f"df_{name}"] = free = sums.total(counts - 1) - spent
             total = grams[-1][:, -1, -1]
             found[f"within_{name}"] = self._variance(side, scatter[:, 0, 0], total, free)
         cross = left[:, 0, 1] / np.maximum(df, 1)
         var_diff = found["var_ref"] + found["var_test"] - 2 * cross
         within = [found["within_ref"], found["within_test"]]
-        effects, n_effective, estimable = self._means(weights, grams, within, var_diff)
-        level = weights @ self.means[:, 0]
+        effects, n_effective, estimable = self._means(sums, grams, within, var_diff)
+        level = sums.total(self.means[:, 0])
         if self._by_period:
-            level = level - (weights @ self._periods[0] * effects[:, 1:]).sum(1)
+            periods = np.column_stack([sums.total(column) for column in self._periods[0].T])
+            level = level - (periods * effects[:, 1:]).sum(1)
         offset = self._centres[1] - self._centres[0]
         return Moments(
             mean_ref=self._centres[0] + level / n,
@@ -149,12 +131,8 @@ class Reduction:
 
     def moments(self) -> Moments:
         """Return the moments of the data as they are."""
-        batch = self.reweighted(np.ones((1, len(self.means))))
+        batch = self.summed(Weighted(np.ones((1, len(self.means)))))
         single: dict[str, Any] = {f.name: getattr(batch, f.name)[0] for f in fields(batch)}
         # Shifted, so that equal replicates give exactly zero.
         shares = 1 / self._counts - 1 / self._counts[0]
         return replace(Moments(**single), spread=np.cov(shares.T, ddof=0))
-
-    def points(self) -> Array:
-        """Return each subject's means by the reference and the test method, as (2, subjects)."""
-        return (self.means + self._centres).T

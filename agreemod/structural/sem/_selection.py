@@ -6,8 +6,9 @@ import numpy as np
 from scipy import special
 
 from agreemod.data._errors import DataError, check_between, check_choice
+from agreemod.data._notes import Note
 from agreemod.inference._outcomes import HypothesisTest
-from agreemod.report._format import number, p_value
+from agreemod.report._format import number, p_equals
 from agreemod.structural.sem._line import roots
 from agreemod.structural.sem._moments import Form, Moments, Names
 from agreemod.structural.sem._pivots import line_angle
@@ -63,47 +64,52 @@ def identify(m: Moments, equation_error: Any, error_ratio: float | None, names: 
     return "ref" if m.df_ref else "test"
 
 
+def scatter_df(m: Moments) -> tuple[float, float]:
+    """Return the degrees of freedom of the scatter about the line, and of the errors across it."""
+    share = np.sin(line_angle(m)[0]) ** 2
+    return m.residual_df, float(1 / (share**2 / m.df_ref + (1 - share) ** 2 / m.df_test))
+
+
 def lr_test(m: Moments, alpha: float, published: bool) -> HypothesisTest:
     """Test that the true values lie exactly on a line."""
     across = float(roots(m)[0])
     statistic = float((m.df + 1) * (across - np.log(across) - 1)) if across > 1 else 0.0
     null = "no equation error"
     if published:
-        note = "The published p-value treats the within-subject variances as known."
+        finding = "The published p-value treats the within-subject variances as known."
+        note = Note("liberal_test", finding, caution=True)
         pvalue = float(special.chdtrc(1, statistic))
         return HypothesisTest(statistic, pvalue, alpha, null, "chi-square", 1.0, (note,))
     # The statistic rises with the scatter about the line over the replicates' variance: an F.
-    share = np.sin(line_angle(m)[0]) ** 2
-    df = (m.residual_df, float(1 / (share**2 / m.df_ref + (1 - share) ** 2 / m.df_test)))
+    df = scatter_df(m)
     pvalue = float(special.fdtrc(*df, max(across, 0) * m.df / (m.df - 1)))
     return HypothesisTest(statistic, pvalue, alpha, null, "likelihood ratio, F distribution", df)
 
 
-def select(m: Moments, form: Form, auto: bool) -> tuple[Form, list[str]]:
+def select(m: Moments, form: Form, auto: bool) -> tuple[Form, list[Note]]:
     """Return the model whose estimates are reported, and why."""
     if form not in ("equation", "line"):
         return form, []
     test = lr_test(m, _SELECTION_LEVEL, published=False)
-    evidence = f"(likelihood ratio {number(test.statistic, 2)}, p {_equals(test.pvalue)})"
+    evidence = f"(likelihood ratio {number(test.statistic, 2)}, {p_equals(test.pvalue)})"
     if form == "line":
-        doubt = (
+        finding = (
             f"The data show an equation error {evidence}. Leaving it out biases the slope and "
-            "can make the methods look equivalent: use equation_error=True."
+            "can make the methods look equivalent."
         )
+        doubt = Note("equation_error", finding, "Use equation_error=True.", caution=True)
         return "line", [doubt] * test.reject
     if test.statistic == 0:
-        return "line", [
+        finding = (
             "The equation variance came out negative, so the estimates are those of the "
             f"model without equation error. {_STILL_ALLOWED}"
-        ]
+        )
+        return "line", [Note("boundary", finding)]
     if auto and not test.reject:
-        return "line", [
+        finding = (
             f"The data show no equation error {evidence}, so the estimates are those of the "
             f"model without it. {_STILL_ALLOWED}"
-        ]
-    return "equation", [f"The data show an equation error {evidence}, so it was kept."] * auto
-
-
-def _equals(pvalue: float) -> str:
-    text = p_value(pvalue)
-    return text if text.startswith("<") else f"= {text}"
+        )
+        return "line", [Note("model_chosen", finding)]
+    kept = Note("model_chosen", f"The data show an equation error {evidence}, so it was kept.")
+    return "equation", [kept] * auto

@@ -104,8 +104,8 @@ def test_a_resample_equals_refitting_its_copies(monkeypatch, listed):
     monkeypatch.setattr("agreemod.structural.regression._passing_slopes.MOST_LISTED", listed)
     x, y = pairs()
     picks = np.random.default_rng(1).integers(40, size=40)
-    found = fit(x, y)._reweighted(np.bincount(picks, minlength=40)[None].astype(float))
-    assert found[0] == approx(by_the_book(x[picks], y[picks])[:, 0])
+    found = fit(x, y)._source.reweighted(np.bincount(picks, minlength=40)[None].astype(float))
+    assert [*found["intercept"], *found["slope"]] == approx(by_the_book(x[picks], y[picks])[:, 0])
 
 
 def test_standard_errors_and_bias_agree_with_the_bootstrap():

@@ -299,7 +299,7 @@ def test_a_resample_is_a_refit():
     copies = [
         data[data.id == i].assign(id=f"{i}-{c}") for i in range(30) for c in range(weights[i])
     ]
-    found = res._reweighted(weights[None].astype(float))[0]
+    found = res._estimand.index(res._estimand.source.reweighted(weights[None].astype(float)))[0]
     # The weight of the period effects' two sources stays that of the whole sample.
     assert list(found) == approx(list(fit(pd.concat(copies), **ADJUST).params), rel=1e-3)
 
@@ -377,11 +377,11 @@ def test_default_limits_warn_of_an_unlogged_response():
         assert not res.test_bioequivalence().notes
 
 
-def test_an_interval_without_width_says_why():
+def test_an_interval_on_the_boundary_keeps_its_width_and_says_why():
     visits = np.random.default_rng(1).normal(0, 1, (40, 1, 2))
     found = fit(readings(scatter=0) + visits).conf_int()
-    assert found.loc["corr"].tolist() == [1, 1]
-    assert "no width" in found.attrs["notes"][0]
+    assert found.loc["corr", "lower"] < 0.999 and found.loc["var_equation", "upper"] > 0
+    assert found.attrs["notes"][0].code == "too_close"
     assert not fit(readings()).conf_int().attrs["notes"]
 
 

@@ -1,0 +1,75 @@
+"""Average bioequivalence: two one-sided tests of the ratio of geometric means."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from agreemod.bioequivalence._anova import Contrast
+from agreemod.bioequivalence._comparison import SINGLE, Comparison
+from agreemod.bioequivalence._outcomes import AverageBioequivalence
+from agreemod.bioequivalence._source import ratio_estimates
+from agreemod.data._errors import DataError, check_between, show
+from agreemod.data._notes import Note
+from agreemod.inference._outcomes import HypothesisTest
+from agreemod.inference._resampling import MonteCarlo
+
+USUAL = (0.8, 1.25)
+
+
+def ratio_limits(limits: Any) -> tuple[float, float]:
+    """Check the user's acceptable ratios."""
+    ends = list(limits) if np.ndim(limits) == 1 else []
+    if len(ends) == 2:
+        low, high = (check_between("Each limit", end, 0, np.inf) for end in ends)
+        if low < 1 < high:
+            return low, high
+    raise DataError(
+        f"limits must be two ratios, one each side of 1, such as (0.8, 1.25), not {show(limits)}."
+    )
+
+
+def _t_test(contrast: Contrast, limit: float, side: int, alpha: float) -> HypothesisTest:
+    gap, se, df = contrast.value - np.log(limit), contrast.se, contrast.df
+    statistic = float(gap / se if se else np.copysign(np.inf, gap))
+    null = f"ratio {'<=' if side < 0 else '>='} {limit:g}"
+    pvalue = float(special.stdtr(df, side * statistic))
+    return HypothesisTest(statistic, pvalue, alpha, null, "Student's t", df)
+
+
+def average_test(
+    pair: Comparison,
+    model: str,
+    alpha: float,
+    limits: tuple[float, float],
+    robust: bool,
+    cautions: Sequence[Note],
+) -> AverageBioequivalence:
+    """Set the ``1 - 2 alpha`` interval of the ratio against its limits."""
+    contrast, used, notes = pair.contrast, pair.used, [*cautions, *pair.exact]
+    notes += pair.doubts(robust, pooled=model != "fda")
+    found = ratio_estimates(contrast, used, "robust" if robust else "nonrobust")
+    frame = found.to_frame(2 * alpha)
+    notes += [*frame.attrs["notes"], *found._wider(frame, ["ratio"], 2 * alpha, None, {})[1]]
+    tests = [_t_test(contrast, limits[0], -1, alpha), _t_test(contrast, limits[1], 1, alpha)]
+    for i, side in enumerate(["larger", "smaller"] * robust):
+        own = found._method(None).test(
+            found._estimand, "ratio", limits[i], side, alpha, MonteCarlo()
+        )
+        tests[i] = replace(own, null=tests[i].null)
+    estimate, _, lower, upper = frame.loc["ratio"].tolist()
+    return AverageBioequivalence(
+        name=f"Average bioequivalence: {pair.direction}",
+        estimate=estimate,
+        lower=lower,
+        upper=upper,
+        alpha=alpha,
+        inference=frame.attrs["inference"],
+        model=model,
+        limits=limits,
+        tests=(tests[0], tests[1]),
+        **pair.cvs,
+        **pair.usage(used, SINGLE, notes),
+    )
