@@ -1,7 +1,7 @@
 """The sentences for a paper's methods and results."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -84,8 +84,12 @@ def describe(
     inference: str | None,
     digits: int,
     options: Mapping[str, Any],
+    further: Sequence[str] = (),
 ) -> str:
-    """Write one paragraph: the index and its source, the design, and what was found."""
+    """Write one paragraph: the index and its source, the design, and what was found.
+
+    `further` sentences come before the cautions.
+    """
     digits = check_count("digits", digits, 0)
     key = res._described() if key is None else key
     check_choice("key", key, res._estimand.keys)
@@ -96,6 +100,7 @@ def describe(
         *res._verdict(digits, inference),
         _result(res, key, frame.loc[key], alpha, side, digits),
         *res._findings(frame, digits),
+        *further,
     ]
     if hasattr(res, "_wider"):
         wider = res._wider(frame, res._leading(), alpha, inference, options, digits)[1]

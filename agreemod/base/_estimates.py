@@ -1,7 +1,7 @@
 """Estimates with their intervals and tests: the numerical side of every result."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from agreemod.inference._sources import Source
 from agreemod.report._format import confidence, in_sentence, number
 
 CovType: TypeAlias = Literal["nonrobust", "robust"]
+_Method = TypeVar("_Method", bound=IntervalMethod[Any])
 _LIMITS = pd.Index(["lower", "upper"])
 _INTERVAL_OPTIONS = ("alternative", "n_resamples", "rng", "n_jobs", "progress")
 
@@ -28,8 +29,8 @@ class InferenceError(DataError):
 
 
 def choose_method(
-    methods: Sequence[IntervalMethod[Any]], inference: Any, refusals: Mapping[str, str] = {}
-) -> IntervalMethod[Any]:
+    methods: Sequence[_Method], inference: Any, refusals: Mapping[str, str] = {}
+) -> _Method:
     """Find the method that the user named. `refusals` says why some others are not offered."""
     named = isinstance(inference, str)
     for method in methods:

@@ -102,6 +102,22 @@ class Subjects:
         within = weights @ self.scatter / np.maximum(df, 1)
         return Anova(n, origin + mean, squares / (n - 1), within, df, share)
 
+    def without_each(self) -> Anova:
+        """Reduce the study without each subject in turn, from its totals."""
+        whole, n = self.anova(), len(self.means)
+        centred = self.means - whole.mean
+        squares = less((n - 1) * whole.var_means, centred**2 * n / (n - 1))
+        df, share = whole.df - (self.counts - 1), n * whole.share - (1 - 1 / self.counts)
+        within = less(self.scatter.sum(0), self.scatter) / np.maximum(df, 1)
+        mean = whole.mean - centred / (n - 1)
+        return Anova(n - 1, mean, squares / (n - 2), within, df, share / (n - 1))
+
+
+def less(total: Any, part: Array) -> Array:
+    """Take a part from a sum of squares, leaving zero where only rounding error would be left."""
+    left = total - part
+    return left * (left > 1e-12 * total)
+
 
 def by_subject(values: Array, subject: Array) -> tuple[Array, Array, Array]:
     """Return each subject's mean, count and sum of squared deviations."""

@@ -22,26 +22,31 @@ class Differences:
     ----------
     subject : ndarray
         Each one's subject, as sorted codes.
-    magnitude : ndarray or None
-        The mean of the two readings, if they are known.
+    readings : (2, differences) or None
+        The reference's reading and the other method's, if they are known.
     rounding : float
         The error that floating point can have added to a difference.
     """
 
     values: Array
     subject: Array
-    magnitude: Array | None
+    readings: Array | None
     rounding: float
 
     @classmethod
     def of(
-        cls, values: Array, subject: Array, size: float, magnitude: Array | None
+        cls, values: Array, subject: Array, size: float, readings: Array | None
     ) -> "Differences":
         """Hold differences of numbers up to `size`; those that only rounding parts are equal."""
         rounding = 2 * _EPSILON * size
         if np.ptp(values) <= 2 * rounding:
             values = np.full_like(values, np.median(values) * (np.abs(values).max() > rounding))
-        return cls(values, subject, magnitude, rounding)
+        return cls(values, subject, readings, rounding)
+
+    @cached_property
+    def magnitude(self) -> Array | None:
+        """The mean of the two readings."""
+        return None if self.readings is None else (self.readings / 2).sum(0)
 
     @cached_property
     def subjects(self) -> Subjects:
@@ -106,7 +111,7 @@ def _pair_rows(data: Measurements, reference: int) -> tuple[Array, Array]:
     partners, start = counts[occasion[first]], (np.cumsum(counts) - counts)[occasion[first]]
     if partners.sum() > max(_MOST_COMBINATIONS, data.nobs):
         raise DataError(
-            f"A trend through unpaired replicates uses every combination of a subject's readings, "
+            f"A trend or a quantile of unpaired replicates uses every combination of readings, "
             f"and {partners.sum():,} are too many. Pass replicate= to pair them, or use fewer."
         )
     step = np.arange(partners.sum()) - np.repeat(np.cumsum(partners) - partners, partners)
@@ -129,17 +134,21 @@ def _refuse(data: Measurements, bad: Array, need: str) -> None:
         )
 
 
-def _on_scale(data: Measurements, scale: str) -> Array:
-    """Transform the readings so that their plain differences are on the `scale`."""
+def on_scale(data: Measurements, scale: str, occasion: Array | None = None) -> Array:
+    """Transform the readings so that their plain differences are on the `scale`.
+
+    A percentage is of the level at each `occasion`, by default of the readings taken together.
+    """
     if scale == "ratio":
         _refuse(data, data.y <= 0, 'scale="ratio" needs positive readings')
         return np.log(data.y)
     if scale == "difference":
         return data.y
-    occasion = _occasions(data)
-    # Each method has half the weight in the level, however many readings it took.
-    cell = 2 * occasion + data.method.codes
-    level = np.bincount(occasion, data.y / np.bincount(cell)[cell])[occasion] / 2
+    occasion = _occasions(data) if occasion is None else occasion
+    # Each method has the same weight in the level, however many readings it took.
+    cell = len(data.method) * occasion + data.method.codes
+    weights = 1 / np.bincount(cell)[cell]
+    level = (np.bincount(occasion, weights * data.y) / np.bincount(occasion, weights))[occasion]
     need = 'scale="percent" needs readings that are not negative and have a positive mean'
     _refuse(data, (data.y < 0) | (level <= 0), need)
     return 100 * data.y / level
@@ -155,18 +164,19 @@ def differences(data: Measurements, reference: int, scale: str = "difference") -
 
     Unpaired replicates give every combination of a subject's readings.
     """
-    y, (first, second) = _on_scale(data, scale), _pair_rows(data, reference)
-    magnitude = data.y[first] / 2 + data.y[second] / 2
+    y, (first, second) = on_scale(data, scale), _pair_rows(data, reference)
+    readings = data.y[[first, second]]
     return Differences.of(
-        y[second] - y[first], data.subject.codes[first], _size(y, scale), magnitude
+        y[second] - y[first], data.subject.codes[first], _size(y, scale), readings
     )
 
 
 def unpaired(data: Measurements, reference: int, scale: str) -> tuple[Differences, Subjects]:
     """Reduce unpaired replicates to differences of subjects' means, and each method's error."""
-    y, rows = _on_scale(data, scale), data.method.codes == reference
+    y, rows = on_scale(data, scale), data.method.codes == reference
     each = [by_subject(y[own], data.subject.codes[own]) for own in (rows, ~rows)]
     means, counts, scatter = np.transpose(each, (1, 2, 0))
     values, subject = means[:, 1] - means[:, 0], np.arange(len(means))
-    found = Differences.of(values, subject, _size(y, scale), data.cell_means().mean(1))
+    readings = data.cell_means().T[[reference, 1 - reference]]
+    found = Differences.of(values, subject, _size(y, scale), readings)
     return found, Subjects(found.values, counts, scatter)

@@ -167,12 +167,13 @@ class Bounds:
             )
             if not (usual > 0 and materially_wider(own, usual, robust.n_units)):
                 return found
-            figure = number(bound_of(robust))
+            figure = float(bound_of(robust))
         except DataError:
             # The bound that was asked for stands, whether or not this one can be had.
             return found
         what = f"{percent(1 - found.alpha)} {found.side} bound of the {found.name}"
-        return replace(found, notes=(wider_note(what, figure, robust.unit, "bound"), *found.notes))
+        note = wider_note(what, number(figure), robust.unit, "bound")
+        return replace(found, notes=(note, *found.notes), robust_bound=figure)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from agreemod.data._errors import DataError, check_between, check_choice, check_count
-from agreemod.deviation.limits._lines import exact_factors
+from agreemod.deviation.limits._intervals import exact_factors
 from agreemod.inference._deviation_bounds import check_margin
 from agreemod.inference._exact_deviation import sd_quadrature
 from agreemod.power._search import FEWEST_SUBJECTS, fewest_subjects

@@ -1,123 +1,87 @@
-"""Limits of agreement at any magnitude, and their confidence intervals."""
+"""The bias and the SD as lines in the magnitude, and the limits that they give."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
-from scipy import special
 
-from agreemod.base._legacy_intervals import Interval, Resampling
 from agreemod.data._types import Array
-from agreemod.deviation._anova import Subjects
+from agreemod.deviation._anova import Anova, Subjects
 from agreemod.deviation.limits._trend import Trend
-from agreemod.inference._exact_deviation import critical_point
-from agreemod.inference._resampling import MonteCarlo
+from agreemod.inference._delta import Components, stack
+from agreemod.inference._sources import Deletions, Source
 
 KEYS = ("bias", "sd", "lower_limit", "upper_limit")
-_NAMES = {
-    "exact": "exact (noncentral t)",
-    "mover": "MOVER",
-    "approximate": "Bland and Altman's approximation",
-}
+_COEFFICIENTS = ("bias", "bias_slope", "sd", "sd_slope")
+# Up to this many subjects times differences, a trend is refitted without each subject.
+_MOST_REFITTED = 40_000
 
 
-def exact_factors(n: int, multiplier: float, tail: float) -> Array:
-    """Return the sample SDs above the mean that bound ``mu + multiplier * sigma``."""
-    ends = [
-        -critical_point(n, -multiplier, tail, False),
-        critical_point(n, multiplier, tail, False),
-    ]
-    return np.array(ends) * np.sqrt((n - 1) / n)
+def _level(anova: Anova) -> Array:
+    zero = np.zeros_like(anova.mean)
+    return np.stack([anova.mean, zero, np.sqrt(anova.variance), zero], axis=-1)
 
 
-class Lines:
+class Lines(Source):
     """The bias and the SD on the scale of analysis, as a level at `centre` and a slope each.
 
-    Without a trend the slopes are zero.
+    Without a trend the slopes are zero. `floor` is the covariance that a trend would have for
+    normal and independent differences.
     """
 
     def __init__(self, subjects: Subjects, trend: Trend | None, multiplier: float) -> None:
-        self._subjects, self._trend, self._multiplier = subjects, trend, multiplier
+        self._subjects, self.trend, self.multiplier = subjects, trend, multiplier
         self.anova = anova = subjects.anova()
-        self.n, self.centre = int(anova.n), trend.centre if trend else 0.0
-        self.df = self.n - (2 if trend else 1)
-        self.coef = self.refit(None)
-        self._floor = np.zeros((4, 4))
+        self.n_units, self.centre = int(anova.n), trend.centre if trend else 0.0
+        self.df = self.n_units - (2 if trend else 1)
+        self.coef = trend.coefficients() if trend else _level(anova)
+        self.point = dict(zip(_COEFFICIENTS, self.coef, strict=True))
         if trend:
-            self.cov, self._floor = trend.covariance(), trend.least_covariance(self.coef)
+            self.cov, self.floor = trend.covariance(), trend.least_covariance(self.coef)
+            self.cost = 8 * len(trend.x)
         else:
             se_sd = anova.se_sd(anova.var_means, self.df, anova.within)
-            self.cov = np.diag([anova.se_mean, 0, se_sd, 0]) ** 2
+            self.cov, self.floor = np.diag([anova.se_mean, 0, se_sd, 0]) ** 2, np.zeros((4, 4))
 
-    def refit(self, weights: Array | None) -> Array:
-        """Return the coefficients of the study, or of a batch of subject resamples."""
-        if self._trend:
-            return self._trend.coefficients(weights)
-        anova = self.anova if weights is None else self._subjects.anova(weights)
-        zero = np.zeros_like(anova.mean)
-        return np.stack([anova.mean, zero, np.sqrt(anova.variance), zero], axis=-1)
+    def reweighted(self, weights: Array) -> Components:
+        if self.trend:
+            return self._named(self.trend.coefficients(weights))
+        return self._named(_level(self._subjects.anova(weights)))
+
+    def leave_out(self) -> Deletions:
+        if not self.trend:
+            found = _level(self._subjects.without_each())
+        elif self.n_units * len(self.trend.x) <= _MOST_REFITTED:
+            return super().leave_out()
+        else:
+            found = self.coef + self.trend.without_each(moved=True)
+        return Deletions(self._named(found), units=np.arange(self.n_units))
 
     def rows(self, magnitude: Array) -> Array:
         """Return what turns the coefficients into `KEYS`, as (magnitudes, keys, coefficients)."""
-        m, x = self._multiplier, np.column_stack([np.ones(len(magnitude)), magnitude - self.centre])
+        m, x = self.multiplier, np.column_stack([np.ones(len(magnitude)), magnitude - self.centre])
         mix = np.array([[1, 0], [0, 1], [1, -m], [1, m]])
         return (mix[None, :, :, None] * x[:, None, None, :]).reshape(-1, 4, 4)
 
-    def t_limits(self, rows: Array, tail: float, floored: bool = False) -> Array:
-        """Return estimate ± t · SE for combinations of the coefficients.
 
-        A jackknife's SE is often too small by chance; `floored` keeps it to the model's at least.
-        """
-        least = floored * (rows @ self._floor * rows).sum(-1)
-        se = np.sqrt(np.maximum((rows @ self.cov * rows).sum(-1), least).clip(0))
-        half = -special.stdtrit(self.df, tail) * se
-        return (rows @ self.coef)[..., None] + half[..., None] * [-1, 1]
+@dataclass(frozen=True)
+class Combinations:
+    """Quantities to report, each a row of weights for the coefficients of `Lines`.
 
-    def _sd_limits(self, sd: Array, plain: Array, tail: float) -> Array:
-        if not self._trend:
-            return np.tile(self.anova.sd_limits(tail), (len(sd), 1))
-        # Residuals are smaller than errors. An SD is nearer normal on the log scale, but that
-        # limit would explode where the line nears zero, so there it grows linearly.
-        with np.errstate(all="ignore"):
-            ratio = (plain - sd) / sd
-            found = sd * np.where(ratio < 1, np.exp(ratio), np.e - 1 + ratio)
-        return np.where(sd > 0, found, np.maximum(plain, 0)) * np.sqrt(self.n / self.df)
+    The first rows are `KEYS` at each of `n_magnitudes`. Those that are `logged` are turned back
+    into ratios.
+    """
 
-    def interval(self, magnitude: Array, inference: str, tail: float) -> Interval:
-        """Return the limits of `KEYS` at each magnitude, as (magnitudes, keys, 2)."""
-        rows, m = self.rows(magnitude), self._multiplier
-        limits, values = (
-            self.t_limits(rows, tail, inference == "mover"),
-            (rows @ self.coef)[..., None],
-        )
-        bias, sd = values[:, 0], values[:, 1]
-        limits[:, 1] = self._sd_limits(sd, limits[:, 1], tail)
-        if inference == "exact":
-            reach = sd * exact_factors(self.n, m, tail)
-            limits[:, 2], limits[:, 3] = bias - reach[:, ::-1], bias + reach
-        elif inference == "mover":
-            # Zou (2013): recover each limit's variance from those of the bias and the SD.
-            reach = np.hypot(limits[:, 0] - bias, m * (limits[:, 1] - sd)) * [-1, 1]
-            limits[:, 2], limits[:, 3] = values[:, 2] - reach[:, ::-1], values[:, 3] + reach
-        name = _NAMES[inference]
-        if self._trend:
-            name = f"{'MOVER' if inference == 'mover' else 't'} with jackknife standard errors"
-        return Interval(limits, name)
+    keys: Sequence[str]
+    rows: Array
+    logged: Array
+    n_magnitudes: int
 
+    def reported(self, values: Array) -> Array:
+        """Turn logarithms back into ratios; the last axis is `keys`."""
+        with np.errstate(over="ignore"):
+            return np.where(self.logged, np.exp(values * self.logged), values)
 
-class _Resampled(Resampling):
-    """Combinations of the coefficients, as the shared bootstraps need them."""
-
-    def __init__(self, lines: Lines, rows: Array, cost: int) -> None:
-        self._lines, self._rows, self._refit_cost = lines, rows, cost
-        self.n_groups, self._params, self._draws = lines.n, pd.Series(rows @ lines.coef), {}
-
-    def _reweighted(self, weights: Array) -> Array:
-        return self._lines.refit(weights) @ self._rows.T
-
-
-def resampled_interval(
-    lines: Lines, magnitude: Array, inference: str, tail: float, options: MonteCarlo, cost: int
-) -> Interval:
-    """Bootstrap `KEYS` at each magnitude, in the shape of `Lines.interval`."""
-    rows = lines.rows(magnitude).reshape(-1, 4)
-    found = _Resampled(lines, rows, cost)._resampled_limits(inference, tail, options)
-    return Interval(found.array([]).reshape(-1, 4, 2), found.name, found.notes)
+    def __call__(self, parts: Components) -> Components:
+        values = self.reported(stack({key: parts[key] for key in _COEFFICIENTS}) @ self.rows.T)
+        return dict(zip(self.keys, values.T, strict=True))

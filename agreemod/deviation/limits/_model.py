@@ -4,10 +4,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from agreemod.data._errors import check_between, check_choice
+from agreemod.base._estimates import CovType
+from agreemod.data._errors import DataError, check_between, check_choice
 from agreemod.deviation._differences import differences, is_paired, unpaired
-from agreemod.deviation._two_methods import DifferenceModel
-from agreemod.deviation.limits._results import BlandAltmanResults, SeveralLimitsResults
+from agreemod.deviation._model import DifferenceModel
+from agreemod.deviation.limits._comparison import Pairs
+from agreemod.deviation.limits._normal import NormalLimits
+from agreemod.deviation.limits._quantiles import QuantileLimits
+from agreemod.deviation.limits._results import BlandAltmanResults
 from agreemod.deviation.limits._trend import Trend
 
 
@@ -37,7 +41,7 @@ class BlandAltmanModel(DifferenceModel):
     replicate : str or array_like, optional
         The label that readings taken together share; in wide data, ``"replicate"`` pairs columns
         by position. Without it replicates are unpaired, and a subject's true value must not
-        change between them.
+        change between them. ``time=`` means the same.
     scale : {"difference", "ratio", "percent"}
         Other minus reference; other over reference, analysed as logarithms; or the difference
         as a percentage of the two methods' mean.
@@ -63,8 +67,8 @@ class BlandAltmanModel(DifferenceModel):
         endog: Any,
         exog: Any = None,
         *,
-        groups: Any,
-        method: Any,
+        groups: Any = None,
+        method: Any = None,
         missing: str = "drop",
         reference: Any = None,
         replicate: Any = None,
@@ -80,18 +84,35 @@ class BlandAltmanModel(DifferenceModel):
         super().__init__(endog, exog, groups=groups, method=method, missing=missing, columns=named)
 
     def _reduce(self, reference: int) -> None:
-        data = self._data
-        self._paired = is_paired(data)
-        if not self._paired:
-            found, self._subjects = unpaired(data, reference, self._scale)
-        if self._paired or self._has_trend:
-            found = differences(data, reference, self._scale)
-        if self._paired:
-            self._subjects = found.subjects
-        self._differences, self._trend = found, Trend.of(found) if self._has_trend else None
+        data, scale, paired = self._data, self._scale, is_paired(self._data)
+        if not paired:
+            found, subjects = unpaired(data, reference, scale)
+        if paired or self._has_trend:
+            found = differences(data, reference, scale)
+        if paired:
+            subjects = found.subjects
+        trend = Trend.of(found) if self._has_trend else None
+        self._pairs = Pairs(
+            data, self.reference, scale, self._multiplier, paired, found, subjects, trend
+        )
 
-    def fit(self) -> BlandAltmanResults:
+    def fit(
+        self,
+        estimator: Literal["moments", "least-squares", "nonparametric"] | None = None,
+        *,
+        cov_type: CovType = "nonrobust",
+    ) -> BlandAltmanResults:
         """Fit the model.
+
+        Parameters
+        ----------
+        estimator : {"moments", "least-squares", "nonparametric"}, optional
+            By default the mean and the SD, or with a trend their least-squares lines.
+            ``"nonparametric"`` takes the median, and for limits the quantiles at which normal
+            limits would lie: 2.5% and 97.5% for a `multiplier` of 1.96. It has no trend.
+        cov_type : {"nonrobust", "robust"}
+            ``"robust"`` gives standard errors and intervals that do not assume normal
+            differences. The limits themselves still do, unless they are nonparametric.
 
         Returns
         -------
@@ -100,7 +121,17 @@ class BlandAltmanModel(DifferenceModel):
         Examples
         --------
         >>> import agreemod as am
-        >>> am.BlandAltmanModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit().bias
+        >>> model = am.BlandAltmanModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"])
+        >>> model.fit().bias
         1112.5
+        >>> list(model.fit("nonparametric").params.index)
+        ['bias', 'lower_limit', 'upper_limit']
         """
-        return SeveralLimitsResults(self) if self._parts else BlandAltmanResults(self)
+        check_choice("estimator", estimator, ("moments", "least-squares", "nonparametric", None))
+        if estimator is not None and (estimator == "least-squares") != self._has_trend:
+            raise DataError(
+                f'estimator="{estimator}" is for trend={not self._has_trend}. Change trend, or '
+                "leave out the estimator."
+            )
+        kind = QuantileLimits if estimator == "nonparametric" else NormalLimits
+        return BlandAltmanResults(self, [kind(part._pairs) for part in self._compared()], cov_type)

@@ -7,43 +7,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from agreemod.base._legacy_intervals import RESAMPLED, Interval
-from agreemod.data._columns import aligned, to_numbers
-from agreemod.data._errors import DataError, check_between, listing, warn
+from agreemod.data._errors import DataError, check_between, listing, show, warn
+from agreemod.data._notes import Note, merged
 from agreemod.data._types import Array, Seed
-from agreemod.deviation import _plots as plots
-from agreemod.deviation._diagnostics import linked_notes, normality_notes, trend_notes
-from agreemod.deviation._two_methods import DifferenceResults, SeveralMethods, in_words
-from agreemod.deviation.limits._lines import KEYS, Lines, resampled_interval
+from agreemod.deviation._results import DifferenceResults
+from agreemod.deviation.limits._along import along, extrapolation, magnitudes
+from agreemod.deviation.limits._comparison import Limits
+from agreemod.deviation.limits._normal import NormalLimits
+from agreemod.deviation.limits._plots import difference_plot, normal_plot
+from agreemod.deviation.limits._repeatability import repeatability
 from agreemod.inference._resampling import MonteCarlo
-from agreemod.report._document import Table
-from agreemod.report._format import confidence, number, with_interval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LINE_KEYS = ("bias_intercept", "bias_slope", "sd_intercept", "sd_slope")
-_RATIOS = ("bias", "lower_limit", "upper_limit")
-_POSITIVE = (0.0, np.inf)
-_FEW_TO_RESAMPLE, _FEW_FOR_TREND = 100, 30
 
-
-def _labels(scale: str) -> dict[str, str]:
-    unit = {"percent": " (%)"}.get(scale, "")
-    bias, sd = ("Log ratio", "SD of log ratios") if scale == "ratio" else ("Bias", "SD")
-    return {
-        "bias": "Geometric mean ratio" if scale == "ratio" else f"Bias{unit}",
-        "sd": sd if scale == "ratio" else f"SD of differences{unit}",
-        "lower_limit": f"Lower limit{unit}",
-        "upper_limit": f"Upper limit{unit}",
-        "bias_intercept": f"{bias}: intercept",
-        "bias_slope": f"{bias}: slope",
-        "sd_intercept": f"{sd}: intercept",
-        "sd_slope": f"{sd}: slope",
-    }
-
-
-class BlandAltmanResults(DifferenceResults):
+class BlandAltmanResults(DifferenceResults[Limits]):
     """Fitted limits of agreement.
 
     `params` holds ``bias``, ``sd``, ``lower_limit`` and ``upper_limit``. On the ratio scale the
@@ -51,16 +30,21 @@ class BlandAltmanResults(DifferenceResults):
     the four are at the mean magnitude, and the lines ``bias_intercept``, ``bias_slope``,
     ``sd_intercept`` and ``sd_slope`` follow (in logarithms, for ratios). With three or more
     methods each key names its method, as in ``bias[B]``, and `predict` and `plot` take ``pair=``.
+    After ``fit("nonparametric")`` the bias is the median, the limits are quantiles, and there
+    is no ``sd``.
 
     The choices of ``inference`` are:
 
     - ``"exact"`` (default for single pairs without a trend): the noncentral t for each limit.
     - ``"mover"`` (default otherwise): combines the intervals of the bias and the SD.
     - ``"approximate"``: each limit ± t · SE, as Bland and Altman gave it.
+    - ``"robust"``: the jackknife of subjects, or the default wherever that reaches further.
     - ``"bootstrap"``, ``"bca"``: resample subjects.
+    - ``"nonparametric"``: order statistics, the only choice for limits that are quantiles.
 
-    The plots are ``"difference"`` (against the mean, with the limits and their intervals; it
-    takes the options of `predict`) and ``"qq"``.
+    The plots are ``"difference"``, ``"qq"`` and ``"concordance"``. The first shows the limits
+    with their values and intervals. It takes the options of `predict`, ``digits``, and
+    ``against="reference"`` for the reference's readings in place of the mean.
 
     Examples
     --------
@@ -72,101 +56,23 @@ class BlandAltmanResults(DifferenceResults):
 
     _title = "Bland-Altman limits of agreement"
     _analysis_name = "limits of agreement"
-    _citation = "Bland and Altman 1986, 1999"
+    _concluding = ("bias", "lower_limit", "upper_limit")
 
-    def __init__(self, model: Any) -> None:
-        self._lines = lines = Lines(model._subjects, model._trend, model._multiplier)
-        keys, self._rows = [*KEYS], lines.rows(np.array([lines.centre]))[0]
-        self._inferences = ("exact", "mover", "approximate", "bootstrap")
-        if model._trend or lines.anova.is_replicated:
-            self._inferences = self._inferences[1:]
-        estimator, self._estimator_name = "moments", "sample moments"
-        if lines.anova.is_replicated:
-            self._estimator_name = "analysis of variance with equal weight for each subject"
-        if model._trend:
-            keys += _LINE_KEYS
-            intercepts = np.kron(np.eye(2), [[1, -lines.centre], [0, 1]])
-            self._rows = np.vstack([self._rows, intercepts])
-            self._refit_cost = 8 * len(model._differences.values)
-            estimator = "least-squares"
-            self._estimator_name = "regression of the differences and their absolute residuals"
-        self._labels, ratio = _labels(model._scale), model._scale == "ratio"
-        self._ranges = dict.fromkeys(KEYS if ratio else ["sd"], _POSITIVE)
-        self._logged = np.isin(keys, _RATIOS) & ratio
-        self._index_name = {
-            "ratio": "geometric mean ratio",
-            "percent": "mean percentage difference",
-        }.get(model._scale, "mean difference")
-        values = self._reported(self._rows @ lines.coef)
-        slopes = np.where(self._logged, values, 1)[:, None] * self._rows
-        params = dict(zip(keys, values, strict=True))
-        super().__init__(model, params, slopes @ lines.cov @ slopes.T, estimator=estimator)
+    def _refit(self, model: Any) -> "BlandAltmanResults":
+        estimator = None if isinstance(self._first, NormalLimits) else self.estimator
+        found: BlandAltmanResults = model.fit(estimator, cov_type=self.cov_type)
+        return found.at(self._evaluated_at()) if self._evaluated_at() else found
 
-    def _reported(self, values: Array) -> Array:
-        """Turn logarithms back into ratios; the last axis is the leading keys of `params`."""
-        logged = self._logged[: values.shape[-1]]
-        with np.errstate(over="ignore"):
-            return np.where(logged, np.exp(values * logged), values)
-
-    def _direction(self, other: Any, reference: Any) -> str:
-        if self.model._scale == "ratio":
-            return f"{other} / {reference}"
-        return super()._direction(other, reference) + ", % of mean" * (
-            self.model._scale == "percent"
-        )
-
-    def _inference(self, inference: str | None) -> str:
-        if (
-            isinstance(inference, str)
-            and inference == "exact"
-            and inference not in self._inferences
-        ):
-            raise DataError(
-                'inference="exact" is for single pairs without a trend. For these data choose '
-                f"{listing([*self._inferences, 'bca'], last='or')}."
-            )
-        return super()._inference(inference)
-
-    def _reweighted(self, weights: Array) -> Array:
-        return self._reported(self._lines.refit(weights) @ self._rows.T)
-
-    def _resampling_notes(self) -> list[str]:
-        note = f"With fewer than {_FEW_TO_RESAMPLE} subjects, bootstrap intervals are too short."
-        return [note] * (self.n_groups < _FEW_TO_RESAMPLE)
-
-    def _limits(self, inference: str, tail: float, options: MonteCarlo) -> Interval:
-        if inference in RESAMPLED:
-            found = self._resampled_limits(inference, tail, options)
-            return Interval(found.limits, found.name, [*found.notes, *self._resampling_notes()])
-        lines = self._lines
-        found, limits = (
-            lines.interval(np.array([lines.centre]), inference, tail),
-            lines.t_limits(self._rows, tail),
-        )
-        limits[: len(KEYS)] = found.array(KEYS)[0]
-        return Interval(self._reported(limits.T).T, found.name)
-
-    def _predict(
-        self, magnitude: Array, alpha: float, inference: str | None, options: MonteCarlo
+    def _along(
+        self, at: Array, alpha: float, inference: str | None, options: MonteCarlo
     ) -> pd.DataFrame:
-        lines, tail = self._lines, check_between("alpha", alpha) / 2
-        inference = self._inference(inference)
-        if inference in RESAMPLED:
-            found = resampled_interval(lines, magnitude, inference, tail, options, self._refit_cost)
-            notes = [*found.notes, *self._resampling_notes()]
-        else:
-            found, notes = lines.interval(magnitude, inference, tail), []
-        values, limits = lines.rows(magnitude) @ lines.coef, found.array(KEYS)
-        negative = values[:, 1] < 0
-        values[negative, 1:], limits[negative, 1:] = np.nan, np.nan
-        limits[:, 1] = np.maximum(limits[:, 1], 0)
-        columns = dict(zip(KEYS, self._reported(values).T, strict=True))
-        lower, upper = self._reported(limits[..., 0]).T, self._reported(limits[..., 1]).T
-        for key, low, high in zip(KEYS, lower, upper, strict=True):
-            columns |= {f"{key}_ci_lower": low, f"{key}_ci_upper": high}
-        frame = pd.DataFrame(columns, pd.Index(magnitude, name="magnitude"))
-        frame.attrs.update(inference=found.name, notes=notes)
-        return frame
+        """Tabulate one pair's fit at the user's magnitudes, with the notes that bear on it."""
+        table = along(self._first, at, self.cov_type, alpha, inference, options)
+        own = self.to_frame(alpha, inference, **vars(options))
+        wider = self._wider(own, self._leading(), alpha, inference, {})[1]
+        notes = merged(table.attrs["notes"], extrapolation(self._first, at), wider, self._cautions)
+        table.attrs["notes"] = list(notes)
+        return table
 
     def predict(
         self,
@@ -207,115 +113,177 @@ class BlandAltmanResults(DifferenceResults):
         >>> res.predict([2000, 5000])["bias"].is_monotonic_increasing
         True
         """
-        fit = self._one(pair)
-        given = magnitude if pd.api.types.is_list_like(magnitude) else [magnitude]
-        at = to_numbers(aligned({"magnitude": given})["magnitude"])
-        if not (len(at) and np.isfinite(at).all()):
-            raise DataError("magnitude must hold one or more numbers, none missing or infinite.")
-        frame = fit._predict(at, alpha, inference, MonteCarlo(n_resamples, rng, n_jobs, progress))
-        seen, notes = fit.model._differences.magnitude, frame.attrs["notes"]
-        if (outside := (at < seen.min()) | (at > seen.max())).any():
-            notes.append(
-                f"The observed magnitudes run from {seen.min():g} to {seen.max():g}, so the result "
-                f"at {listing(at[outside], 5)} is an extrapolation."
-            )
-        if (negative := frame["sd"].isna().to_numpy()).any():
-            notes.append(
-                f"The line for the SD is negative at {listing(at[negative], 5)}, so there are no "
-                "limits there."
-            )
-            warn(notes[-1])
+        at, options = magnitudes(magnitude), MonteCarlo(n_resamples, rng, n_jobs, progress)
+        table = self._one(pair)._along(at, alpha, inference, options)
+        keys = table.columns.unique(0)
+        columns = {key: table[key, "estimate"] for key in keys}
+        columns |= {
+            f"{key}_ci_{end}": table[key, end] for key in keys for end in ("lower", "upper")
+        }
+        frame = pd.DataFrame({name: own.to_numpy() for name, own in columns.items()}, table.index)
+        frame.attrs.update(table.attrs)
+        if (negative := frame["upper_limit"].isna().to_numpy()).any():
+            note = Note("negative_sd", _no_limits(at[negative]), caution=True)
+            frame.attrs["notes"].append(note)
+            warn(note)
         return frame
+
+    def bias_at(
+        self,
+        levels: Any,
+        alpha: float = 0.05,
+        *,
+        pair: Sequence[Any] | None = None,
+        inference: str | None = None,
+        n_resamples: int | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Give the bias alone at stated magnitudes, in the shape that the regressions give it.
+
+        Parameters
+        ----------
+        levels : float or array_like
+            Means of the two methods' readings, in the measurement's units.
+        alpha, pair, inference, n_resamples, rng, n_jobs, progress
+            As for `predict`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by level, with columns ``estimate``, ``se``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> data = am.datasets.sixteen_subjects()
+        >>> res = am.BlandAltmanModel.from_wide(data, ["X", "Y"], trend=True).fit()
+        >>> res.bias_at([3000, 5000]).shape
+        (2, 4)
+        """
+        at, options = magnitudes(levels, "levels"), MonteCarlo(n_resamples, rng, n_jobs, progress)
+        table = self._one(pair)._along(at, alpha, inference, options)
+        frame = table["bias"].rename_axis("level")
+        frame.attrs.update(table.attrs)
+        return frame
+
+    def at(
+        self, pattern: Mapping[str, Any] | None = None, /, **values: Any
+    ) -> "BlandAltmanResults":
+        """Evaluate a trend at one magnitude, for a summary, a test or a table.
+
+        Parameters
+        ----------
+        pattern : mapping, optional
+            The same as `values`.
+        **values
+            ``magnitude``: a mean of the two methods' readings.
+
+        Returns
+        -------
+        BlandAltmanResults
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> data = am.datasets.sixteen_subjects()
+        >>> res = am.BlandAltmanModel.from_wide(data, ["X", "Y"], trend=True).fit()
+        >>> res.at(magnitude=3000).bias < res.bias
+        True
+        """
+        if not isinstance(pattern, Mapping | None):
+            raise DataError(f"Name the magnitude, as in at(magnitude={show(pattern)}).")
+        values = {**(pattern or {}), **values}
+        if list(values) != ["magnitude"]:
+            raise DataError(
+                "This model has no covariates, so at() takes only magnitude=. For a subgroup's "
+                "own fit, pass subset= to from_formula, or use fit_each(by=)."
+            )
+        at = check_between("magnitude", values["magnitude"], -np.inf, np.inf)
+        trends = [c for c in self._comparisons if isinstance(c, NormalLimits) and c.lines.trend]
+        if not trends:
+            raise DataError("These limits are the same at every magnitude: pass trend=True.")
+        moved = [each.at(at) for each in trends]
+        if any(each.estimand.estimate[1] < 0 for each in moved):
+            raise DataError(f"{_no_limits([at])} bias_at() gives the bias alone.")
+        return self._with(self.model, moved)
+
+    def repeatability(
+        self, alpha: float = 0.05, inference: str | None = None, **options: Any
+    ) -> pd.DataFrame:
+        """Give each method's repeatability coefficient, from its replicates.
+
+        Two readings of a subject by that method differ by less than this 95% of the time. It is
+        ``multiplier`` · √2 · the within-subject SD; on the ratio scale, the ratio that this gives.
+
+        Parameters
+        ----------
+        inference : {"exact", "robust", "bootstrap", "bca"}, optional
+            By default the chi-square interval, or the robust one if the fit is.
+        alpha, **options
+            As for `conf_int`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each method, NaN if it has no replicates. The columns ``estimate``, ``se``,
+            ``lower`` and ``upper`` describe the coefficient; the within-subject ``sd``,
+            ``sd_lower`` and ``sd_upper`` follow. ``attrs`` are as from `conf_int`.
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> data = am.datasets.simulated_blood_pressure()
+        >>> res = am.BlandAltmanModel.from_formula("sbp ~ method", data, groups="subject").fit()
+        >>> res.repeatability().index.tolist()
+        ['device1', 'device2']
+        """
+        data, pairs = self.model._data, self._first.pairs
+        table = repeatability(data, pairs, self.cov_type, alpha, inference, options)
+        table.attrs["notes"] = list(merged(table.attrs["notes"], self._cautions))
+        return table
 
     # Reporting.
 
-    def _standardised(self) -> Array:
-        """Return each subject's mean residual from the trend, in fitted SDs."""
-        found, (bias, slope, sd, sd_slope) = self.model._differences, self._lines.coef
-        x = found.magnitude - self._lines.centre
-        # A line that nears zero would make outliers of ordinary differences.
-        sds = np.maximum(sd + sd_slope * x, sd / 2) if sd > 0 else np.inf
-        return found.average((found.values - bias - slope * x) / sds)
+    def _evaluated_at(self) -> Mapping[str, Any]:
+        at = self._first.magnitude
+        return {} if at is None else {"magnitude": int(at) if at.is_integer() else at}
 
-    def _cautions(self) -> list[str]:
-        model, lines, notes = self.model, self._lines, []
-        found, plain = model._differences, model._scale == "difference"
-        if lines.coef[2] == 0:
-            notes.append("The differences have no random variation, so the limits equal the bias.")
-        if model._trend and self.n_groups < _FEW_FOR_TREND:
-            notes.append(
-                f"With fewer than {_FEW_FOR_TREND} subjects the line for the SD is unstable, and "
-                "the intervals of the limits can be too short."
-            )
-        if not model._paired:
-            notes += linked_notes(lines.anova)
-        if not model._trend:
-            notes += trend_notes(found, "Try trend=True" + (' or scale="ratio".' if plain else "."))
-        elif lines.coef[2] + (lines.coef[3] * (found.magnitude - lines.centre)).min() < 0:
-            notes.append(
-                "The line for the SD is negative for some subjects, beyond a magnitude of "
-                f"{lines.centre - lines.coef[2] / lines.coef[3]:.4g}, and gives no limits there. "
-                + ('Try scale="ratio".' if plain else "Try trend=False.")
-            )
-        advice = (
-            "The limits may hold a different share than intended: look at plot('qq') for outliers, "
-            "and at TDIModel's nonparametric bound."
+    def _qualifier(self) -> str:
+        return "at the mean magnitude" * bool(self._first.pairs.trend and not self._evaluated_at())
+
+    def _fit_notes(self) -> list[Note]:
+        at = np.array([*self._evaluated_at().values()])
+        beyond = [self._about(each, extrapolation(each, at)) for each in self._comparisons]
+        return list(merged(super()._fit_notes(), *beyond))
+
+    def _difference_plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        pair: Sequence[Any] | None = None,
+        against: str = "mean",
+        digits: int | None = None,
+        alpha: float = 0.05,
+        inference: str | None = None,
+        n_resamples: int | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> "Axes":
+        limits, options = self._one(pair)._first, MonteCarlo(n_resamples, rng, n_jobs, progress)
+        lines = partial(
+            along, limits, cov_type=self.cov_type, alpha=alpha, inference=inference, options=options
         )
-        if model._trend:
-            return notes + normality_notes(self._standardised(), 0, advice)
-        return notes + normality_notes(found.subjects.means, found.rounding, advice)
+        return difference_plot(limits, lines, alpha, against, digits, ax)
 
-    def _facts(self) -> list[tuple[str, str]]:
-        model = self.model
-        facts = [("Ratios" if model._scale == "ratio" else "Differences", self._compared)]
-        if model._paired:
-            facts += self._pairing_facts(model._subjects.counts)
-        else:
-            text = self._replicate_fact(model._subjects.counts, "per subject and method")
-            facts.append(("Readings", f"{text}, unpaired"))
-        facts.append(("Limits", f"{model._multiplier:g} SD each side"))
-        if model._trend:
-            facts.append(("At", f"the mean magnitude ({self._lines.centre:.6g})"))
-        return facts
-
-    def _tables(self, alpha: float, digits: int) -> list[Table]:
-        model, anova = self.model, self._lines.anova
-        if model._trend or not anova.is_replicated:
-            return []
-        names = ["Paired differences"] if model._paired else [model.reference, model._other]
-        rows = []
-        for name, within, df, own in zip(
-            names, anova.within, anova.df, np.eye(len(names)), strict=True
-        ):
-            if df:
-                lower, upper = np.sqrt(anova.variance_limits(0, own, alpha / 2))
-                row = [str(name), with_interval(np.sqrt(within), lower, upper, digits)]
-                coefficient = model._multiplier * np.sqrt(2 * within)
-                coefficient = np.exp(coefficient) if model._scale == "ratio" else coefficient
-                rows.append(row + [number(coefficient, digits)] * (not model._paired))
-        sd = "SD of logs" if model._scale == "ratio" else "SD"
-        header = ["", f"{sd} ({confidence(alpha)})", "Repeatability coefficient"]
-        return [Table(header[: len(rows[0])], rows, "Within subjects")]
-
-    def _findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
-        lower, upper = (in_words(frame.loc[key], digits) for key in KEYS[2:])
-        sentences = [
-            f"The limits of agreement for {self._compared}, at {self.model._multiplier:g} standard "
-            f"deviations, were {lower} and {upper}."
-        ]
-        if self.model._trend:
-            bias, sd = (number(frame.loc[key, "estimate"], digits) for key in _LINE_KEYS[1::2])
-            sentences.append(
-                f"These hold at the mean magnitude; for each unit of magnitude the "
-                f"{'log ratio' if self.model._scale == 'ratio' else 'bias'} changed by {bias} and "
-                f"its standard deviation by {sd}."
-            )
-        return sentences
+    def _normal_plot(self, ax: "Axes | None" = None, *, pair: Any = None) -> "Axes":
+        return normal_plot(self._one(pair)._first, ax)
 
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
-        kinds: dict[str, Any] = {"difference": plots.limits_plot, "qq": plots.differences_qq}
-        return {kind: partial(plots.of_pair, self, draw) for kind, draw in kinds.items()}
+        return {"difference": self._difference_plot, "qq": self._normal_plot}
 
 
-class SeveralLimitsResults(SeveralMethods, BlandAltmanResults):
-    """`BlandAltmanResults` for each of several methods against the reference."""
+def _no_limits(at: Any) -> str:
+    return f"The line for the SD is negative at {listing(at, 5)}, so there are no limits there."

@@ -84,13 +84,26 @@ class Trend:
         root = np.linalg.solve(weighted @ design, weighted * sds) / self._units[:2, None]
         return np.kron(np.diag([1, _HALF_NORMAL**2 - 1]), root @ root.T)
 
-    def covariance(self) -> Array:
-        """Leave out each subject in turn, keeping the residuals: a sandwich like HC3."""
+    def without_each(self, *, moved: bool) -> Array:
+        """Return how the coefficients change without each subject, in one step from the fit.
+
+        The SD's line keeps the residuals, as HC3 does, unless they are `moved` with the bias.
+        That matters only if the differences are skewed.
+        """
         found = self.found
-        _, *responses = self._fit(found.weights)
+        coef, *responses = self._fit(found.weights)
         lines = []
         for y in responses:
             own = np.array([np.bincount(found.subject, t) for t in self._terms(found.weights, y)])
             lines.append(_line(own.sum(1, keepdims=True) - own))
-        n = own.shape[1]
-        return np.cov(np.concatenate(lines) / self._units[:, None]) * (n - 1) ** 2 / n
+        change = np.concatenate(lines).T - coef
+        if moved:
+            sign = np.sign(responses[0] - coef[0] - coef[1] * self.x) * (responses[1] > 0)
+            slopes = [self._terms(found.weights, -_HALF_NORMAL * s) for s in (sign, sign * self.x)]
+            change[:, 2:] += change[:, :2] @ [_line(np.sum(terms, axis=1)) for terms in slopes]
+        return change / self._units
+
+    def covariance(self) -> Array:
+        """Return the jackknife's covariance of the coefficients, for fixed residuals."""
+        change = self.without_each(moved=False)
+        return np.cov(change.T) * (len(change) - 1) ** 2 / len(change)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from agreemod.base._estimates import CovType
 from agreemod.data import _columns as columns
 from agreemod.data._errors import (
     DataError,
@@ -15,11 +16,14 @@ from agreemod.data._errors import (
     counted,
     listing,
 )
+from agreemod.data._notes import Note
 from agreemod.data._sources import Source
 from agreemod.deviation._anova import Anova
 from agreemod.deviation._differences import Differences, differences
-from agreemod.deviation._two_methods import DifferenceModel
-from agreemod.deviation.tdi._results import SeveralTDIResults, TDIResults
+from agreemod.deviation._model import DifferenceModel
+from agreemod.deviation.tdi._comparison import Deviations
+from agreemod.deviation.tdi._results import TDIResults
+from agreemod.deviation.tdi._source import NormalFit
 
 
 def _not_negative(name: str, value: Any) -> float:
@@ -56,7 +60,8 @@ class TDIModel(DifferenceModel):
         the others is compared with it.
     replicate : str or array_like, optional
         The label that readings taken together share. Replicates in long data need it. Those in
-        wide data are paired by their position in each method's list of columns.
+        wide data are paired by their position in each method's list of columns. ``time=`` means
+        the same.
 
     See Also
     --------
@@ -81,7 +86,8 @@ class TDIModel(DifferenceModel):
 
     # The subjects by their number of pairs; and for data without readings, what to report.
     _sizes: dict[int, int]
-    _own_notes: tuple[str, ...] = ()
+    _differences: Differences | None = None
+    _own_notes: tuple[Note, ...] = ()
     _n_dropped = 0
 
     def __init__(
@@ -89,8 +95,8 @@ class TDIModel(DifferenceModel):
         endog: Any,
         exog: Any = None,
         *,
-        groups: Any,
-        method: Any,
+        groups: Any = None,
+        method: Any = None,
         missing: str = "drop",
         reference: Any = None,
         replicate: Any = None,
@@ -181,7 +187,7 @@ class TDIModel(DifferenceModel):
         size = float(np.abs(values).max() + 1e4 * np.median(np.abs(values - np.median(values))))
         model._use(Differences.of(values[order], subject[order], size, None))
         model._n_dropped = int((~keep).sum())
-        model._own_notes = (f"Dropped {lost}.",) if model._n_dropped else ()
+        model._own_notes = (Note("dropped", f"Dropped {lost}."),) if model._n_dropped else ()
         return model
 
     @classmethod
@@ -217,10 +223,9 @@ class TDIModel(DifferenceModel):
         check_units(sd, "the differences")
         model = cls._balanced(mean, sd**2 * (n - ddof) / (n - 1), 0.0, n, 1)
         if ddof == 0:
-            model._own_notes = (
-                "sd was read as the maximum-likelihood SD, with divisor n. If it is the usual "
-                "sample SD, pass ddof=1.",
-            )
+            finding = "The SD was read as the maximum-likelihood one, with divisor n."
+            remedy = "If it is the usual sample SD, pass ddof=1."
+            model._own_notes = (Note("ml_sd", finding, remedy),)
         return model
 
     @classmethod
@@ -258,8 +263,14 @@ class TDIModel(DifferenceModel):
         check_units(max(between, within) ** 0.5, "the differences")
         return cls._balanced(mean, between / m, within, n, m)
 
-    def fit(self) -> TDIResults:
+    def fit(self, *, cov_type: CovType = "nonrobust") -> TDIResults:
         """Fit the model: by maximum likelihood, or its unweighted-means form if replicates vary.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "robust"}
+            ``"robust"`` makes every interval, bound and test the jackknife's by default, which
+            does not trust the tails of a normal distribution. The TDI itself still does.
 
         Returns
         -------
@@ -275,7 +286,16 @@ class TDIModel(DifferenceModel):
         >>> model.fit().params.index.tolist()
         ['bias', 'sd', 'var_between', 'var_within']
         """
-        return SeveralTDIResults(self) if self._parts else TDIResults(self)
+        comparisons = [
+            Deviations(m._measurements, m.reference, NormalFit(m._anova, m._sizes, m._differences))
+            for m in self._compared()
+        ]
+        if self._measurements is not None:
+            return TDIResults(self, comparisons, cov_type)
+        nobs = sum(pairs * subjects for pairs, subjects in self._sizes.items())
+        found = TDIResults(self, comparisons, cov_type, self._own_notes, nobs)
+        found.n_dropped = self._n_dropped
+        return found
 
     def __repr__(self) -> str:
         if self._measurements is None and self._differences is not None:

@@ -1,50 +1,91 @@
 """The reports of a TDI model, which set the TDI and the CP beside `params`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from agreemod.deviation._two_methods import DifferenceResults
-from agreemod.inference._deviation_bounds import Bounds
+from agreemod.base._describe import describe
+from agreemod.data._notes import Note, about, merged
+from agreemod.data._types import Seed
+from agreemod.deviation._results import DifferenceResults
+from agreemod.deviation._several import EachAlone
+from agreemod.deviation.tdi import _plots as plots
+from agreemod.deviation.tdi._choices import Classical
+from agreemod.deviation.tdi._comparison import Deviations
+from agreemod.inference._deviation_bounds import Bounds, check_margin, check_share
+from agreemod.inference._intervals import IntervalMethod
 from agreemod.inference._outcomes import Bound
 from agreemod.inference._resampling import MonteCarlo
-from agreemod.report._document import Table, one_line
+from agreemod.report._document import Table
 from agreemod.report._format import number, percent
 from agreemod.report._summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def _several(values: Any) -> list[Any]:
     return [] if values is None else list(values) if pd.api.types.is_list_like(values) else [values]
 
 
-def _indices(
-    fit: Any, p: Any, delta: Any, alpha: float, inference: str | None, options: Mapping[str, Any]
-) -> list[Bound]:
-    """Bound the TDI at each share and the CP at each margin, all from the same draws."""
-    bounds: Bounds = fit._bounds(
-        inference, MonteCarlo(options.get("n_resamples"), options.get("rng", 0))
-    )
-    found = [bounds.tdi(share, alpha) for share in _several(p)]
-    return found + [bounds.cp(margin, alpha) for margin in _several(delta)]
+def _stated(bound: Bound, digits: int) -> str:
+    """Write a bound for a sentence."""
+    level = f"one-sided {percent(1 - bound.alpha)} {bound.side} confidence bound"
+    limit = f"{level} {number(bound.bound, digits)}" if np.isfinite(bound.bound) else f"no {level}"
+    return f"{number(bound.estimate, digits)} ({limit}; {bound.inference})"
 
 
-class TDIReport(DifferenceResults):
-    """The summary, the sentences and the table of pairs of `TDIResults`."""
+class TDIReport(DifferenceResults[Deviations]):
+    """The summary, the sentences, the table of pairs and the plots of `TDIResults`."""
 
+    _title = "Total deviation index and coverage probability"
     _analysis_name = "total deviation index"
-    _leads_with_tdi = True
+    _concluding = ("bias", "sd")
+
+    def _method(self, inference: str | None) -> IntervalMethod[Any]:
+        if inference is not None or self.cov_type == "robust":
+            return super()._method(inference)
+        # No choice was made that could be mistaken for one about these intervals.
+        each = [Classical()] * len(self._comparisons)
+        return EachAlone(self._comparisons, each) if self._several else each[0]
+
+    def _bounds(self, inference: str | None, options: MonteCarlo) -> Bounds:
+        """Return the bounds of one pair's fit."""
+        inference = "robust" if inference is None and self.cov_type == "robust" else inference
+        return self._first.bounds(inference, options, self._cautions)
+
+    def _indices(
+        self, p: Any, delta: Any, alpha: float, inference: str | None, options: Mapping[str, Any]
+    ) -> dict[str, list[Bound]]:
+        """Bound each share's TDI and each margin's CP, by direction if there are several."""
+        draws, found = MonteCarlo(options.get("n_resamples"), options.get("rng", 0)), {}
+        for each in self._comparisons:
+            fit = self._pair_fit(each.reference, each.other)
+            bounds = fit._bounds(inference, draws)
+            found[each.direction() * self._several] = [
+                *(bounds.tdi(share, alpha) for share in _several(p)),
+                *(bounds.cp(margin, alpha) for margin in _several(delta)),
+            ]
+        return found
+
+    def _own_notes(self, compared: str, bounds: list[Bound]) -> list[Note]:
+        """Return the notes of some bounds that the fit does not have already."""
+        notes = [note for bound in bounds for note in bound.notes if note not in self.notes]
+        return [n for n in (about(compared, notes) if compared else notes) if n not in self.notes]
+
+    def _tdi_bounds(
+        self, p: float | None, alpha: float, inference: str | None, options: Mapping[str, Any]
+    ) -> dict[str, Bound]:
+        found = self._indices([0.9 if p is None else p], None, alpha, inference, options)
+        return {compared: bound for compared, (bound,) in found.items()}
 
     def _sample_without_readings(self) -> str:
-        if self.model._differences is None:
+        if self._first.found is None:
             return super()._sample_without_readings()
         return f"{self.nobs:,} differences of {self.n_groups:,} subjects"
-
-    def _each(self) -> Iterator[tuple[str, Any]]:
-        """Yield each comparison with the reference, and its direction if there are several."""
-        fits = getattr(self, "_fits", {})
-        yield from ((fit._compared, fit) for fit in fits.values()) if fits else [("", self)]
 
     def summary(
         self,
@@ -82,30 +123,32 @@ class TDIReport(DifferenceResults):
         Total deviation index and coverage probability
         ...
         """
-        document = (
-            super().summary(alpha, inference, digits=digits, labels=labels, **options)._document
-        )
-        rows, names, notes = [], [], []
-        for compared, fit in self._each():
-            found = _indices(fit, p, delta, alpha, inference, options)
-            rows += [[compared]] * bool(compared and found)
-            rows += [[b.name, number(b.estimate, digits), number(b.bound, digits)] for b in found]
-            names += [b.inference for b in found]
-            notes += [note for b in found for note in b.notes]
-        if names:
-            how = "; ".join(dict.fromkeys(names))
-            notes.insert(0, f"Bounds (upper for a TDI, lower for a CP): {how}.")
-        table = Table(["", "Estimate", f"One-sided {percent(1 - alpha)} bound"], rows)
+        summary = super().summary(alpha, inference, digits=digits, labels=labels, **options)
+        indices, document = self._indices(p, delta, alpha, inference, options), summary._document
+        if not (every := [bound for bounds in indices.values() for bound in bounds]):
+            return summary
+        header = ["", "Estimate", f"One-sided {percent(1 - alpha)} bound", "Robust bound"]
+        width = 3 + any(bound.robust_bound is not None for bound in every)
+        how = "; ".join(dict.fromkeys(bound.inference for bound in every))
+        rows, notes = [], [Note("method", f"Bounds (upper for a TDI, lower for a CP): {how}.")]
+        for compared, bounds in indices.items():
+            rows += [[compared]] * bool(compared)
+            for b in bounds:
+                figures = (b.estimate, b.bound, b.robust_bound)
+                rows.append(
+                    [b.name, *("" if x is None else number(x, digits) for x in figures)][:width]
+                )
+            notes += self._own_notes(compared, bounds)
         facts, *others = document.tables
-        return Summary(
-            replace(document, tables=[facts, table, *others], notes=[*notes, *document.notes])
-        )
+        tables = [facts, Table(header[:width], rows), *others]
+        return Summary(replace(document, tables=tables, notes=[*merged(notes), *document.notes]))
 
     def describe(
         self,
         alpha: float = 0.05,
         inference: str | None = None,
         *,
+        key: str | None = None,
         p: Any = 0.9,
         delta: Any = None,
         digits: int = 3,
@@ -117,6 +160,8 @@ class TDIReport(DifferenceResults):
         ----------
         alpha, inference, p, delta, digits, **options
             As for `summary`.
+        key : str, optional
+            One of `params` to report in place of the TDI.
 
         Returns
         -------
@@ -128,21 +173,18 @@ class TDIReport(DifferenceResults):
         >>> print(am.TDIModel.from_moments(mean=1.1, sd=4.4, n=15).fit().describe(p=0.95, digits=1))
         Agreement ... was 8.9 (one-sided 95% upper confidence bound 13.1; exact test)...
         """
-        text = super().describe(alpha, inference, digits=digits, **options)
-        if self.model._measurements is not None and not self.model._parts:
-            text += f" Differences are {self._compared}."
-        sentences, shares, margins = [text], _several(p), _several(delta)
-        for compared, fit in self._each():
-            found = _indices(fit, shares, margins, alpha, inference, options)
+        if key not in (None, "tdi"):
+            return super().describe(alpha, inference, key=key, digits=digits, **options)
+        shares, margins, sentences = _several(p), _several(delta), []
+        for compared, bounds in self._indices(shares, margins, alpha, inference, options).items():
             names = [f"total deviation index for {percent(s)} of the differences" for s in shares]
             names += [f"coverage probability for a margin of {margin:g}" for margin in margins]
             sentences += [
-                f"{f'For {compared}, the' if compared else 'The'} {name} was "
-                f"{number(b.estimate, digits)} (one-sided {percent(1 - alpha)} {b.side} "
-                f"confidence bound {number(b.bound, digits)}; {b.inference})."
-                for name, b in zip(names, found, strict=True)
+                f"{f'For {compared}, the' if compared else 'The'} {name} was {_stated(b, digits)}."
+                for name, b in zip(names, bounds, strict=True)
             ]
-        return one_line(" ".join(sentences))
+            sentences += [note.finding for note in self._own_notes(compared, bounds)]
+        return describe(self, None, alpha, inference, digits, options, sentences)
 
     def pairwise(
         self,
@@ -176,15 +218,58 @@ class TDIReport(DifferenceResults):
         >>> am.TDIModel.from_wide(data, ["X", "Y", "Z"]).fit().pairwise()["tdi"].idxmin()
         ('X', 'Z')
         """
-        table = super().pairwise(alpha, inference, **options)
-        fits = [self._pair_fit(*pair) for pair in self._pairs()]
-        for key, asked in {"tdi": ([p], None), "cp": (None, [delta])}.items():
-            if key == "tdi" or delta is not None:
-                found = [_indices(fit, *asked, alpha, inference, options)[0] for fit in fits]
-                table[key], table[f"{key}_bound"] = (
-                    [b.estimate for b in found],
-                    [b.bound for b in found],
-                )
-                for notes, b in zip(table.attrs["notes"].values(), found, strict=True):
-                    notes += [note for note in b.notes if note not in notes]
-        return table
+
+        def extra(fit: TDIReport) -> dict[str, Bound]:
+            (bounds,) = fit._indices([p], delta, alpha, inference, options).values()
+            return dict(zip(("tdi", "cp"), bounds, strict=False))
+
+        p, delta = check_share(p), None if delta is None else check_margin(delta)
+        return self._pair_table(alpha, inference, options, extra)
+
+    # Plots.
+
+    def _difference_plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        p: float = 0.9,
+        pair: Any = None,
+        against: str = "mean",
+        digits: int | None = None,
+        alpha: float = 0.05,
+        inference: str | None = None,
+        n_resamples: int | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> "Axes":
+        fit = self._one(pair)
+        tdi = fit._bounds(inference, MonteCarlo(n_resamples, rng, n_jobs, progress)).tdi(p, alpha)
+        return plots.tdi_plot(fit._first, tdi, against, digits, ax)
+
+    def _cp_plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        p: float | None = None,
+        delta: float | None = None,
+        pair: Any = None,
+        alpha: float = 0.05,
+        inference: str | None = None,
+        n_resamples: int | None = None,
+        rng: Seed = 0,
+    ) -> "Axes":
+        fit = self._one(pair)
+        bounds = fit._bounds(inference, MonteCarlo(n_resamples, rng))
+        return plots.cp_plot(fit._first, bounds, p, delta, alpha, ax)
+
+    def _normal_plot(self, ax: "Axes | None" = None, *, pair: Any = None) -> "Axes":
+        return plots.normal_plot(self._one(pair)._first, ax)
+
+    def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
+        kinds: dict[str, Callable[..., Axes]] = {
+            "difference": self._difference_plot,
+            "cp": self._cp_plot,
+            "qq": self._normal_plot,
+        }
+        return {"cp": self._cp_plot, **kinds} if self._first.data is None else kinds

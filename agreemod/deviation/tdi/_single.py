@@ -22,11 +22,6 @@ from agreemod.inference._deviation_bounds import (
 )
 from agreemod.inference._outcomes import HypothesisTest
 
-_NAMES = {
-    "exact": "exact test",
-    "mnut": "modified nearly unbiased test",
-    "nut": "nearly unbiased test",
-}
 _LOW_SHARE = Note(
     "low_share",
     "This test is built for shares above a half; below that its bound is valid but can be very "
@@ -38,11 +33,13 @@ _LOW_SHARE = Note(
 class ExactBounds(Bounds):
     """The exact test, its modified nearly unbiased approximation, or Wang and Hwang's test."""
 
-    def __init__(self, mean: float, sd: float, n: int, inference: str) -> None:
+    def __init__(
+        self, mean: float, sd: float, n: int, name: str, exact: bool, unbiased: bool
+    ) -> None:
         self._mean, self._sd, self._n = mean, sd, n
-        self.name, self._exact = _NAMES[inference], inference == "exact"
+        self.name, self._exact = name, exact
         # The NUT is the MNUT with the unbiased variance, and a critical point to match.
-        self._widen = np.sqrt(n / (n - 1)) if inference == "nut" else 1.0
+        self._widen = np.sqrt(n / (n - 1)) if unbiased else 1.0
         if n > 30 and not self._exact:
             self.notes = (
                 Note(
@@ -128,5 +125,5 @@ class LinBounds(Bounds):
             centre, se = self._logit_cp(delta)
             statistic = (centre - special.logit(p)) / max(se, 1e-300)
             null = f"CP({delta:g}) <= {p:.15g}"
-        pvalue = float(special.ndtr(-statistic))
-        return HypothesisTest(float(statistic), pvalue, alpha, null, self.name, notes=self.notes)
+        pvalue, notes = float(special.ndtr(-statistic)), self.tdi(p, alpha).notes
+        return HypothesisTest(float(statistic), pvalue, alpha, null, self.name, notes=notes)

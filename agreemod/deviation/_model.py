@@ -1,0 +1,54 @@
+"""What the models of a difference share: the reference, and the pairs among several methods."""
+
+import copy
+from typing import Any, TypeVar
+
+from agreemod.base._model import AgreementModel
+from agreemod.data._errors import DataError, listing
+from agreemod.deviation._differences import matched
+
+Model = TypeVar("Model", bound="DifferenceModel")
+
+
+class DifferenceModel(AgreementModel):
+    """A model of one method minus the reference; with more methods, one for each of the others."""
+
+    _factor_options = ("replicate",)
+    reference: Any = None
+    _parts: dict[Any, Any]
+
+    def _prepare(self) -> None:
+        data, self._parts = self._data, {}
+        labels = data.method.labels
+        code = 0 if self.reference is None else data.method.position(self.reference)
+        self.reference = labels[code]
+        if len(labels) > 2:
+            self._parts = {label: self._part(label) for label in labels.delete(code)}
+            return
+        if "replicate" in data.factors:
+            data.check_unique("replicate", advice="Remove it, or give it its own replicate label.")
+        self._check_replicates()
+        self._measurements = matched(data, self._min_subjects)
+        self._reduce(code)
+
+    def _check_replicates(self) -> None:
+        """Refuse replicates that the model cannot use."""
+
+    def _reduce(self, reference: int) -> None:
+        """Derive what the fit needs from two methods' matched readings."""
+        raise NotImplementedError
+
+    def _part(self: Model, label: Any) -> Model:
+        try:
+            return self._for_pair(self.reference, label)
+        except DataError as error:
+            raise DataError(f"For {listing([self.reference, label])}: {error}") from error
+
+    def _for_pair(self: Model, first: Any, second: Any) -> Model:
+        other = copy.copy(self)
+        other.reference = first
+        return other._with_data(self._data.only_methods([first, second]))
+
+    def _compared(self: Model) -> list[Model]:
+        """Return the model of each method against the reference."""
+        return list(self._parts.values()) or [self]

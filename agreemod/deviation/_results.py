@@ -1,0 +1,167 @@
+"""What the results of the models of a difference share."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Generic, TypeVar
+
+import pandas as pd
+
+from agreemod.base._estimates import CovType
+from agreemod.base._results import AgreementResults
+from agreemod.data._errors import DataError, show
+from agreemod.data._notes import Note, about
+from agreemod.deviation._comparison import Comparison, in_words
+from agreemod.deviation._model import DifferenceModel
+from agreemod.deviation._several import SideBySide, shared_methods
+from agreemod.diagnostics._check import Check
+from agreemod.inference._deviation_bounds import pair_codes
+from agreemod.report._document import Table
+from agreemod.report._format import in_sentence
+
+C = TypeVar("C", bound=Comparison)
+Results = TypeVar("Results", bound="DifferenceResults[Any]")
+
+
+class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
+    """The results of a `DifferenceModel`: a comparison with the reference for each other method."""
+
+    # The keys on which each comparison's conclusion rests.
+    _concluding: tuple[str, ...] = ("bias",)
+
+    def __init__(
+        self,
+        model: DifferenceModel,
+        comparisons: Sequence[C],
+        cov_type: CovType,
+        notes: Iterable[Note] = (),
+        nobs: int | None = None,
+    ) -> None:
+        self._comparisons, self._several = comparisons, len(comparisons) > 1
+        self._first = first = comparisons[0]
+        self._headline = self._key("bias", first)
+        self._index_name, self._citation = first.index_name, first.citation
+        self._estimator_name = " or ".join(dict.fromkeys(c.estimator_name for c in comparisons))
+        estimand, methods = first.estimand, first.methods
+        if self._several:
+            estimand, methods = SideBySide(comparisons), shared_methods(comparisons)
+            finding = f"Each method is compared with {first.reference} alone."
+            remedy = "cov_params() has no covariances between them; pairwise() gives every pair."
+            notes = [*notes, Note("separate_pairs", finding, remedy)]
+        super().__init__(
+            model,
+            estimand,
+            methods,
+            estimator=first.estimator,
+            cov_type=cov_type,
+            refusals={key: why for c in comparisons for key, why in c.refusals.items()},
+            notes=notes,
+            nobs=nobs,
+            n_groups=None if self._several else estimand.source.n_units,
+        )
+
+    def _key(self, key: str, comparison: C) -> str:
+        """Return the name that `params` has for one comparison's `key`."""
+        return (
+            comparison.estimand.parameters[key].of(comparison.other).key if self._several else key
+        )
+
+    @property
+    def bias(self) -> Any:
+        """The mean difference, other minus reference; with several methods, a Series of them."""
+        found = [float(self._params[self._key("bias", c)]) for c in self._comparisons]
+        return pd.Series(found, [c.other for c in self._comparisons]) if self._several else found[0]
+
+    # Pairs of methods.
+
+    def _one(self: Results, pair: Any) -> Results:
+        """Return the fit of the user's `pair`: the second minus the first."""
+        if pair is None and not self._several:
+            return self
+        method = self.model._data.method
+        first, second = (method.labels[code] for code in pair_codes(method, pair))
+        if first == second:
+            raise DataError(
+                f"pair names {show(first)} twice. For one method's own readings, use the "
+                "repeatability() of a fitted BlandAltmanModel or CCCModel."
+            )
+        found: Results = self._pair_fit(first, second)
+        return found
+
+    def _with(self: Results, model: DifferenceModel, comparisons: Sequence[Any]) -> Results:
+        """Return the same kind of results for other comparisons."""
+        return type(self)(model, comparisons, self.cov_type)
+
+    def _pairs(self) -> list[tuple[Any, Any]]:
+        # The reference goes first, so that every row is the second minus the first.
+        return [(b, a) if b == self.model.reference else (a, b) for a, b in super()._pairs()]
+
+    def _pair_fit(self, first: Any, second: Any) -> Any:
+        if first != self.model.reference:
+            return super()._pair_fit(first, second)
+        if not self._several:
+            return self
+        own = [each for each in self._comparisons if each.other == second]
+        return self._with(self.model._parts[second], own)
+
+    def _default_plot(self, first: str, options: Mapping[str, Any]) -> str:
+        return "forest" if self._several and "pair" not in options else first
+
+    # Reporting.
+
+    def _about(self, comparison: C, notes: Iterable[Note]) -> list[Note]:
+        return about(comparison.direction(), notes) if self._several else list(notes)
+
+    def _fit_notes(self) -> list[Note]:
+        found = []
+        for each in self._comparisons:
+            unmatched = () if each.data is None else each.data.notes
+            found += self._about(
+                each, [n for n in unmatched if n not in self._notes] + each.notes()
+            )
+        return found
+
+    def _checks(self) -> list[Check]:
+        return [
+            check if check.note is None else replace(check, note=self._about(c, [check.note])[0])
+            for c in self._comparisons
+            for check in c.checks()
+        ]
+
+    def _leading(self) -> list[str]:
+        return [self._key(key, c) for c in self._comparisons for key in self._concluding]
+
+    def _facts(self) -> list[tuple[str, str]]:
+        name = "Ratios" if self._first.scale == "ratio" else "Differences"
+        facts = [(name, self._first.direction("each method" if self._several else None))]
+        each = {c.other: c.facts() for c in self._comparisons}
+        for label, own in each.items():
+            for name, value in own:
+                shared = all((name, value) in other for other in each.values())
+                facts.append((name if shared else f"{name}, {label}", value))
+        return list(dict.fromkeys(facts))
+
+    def _tables(self, alpha: float, digits: int) -> list[Table]:
+        return [
+            replace(table, title=f"{table.title}: {c.direction()}") if self._several else table
+            for c in self._comparisons
+            for table in c.tables(alpha, digits, self.cov_type)
+        ]
+
+    def _in_words(self, key: str) -> str:
+        for each in self._comparisons:
+            for own, parameter in each.estimand.parameters.items():
+                if key == self._key(own, each):
+                    name = each.index_name if own == "bias" else in_sentence(parameter.label)
+                    return name if each.data is None else f"{name} ({each.direction()})"
+        raise KeyError(key)
+
+    def _findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
+        sentences = []
+        for each in self._comparisons:
+            keys = each.estimand.keys
+            own = frame.loc[[self._key(key, each) for key in keys]].set_axis(keys)
+            if each is not self._first:
+                name = self._in_words(self._key("bias", each))
+                sentences.append(f"The {name} was {in_words(own.loc['bias'], digits)}.")
+            sentences += each.findings(own, digits)
+        return sentences

@@ -1,0 +1,138 @@
+"""The scatter of replicates within subjects, and the repeatability coefficient."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from agreemod.base._estimates import CovType, Estimates
+from agreemod.base._repeatability import repeatability_table
+from agreemod.data._errors import DataError, listing
+from agreemod.data._measurements import Measurements
+from agreemod.data._notes import Note
+from agreemod.data._types import Array
+from agreemod.deviation._anova import less
+from agreemod.deviation._differences import on_scale
+from agreemod.deviation.limits._comparison import Pairs
+from agreemod.inference._delta import Components
+from agreemod.inference._drawn import BCa, Bootstrap
+from agreemod.inference._estimand import Estimand, Index
+from agreemod.inference._intervals import Interval, IntervalMethod
+from agreemod.inference._parameters import Parameter
+from agreemod.inference._resampling import MonteCarlo
+from agreemod.inference._robust import Robust
+from agreemod.inference._sources import Deletions, Source
+from agreemod.report._document import Table
+from agreemod.report._format import confidence, with_interval
+
+
+class _Within(Source):
+    """Pooled within-subject SDs, from each subject's (row's) scatter and degrees of freedom."""
+
+    def __init__(self, keys: Sequence[str], scatter: Array, df: Array) -> None:
+        self._scatter, self._df, self.n_units, self.df = scatter, df, len(df), df.sum(0)
+        sds = self._sds(scatter.sum(0), self.df)
+        self.point = dict(zip(keys, sds, strict=True))
+        self.cov = np.diag(sds**2 / (2 * np.maximum(self.df, 1)))
+
+    @staticmethod
+    def _sds(scatter: Array, df: Array) -> Array:
+        return np.sqrt(scatter / np.where(df > 0, df, np.nan))
+
+    def reweighted(self, weights: Array) -> Components:
+        return self._named(self._sds(weights @ self._scatter, weights @ self._df))
+
+    def leave_out(self) -> Deletions:
+        sds = self._sds(less(self._scatter.sum(0), self._scatter), self.df - self._df)
+        return Deletions(self._named(sds), units=np.arange(self.n_units))
+
+
+class _ChiSquare(IntervalMethod[_Within]):
+    key = "exact"
+    # What the limits' default can be; for one variance alone it is this interval.
+    aliases = ("mover",)
+
+    def limits(self, estimand: Estimand[_Within], tail: float, options: MonteCarlo) -> Interval:
+        df = np.maximum(estimand.source.df, 1)[:, None]
+        factors = np.sqrt(df / special.chdtri(df, [tail, 1 - tail]))
+        return Interval(estimand.estimate[:, None] * factors, "chi-square")
+
+
+def _estimates(
+    names: Sequence[Any], scatter: Array, counts: Array, scale: str, cov_type: CovType
+) -> Estimates:
+    label = "Within-subject SD" + {"ratio": " of logs", "percent": " (%)"}.get(scale, "")
+    parameters = [Parameter.positive("sd", label, int(scale == "difference")).of(n) for n in names]
+    source = _Within([p.key for p in parameters], scatter, np.maximum(counts - 1, 0))
+    estimand = Estimand(source, Index(parameters, dict), source.point, source.cov)
+    methods: list[IntervalMethod[Any]] = [_ChiSquare(), Robust(_ChiSquare()), Bootstrap(), BCa()]
+    return Estimates(estimand, methods, cov_type)
+
+
+def _as_ratios(table: pd.DataFrame) -> None:
+    ends = ["estimate", "lower", "upper"]
+    with np.errstate(over="ignore"):
+        table[ends] = np.exp(table[ends])
+    table["se"] *= table["estimate"]
+
+
+def repeatability(
+    data: Measurements,
+    pairs: Pairs,
+    cov_type: CovType,
+    alpha: float,
+    inference: str | None,
+    options: Mapping[str, Any],
+) -> pd.DataFrame:
+    """Tabulate each method of `data`, on the scale and with the multiplier of `pairs`."""
+    labels, unreplicated = data.method.labels, data.counts.max(0) < 2
+    if unreplicated.all():
+        raise DataError(
+            "Repeatability needs replicates, and no method has two readings of any subject."
+        )
+    y, k = on_scale(data, pairs.scale, data.subject.codes), len(labels)
+    # Measuring from a reading of the same cell makes the scatter of equal readings exactly 0.
+    cell, origin = data.subject.codes * k + data.method.codes, np.zeros(data.counts.size)
+    origin[cell] = y
+    scatter = replace(data, y=y - origin[cell]).cell_scatter()
+    sds = _estimates(list(labels), scatter, data.counts, pairs.scale, cov_type)
+    methods = labels.rename(data.method.name)
+    table = repeatability_table(sds, methods, alpha, inference, options, pairs.multiplier)
+    if pairs.scale == "ratio":
+        _as_ratios(table)
+    if unreplicated.any():
+        finding = f"There are no replicates by {listing(labels[unreplicated])}."
+        table.attrs["notes"].append(Note("no_replicates", finding))
+    if "replicate" in data.factors:
+        finding = (
+            "The methods took their replicates together. Any change in a subject from one to the "
+            "next counts against both methods' repeatability."
+        )
+        remedy = "The repeatability() of a CCCModel with time= takes that change out."
+        table.attrs["notes"].append(Note("linked_replicates", finding, remedy, caution=True))
+    return table
+
+
+def within_table(
+    pairs: Pairs, names: Sequence[Any], alpha: float, digits: int, cov_type: CovType
+) -> Table:
+    """Tabulate the scatter behind the limits: each method's, or the paired differences'."""
+    sds = _estimates(names, pairs.subjects.scatter, pairs.subjects.counts, pairs.scale, cov_type)
+    table = repeatability_table(sds, pd.Index(names), alpha, None, {}, pairs.multiplier).dropna()
+    if pairs.scale == "ratio":
+        _as_ratios(table)
+    level, sd = confidence(alpha), "SD of logs" if pairs.scale == "ratio" else "SD"
+    columns = {f"{sd} ({level})": ["sd", "sd_lower", "sd_upper"]}
+    if not pairs.paired:
+        columns[f"Repeatability coefficient ({level})"] = ["estimate", "lower", "upper"]
+    rows = [
+        [
+            str(name),
+            *(with_interval(row[a], row[b], row[c], digits) for a, b, c in columns.values()),
+        ]
+        for name, row in table.iterrows()
+    ]
+    return Table(["", *columns], rows, "Within subjects")
