@@ -6,7 +6,9 @@ The public interface is what ``__all__`` lists here, in ``agreemod.power`` and i
 
 from agreemod import datasets, power
 from agreemod.base._compare import Comparison, compare
+from agreemod.base._result_set import ResultSet
 from agreemod.base._specification import Specification
+from agreemod.base._table import ResultTable, table
 from agreemod.bioequivalence._model import BioequivalenceModel
 from agreemod.bioequivalence._outcomes import AverageBioequivalence, ScaledBioequivalence
 from agreemod.bioequivalence._results import BioequivalenceResults
@@ -69,6 +71,8 @@ __all__ = [
     "PassingBablokModel",
     "PassingBablokResults",
     "ResamplingWarning",
+    "ResultSet",
+    "ResultTable",
     "ScaledBioequivalence",
     "Specification",
     "StructuralEquivalence",
@@ -81,4 +85,5 @@ __all__ = [
     "datasets",
     "power",
     "read_table",
+    "table",
 ]

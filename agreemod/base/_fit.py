@@ -135,6 +135,10 @@ class Fit(Estimates, Generic[ModelT]):
         """Return any other words that follow an index's name, such as "at the mean magnitude"."""
         return ""
 
+    def _direction(self) -> str:
+        """Say, in a sentence for a table, which way round the differences are taken."""
+        return ""
+
     def _described(self) -> str:
         """Return the key that `describe` reports by default."""
         return self._headline

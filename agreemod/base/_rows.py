@@ -3,24 +3,32 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from numbers import Real
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from agreemod.base._estimates import Estimates
 from agreemod.base._fit import AnyFit
-from agreemod.data._errors import DataError, check_choice
+from agreemod.data._errors import DataError, check_choice, listing
 from agreemod.data._notes import Note, merged
 from agreemod.inference._intervals import sidedness
-from agreemod.inference._outcomes import Bound
+from agreemod.inference._outcomes import Bound, HypothesisTest
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo, in_order
-from agreemod.report._format import confidence, percent
+from agreemod.report._format import confidence, p_value, percent
 
 _T = TypeVar("_T")
 
 FIGURES = ["estimate", "se", "lower", "upper"]
 ROBUST = ["robust_lower", "robust_upper"]
+P_VALUE = Parameter("pvalue", "p", 0.0, 1.0)
+# What a user's function gives may be in any units.
+_UNNAMED = Parameter("", "Estimate", units=1)
+
+# A key of `params`, or a function of a fit.
+Quantity = str | Callable[[Any], Any]
 
 
 @dataclass(frozen=True)
@@ -37,6 +45,8 @@ class Row:
         What the limits are ("95% CI"), and how they were found.
     others : mapping
         Further columns of the row.
+    text : str
+        What to print instead of figures, such as a p-value or a verdict.
     """
 
     parameter: Parameter | None = None
@@ -51,6 +61,7 @@ class Row:
     notes: Sequence[Note] = ()
     reason: str = ""
     others: Mapping[str, float] = field(default_factory=dict)
+    text: str = ""
 
 
 @dataclass(frozen=True)
@@ -83,6 +94,9 @@ class Request:
             robust, wider = fit._wider(frame, [key], self.alpha, self.inference, self.options)
             estimate, se, lower, upper = frame.to_numpy()[fit._estimand.position(key)].tolist()
             parameter = replace(fit._parameter(key), label=fit._label(key))
+            if parameter.assumed:
+                rows.append(Row(parameter, estimate, text=f"{estimate:g} (assumed)"))
+                continue
             rows.append(
                 Row(
                     parameter,
@@ -99,6 +113,57 @@ class Request:
                 )
             )
         return rows
+
+    def report(self, fit: AnyFit, wanted: Sequence[Quantity]) -> list[Row]:
+        """Report keys and functions of a fit, in order."""
+        keys = [what for what in wanted if not callable(what)]
+        by_key = dict(zip(keys, self.rows(fit, keys), strict=False)) if keys else {}
+        rows = [] if wanted else self.rows(fit)
+        for what in wanted:
+            rows += [
+                replace(row, n_groups=fit.n_groups, notes=merged(row.notes, fit.notes))
+                for row in (_derived(what(fit)) if callable(what) else [by_key[what]])
+            ]
+        return rows
+
+
+def _derived(found: Any) -> list[Row]:
+    """Report what the user's function of a fit gave."""
+    if isinstance(found, Bound):
+        return [bound_row(found)]
+    if isinstance(found, bool | np.bool_ | str):
+        return [Row(_UNNAMED, text=found if isinstance(found, str) else "Yes" if found else "No")]
+    if isinstance(found, Real):
+        value = float(found)
+        return [Row(_UNNAMED, value, reason="It is undefined." * bool(np.isnan(value)))]
+    if isinstance(found, list | tuple) and found:
+        return [row for part in found for row in _derived(part)]
+    about = getattr(found, "attrs", None) or {}
+    notes = about.get("notes", getattr(found, "notes", ()))
+    notes = [n for own in notes.values() for n in own] if isinstance(notes, Mapping) else notes
+    inference = about.get("inference", getattr(found, "inference", ""))
+    if isinstance(found, Estimates):
+        names = listing(found._estimand.keys)
+        raise DataError(
+            "A function of a fit must give figures, but this one gives a whole result. Pick its "
+            f"rows, as in lambda res: (...).to_frame().loc[[key]]; the keys are {names}."
+        )
+    if all(hasattr(found, name) for name in ("estimate", "lower", "upper")):
+        level = about.get("level", confidence(found.alpha) if hasattr(found, "alpha") else "")
+        columns = (np.atleast_1d(getattr(found, name, np.nan)) for name in [*FIGURES, *ROBUST])
+        return [
+            Row(
+                _UNNAMED, a, b, c, d, None if np.isnan(e) else (e, f), level, inference, None, notes
+            )
+            for a, b, c, d, e, f in np.array(np.broadcast_arrays(*columns), float).T.tolist()
+        ]
+    if isinstance(found, HypothesisTest):
+        text = p_value(found.pvalue)
+        return [Row(P_VALUE, found.pvalue, inference=inference, notes=notes, text=text)]
+    raise DataError(
+        "A function of a fit must give a number, a bound, a test, or an estimate with its lower "
+        f"and upper limits, not a {type(found).__name__}."
+    )
 
 
 def bound_row(bound: Bound) -> Row:
@@ -154,6 +219,7 @@ def row_frame(rows: Sequence[Row], index: pd.Index) -> pd.DataFrame:
     table.attrs.update(
         inference="; ".join(dict.fromkeys(row.inference for row in fitted)),
         level=fitted[0].level if fitted else "",
+        units=max((row.parameter.units for row in fitted if row.parameter), default=1),
         labels={"estimate": labels.pop()} if len(labels) == 1 else {},
         notes={label: list(row.notes) for label, row in zip(index, rows, strict=True)},
     )

@@ -1,11 +1,17 @@
 """A model without data."""
 
+from functools import partial
 from typing import Any, Generic, TypeVar
 
+from agreemod.base._habits import check_keywords
+from agreemod.base._members import fit_members
+from agreemod.base._result_set import ResultSet
+from agreemod.base._study import Study
 from agreemod.data._columns import as_frame
 from agreemod.data._errors import DataError
 from agreemod.data._formula import Formula
 from agreemod.data._sources import Source
+from agreemod.inference._resampling import MonteCarlo
 
 Model = TypeVar("Model")
 
@@ -50,6 +56,60 @@ class Specification(Generic[Model]):
         build: Any = self._model
         model = build(Source(self._formula, as_frame(data)), **self._arguments)
         return model.fit(**options)
+
+    def fit_each(
+        self,
+        data: Any,
+        outcomes: Any = None,
+        by: Any = None,
+        *,
+        wide: Any = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        **options: Any,
+    ) -> ResultSet:
+        """Fit the model to each outcome, in each subgroup.
+
+        Each member equals its own separate fit. One that cannot be fitted does not stop the
+        others. A covariate that is constant within a subgroup is left out there, with a note.
+
+        Parameters
+        ----------
+        data : pandas or polars DataFrame, or dict of columns
+            Long data with a column for each outcome, or a wide sheet.
+        outcomes : list or mapping, optional
+            The columns that take the place of the formula's response, as in ``np.log(y)`` too.
+            A mapping gives each column its name for tables and plots. For a wide sheet it can
+            instead give each outcome its columns, as ``from_wide`` takes them.
+        by : str or list of str, optional
+            The columns whose values define the subgroups.
+        wide : mapping or list, optional
+            For a wide sheet, each method's column or replicate columns, with ``{}`` for the
+            outcome: ``{"cuff": "{}_cuff", "monitor": "{}_monitor"}``. Without `outcomes`, every
+            outcome that has those columns is fitted.
+        n_jobs : int
+            The joblib workers. The results do not depend on it.
+        progress : bool, optional
+            Whether to show a progress bar. By default long runs show one.
+        **options
+            The options of the model's ``fit``, such as ``cov_type="robust"``.
+
+        Returns
+        -------
+        ResultSet
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> spec = am.CCCModel.from_formula("y ~ method", groups="subject")
+        >>> spec.fit_each(am.datasets.simulated_blood_pressure(), ["sbp"], by="sex")
+        <ResultSet: 2 fits by outcome and sex>
+        """
+        run = MonteCarlo(n_jobs=n_jobs, progress=progress)
+        build: Any = self._model
+        check_keywords("fit_each", partial(build.fit, None), options)
+        study = Study(build, self._formula, self._arguments, data, outcomes, by, wide)
+        return ResultSet(study, fit_members(study, options, run))
 
     def __repr__(self) -> str:
         return f"<{self._model.__name__} specification {self._formula.text!r}>"

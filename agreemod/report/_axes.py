@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from agreemod.data._errors import require
+from agreemod.data._errors import DataError, require
 from agreemod.report._document import one_line
 
 if TYPE_CHECKING:
@@ -36,6 +36,28 @@ def get_axes(ax: "Axes | None", height: float = 3.0) -> "Axes":
     for text in (new.xaxis.label, new.yaxis.label):
         text.set_size(9)
     return new
+
+
+def stacked_axes(ax: "Axes | None", heights: Sequence[float]) -> list["Axes"]:
+    """Return axes one above the other, in the caller's place or in a new figure."""
+    top = get_axes(ax, sum(heights) + 0.2 + 0.55 * len(heights))
+    if len(heights) == 1:
+        return [top]
+    if (place := top.get_subplotspec()) is None:
+        raise DataError("These quantities need an axis each: pass a subplot as ax, or no ax.")
+    managed = top.figure.get_layout_engine() is not None  # type: ignore[union-attr]
+    grid = place.subgridspec(
+        len(heights), 1, height_ratios=heights, hspace=None if managed else 0.9
+    )
+    top.set_subplotspec(grid[0])
+    others = [top.figure.add_subplot(grid[i]) for i in range(1, len(heights))]
+    for other in others:
+        for side, spine in top.spines.items():
+            other.spines[side].set_visible(spine.get_visible())
+        other.tick_params(labelsize=top.xaxis.get_major_ticks()[0].label1.get_fontsize())
+        for text in (other.xaxis.label, other.yaxis.label):
+            text.set_fontsize(top.xaxis.label.get_fontsize())
+    return [top, *others]
 
 
 def small_font(ax: "Axes") -> float:

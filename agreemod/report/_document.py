@@ -56,12 +56,13 @@ class Document:
     title: str
     tables: Sequence[Table]
     notes: Sequence[str] = ()
+    in_one_piece: bool = False
 
     def cleaned(self) -> "Document":
         """Return the document as the renderers need it, without empty tables and notes."""
         tables = [table.cleaned() for table in self.tables if table.rows]
         notes = dict.fromkeys(filter(None, map(_clean_note, self.notes)))
-        return Document(one_line(self.title), tables, list(notes))
+        return replace(self, title=one_line(self.title), tables=tables, notes=list(notes))
 
     def without_remedies(self) -> "Document":
         """Return the document for a paper's readers, who have no use for advice in code."""

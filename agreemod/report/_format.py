@@ -67,6 +67,15 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value + 0.0:.{digits}f}"
 
 
+def fixed(value: float, digits: int) -> str:
+    """Write a number to `digits` decimals, or more only where rounding would make it 0."""
+    if not 1e-5 <= abs(value) < 1e12:
+        return number(value, digits if value == 0 else min(max(digits, 2), 3))
+    while round(value, digits) == 0:
+        digits += 1
+    return f"{value:.{digits}f}"
+
+
 def with_interval(estimate: float, lower: float, upper: float, digits: int = 3) -> str:
     """Write "0.873 (0.853 to 0.891)", with more decimals if the limits would look equal."""
     if math.isnan(lower) and math.isnan(upper):

@@ -150,10 +150,10 @@ def first_page(tables: Sequence[Table], pages: Sequence[Page]) -> Page:
     return next((p for p in pages[:-1] if all(_fit(table, p) for table in tables)), pages[-1])
 
 
-def panels(table: Table, page: Page) -> list[Panel]:
+def panels(table: Table, page: Page, uncut: bool = False) -> list[Panel]:
     """Lay a table out in as few panels as fit the page's width, of nearly equal size."""
     n = table.n_columns - 1
-    if (whole := _fit(table, page)) or n < 2:
+    if (whole := _fit(table, page)) or n < 2 or uncut:
         return [whole or _squeeze(table, page, 2)]
     most, stacking = 1, page.panel_stacking
     while most < n and _fit(_only(table, range(1, most + 2)), page, stacking):

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 
 from agreemod.report._document import Document, Table
-from agreemod.report._format import FIGURES, runs, stacked
+from agreemod.report._format import FIGURES, MARKS, runs, stacked
 from agreemod.report._layout import Page, Panel, characters, panels
 
 _TERMINAL = Page(characters, width=120, gap=2, least_label=30, least_column=16, panel_stacking=0)
@@ -31,9 +31,10 @@ def _text_row(panel: Panel, row: Sequence[str], width: float) -> Iterator[str]:
 
 def as_text(document: Document) -> str:
     """Render for a terminal."""
-    blocks = [panel for table in document.tables for panel in panels(table, _TERMINAL)]
+    whole = document.in_one_piece
+    blocks = [panel for table in document.tables for panel in panels(table, _TERMINAL, whole)]
     width = int(max([_PROSE, *(panel.width for panel in blocks)]))
-    lines = [*_TERMINAL.wrap(document.title, width), "=" * width]
+    lines = [*filter(None, _TERMINAL.wrap(document.title, width)), "=" * width]
     for panel in blocks:
         table = panel.table
         lines += _TERMINAL.wrap(table.title, width) if table.title else []
@@ -45,7 +46,7 @@ def as_text(document: Document) -> str:
         lines.append("=" * width)
     for note in document.notes:
         first, *rest = _TERMINAL.wrap(note, width - 2)
-        lines += [f"- {first}", *(f"  {line}" for line in rest)]
+        lines += [first if first[0] in MARKS else f"- {first}", *(f"  {line}" for line in rest)]
     return "\n".join(lines)
 
 

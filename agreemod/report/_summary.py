@@ -108,6 +108,9 @@ class Summary(summary.Summary):
     ...
     """
 
+    # Whether text keeps a table whole, however wide.
+    _in_one_piece = False
+
     def __init__(self, document: Document) -> None:
         super().__init__()
         document = document.cleaned()
@@ -121,7 +124,7 @@ class Summary(summary.Summary):
     def _document(self) -> Document:
         tables = [_from_statsmodels(table) for table in self.tables]
         notes = [self._notes.get(line, line) for line in (self.extra_txt or "").split("\n")]
-        return Document(self.title, tables, notes).cleaned()
+        return Document(self.title, tables, notes, self._in_one_piece).cleaned()
 
     def add_extra_txt(self, etext: str | Iterable[str]) -> None:
         """Add notes after those that are there.

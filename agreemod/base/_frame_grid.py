@@ -1,0 +1,155 @@
+"""Any DataFrame as a table, each estimate joined with its limits."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agreemod.base._grid import Entry, Grid
+from agreemod.base._rows import P_VALUE, Row
+from agreemod.data._columns import is_number
+from agreemod.data._errors import DataError, listing
+from agreemod.data._notes import Note
+from agreemod.inference._parameters import Parameter
+from agreemod.report._format import p_value
+
+_P_VALUE = re.compile(r"(?i)(.*[ _])?p[ _-]?val(ue)?s?|p")
+_HEADINGS = {
+    "estimate": "Estimate",
+    "se": "SE",
+    "statistic": "Statistic",
+    "pvalue": "p",
+    "robust_pvalue": "Robust p",
+}
+_PLAIN = Parameter("", "", units=1)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "Yes" if value else "No"
+    if isinstance(value, pd.Timestamp) and value == value.normalize():
+        return str(value.date())
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def _joined(parts: Any, names: Mapping[Any, str]) -> str:
+    parts = parts if isinstance(parts, tuple) else (parts,)
+    return ", ".join(filter(None, (names.get(part, _text(part)) for part in parts)))
+
+
+def _companions(name: str) -> list[tuple[str, ...]]:
+    """List the sets of columns that can hold a column's limits, then its robust limits."""
+    prefix = "" if name == "estimate" else f"{name}_"
+    return [
+        tuple(prefix + end for end in ("lower", "upper", "robust_lower", "robust_upper")),
+        (f"{prefix}bound", "", f"{prefix}robust_bound", ""),
+    ]
+
+
+def _plain_cells(name: str, column: pd.Series, exact: bool) -> list[list[Row]]:
+    """Make the cells of a column that has no limits; `exact` keeps numbers that are rounded."""
+    present = column.notna().tolist()
+    if not is_number(column) or pd.api.types.is_bool_dtype(column):
+        rows = [Row(text=_text(value) or " ") for value in column]
+    else:
+        values = column.to_numpy(float, na_value=np.nan)
+        known, rows = values[~np.isnan(values)], [Row(_PLAIN, v) for v in values.tolist()]
+        shown = next((d for d in range(5) if (known.round(d) == known).all()), None)
+        if _P_VALUE.fullmatch(name) and ((known >= 0) & (known <= 1)).all():
+            rows = [Row(P_VALUE, value, text=p_value(value)) for value in values.tolist()]
+        elif pd.api.types.is_integer_dtype(column):
+            rows = [replace(row, text=str(v)) for row, v in zip(rows, column, strict=True)]
+        elif exact and shown is not None and (abs(known) < 1e12).all():
+            rows = [replace(row, text=f"{row.estimate + 0.0:.{shown}f}") for row in rows]
+    return [[row] * there for row, there in zip(rows, present, strict=True)]
+
+
+def _interval_cells(
+    frame: pd.DataFrame, name: str, ends: Sequence[str], about: Mapping[str, Any]
+) -> list[list[Row]]:
+    figures = frame.reindex(columns=[name, *ends]).to_numpy(float, na_value=np.nan).tolist()
+    level = about.get("level", "") if ends[1] else about.get("labels", {}).get(ends[0], "bound")
+    inference = about.get("inference", "") if name == "estimate" else ""
+    kind = replace(_PLAIN, units=about.get("units", 1)) if name == "estimate" else _PLAIN
+    return [
+        [Row(kind, a, np.nan, b, c, None if np.isnan([d, e]).all() else (d, e), level, inference)]
+        for a, b, c, d, e in figures
+    ]
+
+
+def _labels(index: pd.Index, names: Mapping[Any, str]) -> tuple[str, list[tuple[str, str]]]:
+    """Return the heading of the labels, and each row's subheading and label."""
+    if list(index.names) == ["first", "second"]:
+        return "Methods", [("", f"{_joined(b, names)} vs {_joined(a, names)}") for a, b in index]
+    last = index.names[-1]
+    corner = "" if last is None else names.get(last, "Outcome" if last == "outcome" else str(last))
+    if index.nlevels == 1:
+        return corner, [("", _joined(label, names)) for label in index]
+    return corner, [(_joined(label[:-1], names), _joined(label[-1], names)) for label in index]
+
+
+def frame_grid(
+    frame: pd.DataFrame, keys: Sequence[Any] | None, names: Mapping[Any, str], digits: Any
+) -> Grid:
+    """Lay out a frame. The ``attrs`` of one of ours name its columns and give its notes."""
+    about = frame.attrs if "inference" in frame.attrs else {}
+    frame = frame.copy(deep=False)
+    frame.attrs, frame.columns = {}, [_joined(name, {}) for name in frame.columns]
+    if frame.empty or frame.columns.has_duplicates:
+        raise DataError("A table needs at least one row, and columns with distinct names.")
+    numbered = frame.index.names == [None] and pd.api.types.is_integer_dtype(frame.index)
+    if numbered and frame.shape[1] > 1 and not is_number(frame.iloc[:, 0]):
+        frame = frame.set_index(frame.columns[0])
+    numeric = {name for name in frame if is_number(frame[name])}
+    limits = {
+        name: ends
+        for name in numeric
+        for ends in _companions(name)
+        if numeric.issuperset(filter(None, ends[:2]))
+    }
+    hidden = {end for ends in limits.values() for end in ends}
+    if about:
+        # These have their place in the footnotes, the column of n, or the estimate's own cell.
+        hidden |= {"n_groups", "reason", "cautions", *["se"] * ("estimate" in limits)}
+        if "estimate" in limits:
+            hidden |= {n for n in numeric - {"estimate"} if frame[n].equals(frame["estimate"])}
+    shown = [name for name in frame if name not in hidden] if keys is None else list(map(str, keys))
+    if not shown or (unknown := [name for name in shown if name not in frame]):
+        raise DataError(
+            f"keys must name some of the columns, {listing(frame, 30)}"
+            f"{f', not {listing(unknown)}' if shown else ''}."
+        )
+    known = {**_HEADINGS, **about.get("labels", {})} if about or "estimate" in limits else {}
+    headings = [names.get(name, known.get(name, name)) for name in shown]
+    columns = []
+    for name, heading in zip(shown, headings, strict=True):
+        chosen = (
+            {name, heading} & set(digits) if isinstance(digits, Mapping) else digits is not None
+        )
+        columns.append(
+            _interval_cells(frame, name, limits[name], about)
+            if name in limits
+            else _plain_cells(name, frame[name], not chosen)
+        )
+    corner, labels = _labels(frame.index, names)
+    notes, entries = about.get("notes", ()), []
+    # Rows are of one kind only where the frame names its estimate, and holds one outcome.
+    alike = "estimate" not in limits or "estimate" in about.get("labels", {})
+    for i, (key, (section, label)) in enumerate(zip(frame.index, labels, strict=True)):
+        cells = [column[i] for column in columns]
+        if about:
+            own = notes.get(key, ()) if isinstance(notes, Mapping) else ()
+            n = frame["n_groups"].iloc[i] if "n_groups" in frame else np.nan
+            reason = frame["reason"].iloc[i] if "reason" in frame else ""
+            size = None if pd.isna(n) else int(n)
+            cells = [[replace(row, notes=own, n_groups=size) for row in rows] for rows in cells]
+            if reason:
+                cells[0] = [replace(cells[0][0] if cells[0] else Row(), reason=reason)]
+        scale = (section or label) if frame.index.names[0] == "outcome" else None if alike else i
+        entries.append(Entry(section, label, cells, scale))
+    general = [*about.get("general_notes", ()), *(() if isinstance(notes, Mapping) else notes)]
+    findings = [note.finding if isinstance(note, Note) else note for note in general]
+    return Grid(corner, headings, entries, findings, shown)

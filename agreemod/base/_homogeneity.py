@@ -1,0 +1,143 @@
+"""Whether one quantity is the same in several subgroups."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from agreemod.base._fit import AnyFit
+from agreemod.base._rows import Request
+from agreemod.data._errors import DataError, listing
+from agreemod.data._notes import Note, about, merged
+from agreemod.data._types import Array
+from agreemod.inference._parameters import IDENTITY, Scale
+from agreemod.report._format import series
+
+
+@dataclass(frozen=True)
+class Homogeneity:
+    """A Wald statistic, with its degrees of freedom, its p-value and how that was found."""
+
+    statistic: float
+    df: int
+    pvalue: float
+    inference: str
+    notes: Sequence[Note] = ()
+
+
+def _scale(fits: Sequence[AnyFit], key: str, robust: bool) -> Scale:
+    """Return the parameter's own scale, unless it fails for one of the fits."""
+    scales = set()
+    for fit in fits:
+        estimand, j = fit._estimand, fit._estimand.position(key)
+        scales.add(fit._parameter(key).scale.near(estimand.estimate[j], estimand.se[j]))
+        scales |= {estimand.jackknife.scales[j]} if robust else set()
+    return scales.pop() if len(scales) == 1 else IDENTITY
+
+
+def _subjects(fit: AnyFit) -> pd.Index:
+    return fit.model._data.subject.labels
+
+
+def _correlation(fits: Sequence[AnyFit], key: str) -> Array:
+    """Correlate the estimates of subgroups that share subjects, by each subject's influence."""
+    columns = []
+    for fit in fits:
+        estimand, subjects = fit._estimand, _subjects(fit)
+        source, found = estimand.source, estimand.source.deletions
+        if found.units is None or found.counts is not None or source.n_units != len(subjects):
+            raise DataError(
+                "The subgroups share subjects, and this model cannot give the correlation of "
+                "their estimates. Choose subgroups of different subjects."
+            )
+        influence = estimand.jackknife.influence[:, estimand.position(key)]
+        length = np.linalg.norm(influence) or 1.0
+        columns.append(pd.Series(influence / length, subjects[found.units]))
+    table = pd.concat(columns, axis=1).fillna(0).to_numpy()
+    return np.where(np.eye(len(fits)) > 0, 1, table.T @ table)
+
+
+def _welch(values: Array, se: Array, df: Array) -> tuple[float, float]:
+    """Return Cochran's Q, and its p-value allowing for estimated weights (Welch 1951)."""
+    k, weights = len(values), se**-2.0
+    shares = weights / weights.sum()
+    q = float(weights @ (values - shares @ values) ** 2)
+    spread = ((1 - shares) ** 2 / df).sum() / (k**2 - 1)
+    return q, float(
+        special.fdtrc(k - 1, 1 / (3 * spread), q / (k - 1) / (1 + 2 * (k - 2) * spread))
+    )
+
+
+def _hotelling(values: Array, cov: Array, df: float) -> tuple[float, float]:
+    """Return the Wald statistic of correlated estimates, and its p-value as Hotelling's T²."""
+    rank = len(values) - 1
+    contrasts = np.eye(rank + 1)[1:] - np.eye(rank + 1)[0]
+    gaps, spread = contrasts @ values, contrasts @ cov @ contrasts.T
+    if df < rank or np.linalg.eigvalsh(spread)[0] <= 1e-12 * cov.max():
+        raise DataError("The subgroups share too few subjects, or hold the same readings.")
+    q = float(gaps @ np.linalg.solve(spread, gaps))
+    return q, float(special.fdtrc(rank, df - rank + 1, q * (df - rank + 1) / (df * rank)))
+
+
+def _homogeneity(members: Mapping[Any, AnyFit | DataError], key: str, robust: bool) -> Homogeneity:
+    """Test that the subgroups that have an estimate share one value."""
+    usable = {
+        name: fit
+        for name, fit in members.items()
+        if not isinstance(fit, DataError) and key in fit._params and fit._se(robust)[key] > 0
+        if np.isfinite(fit._params[key])
+    }
+    fits, notes = list(usable.values()), []
+    if absent := [name for name in members if name not in usable]:
+        lacking = f"{listing(absent)}, for want of an estimate with a standard error."
+        notes.append(Note("untested_subgroup", f"The test leaves out {lacking}", caution=True))
+    if len(fits) < 2:
+        raise DataError(" ".join(["The test needs two subgroups.", *notes]))
+    ids = [_subjects(fit) for fit in fits]
+    shared = ids[0].append(ids[1:]).has_duplicates
+    jackknifed = robust or shared
+    scale, figures = _scale(fits, key, jackknifed), []
+    for fit in fits:
+        estimand, j = fit._estimand, fit._estimand.position(key)
+        se, df = estimand.se[j], estimand.source.n_units - 1
+        if jackknifed and (own := fit._se(True)[key]) > (0 if shared else se):
+            # As in a robust interval, the model guards a sample that has short tails.
+            se, df = own, estimand.jackknife.df[j]
+        value = estimand.estimate[j]
+        figures.append((scale.forward(value), se * scale.slope(value), df))
+    values, errors, dfs = np.array(figures, float).T
+    if shared:
+        cov = _correlation(fits, key) * np.outer(errors, errors)
+        q, p = _hotelling(values, cov, min(map(len, ids)) - 1)
+        return Homogeneity(q, len(fits) - 1, p, "jackknife of the shared subjects", notes)
+    if (unit := fits[0]._estimand.source.unit) != "subject":
+        finding = f"The test takes the subgroups as independent, even if they share a {unit}."
+        notes.append(Note("shared_clusters", finding, caution=True))
+    q, p = _welch(values, errors, dfs)
+    return Homogeneity(q, len(fits) - 1, p, f"Welch's test{', robust' * robust}", notes)
+
+
+def compare_subgroups(
+    members: Mapping[str, AnyFit | DataError], key: str | None, inference: str | None
+) -> tuple[Homogeneity, Homogeneity | None]:
+    """Test one outcome; again robustly, if a subgroup's robust interval is materially wider."""
+    fits = {name: fit for name, fit in members.items() if not isinstance(fit, DataError)}
+    if not fits:
+        raise DataError(str(next(iter(members.values()))))
+    first = next(iter(fits.values()))
+    key = first._headline if key is None else key
+    robust = first._method(inference).robust
+    test = _homogeneity(members, key, robust)
+    request = Request(inference=inference)
+    rows = {name: request.rows(fit, [key])[0] for name, fit in fits.items() if key in fit._params}
+    owners: dict[Note, list[str]] = {}
+    for name, row in rows.items():
+        for note in (note for note in row.notes if note.caution):
+            owners.setdefault(note, []).append(name)
+    cautions = (about(series(own), [note]) for note, own in owners.items())
+    wider = any(row.robust for row in rows.values())
+    second = _homogeneity(members, key, True) if wider else None
+    return replace(test, notes=merged(test.notes, *cautions)), second

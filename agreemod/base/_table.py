@@ -1,0 +1,290 @@
+"""The table that a paper prints."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pandas as pd
+
+from agreemod.base._fit import Fit
+from agreemod.base._fit_grid import Column, fit_cell, fits_grid, params_grid, set_grid
+from agreemod.base._frame_grid import frame_grid
+from agreemod.base._grid import Entry, Grid
+from agreemod.base._model import AgreementModel
+from agreemod.base._result_set import ResultSet
+from agreemod.base._rows import Quantity, Request
+from agreemod.base._specification import Specification
+from agreemod.data._columns import as_frame
+from agreemod.data._errors import DataError, check_between, check_choice, listing, show
+from agreemod.inference._resampling import MonteCarlo
+from agreemod.report._document import Document, one_line
+from agreemod.report._summary import Summary
+
+_SOURCES = (Specification, ResultSet, Fit, AgreementModel)
+
+
+class ResultTable(Summary):
+    """What `table` returns: a `Summary` of one table, which also gives its figures unrounded.
+
+    Examples
+    --------
+    >>> import agreemod as am
+    >>> res = am.CCCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit()
+    >>> isinstance(am.table(res), am.ResultTable)
+    True
+    """
+
+    _in_one_piece = True
+
+    def __init__(self, document: Document, frame: pd.DataFrame) -> None:
+        super().__init__(document)
+        self._frame = frame
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the table's figures, unrounded.
+
+        Returns
+        -------
+        DataFrame
+            A row for each figure: its place (``section``, ``row``, ``column`` and ``key``), its
+            ``estimate``, ``lower`` and ``upper``, any ``robust_lower`` and ``robust_upper``,
+            ``n_groups``, and the whole ``reason`` for a NaN.
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> res = am.CCCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit()
+        >>> am.table(res).to_frame()["key"].tolist()[:3]
+        ['ccc', 'precision', 'accuracy']
+        """
+        return self._frame.copy()
+
+
+@dataclass(frozen=True)
+class _Asked:
+    """One column as the user gave it: where its figures come from, which, and how to fit."""
+
+    source: Any
+    wanted: Sequence[Quantity] = ()
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+def _asked(heading: str, given: Any) -> _Asked:
+    source, *rest = given if isinstance(given, tuple | list) and given else [given]
+    options = {name: v for part in rest if isinstance(part, Mapping) for name, v in part.items()}
+    wanted = [part for part in rest if not isinstance(part, Mapping)]
+    if isinstance(source, AgreementModel):
+        raise DataError(
+            f"{show(heading)} is a model that has its data. Call fit() on it; or leave the data "
+            "out of from_formula, and pass them to table."
+        )
+    if not isinstance(source, _SOURCES) or not all(
+        isinstance(w, str) or callable(w) for w in wanted
+    ):
+        raise DataError(
+            f"The column {show(heading)} must be a specification or a result, or a tuple of one "
+            'with keys or functions, as in (limits, "bias").'
+        )
+    if options and not isinstance(source, Specification):
+        raise DataError(f"{show(heading)} is fitted already, so it takes no {listing(options)}.")
+    return _Asked(source, wanted, options)
+
+
+def _holds_fits(given: Any) -> bool:
+    parts = given.values() if isinstance(given, Mapping) else given
+    firsts = (part[0] if isinstance(part, tuple | list) and part else part for part in parts)
+    return any(isinstance(first, _SOURCES) for first in firsts)
+
+
+def _refuse(why: str, **options: Any) -> None:
+    if given := [
+        name for name, value in options.items() if value is not None and value is not False
+    ]:
+        raise DataError(f"{' and '.join(f'{name}=' for name in given)} cannot be used {why}.")
+
+
+def _fit_columns(
+    asked: Mapping[str, _Asked], overall: bool, fit_options: Mapping[str, Any], **study: Any
+) -> list[Column]:
+    """Fit each specification once, however many columns it fills."""
+    done: dict[tuple[int, str], tuple[ResultSet, ResultSet | None]] = {}
+    columns = []
+    for heading, own in asked.items():
+        if (key := (id(own.source), repr(own.options))) not in done:
+            arguments = {**study, **fit_options, **own.options}
+            try:
+                whole = own.source.fit_each(**arguments | {"by": None}) if overall else None
+                done[key] = own.source.fit_each(**arguments), whole
+            except DataError as error:
+                raise DataError(f"For the column {show(heading)}: {error}") from error
+        columns.append(Column(heading, done[key][0], own.wanted, done[key][1]))
+    return columns
+
+
+def _set_columns(fits: ResultSet, keys: Any, names: Mapping[Any, str]) -> list[Column]:
+    """Give a column to each of `keys`, or else of a set's leading ones."""
+    members = (fits._members.fit([label])[0] for label in fits._labels.values())
+    first = next((fit for fit in members if not isinstance(fit, DataError)), None)
+    if first is None:
+        raise DataError("None of this set's members could be fitted: see its to_frame().")
+    for key in (keys := keys or first._leading()):
+        check_choice("key", key, first._estimand.keys)
+    return [Column(names.get(key, first._label(key)), fits, [key]) for key in keys]
+
+
+def table(
+    columns: Any,
+    data: Any = None,
+    outcomes: Any = None,
+    by: Any = None,
+    *,
+    wide: Any = None,
+    overall: bool = False,
+    homogeneity: bool = False,
+    cov_type: str | None = None,
+    alpha: float = 0.05,
+    inference: str | None = None,
+    keys: Sequence[Any] | None = None,
+    digits: int | Mapping[Any, int] | None = None,
+    labels: Mapping[Any, str] | None = None,
+    title: str | None = None,
+    n_jobs: int | None = 1,
+    progress: bool | None = None,
+    **options: Any,
+) -> ResultTable:
+    """Build a manuscript's table: a row for each outcome or subgroup, with its n.
+
+    Findings become footnotes, marked on their cells. A robust interval that is materially wider
+    than the usual one follows it in square brackets.
+
+    Parameters
+    ----------
+    columns : mapping, results, ResultSet or DataFrame
+        With `data`, a mapping from each heading to a `Specification` (for its headline index),
+        or to a tuple of one and what to show: keys of ``params``, or functions of the fit such
+        as ``lambda res: res.tdi(0.9)``. A dict in the tuple holds options of ``fit``.
+        Without `data`: the same with sets of results or fitted results in place of the
+        specifications; one result or set; results of one kind by the names of their rows; or
+        any DataFrame, such as ``pairwise()``.
+    data, outcomes, by, wide, n_jobs, progress
+        As for `Specification.fit_each`.
+    overall : bool
+        Whether a row for all the subjects leads each outcome's subgroups.
+    homogeneity : bool
+        Whether `ResultSet.test_homogeneity`'s p-values follow them.
+    cov_type : {"nonrobust", "robust"}, optional
+        Passed to every fit.
+    alpha, inference, **options
+        As for ``conf_int``. A function of the fit chooses its own interval.
+    keys : list, optional
+        What to show of one result, one set, results by row, or a DataFrame.
+    digits : int or mapping, optional
+        Decimals, for all the columns or by heading. By default a correlation has three, and a
+        quantity with units enough for two significant digits of its interval's width.
+    labels : mapping, optional
+        Your own names for subgroups, covariates, keys, and a DataFrame's rows and columns.
+    title : str, optional
+        The caption.
+
+    Returns
+    -------
+    ResultTable
+
+    Examples
+    --------
+    >>> import agreemod as am
+    >>> crude = am.CCCModel.from_formula("y ~ method", groups="subject")
+    >>> columns = {"CCC": crude, "TDI(0.9)": (crude, lambda res: res.tdi(0.9))}
+    >>> data = am.datasets.simulated_blood_pressure()
+    >>> print(am.table(columns, data, outcomes={"sbp": "Systolic"}, by="sex"))
+    Agreement between methods
+    ...
+    """
+    check_choice("cov_type", cov_type, (None, "nonrobust", "robust"))
+    if not isinstance(labels, Mapping | None):
+        raise DataError('labels must be a dict of names, such as {"male": "Men"}.')
+    names = {key: str(name) for key, name in (labels or {}).items()}
+    keys = [keys] if isinstance(keys, str) else None if keys is None else list(keys)
+    study = {"data": data, "outcomes": outcomes, "by": by, "wide": wide}
+    inference = "robust" if inference is None and cov_type == "robust" else inference
+    run = MonteCarlo(rng=options.get("rng", 0), n_jobs=n_jobs, progress=progress)
+    request = Request(check_between("alpha", alpha), inference, options)
+    if isinstance(columns, pd.Series):
+        columns = columns.to_frame("Value" if columns.name is None else columns.name)
+    listed = isinstance(columns, Mapping | list | tuple)
+    if not isinstance(columns, _SOURCES) and not (listed and _holds_fits(columns)):
+        if not (hasattr(columns, "columns") or (isinstance(columns, Mapping) and columns)):
+            raise DataError(
+                'columns must be a dict such as {"CCC": specification}, a fitted result, a set '
+                f"of results or a DataFrame, not {type(columns).__name__}."
+            )
+        fitting = {"cov_type": cov_type, "inference": inference, "alpha": alpha != 0.05, **options}
+        why = "with a DataFrame, whose figures are final"
+        _refuse(why, **study, overall=overall, homogeneity=homogeneity, **fitting)
+        grid = frame_grid(as_frame(columns), keys, names, digits)
+        default = "Agreement between methods" if "inference" in as_frame(columns).attrs else ""
+    else:
+        grid = _grid(columns, study, overall, homogeneity, keys, request, names, run)
+        default = "Agreement between methods"
+    return ResultTable(grid.document(default if title is None else title, digits), grid.frame())
+
+
+def _grid(
+    columns: Any,
+    study: Mapping[str, Any],
+    overall: bool,
+    homogeneity: bool,
+    keys: list[Any] | None,
+    request: Request,
+    names: Mapping[Any, str],
+    run: MonteCarlo,
+) -> Grid:
+    """Lay out whatever holds specifications or fits."""
+    alone, robust = isinstance(columns, _SOURCES), request.inference == "robust"
+    if not isinstance(columns, Mapping) or alone:
+        if isinstance(columns, list):
+            columns = {f"Model {i}": own for i, own in enumerate(columns, 1)}
+        else:
+            columns = {"Estimate": columns}
+    asked = {one_line(heading): _asked(heading, own) for heading, own in columns.items()}
+    if len(asked) < len(columns):
+        raise DataError("Two columns have the same heading.")
+    sources = [own.source for own in asked.values()]
+    kind = next(kind for kind in _SOURCES if isinstance(sources[0], kind))
+    if not all(isinstance(source, kind) for source in sources):
+        raise DataError("The columns must be all specifications, all sets, or all fitted results.")
+    bare = not any(own.wanted for own in asked.values())
+    by_row = kind is Fit and bare and len({fit._headline for fit in sources}) == 1
+    if not (alone or by_row):
+        _refuse("with named columns: put each one's keys in its tuple", keys=keys)
+    if kind is Specification:
+        if study["data"] is None:
+            raise DataError("A specification has no data yet: pass data= to table.")
+        if study["by"] is None:
+            _refuse("without by=", overall=overall, homogeneity=homogeneity)
+        fitting = {"cov_type": "robust"} if robust else {}
+        found = _fit_columns(
+            asked, overall, fitting, **study, n_jobs=run.n_jobs, progress=run.progress
+        )
+    else:
+        _refuse("with results that are fitted already", **study, overall=overall)
+        for heading, own in asked.items():
+            made = own.source._members.options if kind is ResultSet else vars(own.source)
+            if robust and any(map(callable, own.wanted)) and made.get("cov_type") != "robust":
+                raise DataError(
+                    f"The function of {show(heading)} follows its fit, which is not robust: "
+                    'fit that with cov_type="robust".'
+                )
+        if kind is Fit:
+            _refuse("without subgroups: use fit_each(by=)", homogeneity=homogeneity)
+            if alone:
+                return params_grid(sources[0], keys, request, names)
+            if by_row:
+                return fits_grid(dict(zip(asked, sources, strict=True)), keys, request, names)
+            cells = [fit_cell(own.source, own.wanted, request, names) for own in asked.values()]
+            return Grid("", list(asked), [Entry("", "All", cells)])
+        found = [Column(heading, own.source, own.wanted) for heading, own in asked.items()]
+    if alone:
+        whole = found[0].overall
+        found = [replace(own, overall=whole) for own in _set_columns(found[0].fits, keys, names)]
+    return set_grid(found, request, names, homogeneity)
