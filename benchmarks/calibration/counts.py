@@ -6,14 +6,14 @@ from itertools import product
 import numpy as np
 
 import agreemod as am
-from agreemod.mixed.glmm._families import POISSON
+from agreemod.mixed.glmm._data import Batch
 from agreemod.mixed.glmm._fit import CountFit
-from agreemod.mixed.glmm._likelihood import Batch
 from agreemod.mixed.glmm._newton import maximise
 from agreemod.mixed.glmm._pql import penalised_quasi_likelihood
+from agreemod.mixed.glmm._structure import CountStructure
 from benchmarks.calibration import Design
 
-BATCH = 50
+BATCH, POISSON = 50, CountStructure()
 
 
 def true_ccc(
@@ -49,14 +49,16 @@ class TwoMethods:
 
     def _batch(self, rng: np.random.Generator) -> Iterator[dict]:
         model = am.CountCCCModel.from_wide(dict.fromkeys("ab", np.arange(self.n)), ["a", "b"])
-        data, effects = model._counts, rng.normal(0, self.sd, (self.n, BATCH))
+        data, effects = model._study.counts, rng.normal(0, self.sd, (self.n, BATCH))
         counts = rng.poisson(np.exp(self.log_means[:, None, None] + effects))
         batch = Batch.of(data, counts.reshape(-1, BATCH)[data.order].astype(float))
         fits = {"ml": maximise(batch, POISSON, 15), "pql": penalised_quasi_likelihood(batch)}
         for b in range(BATCH):
             data.y[:] = batch.y[:, b]
             ml, pql = (
-                am.CountCCCResults(model, CountFit(data, POISSON, name, f.theta[b], f.converged[b]))
+                am.CountCCCResults(
+                    model, CountFit(data, POISSON, name, f.theta[b], f.converged[b]), None
+                )
                 for name, f in fits.items()
             )
             yield {

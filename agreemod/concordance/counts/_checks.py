@@ -1,121 +1,171 @@
-"""Whether a count model fits: overdispersion, excess zeros and the residuals' envelope."""
+"""The checks of a count model that need no simulation.
 
-from collections.abc import Callable
-from functools import partial
-from typing import TYPE_CHECKING
+Overdispersion, an interaction and extra zeros each pass for the others, so they are tested
+together, and every remedy names the one model that has all that were found.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
-from agreemod.data._errors import DataError, check_between
-from agreemod.data._types import Array, Seed
-from agreemod.inference._resampling import MonteCarlo, quantile_limits, simulate
-from agreemod.mixed.glmm._families import Family, mean_of
+from agreemod.concordance.counts._simulated import zero_chances
+from agreemod.concordance.counts._study import CountStudy
+from agreemod.data._errors import counted
+from agreemod.diagnostics._check import Check
+from agreemod.diagnostics._omitted import omitted_terms
+from agreemod.mixed.glmm._data import Batch
+from agreemod.mixed.glmm._families import FAMILIES, POISSON
 from agreemod.mixed.glmm._fit import CountFit
-from agreemod.mixed.glmm._likelihood import Batch, posteriors, predicted_effects, split
-from agreemod.report._axes import INK, get_axes, scatter
-from agreemod.report._format import percent
+from agreemod.mixed.glmm._inflated import ZeroInflated
+from agreemod.mixed.glmm._structure import CountStructure
+from agreemod.report._format import number, p_equals
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-N_CHECKS = 499
-N_ENVELOPE = 199
-# More residuals than this are drawn at evenly spaced ranks, with the tails in full.
-_MOST_POINTS = 2000
-
-Statistic = Callable[[Batch, CountFit, Array], Array]
+# A richer model matters if it moves Fisher's z of the CCC, or the log within-subject CV, this far.
+_MATERIAL = np.array([0.03, 0.1])
+_KEYS = {family: key for key, family in FAMILIES.items()}
 
 
-def pearson_residuals(batch: Batch, family: Family, theta: Array) -> Array:
-    """Standardise counts about their subject's predicted mean, as (rows, fits)."""
-    rows, (coefficients, _, dispersion) = batch.data.whole, split(theta, batch.data.width)
-    effects = predicted_effects(batch, family, theta)
-    mean = mean_of(rows.linear(coefficients) + rows.expand(effects))
-    return (batch.y - mean) / np.sqrt(family.variance(mean, dispersion))
+@dataclass(frozen=True)
+class _Richer:
+    """The models that add terms to one structure."""
+
+    study: CountStudy
+    own: CountStructure
+
+    @property
+    def _dispersion(self) -> str:
+        return "overdispersion" if self.own.family.base == POISSON else "dispersion_form"
+
+    def _structures(self, terms: frozenset[str]) -> list[CountStructure]:
+        family = self.own.family
+        bases = [family.base]
+        if self._dispersion in terms:
+            bases = [base for base in FAMILIES.values() if base not in (POISSON, family.base)]
+        inflated = family.base != family or "excess_zeros" in terms
+        interaction = self.own.interaction or "interaction" in terms
+        every = (CountStructure(ZeroInflated(b) if inflated else b, interaction) for b in bases)
+        return [structure for structure in every if self.study.obstacle(structure) is None]
+
+    def best(self, terms: frozenset[str]) -> CountFit | None:
+        """Fit the model with some terms added, in the better family if there is a choice."""
+        fits = (self.study.fitter(structure) for structure in self._structures(terms))
+        return max((fit for fit in fits if fit.converged), key=lambda f: f.llf, default=None)
+
+    def llf(self, terms: frozenset[str]) -> float:
+        """Return the log-likelihood of `best`."""
+        if "excess_zeros" in terms and self.study.counts.y.all():
+            terms -= {"excess_zeros"}
+        return -np.inf if (fit := self.best(terms)) is None else fit.llf
+
+    def tails(self) -> dict[str, float]:
+        """List the terms that the design allows, each with its share of the chi-square's tail.
+
+        A dispersion gets the whole: for the choice of two forms, or as one more parameter would
+        join them.
+        """
+        tails = {self._dispersion: 1.0, "interaction": 0.5, "excess_zeros": 0.5}
+        return {
+            term: tail
+            for term, tail in tails.items()
+            if self._structures(frozenset({term})) not in ([], [self.own])
+        }
 
 
-def zero_chances(batch: Batch, fit: CountFit, theta: Array) -> Array:
-    """Return each row's chance of being zero, given its subject's counts, as (rows, fits)."""
-    dispersion = split(theta, batch.data.width)[2][:, None]
-    parts = [
-        (fit.family.zero_probability(mean_of(post.eta), dispersion) * rows.expand(post.mass)).sum(2)
-        for rows, post in posteriors(batch, fit.family, theta, fit.n_nodes)
-    ]
-    return np.concatenate(parts)
+def _scaled(study: CountStudy, fit: CountFit, pattern: Mapping[str, Any]) -> Any:
+    source = study.components(fit, pattern)[0]
+    found = source.indices({key: np.array([value]) for key, value in source.point.items()})
+    return np.append(np.arctanh(np.minimum(found["ccc"], 1 - 1e-15)), np.log(found["awcv"]))
 
 
-def _misfit(batch: Batch, fit: CountFit, theta: Array) -> Array:
-    pearson = (pearson_residuals(batch, fit.family, theta) ** 2).sum(0)
-    zeros = ((batch.y == 0) - zero_chances(batch, fit, theta)).sum(0)
-    return np.column_stack([pearson, zeros])
+def _cause(code: str, plain: CountFit, best: CountFit) -> str:
+    if code == "overdispersion":
+        return "The counts are overdispersed: they vary more than Poisson counts do"
+    if code == "dispersion_form":
+        return f"The counts' variance grows with their mean as in a {best.family.base.name} model"
+    if code == "interaction":
+        return (
+            "A subject's replicates by one method share an effect of their own, a "
+            "subject-by-method interaction"
+        )
+    zeros = np.count_nonzero(plain.data.y == 0)
+    expected = zero_chances(Batch.of(plain.data), plain, plain.theta[None]).sum()
+    return f"There are excess zeros, {zeros:,} where the model expects {expected:,.1f}"
 
 
-def _ordered(ranks: Array, batch: Batch, fit: CountFit, theta: Array) -> Array:
-    return np.sort(pearson_residuals(batch, fit.family, theta), axis=0)[ranks].T
+def _refit_with(fit: CountFit, best: CountFit) -> str:
+    """Write the options that turn one model into a richer one."""
+    own, base = fit.structure, best.family.base
+    options = [f'family="{_KEYS[base]}"'] * (base != own.family.base)
+    options += ["interaction=True"] * (best.structure.interaction > own.interaction)
+    options += ["zero_inflated=True"] * (base != best.family and own.family.base == own.family)
+    return ", ".join(options) + ' and estimator="ml"' * (fit.estimator != "ml")
 
 
-def _refitted(fit: CountFit, statistic: Statistic, rng: np.random.Generator, size: int) -> Array:
-    batch = Batch.of(fit.data, fit.draw(rng, size))
-    found = fit.refit(batch)
-    return np.where(found.converged[:, None], statistic(batch, fit, found.theta), np.nan)
-
-
-def _reference(
-    fit: CountFit, statistic: Statistic, options: MonteCarlo, default: int
-) -> tuple[Array, Array, list[str]]:
-    """Return a statistic of the data, its values in refitted simulations, and any notes."""
-    draw = partial(_refitted, fit, statistic)
-    draws = simulate(draw, options, default=default, cost=fit.refit_cost)
-    # The observed study could be fitted, so it belongs with the simulated ones that can.
-    failed = np.isnan(draws).any(1)
-    note = f"{failed.sum():,} of {len(draws):,} simulated studies could not be fitted"
-    if failed.mean() > 0.75:
-        raise DataError(f"{note}: there are too few counts above zero to check the model.")
-    draws, notes = draws[~failed], [f"{note} and were left out."] * bool(failed.any())
-    return statistic(Batch.of(fit.data), fit, fit.theta[None])[0], draws, notes
-
-
-def check_fit(fit: CountFit, options: MonteCarlo) -> pd.DataFrame:
-    """Test for overdispersion and for excess zeros by the parametric bootstrap."""
-    found, draws, notes = _reference(fit, _misfit, options, N_CHECKS)
-    pvalues = (1 + (draws >= found).sum(0)) / (1 + len(draws))
-    zeros, typical = np.count_nonzero(fit.data.y == 0), draws.mean(0)
-    table = pd.DataFrame(
-        {
-            "observed": [found[0], zeros],
-            "expected": [typical[0], max(zeros - found[1] + typical[1], 0)],
-            "pvalue": [pvalues[0], pvalues[1] if zeros else 1.0],
-        },
-        ["overdispersion", "excess_zeros"],
+def _omissions(
+    study: CountStudy, fit: CountFit, pattern: Mapping[str, Any], index: str
+) -> list[Check]:
+    sample = study.sample
+    richer = _Richer(sample, fit.structure)
+    chosen, checks = omitted_terms(richer.llf, richer.tails())
+    plain, best = richer.best(frozenset()), richer.best(chosen)
+    if not chosen or plain is None or best is None:
+        return checks
+    moves = _scaled(sample, best, pattern) - _scaled(sample, plain, pattern)
+    if (abs(moves) < _MATERIAL).all():
+        return checks
+    before = _scaled(study, fit, pattern)
+    after = np.maximum(before + moves, [0, -np.inf])
+    ccc, wcv = ([number(f(v[i])) for v in (before, after)] for i, f in enumerate((np.tanh, np.exp)))
+    effect = f"Allowing for {'it' if len(chosen) == 1 else 'all the departures found'} moves the "
+    if abs(moves[0]) < _MATERIAL[0]:
+        effect += f"within-subject CV from {wcv[0]} to {wcv[1]}, and the "
+    effect += f"{index} from {ccc[0]} to {ccc[1]}"
+    effect += ", so this model overstates agreement." if moves[0] <= -_MATERIAL[0] else "."
+    among = f"In a sample of {counted(len(sample.data.subject), 'subject')}: " * (
+        sample is not study
     )
-    table.attrs.update(inference=f"simulation ({len(draws):,} refits)", notes=notes)
-    return table
+
+    def flagged(check: Check) -> Check:
+        evidence = f"likelihood ratio {number(check.statistic, 1)}, {p_equals(check.pvalue)}"
+        remedy = f"Refit with {_refit_with(fit, best)}."
+        if check.code == "excess_zeros":
+            remedy += " But if a zero stands for a failed reading, set it to NaN instead."
+        return check.flagged(
+            f"{among}{_cause(check.code, plain, best)} ({evidence}). {effect}", remedy
+        )
+
+    return [flagged(check) if check.code in chosen else check for check in checks]
 
 
-def envelope_plot(
-    fit: CountFit,
-    ax: "Axes | None" = None,
-    *,
-    alpha: float = 0.05,
-    n_resamples: int | None = None,
-    rng: Seed = 0,
-    n_jobs: int | None = 1,
-    progress: bool | None = None,
-) -> "Axes":
-    """Plot the sorted Pearson residuals inside the range that the model itself produces."""
-    alpha, n = check_between("alpha", alpha), fit.data.nobs
-    ranks = np.arange(n)
-    ranks = ranks[(ranks % (1 + n // _MOST_POINTS) == 0) | (np.minimum(ranks, ranks[::-1]) < 200)]
-    options = MonteCarlo(n_resamples, rng, n_jobs, progress)
-    found, draws, _ = _reference(fit, partial(_ordered, ranks), options, N_ENVELOPE)
-    quantiles, ax = special.ndtri((ranks + 0.625) / (n + 0.25)), get_axes(ax)
-    lower, upper = quantile_limits(draws, alpha / 2).T
-    label = f"{percent(1 - alpha)} pointwise envelope"
-    ax.fill_between(quantiles, lower, upper, color="0.85", linewidth=0, label=label)
-    ax.plot(quantiles, np.median(draws, axis=0), color=INK, linewidth=0.8, label="Simulated median")
-    scatter(ax, quantiles, found).set_label("Observed")
-    ax.set(xlabel="Normal quantile", ylabel="Pearson residual")
-    ax.legend(loc="upper left", fontsize=8, frameon=False)
-    return ax
+def _underdispersion(fit: CountFit) -> list[Check]:
+    """Given a subject's total, Poisson counts are multinomial: compare Pearson's statistic."""
+    rows, y = fit.data.whole, fit.data.y
+    totals, (sizes, df) = rows.total(y), fit.data.strata
+    left = (rows.sizes[totals > 0] - 1).sum() - (sizes[1] - df[1])
+    if left < 1 or fit.variances[1:].any():
+        return []
+    expected = fit.fitted * rows.expand(totals / rows.total(fit.fitted))
+    seen = expected > 0
+    pearson = ((y - expected)[seen] ** 2 / expected[seen]).sum()
+    check = Check("underdispersion", pearson, special.chdtr(left, pearson))
+    if pearson > 0.8 * left or check.pvalue > 0.001:
+        return [check]
+    finding = (
+        "The counts are underdispersed: a subject's readings vary less than Poisson counts can "
+        f"(Pearson's statistic {number(round(pearson, 6), 1)} on {left:,} degrees of freedom), so "
+        "this model understates agreement."
+    )
+    return [check.flagged(finding, "If they are not copies, use CCCModel or ICCModel.")]
+
+
+def count_checks(
+    study: CountStudy, fit: CountFit, pattern: Mapping[str, Any], index: str
+) -> list[Check]:
+    """Check the family and the random effects, by maximum likelihood whatever the estimator."""
+    own = study.fitter(fit.structure)
+    if not own.converged:
+        return []
+    return [*_omissions(study, fit, pattern, index), *_underdispersion(own)]

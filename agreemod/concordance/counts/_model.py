@@ -4,12 +4,11 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
-from scipy import linalg, optimize
 
-from agreemod.base._model import AgreementModel
+from agreemod.base._estimates import CovType
 from agreemod.concordance.counts._notes import NOT_CONVERGED
-from agreemod.concordance.counts._results import CountCCCResults
-from agreemod.data._design import triangle, values_in
+from agreemod.concordance.counts._results import CountCCCResults, CountModel
+from agreemod.concordance.counts._study import CountStudy
 from agreemod.data._errors import (
     ConvergenceWarning,
     DataError,
@@ -20,11 +19,12 @@ from agreemod.data._errors import (
     warn,
 )
 from agreemod.data._measurements import Measurements
-from agreemod.data._profile import build_profile
 from agreemod.data._sources import Source, fresh_name, from_arrays
 from agreemod.mixed.glmm._families import FAMILIES
-from agreemod.mixed.glmm._fit import CountFit, fit_ml, fit_pql
-from agreemod.mixed.glmm._likelihood import CountData
+from agreemod.mixed.glmm._fit import fit_pql
+from agreemod.mixed.glmm._glmm import QuasiLikelihoodResults
+from agreemod.mixed.glmm._inflated import ZeroInflated
+from agreemod.mixed.glmm._structure import CountStructure
 from agreemod.mixed.glmm._vb import fit_vb
 
 # Beyond this, counting error is below the rounding error of the likelihood.
@@ -33,7 +33,7 @@ _LARGEST_COUNT = 1e10
 _WIDEST_OFFSET = 30
 
 
-class CountCCCModel(AgreementModel):
+class CountCCCModel(CountModel):
     r"""The concordance correlation coefficient (CCC) of counts; with one method, their ICC.
 
     Given its subject :math:`i`, a count by method :math:`j` is Poisson or negative binomial with
@@ -68,6 +68,11 @@ class CountCCCModel(AgreementModel):
         :math:`\mu + \phi\mu^2`, where :math:`\phi` is the ``dispersion``.
     offset : str or array_like, optional
         The *logarithm* of each count's exposure, such as the volume analysed.
+    interaction : bool
+        Whether each subject has a further normal effect under each method, which its replicates
+        by that method share. It needs two methods, and replicates.
+    zero_inflated : bool
+        Whether each count is replaced by zero with a constant probability, ``zero_inflation``.
 
     See Also
     --------
@@ -94,14 +99,20 @@ class CountCCCModel(AgreementModel):
         endog: Any,
         exog: Any = None,
         *,
-        groups: Any,
+        groups: Any = None,
         method: Any = None,
         missing: str = "drop",
         family: Literal["poisson", "nb1", "nb2"] = "poisson",
         offset: Any = None,
+        interaction: bool = False,
+        zero_inflated: bool = False,
     ) -> None:
         check_choice("family", family, list(FAMILIES))
-        self._family = family
+        for name, value in (("interaction", interaction), ("zero_inflated", zero_inflated)):
+            if not isinstance(value, bool | np.bool_):
+                raise DataError(f"For counts, {name} must be True or False, not {show(value)}.")
+        counts = ZeroInflated(FAMILIES[family]) if zero_inflated else FAMILIES[family]
+        self._structure = CountStructure(counts, bool(interaction))
         if not isinstance(endog, Source):
             named = {} if offset is None else {"offset": offset}
             labels = None if method is False else method
@@ -168,47 +179,14 @@ class CountCCCModel(AgreementModel):
             )
         if not data.design.names:
             raise DataError(f"The formula needs an intercept: use '{data.formula.response} ~ 1'.")
-        self._counts = CountData(data.y, data.design.matrix, offset, data.subject.codes)
-        between, within = self._counts.strata[1]
-        if between < 1:
-            raise DataError(
-                f"The covariates ({listing(data.covariates)}) can explain every difference between "
-                f"the {len(data.subject)} subjects, leaving no subject variance. Remove some."
-            )
-        if within < 1 and self._family != "poisson":
-            raise DataError(
-                f"The formula {data.formula.text!r} fits the differences within subjects exactly, "
-                'so no dispersion can be estimated. Use family="poisson", or more readings.'
-            )
-        self._check_separation()
-        self._profile = build_profile(data)
-        self._ml_fits: dict[str, CountFit] = {}
+        self._study = CountStudy(data, self._offset_name)
+        if (reason := self._study.obstacle(self._structure)) is not None:
+            raise DataError(reason)
+        self._study.check_separation()
 
-    def _check_separation(self) -> None:
-        """Refuse a design that can send the means of some zeros to zero and change no other."""
-        data, exog, zero = self._data, self._counts.whole.exog, self._counts.y == 0
-        free = linalg.null_space(triangle(exog[~zero]), 1e-9) if zero.any() else np.zeros(0)
-        if not free.size:
-            return
-        moves = exog[zero] @ free
-        moves[abs(moves) < 1e-9] = 0
-        limits = optimize.LinearConstraint(moves, -1, 0)
-        found = optimize.milp(moves.sum(0), constraints=limits, bounds=(-np.inf, np.inf))
-        if found.success and found.fun < -0.5:
-            row = self._counts.order[zero][(moves @ found.x).argmin()]
-            raise DataError(
-                f"The counts are all zero where {values_in(data.frame, list(data.frame), row)} "
-                "and in every row like it, so a coefficient is infinite. Merge that level with "
-                "another, or remove its rows or its term."
-            )
-
-    def _ml(self, family: str) -> CountFit:
-        """Fit a family by maximum likelihood, once: the checks of fit compare all three."""
-        if family not in self._ml_fits:
-            self._ml_fits[family] = fit_ml(self._counts, FAMILIES[family])
-        return self._ml_fits[family]
-
-    def fit(self, estimator: Literal["ml", "pql", "vb"] = "ml") -> CountCCCResults:
+    def fit(
+        self, estimator: Literal["ml", "pql", "vb"] = "ml", *, cov_type: CovType = "nonrobust"
+    ) -> CountCCCResults:
         """Fit the model.
 
         Parameters
@@ -216,7 +194,11 @@ class CountCCCModel(AgreementModel):
         estimator : {"ml", "pql", "vb"}
             Maximum likelihood by adaptive Gauss-Hermite quadrature, with as many nodes as the
             data need; penalised quasi-likelihood, as in Carrasco (2003); or the variational
-            Bayes of statsmodels' ``PoissonBayesMixedGLM``. The last two are for Poisson counts.
+            Bayes of statsmodels' ``PoissonBayesMixedGLM``. The last two are for Poisson counts
+            with no interaction and no extra zeros.
+        cov_type : {"nonrobust", "robust"}
+            With ``"robust"``, standard errors and intervals do not rest on the model's
+            distributions by default.
 
         Returns
         -------
@@ -230,14 +212,21 @@ class CountCCCModel(AgreementModel):
         'pql'
         """
         check_choice("estimator", estimator, ("ml", "pql", "vb"))
-        if estimator != "ml" and self._family != "poisson":
+        study, structure = self._study, self._structure
+        if estimator != "ml" and structure != CountStructure():
             raise DataError(
-                f"estimator={show(estimator)} fits Poisson counts only: for "
-                f'family={show(self._family)} use estimator="ml".'
+                f"estimator={show(estimator)} fits Poisson counts only, with no interaction and "
+                'no extra zeros: for this model use estimator="ml".'
             )
-        fit = fit_pql(self._counts) if estimator == "pql" else self._ml(self._family)
+        glmm = study.glmm(structure)
+        if estimator == "pql":
+            fit = fit_pql(study.counts)
+            mixed = QuasiLikelihoodResults(glmm, *fit.reported).of(fit)
+        else:
+            mixed = glmm.fit()
+            fit = mixed._fit
         if estimator == "vb":
-            fit = fit_vb(fit, self._data.design.matrix, self._data.design.names)
+            fit, mixed = fit_vb(fit, self._data.design.matrix, self._data.design.names)
         if not fit.converged:
             warn(NOT_CONVERGED, ConvergenceWarning)
-        return CountCCCResults(self, fit)
+        return CountCCCResults(self, fit, mixed, cov_type)

@@ -1,37 +1,37 @@
 """The results of a CCC model for counts."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from agreemod.base._legacy_hypotheses import check_null, index_test
-from agreemod.base._legacy_intervals import RESAMPLED, Interval
-from agreemod.base._legacy_results import AgreementResults, fixed_effects_table
+from agreemod.base._estimates import CovType
+from agreemod.base._mixed import LikelihoodResults, Regression
+from agreemod.base._model import AgreementModel
 from agreemod.base._plots import concordance_plot, qq_plot
-from agreemod.concordance.counts import _checks as checks
+from agreemod.concordance.counts import _simulated as simulated
+from agreemod.concordance.counts._checks import count_checks
 from agreemod.concordance.counts._components import CountComponents
-from agreemod.concordance.counts._indices import LABELS, within_subject
-from agreemod.concordance.counts._notes import fit_notes, misfit_notes
-from agreemod.data._errors import DataError, check_between, show
-from agreemod.data._profile import build_profile
+from agreemod.concordance.counts._indices import count_parameters, within_subject
+from agreemod.concordance.counts._intervals import interval_methods
+from agreemod.concordance.counts._notes import fit_notes
+from agreemod.concordance.counts._study import CountStudy, in_words
+from agreemod.data._notes import Note
 from agreemod.data._types import Array, Seed
-from agreemod.inference._delta import delta_method, normal_limits
+from agreemod.diagnostics._check import Check
+from agreemod.inference._estimand import Estimand, Index
 from agreemod.inference._outcomes import HypothesisTest
-from agreemod.inference._pivots import N_PIVOTS
-from agreemod.inference._resampling import MonteCarlo, generator, quantile_limits
+from agreemod.inference._resampling import MonteCarlo
+from agreemod.mixed.glmm._families import mean_of
 from agreemod.mixed.glmm._fit import CountFit
-from agreemod.mixed.glmm._glmm import CountGLMM
-from agreemod.mixed.glmm._likelihood import Batch
-from agreemod.report._document import Table
+from agreemod.mixed.glmm._nested import likelihood_ratio_test
 from agreemod.report._format import number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_CORRELATIONS = ("ccc", "marginal_ccc")
 _ESTIMATORS = {
     "ml": "maximum likelihood",
     "pql": "penalised quasi-likelihood",
@@ -39,20 +39,51 @@ _ESTIMATORS = {
 }
 
 
-class CountCCCResults(AgreementResults):
+class CountModel(AgreementModel):
+    """A model of counts, as far as its results need it."""
+
+    _study: CountStudy
+
+
+class _CountRegression(Regression):
+    def __init__(self, source: CountComponents) -> None:
+        self._source, self._fit = source, source.fit
+        p, (params, cov) = self._fit.data.width, self._fit.reported
+        self.beta, self.cov, self.converged = params[:p], cov[:p, :p], self._fit.converged
+
+    def left_out(self) -> Array:
+        return self._source.coefficients_left_out()
+
+    def fitted(self) -> Array:
+        return self._fit.expected
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return self._fit.data.restore(self._fit.draw(rng, 1)[:, 0]).astype(np.int64)
+
+    def mean(self, linear: Array) -> Array:
+        return (1 - self._fit.noise.lost) * mean_of(linear)
+
+
+class CountCCCResults(LikelihoodResults[CountModel]):
     """A fitted concordance correlation coefficient of counts.
 
     `params` holds ``ccc``, which treats the methods' effects as log-normal; ``marginal_ccc``,
     Lin's coefficient of the model's exact moments; the ``mean`` count; ``var_subject`` and
-    ``var_method`` on the log scale; a negative binomial's ``dispersion``; and ``awcv`` and
-    ``aggregation``, the average subject's SD and variance over the mean count. All are
-    evaluated at the average covariates and offset; see `at`.
+    ``var_method`` on the log scale; ``var_interaction``, a negative binomial's ``dispersion``
+    and ``zero_inflation``, if the model has them; and ``awcv`` and ``aggregation``, the average
+    subject's SD and variance over the mean count. All are evaluated at the average covariates
+    and offset. Larger counts have relatively less counting error, so every covariate that moves
+    the mean moves the CCC: `at` sets covariates, and the offset by its column's name.
+
+    `fe_params` are on the log scale. `fittedvalues` and `predict` are expected counts: the first
+    with the subjects' predicted effects, the second with those at zero.
 
     The choices of ``inference`` are:
 
     - ``"z"`` (default): the delta method on Fisher's z scale. Variances get chi-square limits.
     - ``"wald"``: estimate ± z · SE for the two CCCs.
     - ``"gci"``: approximate generalized pivots; the choice for 100 subjects or fewer.
+    - ``"robust"``: the jackknife from each subject's score, which needs no refits.
     - ``"bootstrap"``, ``"bca"``: resample subjects.
     - ``"parametric-bootstrap"``: refit counts simulated from the model.
 
@@ -69,222 +100,81 @@ class CountCCCResults(AgreementResults):
     [0.81, 1.0]
     """
 
-    _headline = "ccc"
+    _headline = _concordance_key = "ccc"
+    _likelihood_estimator = "ml"
     _citation = "Carrasco 2003"
 
-    def __init__(self, model: Any, fit: CountFit, pattern: Mapping[str, Any] | None = None) -> None:
-        self._fit, self._pattern = fit, dict(pattern or {})
-        single = len(model._data.method) == 1
-        index = "intraclass" if single else "concordance"
+    def __init__(
+        self,
+        model: CountModel,
+        fit: CountFit,
+        mixed: Any,
+        cov_type: CovType = "nonrobust",
+        pattern: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._fit, self._mixed, self._pattern = fit, mixed, dict(pattern or {})
+        n_methods = len(model._data.method)
+        index = "intraclass" if n_methods == 1 else "concordance"
         self._index_name = f"{index} correlation coefficient for counts"
         self._title = self._index_name.capitalize()
-        self._labels = LABELS | ({"ccc": "ICC", "marginal_ccc": "Marginal ICC"} if single else {})
-        shares = (*_CORRELATIONS, *["aggregation"] * (fit.family.power is None))
-        self._ranges = {key: (0.0, 1.0 if key in shares else np.inf) for key in LABELS}
         self._estimator_name = f"{_ESTIMATORS[fit.estimator]} in a {fit.family.name} mixed model"
-        self._inferences = ("z", "wald", "gci")
-        if fit.estimator != "vb":
-            self._inferences += ("bootstrap", "parametric-bootstrap")
-        self._refit_cost = fit.refit_cost
-        self._components, notes = self._evaluate(model)
-        parts = self._components
-        params, cov = delta_method(parts.indices, parts.point, parts.cov)
-        super().__init__(model, params, cov, estimator=fit.estimator, notes=notes)
-
-    def _evaluate(self, model: Any) -> tuple[CountComponents, list[str]]:
-        """Find the components at the pattern, which may set the offset as well as covariates."""
-        data, rows, values = model._data, self._fit.data.whole, dict(self._pattern)
-        name, notes = model._offset_name, []
-        offset = float((rows.total(rows.offset) / rows.sizes).mean())
-        if "offset" in data.numbers and name in values:
-            offset = check_between(name, values[name], -100, 100)
-            if name not in data.covariates:
-                del values[name]
-            low, high = rows.offset.min(), rows.offset.max()
-            if not low <= offset <= high:
-                notes.append(f"This is an extrapolation: offsets run from {low:g} to {high:g}.")
-        profile = build_profile(data, values) if values else model._profile
-        components = CountComponents(self._fit, profile, offset)
-        if abs(components.point["log_mean"]) > 100:
-            raise DataError(
-                f"The mean count at {self._where()} is out of all range. "
-                "Choose values nearer to the data."
-            )
-        return components, [*notes, *profile.notes]
-
-    def _where(self) -> str:
-        values = ", ".join(f"{name} = {value}" for name, value in self._pattern.items())
-        return values or "the average covariates"
+        self._estimator_name += " with a subject-by-method interaction" * fit.structure.interaction
+        self._components, notes = model._study.components(fit, self._pattern)
+        self._regression = _CountRegression(self._components)
+        self._likelihood = fit if fit.estimator == "ml" else None
+        parameters = count_parameters(fit.structure, n_methods)
+        estimand = Estimand(self._components, Index(parameters, self._components.indices))
+        methods, refusals = interval_methods(fit)
+        super().__init__(
+            model,
+            estimand,
+            methods,
+            estimator=fit.estimator,
+            cov_type=cov_type,
+            refusals=refusals,
+            notes=notes,
+        )
 
     @property
     def ccc(self) -> float:
         """The concordance correlation coefficient; with one method, the intraclass correlation."""
         return float(self._params["ccc"])
 
-    @cached_property
+    @property
     def mixed(self) -> Any:
-        """The statsmodels results of the mixed model.
+        """The statsmodels results that gave the estimates.
 
         They are ``GenericLikelihoodModelResults`` under ``"ml"``, ``LikelihoodModelResults``
-        under ``"pql"`` (both with ``random_effects`` and ``fittedvalues``) and
+        under ``"pql"`` (both with ``random_effects``, ``fittedvalues`` and ``resid``) and
         ``BayesMixedGLMResults`` under ``"vb"``.
         """
-        data, fit = self.model._data, self._fit
-        if fit.stock is not None:
-            return fit.stock
-        endog = pd.Series(data.y, name=data.response)
-        exog = pd.DataFrame(data.design.matrix, columns=data.design.names)
-        # The finer rule is the one that gave the estimates.
-        model = CountGLMM(
-            endog, exog, fit.data, fit.family, data.subject.labels, 2 * fit.n_nodes + 1
-        )
-        return model.results(fit)
+        return self._mixed
 
-    def _by_term(self, values: Array) -> pd.Series:
-        names = self.model._data.design.names
-        return pd.Series(values[: len(names)], names, copy=True)
-
-    @property
-    def fe_params(self) -> pd.Series:
-        """The fixed effects, on the log scale."""
-        return self._by_term(self._fit.reported[0])
-
-    @property
-    def bse_fe(self) -> pd.Series:
-        """The standard errors of the fixed effects."""
-        return self._by_term(np.sqrt(np.diag(self._fit.reported[1])))
-
-    def _likelihood_fit(self, name: str) -> CountFit:
-        if self.estimator != "ml":
-            raise AttributeError(
-                f"estimator={show(self.estimator)} maximises no likelihood, so it has no {name}: "
-                'use estimator="ml".'
-            )
-        return self._fit
-
-    @property
-    def llf(self) -> float:
-        """The maximised log-likelihood, with all its constants. Only ``"ml"`` has one."""
-        return self._likelihood_fit("llf").llf
-
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion, to choose a family or covariates. Only ``"ml"`` has one."""
-        return self._likelihood_fit("aic").aic
-
-    @property
-    def converged(self) -> bool:
-        """Whether the estimator converged."""
-        return self._fit.converged
-
-    # Intervals.
-
-    def _reweighted(self, weights: Array) -> Array:
-        return self._components.refits(Batch.of(self._fit.data, weights=weights.T))
-
-    def _simulated(self, rng: np.random.Generator, size: int) -> Array:
-        return self._components.refits(Batch.of(self._fit.data, self._fit.draw(rng, size)))
-
-    def _inference(self, inference: str | None) -> str:
-        if self.estimator == "vb" and isinstance(inference, str) and inference in RESAMPLED:
-            raise DataError(
-                f'estimator="vb" is too slow to refit for inference={show(inference)}: '
-                'use estimator="ml", or inference="gci".'
-            )
-        return super()._inference(inference)
-
-    def _limits(self, inference: str, tail: float, options: MonteCarlo) -> Interval:
-        if inference in RESAMPLED:
-            return self._resampled_limits(inference, tail, options)
-        params = self._params
-        if inference == "gci":
-            size = options.size(N_PIVOTS)
-            draws = self._remember(
-                "gci", options, lambda: self._components.pivots(options.generator(), size)
-            )
-            # The pivots correct the estimates' bias, but an interval should hold its estimate.
-            ends = np.column_stack([quantile_limits(draws, tail), params])
-            limits = np.column_stack([ends.min(1), ends.max(1)])
-            return Interval(limits, f"generalized pivots ({size:,} draws)")
-        scales = dict.fromkeys(_CORRELATIONS, "z" if inference == "z" else "identity")
-        found = self._components.variance_limits(tail)
-        if "dispersion" not in found:
-            # For Poisson counts this index is a function of the subject variance alone.
-            found["aggregation"] = tuple(np.exp(-np.array(found["var_subject"][::-1]) / 2))
-        for key, value, se in zip(params.index, params, self.bse, strict=True):
-            if key not in found:
-                found[key] = normal_limits(value, se, tail, scales.get(key, "log"))
-        return Interval(found)
-
-    def test(
-        self,
-        value: float,
-        *,
-        alternative: str = "larger",
-        alpha: float = 0.05,
-        inference: str | None = None,
-        n_resamples: int | None = None,
-        rng: Seed = 0,
-        n_jobs: int | None = 1,
-        progress: bool | None = None,
-    ) -> HypothesisTest:
-        """Test ``ccc`` against a stated value, in agreement with `conf_int`.
-
-        Parameters
-        ----------
-        value, alternative, alpha, inference, n_resamples, rng, n_jobs, progress
-            As for `CCCResults.test`. By default the test asks whether ``ccc`` exceeds `value`.
-
-        Returns
-        -------
-        HypothesisTest
-
-        Examples
-        --------
-        >>> import agreemod as am
-        >>> counts = {"A": [3, 12, 7, 25, 0, 9, 41, 5], "B": [5, 10, 11, 31, 1, 6, 38, 9]}
-        >>> am.CountCCCModel.from_wide(counts, ["A", "B"]).fit().test(0.7, inference="gci").reject
-        True
-        """
-        options = MonteCarlo(n_resamples, rng, n_jobs, progress)
-        return index_test(self, "ccc", check_null(value), alternative, alpha, inference, options)
-
-    # The same fit, seen another way.
-
-    def at(self, pattern: Mapping[str, Any] | None = None, /, **values: Any) -> "CountCCCResults":
-        """Evaluate the same fit at a covariate pattern.
-
-        Larger counts have relatively less counting error, so every covariate that moves the
-        mean moves the CCC. A categorical covariate restricts the average over subjects to that
-        level; a numeric one, or the offset, is set to the value.
-
-        Parameters
-        ----------
-        pattern : mapping, optional
-            Covariates whose names are not Python identifiers.
-        **values
-            Covariates, or the offset's column, and their values.
-
-        Returns
-        -------
-        CountCCCResults
-
-        Examples
-        --------
-        >>> import agreemod as am
-        >>> counts = {"A": [3, 12, 7, 25, 0, 9, 41, 5], "B": [5, 10, 11, 31, 1, 6, 38, 9]}
-        >>> counts["site"] = list("xyxyxyyx")
-        >>> res = am.CountCCCModel.from_wide(counts, ["A", "B"], covariates=["site"]).fit()
-        >>> res.at(site="x").ccc < res.at(site="y").ccc
-        True
-        """
-        if not isinstance(pattern, Mapping | None):
-            raise DataError(f'Name the covariate, as in at(sex="male"), not at({show(pattern)}).')
-        wanted = {**self._pattern, **(pattern or {}), **values}
-        return CountCCCResults(self.model, self._fit, wanted)
+    def _at(self, pattern: Mapping[str, Any]) -> "CountCCCResults":
+        return CountCCCResults(self.model, self._fit, self._mixed, self.cov_type, pattern)
 
     def _refit(self, model: Any) -> "CountCCCResults":
-        return model.fit(self.estimator).at(self._pattern)
+        res: CountCCCResults = model.fit(self.estimator, cov_type=self.cov_type)
+        return res._at(self._pattern) if self._pattern else res
+
+    def _rows_for(self, exog: Any) -> Array:
+        glmm = self.model._study.glmm(self._fit.structure)
+        return glmm.linear_predictor(self._regression.beta, exog)
+
+    def _likelihood_ratio(self, other: LikelihoodResults[Any], alpha: float) -> HypothesisTest:
+        assert isinstance(other, CountCCCResults)
+        return likelihood_ratio_test(self._fit, other._fit, alpha)
+
+    def _simulated_frame(self, y: Array) -> pd.DataFrame:
+        frame, data = super()._simulated_frame(y), self.model._data
+        if "offset" in data.numbers:
+            frame[self.model._study.offset_name] = data.numbers["offset"].copy()
+        return frame
+
+    @property
+    def _by_likelihood(self) -> CountFit:
+        """The same model's fit by maximum likelihood, which the checks of fit use."""
+        return self.model._study.fitter(self._fit.structure)
 
     def by_subject(self) -> pd.DataFrame:
         """Give each subject's within-subject CV and aggregation index.
@@ -343,44 +233,15 @@ class CountCCCResults(AgreementResults):
         0.002
         """
         options = MonteCarlo(n_resamples, rng, n_jobs, progress)
-        return checks.check_fit(self.model._ml(self.model._family), options)
+        return simulated.check_fit(self._by_likelihood, options)
 
-    def simulate(self, rng: Seed = 0) -> pd.DataFrame:
-        """Draw new subjects' counts from the fitted model, with the same design and offset.
+    def _checks(self) -> list[Check]:
+        return count_checks(
+            self.model._study, self._fit, self._pattern, self._parameter("ccc").label
+        )
 
-        Parameters
-        ----------
-        rng : int, Generator or None
-            The seed.
-
-        Returns
-        -------
-        DataFrame
-            Long data with the model's columns.
-
-        Examples
-        --------
-        >>> import agreemod as am
-        >>> counts = {"A": [3, 12, 7, 25, 0, 9, 41, 5], "B": [5, 10, 11, 31, 1, 6, 38, 9]}
-        >>> am.CountCCCModel.from_wide(counts, ["A", "B"]).fit().simulate(rng=1).shape
-        (16, 3)
-        """
-        data, drawn = self.model._data, self._fit.draw(generator(rng), 1)[:, 0]
-        frame = data.to_frame(self._fit.data.restore(drawn).astype(np.int64))
-        if "offset" in data.numbers:
-            frame[self.model._offset_name] = data.numbers["offset"].copy()
-        return frame
-
-    # Reporting.
-
-    def _cautions(self) -> list[str]:
-        misfit = misfit_notes(self.model._ml, self.model._family)
-        return misfit + fit_notes(self._params, self._fit, len(self.model._data.method))
-
-    def _findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
-        if any("overdispersed" in note for note in self.notes):
-            return ["The counts were overdispersed, so this Poisson model overstates agreement."]
-        return []
+    def _fit_notes(self) -> list[Note]:
+        return fit_notes(self._params, self._fit, len(self.model._data.method))
 
     def _facts(self) -> list[tuple[str, str]]:
         data, name = self.model._data, self._fit.family.name
@@ -391,18 +252,15 @@ class CountCCCResults(AgreementResults):
         ]
         if "offset" in data.numbers:
             value = number(self._components.offset)
-            facts.append(("Offset", f"{self.model._offset_name}, evaluated at {value}"))
+            facts.append(("Offset", f"{self.model._study.offset_name}, evaluated at {value}"))
         if self._pattern or data.covariates:
-            facts.append(("At", self._where()))
+            facts.append(("At", in_words(self._pattern)))
         if self.estimator == "ml":
             facts += [("Log-likelihood", number(self.llf)), ("AIC", number(self.aic))]
         return facts
 
-    def _tables(self, alpha: float, digits: int) -> list[Table]:
-        return [fixed_effects_table(self.fe_params, self.bse_fe, alpha, digits)]
-
     def _envelope(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
-        return checks.envelope_plot(self.model._ml(self.model._family), ax, **options)
+        return simulated.envelope_plot(self._by_likelihood, ax, **options)
 
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
         plots: dict[str, Callable[..., Axes]] = {

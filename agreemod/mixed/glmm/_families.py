@@ -1,11 +1,13 @@
-"""Poisson and negative binomial log-probabilities, and their derivatives.
+"""The distributions of a count given its subject: log-probabilities, and their derivatives.
 
 They are written as deviances from the saturated fit plus Stirling's remainders. Differences of
 ``gammaln`` would lose every digit for counts in the millions, or near the Poisson limit.
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import special
@@ -17,16 +19,34 @@ _LARGEST_LOG_MEAN = 100.0
 _SERIES_FROM = 12
 _ABOVE_MINUS_ONE = np.nextafter(-1, 0)
 
+# A value, or an array of values, for each of a family's `extras`.
+Extras: TypeAlias = Sequence[Any]
+
 
 class Terms(NamedTuple):
-    """A log-probability less `saturated`, with derivatives in log mean and log dispersion."""
+    """A log-probability less `saturated`, with derivatives in the logs of the mean and the extras.
+
+    `extra_curvatures` holds the rows of a lower triangle.
+    """
 
     value: Array
     slope: Array
     curvature: Array
-    dispersion_slope: Any = None
-    dispersion_curvature: Any = None
-    cross: Any = None
+    extra_slopes: Sequence[Array] = ()
+    crosses: Sequence[Array] = ()
+    extra_curvatures: Sequence[Sequence[Array]] = ()
+
+
+class Noise(NamedTuple):
+    """A share `lost` of counts is zero; the rest have variance ``linear m + quadratic m**2``."""
+
+    linear: Any = 1.0
+    quadratic: Any = 0.0
+    lost: Any = 0.0
+
+    def variance(self, mean: Any) -> Any:
+        """Return the variance of a count whose mean, unless it is lost, is `mean`."""
+        return (1 - self.lost) * mean * (self.linear + (self.quadratic + self.lost) * mean)
 
 
 def _series(x: Array) -> tuple[Array, Array, Array]:
@@ -72,66 +92,160 @@ def _log1p(x: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Family:
-    """Counts with variance ``mean + dispersion * mean**power``; Poisson has no power."""
+class Family(ABC):
+    """A distribution of counts with a log link.
 
-    name: str
-    power: int | None = None
+    Its `extras` are parameters that cannot be negative, and at zero leave a simpler family.
+    """
 
     @property
-    def n_variances(self) -> int:
-        """One for the subject variance, and one for any dispersion."""
-        return 1 if self.power is None else 2
+    @abstractmethod
+    def name(self) -> str:
+        """The family as a sentence names it."""
 
-    def variance(self, mean: Any, dispersion: Any) -> Any:
-        """Return the variance of a count, given its subject."""
-        return mean if self.power is None else mean + dispersion * mean**self.power
+    @property
+    def extras(self) -> tuple[str, ...]:
+        """The keys of the extra parameters."""
+        return ()
 
-    def _size(self, mean: Array, dispersion: Any) -> Array:
-        # The floor makes a dispersion of zero the Poisson limit, to rounding.
-        return (mean if self.power == 1 else 1.0) / np.maximum(dispersion, 1e-40)
+    @property
+    def base(self) -> "Family":
+        """The family of the counts that are not extra zeros."""
+        return self
 
-    def terms(self, y: Array, eta: Array, dispersion: Any) -> Terms:
+    def without(self, extra: str) -> "Family":
+        """Return the family that is left when one of `extras` is zero."""
+        return POISSON
+
+    @abstractmethod
+    def terms(self, y: Array, eta: Array, extras: Extras) -> Terms:
         """Evaluate counts at their log means."""
-        mean, positive = mean_of(eta), np.maximum(y, 1)
-        if self.power is None:
-            slope = y - mean
-            return Terms(y * np.log(mean / positive) + slope, slope, -mean)
-        size = self._size(mean, dispersion)
-        total, ahead = size + mean, size + y
-        gap, share = (y - mean) / total, mean / total
-        slope, log_gap, seen = size * gap, _log1p(gap), y / ahead
-        above, below = _remainders(ahead), _remainders(size)
-        value = y * _log1p(-slope / positive) + size * log_gap
-        value += above[0] - below[0] - 0.5 * np.log1p(y / size)
-        curvature, cross = -size * share * (1 + gap), slope * share
-        # Derivatives in the log of the size, which is log(mean**(2 - power) / dispersion).
-        first = size * (log_gap - gap) + (0.5 * seen + size * (above[1] - below[1]))
-        second = first + slope * slope / ahead
-        second += size * size * (above[2] - below[2]) - seen * (1 - 0.5 * seen)
-        if self.power == 1:
-            slope, curvature, cross = slope + first, curvature + 2 * cross + second, cross + second
-        return Terms(value, slope, curvature, -first, second, -cross)
 
-    def zero_probability(self, mean: Array, dispersion: Any) -> Array:
+    @abstractmethod
+    def noise(self, extras: Extras) -> Noise:
+        """Describe a count's variance."""
+
+    @abstractmethod
+    def zero_probability(self, mean: Array, extras: Extras) -> Array:
         """Return the chance of a zero count."""
-        if self.power is None:
-            return np.exp(-mean)
-        size = self._size(mean, dispersion)
-        return np.exp(-size * np.log1p(mean / size))
 
-    def draw(self, rng: np.random.Generator, mean: Array, dispersion: float) -> Array:
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, mean: Array, extras: Extras) -> Array:
         """Draw counts, as floats."""
-        if self.power is not None and dispersion > 0:
-            size = self._size(mean, dispersion)
-            mean = rng.gamma(size, mean / size)
+
+    def floors(self, largest: Array) -> list[Array]:
+        """Return roots of the extras too small to matter to counts up to `largest`."""
+        return []
+
+    def starts(self, y: Array, typical: Array, excess: Array) -> list[Array]:
+        """Guess the extras, from a `typical` count and its squared CV in `excess` of Poisson's."""
+        return []
+
+    def genuine(self, y: Array, mean: Array, extras: Extras) -> Any:
+        """Return the chance that each count is not an extra zero."""
+        return 1.0
+
+
+class Poisson(Family):
+    """Counts whose variance is their mean."""
+
+    name = "Poisson"
+
+    def terms(self, y: Array, eta: Array, extras: Extras) -> Terms:
+        mean = mean_of(eta)
+        slope = y - mean
+        return Terms(y * np.log(mean / np.maximum(y, 1)) + slope, slope, -mean)
+
+    def noise(self, extras: Extras) -> Noise:
+        return Noise()
+
+    def zero_probability(self, mean: Array, extras: Extras) -> Array:
+        return np.exp(-mean)
+
+    def draw(self, rng: np.random.Generator, mean: Array, extras: Extras) -> Array:
         # NumPy draws 64-bit integers.
         return rng.poisson(np.minimum(mean, 1e18)).astype(float)
 
 
-POISSON = Family("Poisson")
-FAMILIES = {
-    "poisson": POISSON,
-    "nb1": Family("negative binomial (NB1)", 1),
-    "nb2": Family("negative binomial (NB2)", 2),
-}
+class NegativeBinomial(Family):
+    """Counts with variance ``mean + dispersion * mean**power``."""
+
+    power: int
+    extras = ("dispersion",)
+
+    def _size(self, mean: Array, extras: Extras) -> Array:
+        # The floor makes a dispersion of zero the Poisson limit, to rounding.
+        return self._scale(mean) / np.maximum(extras[0], 1e-40)
+
+    @abstractmethod
+    def _scale(self, mean: Array) -> Any:
+        """Return ``mean**(2 - power)``."""
+
+    def terms(self, y: Array, eta: Array, extras: Extras) -> Terms:
+        """Evaluate counts, with derivatives in the log mean at a fixed size."""
+        mean = mean_of(eta)
+        size = self._size(mean, extras)
+        total, ahead = size + mean, size + y
+        gap, share = (y - mean) / total, mean / total
+        slope, log_gap, seen = size * gap, _log1p(gap), y / ahead
+        above, below = _remainders(ahead), _remainders(size)
+        value = y * _log1p(-slope / np.maximum(y, 1)) + size * log_gap
+        value += above[0] - below[0] - 0.5 * np.log1p(y / size)
+        # Derivatives in the log of the size, which falls as that of the dispersion rises.
+        first = size * (log_gap - gap) + (0.5 * seen + size * (above[1] - below[1]))
+        second = first + slope * slope / ahead
+        second += size * size * (above[2] - below[2]) - seen * (1 - 0.5 * seen)
+        curvature = -size * share * (1 + gap)
+        return Terms(value, slope, curvature, [-first], [-slope * share], [[second]])
+
+    def zero_probability(self, mean: Array, extras: Extras) -> Array:
+        size = self._size(mean, extras)
+        return np.exp(-size * np.log1p(mean / size))
+
+    def draw(self, rng: np.random.Generator, mean: Array, extras: Extras) -> Array:
+        if extras[0] > 0:
+            size = self._size(mean, extras)
+            mean = rng.gamma(size, mean / size)
+        return POISSON.draw(rng, mean, ())
+
+    def floors(self, largest: Array) -> list[Array]:
+        return [1e-4 / largest ** ((self.power - 1) / 2)]
+
+    def starts(self, y: Array, typical: Array, excess: Array) -> list[Array]:
+        return [excess * self._scale(typical)]
+
+
+class NB1(NegativeBinomial):
+    """The negative binomial whose variance is a multiple of its mean."""
+
+    name = "negative binomial (NB1)"
+    power = 1
+
+    def _scale(self, mean: Array) -> Any:
+        return mean
+
+    def terms(self, y: Array, eta: Array, extras: Extras) -> Terms:
+        value, slope, curvature, [own], [cross], [[second]] = super().terms(y, eta, extras)
+        # The size grows with the mean.
+        curvature = curvature - 2 * cross + second
+        return Terms(value, slope - own, curvature, [own], [cross - second], [[second]])
+
+    def noise(self, extras: Extras) -> Noise:
+        return Noise(linear=1 + extras[0])
+
+
+class NB2(NegativeBinomial):
+    """The negative binomial of a fixed size."""
+
+    name = "negative binomial (NB2)"
+    power = 2
+
+    def _scale(self, mean: Array) -> Any:
+        return 1.0
+
+    def noise(self, extras: Extras) -> Noise:
+        return Noise(quadratic=extras[0])
+
+
+POISSON = Poisson()
+FAMILIES: dict[str, Family] = {"poisson": POISSON, "nb1": NB1(), "nb2": NB2()}

@@ -1,73 +1,96 @@
-"""The count mixed model behind statsmodels' interface."""
+"""The count mixed model as a statsmodels model, and its results."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 from statsmodels.base.model import (
     GenericLikelihoodModel,
     GenericLikelihoodModelResults,
     LikelihoodModelResults,
 )
 
+from agreemod.data._columns import as_frame, column_of, to_numbers
+from agreemod.data._errors import DataError, show
+from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
-from agreemod.mixed.glmm._families import Family, saturated
-from agreemod.mixed.glmm._fit import CountFit, fit_ml, in_variances
-from agreemod.mixed.glmm._likelihood import Batch, CountData, derivatives, evaluate, posteriors
-from agreemod.mixed.glmm._newton import floors
+from agreemod.mixed.glmm._data import Batch
+from agreemod.mixed.glmm._families import mean_of, saturated
+from agreemod.mixed.glmm._fit import CountFit, Fitter, in_variances
+from agreemod.mixed.glmm._likelihood import posteriors
+from agreemod.mixed.glmm._structure import CountStructure
+
+
+def _offset_of(rows: pd.DataFrame, name: Any) -> Array:
+    """Read the offset of new rows."""
+    if name not in rows:
+        raise DataError(
+            f"The model has an offset, so new rows need the column {show(name)}: the logarithm "
+            "of their exposure."
+        )
+    offset = to_numbers(column_of(rows, name))
+    if not np.isfinite(offset).all():
+        raise DataError(f"The offset {show(name)} of the new rows has missing or infinite values.")
+    return offset
 
 
 class CountGLMM(GenericLikelihoodModel):
-    """A Poisson or negative binomial regression with a normal effect for each subject.
+    """A regression of counts with normal effects of the subjects.
 
-    Its parameters are the coefficients, ``var_subject`` and any ``dispersion``. The
-    "observations" of `loglikeobs` and `score_obs` are subjects, since only they are independent.
+    Its parameters are the coefficients and then the structure's `names`. The "observations" of
+    `loglikeobs` and `score_obs` are subjects, since only they are independent.
     """
 
     def __init__(
-        self,
-        endog: pd.Series,
-        exog: pd.DataFrame,
-        counts: CountData,
-        family: Family,
-        group_labels: Sequence[Any],
-        n_nodes: int,
+        self, data: Measurements, fitter: Fitter, structure: CountStructure, offset_name: Any = None
     ) -> None:
-        extra = ["var_subject", "dispersion"][: family.n_variances]
-        super().__init__(endog, exog, extra_params_names=extra)
-        self.group_labels, self.n_nodes = group_labels, n_nodes
-        self._counts, self._family = counts, family
-        # statsmodels finds these from the unscaled design, whose rank it can misjudge.
-        self.k_constant = self.data.k_constant = 1
-        self.df_model, self.df_resid = counts.width - 1, counts.nobs - self.nparams
-        self._change = np.eye(self.nparams)
-        self._change[: counts.width, : counts.width] = np.linalg.inv(counts.basis)
+        endog = pd.Series(data.y, name=data.response)
+        exog = pd.DataFrame(data.design.matrix, columns=data.design.names)
+        # statsmodels would seek the intercept in the unscaled design, whose rank it can misjudge.
+        super().__init__(endog, exog, extra_params_names=list(structure.names), hasconst=True)
+        self.group_labels: Sequence[Any] = data.subject.labels
+        self._readings, self._offset_name = data, offset_name
+        self._fitter, self._structure, self._counts = fitter, structure, fitter.data
+        self.df_model, self.df_resid = self._counts.width - 1, data.nobs - self.nparams
 
-    def _at(self, params: Any) -> tuple[Batch, Family, Array, int]:
-        batch, p = Batch.of(self._counts), self._counts.width
-        theta = self._change @ np.asarray(params, dtype=float)
-        theta[p:] = np.sqrt(np.maximum(theta[p:], floors(batch, self._family)[0] ** 2))
-        return batch, self._family, theta[None], self.n_nodes
+    def initialize(self) -> None:
+        """Do nothing: the degrees of freedom are known, and the derivatives are exact."""
+
+    @cached_property
+    def n_nodes(self) -> int:
+        """The quadrature's nodes on each level: one rule finer than the maximum needs."""
+        rules, enough = self._structure.rules, self._fitter(self._structure).n_nodes
+        return next((n for n in rules if n > enough), rules[-1])
+
+    @cached_property
+    def _change(self) -> Array:
+        unit = np.eye(len(self._structure.names))
+        return linalg.block_diag(np.linalg.inv(self._counts.basis), unit)
+
+    def _theta(self, params: Any) -> Array:
+        theta, p = self._change @ np.asarray(params, dtype=float), self._counts.width
+        return np.append(theta[:p], np.sqrt(np.maximum(theta[p:], 0)))
 
     def loglikeobs(self, params: Any) -> Array:
         """Return each subject's log-likelihood; a negative variance is impossible."""
         counts = self._counts
         if np.asarray(params)[counts.width :].min() < 0:
             return np.full(counts.n_subjects, -np.inf)
-        parts = [post.llf[:, 0] for _, post in posteriors(*self._at(params))]
-        return np.concatenate(parts) + counts.whole.total(saturated(counts.y))
+        blocks = posteriors(
+            Batch.of(counts), self._structure, self._theta(params)[None], self.n_nodes
+        )
+        llf = np.concatenate([post.llf[:, 0] for _, post in blocks])
+        return llf + counts.whole.total(saturated(counts.y))
+
+    def _derivatives(self, params: Any) -> tuple[Array, Array]:
+        return in_variances(self._counts, self._structure, self._theta(params), self.n_nodes)
 
     def score_obs(self, params: Any) -> Array:
         """Return each subject's score."""
-        batch, _, theta, _ = point = self._at(params)
-        parts = [
-            derivatives(rows, post, theta, batch.weights[rows.subjects])[0][:, 0]
-            for rows, post in posteriors(*point)
-        ]
-        scores = np.concatenate(parts)
-        scores[:, self._counts.width :] /= 2 * theta[:, self._counts.width :]
-        return scores @ self._change
+        return self._derivatives(params)[0] @ self._change
 
     def score(self, params: Any) -> Array:
         """Return the score."""
@@ -75,32 +98,75 @@ class CountGLMM(GenericLikelihoodModel):
 
     def hessian(self, params: Any) -> Array:
         """Return the Hessian of the log-likelihood."""
-        point = self._at(params)
-        _, score, hessian = evaluate(*point)
-        _, found = in_variances(point[2][0], self._counts.width, score[0], hessian[0])
-        return self._change.T @ found @ self._change
+        return self._change.T @ self._derivatives(params)[1] @ self._change
+
+    def linear_predictor(self, beta: Array, exog: Any = None) -> Array:
+        """Return the fixed part of the log means, offset included, of the model's or new rows."""
+        data = self._readings
+        if exog is None:
+            return data.design.matrix @ beta + data.numbers.get("offset", 0.0)
+        linear = data.design.matrix_for(exog) @ beta
+        if "offset" not in data.numbers:
+            return linear
+        return linear + _offset_of(as_frame(exog), self._offset_name)
+
+    def predict(self, params: Any, exog: Any = None) -> pd.Series:
+        """Return the expected counts of a table's rows, with the random effects at zero."""
+        beta, own = np.split(np.asarray(params, dtype=float), [self._counts.width])
+        lost = self._structure.family.noise(list(own[self._structure.n_effects :])).lost
+        labels = exog.index if isinstance(exog, pd.DataFrame) else None
+        values = (1 - lost) * mean_of(self.linear_predictor(beta, exog))
+        return pd.Series(values, self._readings.index if exog is None else labels)
 
     def fit(self, start_params: Any = None, method: str | None = None, **options: Any) -> Any:
         """Maximise the likelihood by Newton's method, or by one of statsmodels' optimisers."""
         if start_params is None and method is None and not options:
-            return self.results(fit_ml(self._counts, self._family))
+            fit = self._fitter(self._structure)
+            results = CountGLMMResults(self, LikelihoodModelResults(self, *fit.reported))
+            return results.of(fit)
+        if start_params is None:
+            start_params = self._fitter(self._structure).reported[0]
         return super().fit(start_params, method or "nm", **{"disp": False, **options})
 
-    def results(self, fit: CountFit) -> LikelihoodModelResults:
-        """Wrap a fit, adding ``random_effects`` and the ``fittedvalues`` that include them."""
-        params, cov = fit.reported
-        if fit.estimator == "ml":
-            plain = LikelihoodModelResults(self, params, cov)
-            results = GenericLikelihoodModelResults(self, plain)
-        else:
-            results = _QuasiLikelihoodResults(self, params, cov)
-        results.mle_retvals = {"converged": fit.converged}
-        results.random_effects = pd.Series(fit.effects, self.group_labels)
-        results.fittedvalues = fit.data.restore(fit.fitted)
-        return results
+
+class _WithEffects(LikelihoodModelResults):
+    """Adds to statsmodels' results what depends on the subjects' predicted effects."""
+
+    model: CountGLMM
+    _fit: CountFit
+
+    def of(self, fit: CountFit) -> Any:
+        """Attach the fit that these results report."""
+        self._fit, self.mle_retvals = fit, {"converged": fit.converged}
+        return self
+
+    @property
+    def random_effects(self) -> pd.Series:
+        """Each subject's most probable effect."""
+        return pd.Series(self._fit.effects, self.model.group_labels, copy=True)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """Each row's expected count, its random effects included."""
+        return pd.Series(self._fit.expected, self.model._readings.index)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The counts less `fittedvalues`."""
+        return self.model._readings.y - self.fittedvalues
+
+    def predict(self, exog: Any = None, transform: bool = True) -> pd.Series:
+        """Return the expected counts of a table's rows, with the random effects at zero."""
+        if not transform:
+            raise DataError("predict() takes a table with the formula's columns, not a design.")
+        return self.model.predict(self.params, exog)
 
 
-class _QuasiLikelihoodResults(LikelihoodModelResults):
+class CountGLMMResults(_WithEffects, GenericLikelihoodModelResults):
+    """A count mixed model, fitted by maximum likelihood."""
+
+
+class QuasiLikelihoodResults(_WithEffects):
     """Estimates that maximise no likelihood."""
 
     llf = df_resid = np.nan

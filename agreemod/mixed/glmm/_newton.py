@@ -1,15 +1,14 @@
 """Maximum likelihood for a batch of count mixed models, by Newton's method."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from agreemod.data._types import Array
-from agreemod.mixed.glmm._families import POISSON, Family
-from agreemod.mixed.glmm._likelihood import Batch, evaluate
+from agreemod.mixed.glmm._data import Batch
+from agreemod.mixed.glmm._likelihood import evaluate
+from agreemod.mixed.glmm._structure import CountStructure
 
-# Each rule is checked against the next. Only sparse counts with a large variance need the last.
-NODES = (7, 15, 31, 63, 127, 255)
 _MAX_STEPS = 100
 _MAX_HALVINGS = 12
 # Squared distances from the maximum, in standard errors.
@@ -37,13 +36,6 @@ class Estimates:
             getattr(self, field.name)[fits] = getattr(other, field.name)[chosen]
 
 
-def floors(batch: Batch, family: Family) -> Array:
-    """Return roots too small to matter, yet large enough for their derivatives to have digits."""
-    largest = np.sqrt(batch.y.max(0) + 1)
-    least = np.column_stack([1e-5 / largest, 1e-4 / largest ** (family.power == 2)])
-    return least[:, : family.n_variances]
-
-
 def inverse(information: Array) -> tuple[Array, Array]:
     """Invert symmetric matrices with their eigenvalues made positive; say which already were."""
     scale = np.sqrt(np.maximum(abs(np.einsum("bii->bi", information)), 1e-30))
@@ -58,28 +50,39 @@ def determined(cov: Array) -> Array:
     return np.einsum("bii->b", cov) < _UNDETERMINED
 
 
-def starting_values(batch: Batch, family: Family) -> Array:
+def _log_counts(batch: Batch, structure: CountStructure) -> Array:
+    """Take logs. Where zeros may be extra, those among large counts get their subject's level."""
+    logs, family, rows = np.log(batch.y + 0.5), structure.family, batch.data.whole
+    if family.base == family:
+        return logs
+    seen = 1.0 * (batch.y > 0)
+    overall = (logs * seen).sum(0) / np.maximum(seen.sum(0), 1)
+    level = rows.expand((rows.total(logs * seen) + 0.01 * overall) / (rows.total(seen) + 0.01))
+    return logs + (1 - seen) * (level - logs) * -np.expm1(-np.exp(level) / 4)
+
+
+def starting_values(batch: Batch, structure: CountStructure) -> Array:
     """Start from least squares on the log counts."""
-    data, rows = batch.data, batch.data.whole
-    logs = np.log(batch.y + 0.5) - rows.offset[:, None]
+    data, rows, logs = batch.data, batch.data.whole, _log_counts(batch, structure)
+    typical, logs = np.exp(logs.mean(0)), logs - rows.offset[:, None]
     coefficients = logs.T @ rows.exog / data.nobs
-    residuals = logs - rows.exog @ coefficients.T
-    means = rows.total(residuals) / rows.sizes[:, None]
-    typical = np.exp(np.log(batch.y + 0.5).mean(0))
-    roots = [np.sqrt((means**2).mean(0) + 0.1 / typical)]
-    if family.power is not None:
-        within = ((residuals - rows.expand(means)) ** 2).sum(0) / (data.nobs - data.n_subjects)
-        excess = np.maximum(within - 1 / typical, 0.5 / typical)
-        roots.append(np.sqrt(excess * typical ** (2 - family.power)))
-    return np.column_stack([coefficients, *roots])
+    residuals, squares = logs - rows.exog @ coefficients.T, []
+    for groups in (rows, rows.cells) if structure.interaction else (rows,):
+        means = groups.total(residuals) / groups.sizes[:, None]
+        squares.append((means**2).mean(0) + 0.1 / typical)
+        residuals = residuals - groups.expand(means)
+    within = (residuals**2).sum(0) / max(data.nobs - len(means), 1)
+    excess = np.maximum(within - 1 / typical, 0.5 / typical)
+    squares += structure.family.starts(batch.y, typical, excess)
+    return np.column_stack([coefficients, *np.sqrt(squares)])
 
 
 class _Climb:
     """The state of Newton's method under one quadrature rule."""
 
-    def __init__(self, batch: Batch, family: Family, theta: Array, n_nodes: int) -> None:
-        self.batch, self.family, self.n_nodes = batch, family, n_nodes
-        self.width, self.floor = batch.data.width, floors(batch, family)
+    def __init__(self, batch: Batch, structure: CountStructure, theta: Array, n_nodes: int) -> None:
+        self.batch, self.structure, self.n_nodes = batch, structure, n_nodes
+        self.width, self.floor = batch.data.width, structure.floors(batch.y)
         everyone = np.arange(len(batch))
         self.theta = self._allowed(theta, everyone)
         self.state = self._assess(self.theta, everyone)
@@ -93,7 +96,7 @@ class _Climb:
     def _assess(self, theta: Array, fits: Array) -> list[Array]:
         """Return the llf, the squared distance to go, the step, the covariance and concavity."""
         batch = self.batch if len(fits) == len(self.batch) else self.batch.take(fits)
-        llf, score, hessian = evaluate(batch, self.family, theta, self.n_nodes)
+        llf, score, hessian = evaluate(batch, self.structure, theta, self.n_nodes)
         held = np.zeros(theta.shape, bool)
         roots = slice(self.width, None)
         held[:, roots] = (theta[:, roots] <= self.floor[fits]) & (score[:, roots] <= 0)
@@ -145,41 +148,50 @@ class _Climb:
         return Estimates(theta, cov[:, :p, :p], done, llf)
 
 
-def _refine(batch: Batch, family: Family, start: Array, n_nodes: int) -> Estimates:
+def _refine(batch: Batch, structure: CountStructure, start: Array, n_nodes: int) -> Estimates:
     """Fit with one rule, and try finer ones wherever that fails."""
-    found = _Climb(batch, family, start, n_nodes).run()
-    for finer in (n for n in NODES if n > n_nodes):
-        again = np.flatnonzero(~found.converged & determined(found.cov))
-        if len(again):
-            found.put(again, _Climb(batch.take(again), family, found.theta[again], finer).run())
+    found = _Climb(batch, structure, start, n_nodes).run()
+    for finer in (n for n in structure.rules if n > n_nodes):
+        for fits in _portions(np.flatnonzero(~found.converged & determined(found.cov)), finer):
+            found.put(fits, _Climb(batch.take(fits), structure, found.theta[fits], finer).run())
     return found
 
 
-def _prefer_poisson(found: Estimates, plain: Estimates) -> None:
-    """Take the Poisson limit where it is as high: it can be a second maximum."""
-    limit = (plain.llf > found.llf - 1e-8) | (found.converged & (found.theta[:, -1] == 0))
-    limit &= plain.converged
-    plain.theta = np.column_stack([plain.theta, np.zeros(len(limit))])
-    found.put(limit, plain, limit)
+def _portions(fits: Array, n_nodes: int) -> list[Array]:
+    """Split fits so that a fine rule does not need much more memory than a coarse one."""
+    size = max(1, 4000 // n_nodes**2)
+    return [fits[start : start + size] for start in range(0, len(fits), size)]
 
 
-def maximise(batch: Batch, family: Family, n_nodes: int, near: Array | None = None) -> Estimates:
+def _prefer_limit(found: Estimates, plain: Estimates, position: int) -> Array:
+    """Take the fits without one parameter where they are as high: they can be a second maximum."""
+    limit = (plain.llf > found.llf - 1e-8) | (found.converged & (found.theta[:, position] == 0))
+    limit &= plain.converged & (plain.llf > found.llf - 0.1)
+    found.put(limit, replace(plain, theta=np.insert(plain.theta, position, 0, axis=1)), limit)
+    return limit
+
+
+def maximise(
+    batch: Batch, structure: CountStructure, n_nodes: int, near: Array | None = None
+) -> Estimates:
     """Fit every data set of a batch; `near` is a theta that they should be close to."""
-    start = starting_values(batch, family)
-    if near is not None and near[batch.data.width :].all():
+    start, p = starting_values(batch, structure), batch.data.width
+    if near is not None and near[p:].all():
         start[:] = near
-    found = _refine(batch, family, start, n_nodes)
-    if family.power is not None:
-        _prefer_poisson(found, maximise(batch, POISSON, n_nodes))
+    found = _refine(batch, structure, start, n_nodes)
+    if "dispersion" in structure.names:
+        plain = maximise(batch, structure.without("dispersion"), n_nodes)
+        _prefer_limit(found, plain, p + structure.names.index("dispersion"))
     found.converged &= determined(found.cov)
     return found
 
 
-def _sharpen(batch: Batch, family: Family, start: Array) -> tuple[Estimates, int]:
+def _sharpen(batch: Batch, structure: CountStructure, start: Array) -> tuple[Estimates, int]:
     """Fit one data set with ever more nodes; also return the number that sufficed."""
-    found, enough = _Climb(batch, family, start, NODES[0]).run(), NODES[0]
-    for n_nodes in NODES[1:]:
-        climb = _Climb(batch, family, found.theta, n_nodes)
+    enough, *finer = structure.rules
+    found = _Climb(batch, structure, start, enough).run()
+    for n_nodes in finer:
+        climb = _Climb(batch, structure, found.theta, n_nodes)
         coarse, found = found, climb.run()
         gain = abs(climb.first_llf[0] - coarse.llf[0])
         if climb.first_distance[0] < _SAME_RULE and gain < 1e-2 + 1e-12 * abs(coarse.llf[0]):
@@ -188,20 +200,40 @@ def _sharpen(batch: Batch, family: Family, start: Array) -> tuple[Estimates, int
     return found, enough
 
 
-def maximise_accurately(batch: Batch, family: Family) -> tuple[Estimates, int]:
-    """Fit one data set, and find how many nodes it needs."""
-    start = starting_values(batch, family)
-    found, enough = _sharpen(batch, family, start)
-    if family.power is not None:
-        if batch.data.n_subjects <= _FEW_SUBJECTS:
-            start[:, -2:] *= [0.1, 3]
-            other, needed = _sharpen(batch, family, start)
-            if other.converged[0] and (
-                other.llf[0] > found.llf[0] + 1e-4 or not found.converged[0]
-            ):
-                found, enough = other, needed
-        plain, needed = maximise_accurately(batch, POISSON)
-        _prefer_poisson(found, plain)
-        enough = enough if found.theta[0, -1] else max(enough, needed)
-    found.converged &= determined(found.cov)
-    return found, enough
+class Maxima:
+    """The maxima of one data set under any structure, each found once."""
+
+    def __init__(self, batch: Batch) -> None:
+        self._batch = batch
+        self._found: dict[CountStructure, tuple[Estimates, int]] = {}
+
+    def __getitem__(self, structure: CountStructure) -> tuple[Estimates, int]:
+        """Return a structure's fit, and the nodes that it needs."""
+        if structure not in self._found:
+            self._found[structure] = self._search(structure)
+        return self._found[structure]
+
+    def _better(
+        self, structure: CountStructure, start: Array, best: tuple[Estimates, int]
+    ) -> tuple[Estimates, int]:
+        found, (other, needed) = best[0], _sharpen(self._batch, structure, start)
+        higher = other.llf[0] > found.llf[0] + 1e-4 or not found.converged[0]
+        return (other, needed) if other.converged[0] and higher else best
+
+    def _search(self, structure: CountStructure) -> tuple[Estimates, int]:
+        batch, p = self._batch, self._batch.data.width
+        start = starting_values(batch, structure)
+        best = _sharpen(batch, structure, start)
+        if structure.family.extras and batch.data.n_subjects <= _FEW_SUBJECTS:
+            # Put most of the variation down to the family.
+            roots = np.where(np.arange(len(structure.names)) < structure.n_effects, 0.1, 3)
+            best = self._better(structure, start * np.append(np.ones(p), roots), best)
+        for position, name in enumerate(structure.names[1:], p + 1):
+            plain, needed = self[structure.without(name)]
+            if plain.llf[0] > best[0].llf[0] + 1e-2:
+                nearby = np.insert(plain.theta, position, 0, axis=1)
+                best = self._better(structure, np.where(nearby == 0, start / 10, nearby), best)
+            if _prefer_limit(best[0], plain, position)[0]:
+                best = best[0], max(best[1], min(needed, structure.rules[-1]))
+        best[0].converged &= determined(best[0].cov)
+        return best

@@ -1,62 +1,21 @@
-"""The linear mixed model that approximates a count model near its fit, and PQL built on it."""
+"""Penalised quasi-likelihood: refit the working linear model until it settles."""
 
 import numpy as np
 
 from agreemod.data._types import Array
-from agreemod.mixed.glmm._families import Family, mean_of
-from agreemod.mixed.glmm._likelihood import Batch, Rows, products
-from agreemod.mixed.glmm._newton import Estimates, determined, inverse
+from agreemod.mixed.glmm._data import Batch
+from agreemod.mixed.glmm._families import mean_of
+from agreemod.mixed.glmm._newton import Estimates, determined
+from agreemod.mixed.glmm._working import WorkingModel
 
 _MAX_STEPS = 1000
 _UNDAMPED_STEPS = 25
 
 
-class WorkingModel:
-    """Weighted least squares split into subject means and deviations from them."""
-
-    def __init__(self, rows: Rows, precision: Array) -> None:
-        self.total = rows.total(precision)
-        self.means = rows.total(precision[..., None] * rows.exog[:, None]) / self.total[..., None]
-        self.deviations = rows.exog[:, None] - rows.expand(self.means)
-        self._rows, self._precision = rows, precision
-
-    def between(self, var_subject: Array) -> Array:
-        """Return the precision of each subject's mean."""
-        return self.total / (1 + var_subject * self.total)
-
-    def cov(self, var_subject: Array, weights: Array) -> Array:
-        """Return the covariance of the coefficients."""
-        row_weights = self._precision * self._rows.expand(weights)
-        information = products(self.deviations, row_weights, self.deviations)
-        information += products(self.means, weights * self.between(var_subject), self.means)
-        return inverse(information)[0]
-
-
-def working_covariance(rows: Rows, family: Family, mean: Array, variances: Array) -> Array:
-    """Invert the working model's expected information, for coefficients and then variances."""
-    p, var_subject = rows.exog.shape[1], variances[0]
-    variance = family.variance(mean, variances[-1])
-    precision = mean**2 / variance
-    working = WorkingModel(rows, precision[:, None])
-    between, shrinkage = working.between(var_subject), 1 / (1 + var_subject * working.total[:, 0])
-    information = np.full((len(variances),) * 2, (between**2).sum() / 2)
-    if family.power is not None:
-        # Half the traces of V⁻¹ dV V⁻¹ dV, with V = var_subject + diag(1 / precision).
-        change = mean**family.power / variance
-        pooled, shared = rows.total(precision * change), var_subject * shrinkage
-        information[0, 1] = information[1, 0] = shrinkage**2 @ pooled / 2
-        own = change @ change - 2 * shared @ rows.total(precision * change**2)
-        information[1, 1] = (own + ((shared * pooled) ** 2).sum()) / 2
-    cov = np.zeros((p + len(variances),) * 2)
-    cov[:p, :p] = working.cov(var_subject, np.ones_like(between))[0]
-    cov[p:, p:] = inverse(information[None])[0][0]
-    return cov
-
-
 def _update(batch: Batch, eta: Array, var_subject: Array) -> tuple[Array, Array, Array, Array]:
     """Fit the working model once: return its coefficients, their cov, log means and variance."""
     rows, weights, mean = batch.data.whole, batch.weights, mean_of(eta)
-    working = WorkingModel(rows, mean)
+    working = WorkingModel(rows, rows.exog, mean)
     weighted = mean * (eta - rows.offset[:, None]) + batch.y - mean
     level = rows.total(weighted) / working.total
     between, cov = working.between(var_subject), working.cov(var_subject, weights)

@@ -1,25 +1,26 @@
 """The Poisson mixed model by statsmodels' variational Bayes."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import optimize, sparse
 
 from agreemod.data._types import Array
-from agreemod.mixed.glmm._families import POISSON
 from agreemod.mixed.glmm._fit import CountFit
-from agreemod.mixed.glmm._pql import WorkingModel
+from agreemod.mixed.glmm._working import WorkingModel
 
 # The offset enters as a column whose coefficient is 1, with this posterior SD.
 _KNOWN = 1e-12
 
 
-def fit_vb(start: CountFit, exog: Array, names: Sequence[str]) -> CountFit:
+def fit_vb(start: CountFit, exog: Array, names: Sequence[str]) -> tuple[CountFit, Any]:
     """Maximise the evidence lower bound of ``PoissonBayesMixedGLM``, from a likelihood fit.
 
     The coefficients' priors are vague, and log SD of subjects keeps the default standard normal.
     ``fit_vb`` itself starts every posterior SD at 0.37 or more and keeps a dense Hessian of all
     the subjects, so it stalls on large counts. Here the same bound is climbed on scaled axes.
+    Return the fit, and statsmodels' own results.
     """
     from statsmodels.genmod.bayes_mixed_glm import BayesMixedGLMResults, PoissonBayesMixedGLM
 
@@ -37,7 +38,7 @@ def fit_vb(start: CountFit, exog: Array, names: Sequence[str]) -> CountFit:
         vcp_names=["subject"],
     )
     variance = start.variances[0] + 0.3 / np.median(rows.total(start.fitted))
-    working = WorkingModel(rows, start.fitted[:, None])
+    working = WorkingModel(rows, rows.exog, start.fitted[:, None])
     spread = np.sqrt(variance / (1 + variance * working.total[:, 0]))
     follow = working.means[:, 0] * (variance * working.between(variance))
     values, vectors = np.linalg.eigh(working.cov(variance, np.ones((n, 1)))[0])
@@ -77,4 +78,4 @@ def fit_vb(start: CountFit, exog: Array, names: Sequence[str]) -> CountFit:
     mean, sd = posterior(best)
     theta = np.append(np.linalg.solve(data.basis, mean[:p]), np.exp(mean[p + known]))
     stock = BayesMixedGLMResults(model, mean, sd**2, found)
-    return CountFit(data, POISSON, "vb", theta, converged, stock=stock)
+    return CountFit(data, start.structure, "vb", theta, converged), stock

@@ -110,7 +110,7 @@ def test_indices_are_moments_of_the_fitted_model(family):
     subject = rng.normal(0, np.sqrt(params["var_subject"]), (200_000, 1))
 
     def counts(log_means):
-        return FAMILIES[family].draw(rng, np.exp(log_means), params.get("dispersion", 0))
+        return FAMILIES[family].draw(rng, np.exp(log_means), [params.get("dispersion")])
 
     y = counts(logs + subject)
     squared = np.mean([(y[:, j] - y[:, j - 1]) ** 2 for j in range(3)])
@@ -297,7 +297,13 @@ def test_overdispersion_is_reported_with_its_remedy(estimator):
 def test_the_right_family_passes_its_checks():
     for res in (fit(study(log_mean=1.0)), fit(study(nb2=0.1), family="nb2")):
         assert (res.check_fit(n_resamples=49)["pvalue"] > 0.05).all()
-        assert len(res.notes) == 1 and 'inference="gci"' in res.notes[0]
+        assert not res.notes and not res.diagnose()["flagged"].any()
+
+
+def test_only_the_intervals_that_fall_short_recommend_pivots():
+    res = fit(study())
+    for inference in ("z", "wald", "gci", "robust"):
+        assert ('"gci"' in str(res.summary(inference=inference))) == (inference in ("z", "wald"))
 
 
 def test_excess_zeros():
