@@ -15,6 +15,7 @@ from agreemod.bioequivalence._results import BioequivalenceResults
 from agreemod.categorical._model import KappaModel
 from agreemod.categorical._results import KappaResults
 from agreemod.concordance.ccc._difference import Difference
+from agreemod.concordance.ccc._limits import ModelLimits
 from agreemod.concordance.ccc._model import CCCModel
 from agreemod.concordance.ccc._results import CCCResults
 from agreemod.concordance.counts._model import CountCCCModel
@@ -68,6 +69,7 @@ __all__ = [
     "KappaModel",
     "KappaResults",
     "Note",
+    "ModelLimits",
     "PassingBablokModel",
     "PassingBablokResults",
     "ResamplingWarning",

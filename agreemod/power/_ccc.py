@@ -6,7 +6,6 @@ import numpy as np
 from scipy import special
 
 from agreemod.base._legacy_hypotheses import check_null
-from agreemod.concordance.ccc._indices import ccc_indices
 from agreemod.data._errors import DataError, check_between, check_count, show
 from agreemod.data._types import Array, Seed
 from agreemod.inference._resampling import generator
@@ -57,7 +56,8 @@ class _Study:
             "var_method": np.maximum(squares - chance, 0),
             "var_error": ms_error,
         }
-        ccc, total = ccc_indices({**parts, "mean": 1.0})["ccc"], sum(parts.values())
+        total = sum(parts.values())
+        ccc = parts["var_subject"] / total
         # The delta method, in terms of the independent mean squares.
         by_cell = -(1 - ccc) / (k * m) - ccc * (1 - 1 / n) / m
         by_error = -ccc * (1 - 1 / m)

@@ -87,7 +87,8 @@ def test_a_tdi_model_leads_with_its_tdi(fits):
     res = am.TDIModel.from_moments(mean=1.1, sd=4.4, n=15).fit()
     table = am.compare({"CCC": fits["Crude"], "TDI": res}, 0.1, {"TDI": "mnut"}, p=0.95)
     tdi = res.tdi(0.95, alpha=0.1, inference="mnut")
-    top = ("TDI(0.95) (90% upper bound)", ["–", f"{tdi.estimate:.3f} ({tdi.bound:.3f})"])
+    both = (fits["Crude"].tdi(0.95, alpha=0.1), tdi)
+    top = ("TDI(0.95) (90% upper bound)", [f"{b.estimate:.3f} ({b.bound:.3f})" for b in both])
     assert next(iter(rows(table).items())) == top
     assert f"TDI bound: {tdi.inference}." in table.extra_txt
     wide = am.datasets.sixteen_subjects().assign(Z=lambda d: d.X + 100 * (d.index % 3))
@@ -126,7 +127,11 @@ def test_refusals(fits):
         ({1: crude, "1": crude}, {}, "Two models are called '1'"),
         (fits, {"labels": {"icc": "x"}}, "unknown key 'icc'"),
         (fits, {"keys": "icc"}, "keys has the unknown key 'icc'"),
-        (fits, {"p": 0.8}, "none of these models"),
+        (
+            [am.ICCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit()],
+            {"p": 0.8},
+            "none of these models",
+        ),
         (fits, {"labels": ["x"]}, "labels must be a dict"),
         (fits, {"inference": {"crude": "z"}}, "unknown key 'crude'"),
         (fits, {"inference": "exact"}, "For 'Crude'.*as a dict"),

@@ -1,111 +1,52 @@
-"""The total deviation index and the coverage probability from a CCC's variance components."""
+"""What a fitted CCC says in the measurement's own units."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
+import pandas as pd
 
-from agreemod.concordance.ccc._deviation_draws import ModelDifference
-from agreemod.data._errors import DataError, check_choice, show
-from agreemod.data._measurements import Measurements
+from agreemod.base._estimates import Estimates
+from agreemod.base._repeatability import repeatability_table
+from agreemod.base._rows import ROBUST
+from agreemod.concordance.ccc._bounds import bounds_of
+from agreemod.concordance.ccc._core import Concordance
+from agreemod.concordance.ccc._indices import error_sds
+from agreemod.concordance.ccc._limits import ModelLimits
+from agreemod.concordance.ccc._spread import spread_methods
+from agreemod.data._errors import DataError, check_between, listing
+from agreemod.data._notes import Note, merged
 from agreemod.data._types import Seed
 from agreemod.inference._deviation_bounds import (
     Bounds,
-    DrawnBounds,
     check_level,
     check_margin,
     check_share,
     pair_codes,
 )
+from agreemod.inference._estimand import Estimand
 from agreemod.inference._outcomes import Bound
-from agreemod.inference._pivots import N_PIVOTS
-from agreemod.inference._resampling import MonteCarlo, bootstrap, drop_failed
-from agreemod.mixed.covariance._structure import Structure
+from agreemod.inference._resampling import MonteCarlo
 
-_FEW_TO_RESAMPLE = 100
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-
-def _repeatability_notes(res: Any, data: Measurements, code: int) -> list[str]:
-    if data.counts[:, code].max() < 2:
-        raise DataError(
-            f"Repeatability needs replicates, but no subject in column {show(data.subject.name)} "
-            f"has two readings by {show(data.method.labels[code])}."
-        )
-    structure, notes = res._fit.structure, []
-    if structure.error is None:
-        notes.append(
-            "The methods share one error variance, so they share this repeatability. "
-            'Fit error="by_method" to give each its own.'
-        )
-    if "var_subject_method" not in structure.names:
-        notes.append(
-            "Any subject-by-method variance counts as error here, which makes repeatability look "
-            "worse. Fit interaction=True to separate it."
-        )
-    if "time" in data.factors:
-        notes.append("The two readings are taken to be at one time, with independent errors.")
-    return notes
+_MOST_COMPARED = 15
 
 
-def _shares_variances(structure: Structure) -> bool:
-    return structure.error is None or "var_subject_method" in structure.names
+class Deviations(Concordance):
+    """The part of `CCCResults` that describes the differences between readings."""
 
-
-def _bounds(res: Any, pair: Any, inference: str | None, options: MonteCarlo) -> Bounds:
-    inference = "gci" if inference is None else inference
-    check_choice("inference", inference, ("gci", "bootstrap"))
-    data = res.model._data
-    first, second = pair_codes(data.method, pair)
-    notes = _repeatability_notes(res, data, first) if first == second else []
-    # The direction does not matter, so both directions share their draws.
-    first, second = sorted((first, second))
-    difference, key = ModelDifference(res, first, second), f"{inference} of {second} - {first}"
-    if inference == "gci":
-        size = options.size(N_PIVOTS)
-        draws = res._remember(key, options, lambda: difference.pivots(options.generator(), size))
-        name = f"generalized pivots, {size:,} draws"
-    else:
-        n, cost = res.n_groups, res._refit_cost
-        draws, failed = drop_failed(
-            res._remember(
-                key, options, lambda: bootstrap(difference.reweighted, n, options, cost=cost)
-            )
-        )
-        name, notes = f"percentile bootstrap of subjects, {len(draws):,} resamples", notes + failed
-        if n < _FEW_TO_RESAMPLE:
-            notes.append(
-                f"With fewer than {_FEW_TO_RESAMPLE} subjects this bound is too optimistic: "
-                'prefer inference="gci".'
-            )
-    if len(data.method) > 2 and first != second and _shares_variances(res._fit.structure):
-        notes.append(
-            f"This rests on a variance pooled over all {len(data.method)} methods. If this pair "
-            "scatters more or less than the others, fit it alone."
-        )
-    replicated = data.counts.max() > 1
-    if first != second and replicated and "var_subject_method" not in res._fit.structure.names:
-        # An interaction that the model leaves out makes the bound too tight.
-        notes += [note for note in res.notes if "interaction=True" in note]
-    if difference.is_mixture:
-        notes.append(
-            "The bias varies with the covariates or the time, so this describes all the "
-            "differences together. Use at() for one pattern."
-        )
-    if res._params["var_subject"] == 0 and res.estimator in ("reml", "ml") and first != second:
-        notes.append(
-            "The subject variance is estimated at zero. If the methods are negatively correlated, "
-            "the estimate understates how far they differ; TDIModel does not."
-        )
-    fitted = difference.fitted
-    if not np.any(fitted.sds):
-        notes.append("The differences have no random variation, so the bound is the estimate.")
-    found = DrawnBounds(fitted, difference.normals(draws) if np.any(fitted.sds) else fitted, name)
-    found.notes = (*notes, *res._profile.notes)
-    return found
-
-
-class DeviationMixin:
-    """The methods of `CCCResults` that answer in the measurement's own units."""
+    def _bounds(self, pair: Any, inference: str | None, options: MonteCarlo) -> Bounds:
+        # The direction does not matter, so both directions share their draws.
+        first, second = sorted(pair_codes(self._view.data.method, pair))
+        carried = self._pair_notes(first, second)
+        if inference is None and self.cov_type == "robust":
+            inference = "robust"
+        source = self._view.differences(first, second)
+        found = bounds_of(source, inference, options, self._view.refusals)
+        found.notes = merged(found.notes, carried)
+        return found
 
     def tdi(
         self,
@@ -122,9 +63,9 @@ class DeviationMixin:
         """Give the total deviation index: the margin that holds a share of the differences.
 
         The difference between single readings of a subject is taken as normal. Its mean is the
-        methods' contrast, and its variance is their two error variances plus twice any
-        subject-by-method variance. Where the contrast depends on covariates or on the time, the
-        difference is a mixture over their observed patterns; `at` selects one.
+        methods' contrast, and its variance is the one that the model implies. Where either
+        depends on covariates or on the time, the difference is a mixture over their observed
+        patterns; `at` selects one.
 
         Parameters
         ----------
@@ -135,8 +76,10 @@ class DeviationMixin:
             method's repeatability.
         alpha : float
             One minus the confidence level of the upper bound.
-        inference : {"gci", "bootstrap"}, optional
-            Generalized pivots (the default), or the percentile bootstrap of subjects.
+        inference : {"gci", "z", "robust", "bootstrap"}, optional
+            Generalized pivots (the default where the model has them); the delta method on the
+            log scale; the robust jackknife (the default after ``fit(cov_type="robust")``); or
+            the percentile bootstrap of subjects.
         n_resamples, rng, n_jobs, progress
             As for `conf_int`.
 
@@ -154,7 +97,7 @@ class DeviationMixin:
         """
         p, alpha = check_share(p), check_level(alpha)
         options = MonteCarlo(n_resamples, rng, n_jobs, progress)
-        return _bounds(self, pair, inference, options).tdi(p, alpha)
+        return self._bounds(pair, inference, options).tdi(p, alpha)
 
     def cp(
         self,
@@ -193,4 +136,144 @@ class DeviationMixin:
         """
         delta, alpha = check_margin(delta), check_level(alpha)
         options = MonteCarlo(n_resamples, rng, n_jobs, progress)
-        return _bounds(self, pair, inference, options).cp(delta, alpha)
+        return self._bounds(pair, inference, options).cp(delta, alpha)
+
+    def _tdi_bounds(
+        self, p: float | None, alpha: float, inference: str | None, options: Mapping[str, Any]
+    ) -> dict[str, Bound]:
+        if p is None:
+            return {}
+        pairs = list(combinations(self._view.data.method.labels, 2))
+        if len(pairs) > _MOST_COMPARED:
+            raise DataError(
+                f"A comparison shows the TDI of at most {_MOST_COMPARED} pairs of methods, and "
+                f"this fit has {len(pairs):,}. Leave out p=, and use tdi(pair=)."
+            )
+        # An interval that only the CCC has, such as "f", leaves the TDI its default.
+        shared = inference if inference in ("gci", "robust", "bootstrap") else None
+        return {
+            f"{pair[1]} minus {pair[0]}" * (len(pairs) > 1): self.tdi(
+                p, pair=pair, alpha=alpha, inference=shared, **options
+            )
+            for pair in pairs
+        }
+
+    def limits(self, pair: Sequence[Any] | None = None, *, multiplier: float = 1.96) -> ModelLimits:
+        """Give the bias, the limits of agreement and the mean squared deviation, from the model.
+
+        So they take covariates, visits and readings without a partner. They are for single
+        readings of one subject at one time. Where the differences depend on covariates or on the
+        time they describe all of them together; `at` selects one pattern.
+
+        Parameters
+        ----------
+        pair : pair of labels, optional
+            The reference and the other method; needed if there are more than two. Differences
+            are the second minus the first.
+        multiplier : float
+            The limits are the bias ± this many SDs.
+
+        Returns
+        -------
+        ModelLimits
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> data = am.datasets.simulated_blood_pressure()
+        >>> res = am.CCCModel.from_formula("sbp ~ method + sex", data, groups="subject").fit()
+        >>> res.limits().params[["bias", "lower_limit", "upper_limit"]].round().tolist()
+        [-3.0, -23.0, 18.0]
+        """
+        codes = pair_codes(self._view.data.method, pair)
+        if codes[0] == codes[1]:
+            raise DataError(
+                "Limits of agreement need two different methods. For one method's agreement with "
+                "itself, use repeatability()."
+            )
+        multiplier = check_between("multiplier", multiplier, 0, float("inf"))
+        return ModelLimits(self, codes, multiplier)
+
+    def repeatability(
+        self,
+        alpha: float = 0.05,
+        inference: str | None = None,
+        *,
+        multiplier: float = 1.96,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Give each method's repeatability coefficient: `multiplier` · √2 · its error SD.
+
+        Two readings of a subject by that method differ by less than this 95% of the time.
+
+        Parameters
+        ----------
+        alpha, inference, **options
+            As for `conf_int` of `limits`. The default is the chi-square interval.
+        multiplier : float
+            The normal deviate.
+
+        Returns
+        -------
+        DataFrame
+            A row for each method that has replicates, with the columns ``estimate``, ``se``,
+            ``lower`` and ``upper``, then the SD's: ``sd``, ``sd_lower`` and ``sd_upper``.
+            ``attrs["notes"]`` says what it assumes.
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> res = am.CCCModel.from_formula(
+        ...     "sbp ~ method", groups="subject", interaction=True, error="by_method"
+        ... ).fit(am.datasets.simulated_blood_pressure())
+        >>> res.repeatability().index.tolist()
+        ['device1', 'device2']
+        """
+        view, method = self._view, self._view.data.method
+        multiplier = check_between("multiplier", multiplier, 0, float("inf"))
+        replicated = view.data.counts.max(0) > 1
+        codes = replicated.nonzero()[0].tolist()
+        carried = list(self._pair_notes(*[codes[0] if codes else 0] * 2))
+        if not replicated.all():
+            finding = f"Method {listing(method.labels[~replicated])} has no replicates, so no row."
+            carried.append(Note("unreplicated", finding))
+        index = error_sds(view.readings, {j: method.labels[j] for j in codes})
+        methods = spread_methods("gci" in self._inferences)
+        sds = Estimates(Estimand(view.source, index), methods, self.cov_type, view.refusals)
+        labels = method.labels[codes].rename(method.name)
+        table = repeatability_table(sds, labels, alpha, inference, options, multiplier)
+        table.attrs["notes"] += carried
+        return table
+
+    def _limits_plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        pair: Sequence[Any] | None = None,
+        multiplier: float = 1.96,
+        against: str = "mean",
+        digits: int | None = None,
+        **options: Any,
+    ) -> "Axes":
+        limits = self.limits(pair, multiplier=multiplier)
+        return limits._difference_plot(ax, against=against, digits=digits, **options)
+
+    def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
+        two = len(self._view.data.method) == 2
+        return {**super()._plots(), **({"limits": self._limits_plot} if two else {})}
+
+
+def derived_frame(
+    found: Estimates,
+    alpha: float,
+    inference: str | None,
+    options: Mapping[str, Any],
+    carried: Sequence[Note],
+) -> pd.DataFrame:
+    """Tabulate estimates with a fit's notes, and the robust limits if any are materially wider."""
+    frame = found.to_frame(alpha, inference, **options)
+    robust, wider = found._wider(frame, list(frame.index), alpha, inference, options)
+    if robust is not None:
+        frame[ROBUST] = robust.to_numpy()
+    frame.attrs["notes"] = list(merged(frame.attrs["notes"], wider, carried))
+    return frame

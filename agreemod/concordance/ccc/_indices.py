@@ -1,64 +1,131 @@
-"""The CCC and its relatives, as vectorised functions of variance components."""
+"""The CCC and its relatives, from the covariance of single readings by the methods."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from agreemod.inference._delta import Components
+from agreemod.inference._estimand import Index
+from agreemod.inference._parameters import Parameter
 
-LABELS = {
-    "ccc": "CCC",
-    "precision": "Precision",
-    "accuracy": "Accuracy",
-    "wcv": "Within-subject CV",
-    "var_subject": "Subject variance",
-    "var_subject_time": "Subject-by-time variance",
-    "var_subject_method": "Subject-by-method variance",
-    "var_method": "Method variance",
-    "var_error": "Error variance",
-    "ar1": "AR(1) correlation",
-}
+SUBJECT = Parameter.variance("var_subject", "Subject variance")
+METHOD = Parameter.variance("var_method", "Method variance")
+ERROR = Parameter.variance("var_error", "Error variance")
 
 
-def error_keys(parts: Components) -> list[str]:
-    """List the keys of the error variances."""
-    return [key for key in parts if key.startswith("var_error")]
+class Covariance:
+    """The covariance of one reading of a subject by each method, as components imply it.
+
+    This one has a covariance and a variance that is left over; a mixed model overrides it.
+
+    Attributes
+    ----------
+    low : float
+        The least correlation that two methods can have.
+    effects, errors : sequence of Parameter
+        The components to report before the method variance, and after the error variance.
+    clustered : bool
+        Whether subjects are nested in clusters.
+    separates_error : bool
+        Whether the model tells a method's error from its interaction with the subjects.
+    by_method : bool
+        Whether the methods' variances can differ.
+    """
+
+    low = -1.0
+    effects: Sequence[Parameter] = (replace(SUBJECT, low=-np.inf),)
+    errors: Sequence[Parameter] = ()
+    clustered = separates_error = by_method = False
+
+    def shared(self, parts: Components) -> Any:
+        """Return the mean covariance of two methods."""
+        return parts["var_subject"]
+
+    def interaction(self, parts: Components, method: int | None = None) -> Any:
+        """Return what an error-free reading's variance adds to `shared`, by default on average."""
+        return 0.0
+
+    def error(self, parts: Components, method: int | None = None) -> Any:
+        """Return a method's error variance, or the mean of all."""
+        return parts["var_error"]
+
+    def cluster(self, parts: Components) -> Any:
+        """Return the variance between clusters, which the others leave out."""
+        return 0.0
+
+    def reported(self, parts: Components) -> Components:
+        """Return `effects` and `errors` by key."""
+        return parts
 
 
-def sources(parts: Components) -> tuple[Any, Any, Any]:
-    """Return the variance that methods share, their interaction with subjects, and the error."""
-    errors = [parts[key] for key in error_keys(parts)]
-    shared = parts["var_subject"] + parts.get("var_subject_time", 0.0)
-    return shared, parts.get("var_subject_method", 0.0), sum(errors) / len(errors)
-
-
-def ccc_indices(parts: Components) -> dict[str, Any]:
-    """Compute ``params`` of a CCC (Carrasco and Jover 2003; Carrasco, King and Chinchilli 2009)."""
-    shared, interaction, error = sources(parts)
-    random = shared + interaction + error
-    total = random + parts["var_method"]
+def _concordance(readings: Covariance, parts: Components) -> Components:
+    shared, error = readings.shared(parts), readings.error(parts)
+    apart, method = readings.interaction(parts) + error, parts["var_method"]
+    total, cluster = shared + apart + method, readings.cluster(parts)
     # Lin's precision is Pearson's correlation, whose denominator is a product of SDs.
-    scale = parts.get("sd_product", random)
+    scale = parts.get("sd_product", shared + apart)
     return {
+        **readings.reported(parts),
         "ccc": shared / total,
+        "ccc_overall": (shared + cluster) / (total + cluster),
         "precision": shared / scale,
         "accuracy": scale / total,
-        "wcv": np.sqrt(np.maximum(interaction + error + parts["var_method"], 0)) / parts["mean"],
-        **{key: parts[key] for key in parts if key.startswith("var_subject")},
-        "var_method": parts["var_method"],
+        "wcv": np.sqrt(np.maximum(apart + method, 0)) / parts["mean"],
+        "var_method": method,
         "var_error": error,
-        **{key: parts[key] for key in parts if key.startswith(("var_error[", "ar1"))},
     }
 
 
-def agreement_levels(parts: Components) -> dict[str, Any]:
-    """Compute intra-method, inter-method and total agreement (Barnhart, Song and Haber 2005)."""
-    shared, interaction, error = sources(parts)
-    true = shared + interaction
-    by_method = [key for key in error_keys(parts) if key != "var_error"]
-    return {
-        "intra": true / (true + error),
-        **{key.replace("var_error", "intra", 1): true / (true + parts[key]) for key in by_method},
-        "inter": shared / (true + parts["var_method"]),
-        "total": shared / (true + parts["var_method"] + error),
-    }
+def concordance(readings: Covariance) -> Index:
+    """Return ``params`` of a CCC (Carrasco and Jover 2003; Carrasco, King and Chinchilli 2009)."""
+    overall = Parameter.correlation("ccc_overall", "CCC across clusters", readings.low)
+    parameters = [
+        Parameter.correlation("ccc", "CCC", readings.low),
+        *[overall] * readings.clustered,
+        Parameter.correlation("precision", "Precision", readings.low),
+        Parameter.correlation("accuracy", "Accuracy", 0.0),
+        Parameter.positive("wcv", "Within-subject CV"),
+        *readings.effects,
+        METHOD,
+        ERROR,
+        *readings.errors,
+    ]
+    return Index(parameters, partial(_concordance, readings))
+
+
+def _levels(readings: Covariance, keys: Sequence[str], parts: Components) -> Components:
+    shared, found = readings.shared(parts), {}
+    for method, key in [(None, "intra"), *enumerate(keys)]:
+        true = shared + readings.interaction(parts, method)
+        found[key] = true / (true + readings.error(parts, method))
+    true = shared + readings.interaction(parts) + parts["var_method"]
+    return found | {"inter": shared / true, "total": shared / (true + readings.error(parts))}
+
+
+def agreement_levels(readings: Covariance, labels: Sequence[Any]) -> Index:
+    """Return intra-method, inter-method and total agreement (Barnhart, Song and Haber 2005).
+
+    The methods of `labels` get an intra-method row each.
+    """
+    intra = Parameter.correlation("intra", "Intra-method agreement", 0.0)
+    own = [intra.of(label) for label in labels]
+    between = [
+        Parameter.correlation("inter", "Inter-method agreement", readings.low),
+        Parameter.correlation("total", "Total agreement", readings.low),
+    ]
+    return Index([intra, *own, *between], partial(_levels, readings, [p.key for p in own]))
+
+
+def _error_sds(readings: Covariance, keys: dict[int, str], parts: Components) -> Components:
+    return {key: np.sqrt(np.maximum(readings.error(parts, j), 0)) for j, key in keys.items()}
+
+
+def error_sds(readings: Covariance, labels: dict[int, Any]) -> Index:
+    """Return the error SDs of some methods, which `labels` has by code."""
+    sd = Parameter.positive("sd", "Within-subject SD", 1)
+    parameters = {j: sd.of(label) for j, label in labels.items()}
+    keys = {j: parameter.key for j, parameter in parameters.items()}
+    return Index(list(parameters.values()), partial(_error_sds, readings, keys))

@@ -3,18 +3,17 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-import numpy as np
-
+from agreemod.base._estimates import CovType
 from agreemod.base._model import AgreementModel
-from agreemod.concordance.ccc._moments import MomentCCCResults
+from agreemod.concordance.ccc._mixed import MixedFit, MixedView
+from agreemod.concordance.ccc._moments import MomentView, SampleMoments, usable
 from agreemod.concordance.ccc._results import CCCResults
 from agreemod.concordance.ccc._time import time_positions, time_shares
 from agreemod.data._errors import DataError, check_choice, listing, show
-from agreemod.data._measurements import Measurements
 from agreemod.data._profile import Profile, build_profile
 from agreemod.mixed.covariance._structure import Structure
 from agreemod.mixed.linear._mixedlm import LayoutMixedLM, fit_stock
-from agreemod.mixed.linear._problem import LinearMixed
+from agreemod.mixed.linear._problem import LinearFit, LinearMixed
 
 
 class CCCModel(AgreementModel):
@@ -141,6 +140,8 @@ class CCCModel(AgreementModel):
         self,
         estimator: Literal["reml", "ml", "moments", "lin"] = "reml",
         *,
+        reml: bool | None = None,
+        cov_type: CovType = "nonrobust",
         engine: Literal["layout", "stock"] = "layout",
         ddof: int | None = None,
     ) -> CCCResults:
@@ -150,8 +151,13 @@ class CCCModel(AgreementModel):
         ----------
         estimator : {"reml", "ml", "moments", "lin"}
             Restricted or full maximum likelihood; the bias-corrected moment estimator; or Lin's
-            own. The last two take one reading by each method and no covariates, and leave out
-            incomplete subjects with a note.
+            own. The last two take no covariates, and leave out incomplete subjects with a note.
+            ``"moments"`` needs one reading by each method. Over visits or replicates, ``"lin"``
+            is the U-statistic of King, Chinchilli and Carrasco (2007).
+        reml : bool, optional
+            As in statsmodels: ``reml=False`` is ``estimator="ml"``.
+        cov_type : {"nonrobust", "robust"}
+            ``"robust"`` makes the jackknife the default for standard errors and intervals.
         engine : {"layout", "stock"}
             ``"stock"`` runs statsmodels' unmodified ``MixedLM``, as a slow cross-check.
         ddof : {0, 1}, optional
@@ -173,37 +179,36 @@ class CCCModel(AgreementModel):
         check_choice("ddof", ddof, (0, 1, None))
         if ddof is not None and estimator != "lin":
             raise DataError(f'ddof applies to estimator="lin" only, not to {show(estimator)}.')
-        if estimator in ("moments", "lin"):
+        if reml is not None:
+            check_choice("reml", reml, (True, False))
+            if estimator not in ("reml", "reml" if reml else "ml"):
+                raise DataError(f"reml={reml} contradicts estimator={show(estimator)}: give one.")
+            estimator = "reml" if reml else "ml"
+        options = {"estimator": estimator, "engine": engine, "ddof": ddof}
+        if estimator in ("reml", "ml"):
+            fit, mixed = self._fit_mixed(estimator == "reml", engine)
+            whole = MixedFit(self._data, fit, mixed, self._time_step)
+            view = MixedView(whole, self._profile, self._time_shares)
+            return CCCResults(self, view, cov_type, options)
+        name = f"estimator={show(estimator)}"
+        if engine == "stock":
+            raise DataError(f"{name} uses no mixed model: drop engine=.")
+        if self._error != "pooled":
+            raise DataError(f'{name} does not take error=: use estimator="reml".')
+        complete = self._with_data(usable(self._data, estimator))
+        moments = MomentView(SampleMoments(complete._data, estimator, ddof), complete._time_shares)
+        return CCCResults(complete, moments, cov_type, options, self)
+
+    def _fit_mixed(self, reml: bool, engine: str) -> tuple[LinearFit, Any]:
+        """Return the fit, and its statsmodels results if ``MixedLM`` can express it."""
+        if self._structure.is_plain:
+            model = self._mixed_model(self._problem())
             if engine == "stock":
-                raise DataError(f"estimator={show(estimator)} uses no mixed model: drop engine=.")
-            complete = self._with_data(self._complete_subjects(estimator))
-            return MomentCCCResults(complete, estimator, ddof, self)
-        reml = estimator == "reml"
-        if engine == "layout":
-            return CCCResults(self, self._problem().fit(reml), self._profile)
-        if not self._structure.is_plain:
+                return fit_stock(model, reml)
+            fit = model._problem.fit(reml)
+            return fit, model.results(fit)
+        if engine == "stock":
             raise DataError(
                 f"Stock MixedLM cannot fit error={show(self._error)}: use the default engine."
             )
-        fit, stock = fit_stock(self._mixed_model(self._problem()), reml)
-        return CCCResults(self, fit, self._profile, stock=stock)
-
-    def _complete_subjects(self, estimator: str) -> Measurements:
-        """Return the data that a moment estimator can use, or say why there are none."""
-        data, name = self._data, f"estimator={show(estimator)}"
-        if data.covariates:
-            raise DataError(
-                f'{name} cannot adjust for {listing(data.covariates)}: use estimator="reml".'
-            )
-        if "time" in data.factors or self._error != "pooled":
-            raise DataError(f'{name} takes neither time= nor error=: use estimator="reml".')
-        data.check_unique(advice=f'{name} cannot use replicates: use estimator="reml".')
-        reason = f"{name} needs a reading by every method"
-        data = data.only_subjects(data.counts.min(1) > 0, reason)
-        constant = np.ptp(data.cell_means(), axis=0) == 0
-        if estimator == "lin" and constant.any() and len(data.subject) >= self._min_subjects:
-            raise DataError(
-                f"Method {listing(data.method.labels[constant])} gives every subject the same "
-                'value, so its correlation is undefined: use estimator="reml".'
-            )
-        return data
+        return self._problem().fit(reml), None

@@ -1,163 +1,223 @@
-"""The CCC from the methods' sample means and covariances: Lin's, and the bias-corrected one."""
+"""The CCC's moment estimators: Lin's, also over visits and replicates, and the corrected one."""
 
-from functools import cached_property
-from typing import Any, NoReturn
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from agreemod.concordance.ccc._notes import fit_notes
-from agreemod.concordance.ccc._results import CCCResults
-from agreemod.data._errors import DataError, show
+from agreemod.base._mixed import Regression
+from agreemod.base._plots import qq_plot, residual_plot
+from agreemod.concordance.ccc import _notes as notes
+from agreemod.concordance.ccc._difference_source import Differences
+from agreemod.concordance.ccc._indices import Covariance
+from agreemod.concordance.ccc._intervals import FisherZ, LinZ, ccc_methods
+from agreemod.concordance.ccc._mixed import MixedFit, MixedView
+from agreemod.concordance.ccc._moment_source import MomentDifferences, MomentSource, Table
+from agreemod.concordance.ccc._view import View
+from agreemod.data._errors import DataError, counted, listing, show
+from agreemod.data._measurements import Measurements
+from agreemod.data._notes import Note
+from agreemod.data._profile import build_profile
 from agreemod.data._types import Array
-from agreemod.inference._delta import normal_limits
-from agreemod.inference._pivots import correlated_normals
-from agreemod.mixed.linear._components import MixedComponents
-from agreemod.mixed.linear._problem import ERROR_FLOOR, LinearFit
-from agreemod.report._document import Table
+from agreemod.inference._delta import Components
+from agreemod.inference._intervals import IntervalMethod
+from agreemod.mixed.covariance._structure import Structure
+from agreemod.mixed.linear._problem import LinearMixed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FEWEST = 3
+_REML = 'use estimator="reml"'
+_NO_DISTRIBUTION = "needs a distribution, and Lin's estimator over visits or replicates has none"
 
 
-class MomentComponents:
-    """The components of a CCC from a complete table of subjects by methods."""
-
-    def __init__(self, table: Array, lin: bool, ddof: int) -> None:
-        self._level, self._lin, self._ddof = table.mean(), lin, ddof
-        self._table = table - self._level
-        self._means, self._cov = self._table.mean(0), np.cov(self._table.T, ddof=ddof)
-        whole = self.reweighted(np.ones((1, len(table))))
-        self.point = {key: float(value[0]) for key, value in whole.items()}
-
-    def _named(self, tables: Array, weights: Array) -> dict[str, Array]:
-        n = weights.sum(1)
-        means = (weights[:, None] @ tables)[:, 0] / n[:, None]
-        centred = tables - means[:, None]
-        variances = (weights[:, None] @ centred**2)[:, 0] / (n - self._ddof)[:, None]
-        # Half the mean variance of a difference; this form keeps its precision near zero.
-        error = (weights * centred.var(2, ddof=1)).sum(1) / (n - self._ddof)
-        method = means.var(1, ddof=1)
-        if not self._lin:
-            method = np.maximum(method - error / n, 0)
-        exact = error <= ERROR_FLOOR**2 * variances.mean(1)
-        error = np.where(exact, 0, error)
-        parts = {
-            "var_subject": variances.mean(1) - error,
-            "var_error": error,
-            "var_method": np.where(exact & (method <= ERROR_FLOOR**2 * variances[:, 0]), 0, method),
-            "mean": self._level + means.mean(1),
-        }
-        if self._lin:
-            # The mean product of two methods' SDs.
-            parts["sd_product"] = variances.mean(1) - np.sqrt(variances).var(1, ddof=1)
-        return parts
-
-    @property
-    def cov(self) -> Array:
-        """The normal-theory covariance of `point`; for two methods, Lin's (2000) variance."""
-        (n, k), cov = self._table.shape, self._cov
-        eye, sd = np.eye(k), np.sqrt(np.diag(cov))
-        # Each component's slopes with respect to the covariance matrix and to the means.
-        error = (eye - 1 / k) / (k - 1)
-        by_cov = [eye / k - error, error, 0 * eye if self._lin else -error / n, 0 * eye]
-        by_mean = np.zeros((len(self.point), k))
-        by_mean[2], by_mean[3] = 2 * error @ self._means, 1 / k
-        if self._lin:
-            by_cov.append(np.diag((sd.sum() - sd) / sd) / (k * (k - 1)))
-        moved = np.array(by_cov) @ cov
-        result = 2 * np.einsum("aij,bji->ab", moved, moved) + by_mean @ cov @ by_mean.T
-        if self.point["var_error"] == 0:
-            result[1:3], result[:, 1:3] = 0, 0
-        return result / (n - 2)
-
-    def reweighted(self, weights: Array) -> dict[str, Array]:
-        """Recompute for a batch of subject resamples."""
-        return self._named(self._table, weights)
-
-    def draw(self, rng: np.random.Generator, size: int) -> Array:
-        """Draw `size` tables from the normal distribution with the sample's moments."""
-        noise = correlated_normals(rng, np.cov(self._table.T), size * len(self._table))
-        return self._level + self._means + noise.reshape(size, *self._table.shape)
-
-    def simulated(self, rng: np.random.Generator, size: int) -> dict[str, Array]:
-        """Recompute for a batch of simulated tables."""
-        return self._named(self.draw(rng, size) - self._level, np.ones((size, len(self._table))))
+def _cells(data: Measurements) -> tuple[tuple[Array, Array, Array], tuple[int, int, int]]:
+    """Return each row's place in the table of subjects, times and methods, and its shape."""
+    time = data.factors.get("time")
+    codes, size = (0 * data.method.codes, 1) if time is None else (time.codes, len(time))
+    places = (data.subject.codes, codes, data.method.codes)
+    return places, (len(data.subject), size, len(data.method))
 
 
-class MomentCCCResults(CCCResults):
-    """`CCCResults` of a moment estimator, which can be negative and has no likelihood."""
+def _sums(data: Measurements, values: Array | None) -> Array:
+    places, shape = _cells(data)
+    return np.bincount(np.ravel_multi_index(places, shape), values, np.prod(shape)).reshape(shape)
 
-    _ranges = {**CCCResults._ranges} | {
-        "ccc": (-1.0, 1.0),
-        "precision": (-1.0, 1.0),
-        "var_subject": (-np.inf, np.inf),
-    }
 
-    def __init__(self, model: Any, estimator: str, ddof: int | None, whole: Any) -> None:
-        lin, data = estimator == "lin", model._data
-        self._ddof, self._whole, self._stock = ddof, whole, None
-        self._profile, self._pattern, self._time_shares = model._profile, {}, None
-        self._estimator_name = "Lin's sample moments" if lin else "bias-corrected moments"
-        self._citation = "Lin 1989, 2000" if lin else self._citation
-        self._refit_cost = 2 * data.nobs
-        source = MomentComponents(data.cell_means(), lin, int(ddof or 0) if lin else 1)
-        self._estimate(model, source, estimator)
+def _check_times(data: Measurements, name: str, sizes: Array) -> None:
+    """Refuse times that too few subjects share."""
+    time = data.factors["time"]
+    if (sizes < _FEWEST).any():
+        raise DataError(
+            f"{name} needs {_FEWEST} subjects read by every method at each time, but column "
+            f"{show(time.name)} has fewer at {listing(time.labels[sizes < _FEWEST], 4)}. Group "
+            f"the times into visits, or {_REML}."
+        )
 
-    @cached_property
-    def _fit(self) -> LinearFit:  # type: ignore[override]
-        """The mixed model of the same table, for the intervals that use its mean squares."""
-        return self.model._problem().fit()
 
-    @cached_property
-    def _components(self) -> MixedComponents:  # type: ignore[override]
-        return MixedComponents(self._fit, self._profile.spread(), self._profile.means.mean(0))
-
-    @property
-    def mixed(self) -> None:  # type: ignore[override]
-        """None: a moment estimator fits no mixed model."""
-        return None
-
-    def _no_likelihood(self) -> NoReturn:
-        raise AttributeError(f'estimator={show(self.estimator)} has no likelihood: use "reml".')
-
-    @property
-    def llf(self) -> float:
-        """Not available."""
-        self._no_likelihood()
-
-    @property
-    def aic(self) -> float:
-        """Not available."""
-        self._no_likelihood()
-
-    def _component_limits(self, tail: float) -> dict[str, tuple[float, float]]:
-        limits, params = super()._component_limits(tail), self._params
-        if self.estimator == "lin":
-            # Lin's accuracy also reflects unequal variances; he bounds it on the logit scale.
-            accuracy, se = params["accuracy"], self.bse["accuracy"]
-            limits["accuracy"] = normal_limits(min(accuracy, 1.0), se, tail, "logit")
-        if params["var_subject"] <= 0:
-            del limits["var_subject"]
-        return {k: (min(low, params[k]), max(high, params[k])) for k, (low, high) in limits.items()}
-
-    def _view(self, kind: type[CCCResults], pattern: Any, shares: Any) -> Any:
-        if pattern:
-            raise DataError(f"estimator={show(self.estimator)} has no covariates to evaluate at.")
-        return self
-
-    def _pair_fit(self, first: Any, second: Any) -> CCCResults:
-        # A subject that lacks a third method still counts for this pair.
-        return self._whole._for_pair(first, second).fit(self.estimator, ddof=self._ddof)
-
-    def _responses(self, rng: np.random.Generator) -> Array:
-        data = self.model._data
-        return self._source.draw(rng, 1)[0, data.subject.codes, data.method.codes]
-
-    def _cautions(self) -> list[str]:
-        notes = fit_notes(self._params, self.n_groups, None)
-        if self._params["var_subject"] < 0:
-            notes.append(
-                "The methods are negatively correlated, so the subject variance (their "
-                "covariance) and the CCC are negative."
+def usable(data: Measurements, estimator: str) -> Measurements:
+    """Return the rows that a moment estimator can use, or say why there are none."""
+    name, time = f"estimator={show(estimator)}", data.factors.get("time")
+    if covariates := [c for c in data.covariates if time is None or c != time.name]:
+        raise DataError(f"{name} cannot adjust for {listing(covariates)}: {_REML}.")
+    if estimator != "lin":
+        if time is not None:
+            raise DataError(f'{name} does not take time=: {_REML} or "lin".')
+        data.check_unique(advice=f'{name} cannot use replicates: {_REML} or "lin".')
+    reason = f"{name} needs a reading by every method"
+    if time is None:
+        data = data.only_subjects(data.counts.min(1) > 0, reason)
+    else:
+        # The first check keeps a table of irregular times from being built.
+        _check_times(data, name, np.bincount(time.codes) // len(data.method))
+        complete = _sums(data, None).min(2) > 0
+        _check_times(data, name, complete.sum(0))
+        if not (keep := complete[data.subject.codes, time.codes]).all():
+            lost = counted(int((~keep).sum()), "row")
+            data = data.take(keep, f"Left out {lost}: {reason} at the same time.")
+    if estimator == "lin" and len(data.subject) >= _FEWEST:
+        readings = (data.y[data.method.codes == j] for j in range(len(data.method)))
+        if (constant := np.array([np.ptp(own) == 0 for own in readings])).any():
+            raise DataError(
+                f"Method {listing(data.method.labels[constant])} gives every subject the same "
+                f"value, so its correlation is undefined: {_REML}."
             )
-        return notes
+    return data
 
-    def _tables(self, alpha: float, digits: int) -> list[Table]:
-        return []
+
+class SampleMoments(Regression):
+    """What all views of a moment estimate share: its table, and the methods' sample means.
+
+    The coefficients are those means in the formula's coding, with their sample covariance.
+    """
+
+    def __init__(self, data: Measurements, estimator: str, ddof: int | None) -> None:
+        self.data, self.estimator = data, estimator
+        self.ddof = int(ddof or 0) if estimator == "lin" else 1
+        self._places, counts = _cells(data)[0], _sums(data, None)
+        counts = np.where(counts > 0, counts, np.nan)
+        means = _sums(data, data.y) / counts
+        self.table = Table(means, _sums(data, (data.y - means[self._places]) ** 2) / counts)
+
+    @cached_property
+    def _coding(self) -> Array:
+        """The map from the means by time and method to the coefficients."""
+        matrix = self.data.design.matrix
+        rows = np.zeros((*self.table.centres.shape, matrix.shape[1]))
+        rows[self._places[1:]] = matrix
+        return np.linalg.pinv(rows.reshape(-1, matrix.shape[1]))
+
+    @cached_property
+    def beta(self) -> Array:  # type: ignore[override]
+        return self._coding @ self.table.centres.ravel()
+
+    @cached_property
+    def cov(self) -> Array:  # type: ignore[override]
+        return self.jackknife.cov
+
+    def left_out(self) -> Array:
+        moves = self.table.deviations / (self.table.seen.sum(0) - 1)[:, None]
+        return self.beta - moves.reshape(len(moves), -1) @ self._coding.T
+
+    def fitted(self) -> Array:
+        subject, time, method = self._places
+        return self.table.centres[time, method] + self.table.deviations.mean(2)[subject, time]
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        if not self.table.is_plain:
+            raise DataError(f"simulate() {_NO_DISTRIBUTION}: {_REML}.")
+        return (self.table.centres + self.table.noise(rng, 1)[0])[self._places]
+
+    @cached_property
+    def anova(self) -> MixedView:
+        """The analysis of variance of a plain table, whose mean squares give some intervals."""
+        data = self.data
+        fit = LinearMixed(data.y, data.design.matrix, Structure(data.subject, {})).fit()
+        return MixedView(MixedFit(data, fit), build_profile(data))
+
+    def limits(self, tail: float) -> dict[str, tuple[float, float]]:
+        """Bound the components from the mean squares."""
+        return self.anova.mean_squares.limits(tail)
+
+    def f_limits(self, tail: float) -> tuple[float, float]:
+        """Bound the CCC as if the methods were random."""
+        return self.anova.mean_squares.f_limits(tail)
+
+    def pivots(self, rng: np.random.Generator, size: int) -> Components:
+        """Draw the components from the mean squares."""
+        return self.anova.source.pivots(rng, size)
+
+    def differences(self, first: int, second: int) -> Differences:
+        """Return a pair's differences under the mean squares."""
+        return self.anova.differences(first, second)
+
+
+class MomentView(View):
+    """A moment estimate, over the times by their `shares`."""
+
+    def __init__(
+        self, whole: SampleMoments, shares: Array | None, pattern: Mapping[str, Any] = {}
+    ) -> None:
+        self._whole, self.shares, self.pattern = whole, shares, pattern
+        self.data, self.estimator, self.readings = whole.data, whole.estimator, Covariance()
+        lin, self._plain = whole.estimator == "lin", whole.table.is_plain
+        self.name = "Lin's sample moments" if lin else "bias-corrected moments"
+        self.citation = "Lin 1989, 2000" if lin else self.citation
+        if not self._plain:
+            self.name = "Lin's sample moments, as a U-statistic"
+            self.citation = "Lin 1989; King, Chinchilli and Carrasco 2007"
+            self.refusals = dict.fromkeys(("f", "gci", "parametric-bootstrap"), _NO_DISTRIBUTION)
+        self._sums = (whole.table, np.ones(1) if shares is None else shares, whole.ddof)
+        self.source = MomentSource(*self._sums, lin, whole.pivots)
+
+    @property
+    def regression(self) -> SampleMoments:
+        return self._whole
+
+    def methods(self) -> Sequence[IntervalMethod[Any]]:
+        if not self._plain:
+            return ccc_methods(LinZ(), pivots=False, simulates=False)
+        z = LinZ if self.estimator == "lin" else FisherZ
+        return ccc_methods(z(self._whole.limits), f=self._whole.f_limits)
+
+    def at(self, pattern: Mapping[str, Any], shares: Array | None) -> "MomentView":
+        time = self.data.factors.get("time")
+        if any(time is None or name != time.name for name in pattern):
+            raise DataError(f"estimator={show(self.estimator)} has no covariates to evaluate at.")
+        if time is not None and pattern:
+            time.position(pattern[time.name], "time")
+        return MomentView(self._whole, shares, pattern)
+
+    def _differences(self, first: int, second: int) -> MomentDifferences:
+        if first == second:
+            raise DataError(f"Repeatability needs a model of the errors: {_REML}.")
+        drawn = partial(self._whole.differences, first, second)
+        return MomentDifferences(*self._sums, (first, second), drawn)
+
+    def assumptions(self) -> list[str]:
+        unlinked = ["linked_replicates"] * ("time" not in self.data.factors)
+        return ["influential_subject", "spread_grows", *unlinked, *["non_normal"] * self._plain]
+
+    def boundary_notes(self) -> list[Note]:
+        finding = (
+            "The methods are negatively correlated, so the subject variance (their covariance) "
+            "and the CCC are negative."
+        )
+        negative = self.source.point["var_subject"] < 0
+        return [Note("negative_correlation", finding, caution=True)] * negative
+
+    def pair_notes(self, first: int, second: int) -> list[Note]:
+        return [notes.pooled_pair(len(self.data.method))] * (len(self.data.method) > 2)
+
+    def plots(self) -> Mapping[str, Callable[..., "Axes"]]:
+        fitted, table = self._whole.fitted(), self._whole.table
+        residuals, subjects = self.data.y - fitted, table.deviations.mean(2).sum(1)
+        return {
+            "residuals": partial(residual_plot, fitted, residuals),
+            "qq": partial(qq_plot, residuals, "Residual"),
+            "qq_subjects": partial(
+                qq_plot, subjects / table.seen.sum(1), "Subject's mean deviation"
+            ),
+        }

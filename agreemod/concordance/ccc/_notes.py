@@ -1,72 +1,140 @@
 """What a reader of a CCC should be told about the fit."""
 
-from dataclasses import replace
+import math
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
 
-import pandas as pd
-
-from agreemod.concordance.ccc._indices import LABELS
-from agreemod.data._errors import DataError
+from agreemod.data._errors import counted, show
 from agreemod.data._measurements import Measurements
-from agreemod.mixed.linear._nested import likelihood_ratio_test
-from agreemod.mixed.linear._problem import LinearFit, LinearMixed
-from agreemod.report._format import number, p_value
+from agreemod.data._notes import Note
+from agreemod.inference._estimand import Estimand
+from agreemod.inference._sources import Source
+from agreemod.report._format import in_sentence, series
 
 SMALL_SAMPLE = 30
 
+UNCONVERGED = Note(
+    "not_converged", "The mixed model did not converge: do not rely on these numbers.", caution=True
+)
+NO_SUBJECT_VARIANCE = Note(
+    "zero_variance",
+    "The subject variance is estimated at zero. If the methods are negatively correlated, the "
+    "estimate understates how far they differ.",
+    'Fit re_formula="0 + method", or use TDIModel.',
+    caution=True,
+)
+MIXTURE = Note(
+    "mixture",
+    "The differences vary with the covariates or the time, so this describes all of them together.",
+    "Use at() for one pattern.",
+)
+_PERFECT = Note(
+    "perfect_agreement",
+    "The methods agree perfectly, so the CCC is 1; its interval has no width and the "
+    "log-likelihood no meaning.",
+    "Check that one column is not a copy of another.",
+    caution=True,
+)
+_ZERO = {
+    "var_error": Note(
+        "zero_variance",
+        "The error variance is zero (below 1e-10 of the total), so the log-likelihood has no "
+        "meaning.",
+        "Check that readings were not entered twice.",
+        caution=True,
+    ),
+    "var_method": Note(
+        "zero_method_variance",
+        "The methods' means differ by no more than chance, so the method variance is zero.",
+    ),
+}
 
-def fit_notes(params: pd.Series, n_subjects: int, fit: LinearFit | None) -> list[str]:
-    """Note perfect agreement, estimates on a boundary and a small sample."""
+
+def cv_notes(data: Measurements, defined: bool) -> list[Note]:
+    """Say why the within-subject CV is undefined, or is not that of the readings."""
+    if not defined:
+        finding = "The within-subject CV is undefined, because the mean is not positive."
+        return [Note("undefined", finding)]
+    if not re.search(r"log\w*\(", data.formula.response):
+        return []
+    finding = (
+        "The within-subject CV is that of the logarithms, not of the readings: it depends on "
+        "their units."
+    )
+    return [Note("cv_of_logarithms", finding)]
+
+
+def estimate_notes(estimand: Estimand[Source]) -> list[Note]:
+    """Note perfect agreement, and variances at zero."""
+    values = dict(zip(estimand.keys, estimand.estimate, strict=True))
+    if values["ccc"] == 1:
+        return [_PERFECT]
     notes = []
-    if fit is not None and not fit.converged:
-        notes.append("The mixed model did not converge: do not rely on these numbers.")
-    if params["ccc"] == 1:
-        return [
-            *notes,
-            "The methods agree perfectly, so the CCC is 1; its interval has no width and the "
-            "log-likelihood no meaning. Check that one column is not a copy of another.",
-        ]
-    for key in params.index[params == 0]:
-        stem, _, method = key.partition("[")
-        if key == "var_error":
-            notes.append(
-                "The error variance is zero (below 1e-10 of the total), so the log-likelihood "
-                "has no meaning. Check that readings were not entered twice."
-            )
-        elif key == "var_method":
-            notes.append(
-                "The methods' means differ by no more than chance, so the method variance is zero."
-            )
-        elif key.startswith("var_"):
-            name = LABELS[stem].lower() + (f" of {method[:-1]}" if method else "")
-            notes.append(f"The {name} is estimated at zero, its boundary. The fit is valid.")
-    if fit is not None and "ar1" in params and abs(params["ar1"]) >= fit.problem.max_correlation:
-        notes.append("The AR(1) correlation is at its limit: this error structure does not fit.")
-    if n_subjects < SMALL_SAMPLE:
-        notes.append(
-            f'With fewer than {SMALL_SAMPLE} subjects, inference="gci" holds its confidence '
-            "level better than the z, Wald and bootstrap intervals."
-        )
+    if values["ccc"] == 0 and math.isnan(values["precision"]):
+        notes.append(Note("undefined", "Precision is undefined: no random variation is left."))
+    for key, parameter in estimand.parameters.items():
+        if parameter.component and values[key] == 0 == parameter.low:
+            finding = f"The {in_sentence(parameter.label)} is estimated at zero, its boundary."
+            notes.append(_ZERO.get(key, Note("zero_variance", finding)))
     return notes
 
 
-def omitted_structure_notes(data: Measurements, fit: LinearFit) -> list[str]:
-    """Note a subject-by-method interaction that the model leaves out."""
-    structure = fit.structure
-    notes: list[str] = []
-    if "var_subject_method" not in structure.components and data.counts.max() > 1:
-        components = {**structure.components, "var_subject_method": data.method}
-        problem = LinearMixed(data.y, data.design.matrix, replace(structure, components=components))
-        try:
-            richer = problem.fit(fit.reml)
-            test = likelihood_ratio_test(fit, richer, 0.05)
-        except DataError:
-            # These data cannot tell the interaction from the other components.
-            return notes
-        if test.reject:
-            variance = richer.theta[richer.structure.names.index("var_subject_method")]
-            notes.append(
-                "The replicates show a subject-by-method interaction that this model leaves out "
-                f"(variance {number(variance)}, likelihood-ratio p-value {p_value(test.pvalue)}). "
-                "That overstates agreement: refit with interaction=True."
-            )
-    return notes
+def small_sample(source: Source, pivots: bool) -> list[Note]:
+    """Say which interval to use in a small study."""
+    if source.n_units >= SMALL_SAMPLE or source.unit != "subject":
+        return []
+    finding = (
+        f"With fewer than {SMALL_SAMPLE} subjects, the z, Wald and bootstrap intervals can be too "
+        "short."
+    )
+    remedy = f'inference="{"gci" if pivots else "robust"}" holds its confidence level better.'
+    return [Note("small_sample", finding, remedy)]
+
+
+def shared_variances(
+    data: Measurements, pattern: Mapping[str, Any], modelled: Collection[str]
+) -> list[Note]:
+    """Warn that a pattern is no subgroup's own fit. The subjects' effects vary with `modelled`."""
+    if not (names := [name for name in pattern if name not in modelled]):
+        return []
+    time = data.factors.get("time")
+    finding = (
+        f"This is the model of the whole sample of {counted(len(data.subject), 'subject')} "
+        f"evaluated at one value of {series(names)}, not that subgroup's own fit: the variance "
+        "between subjects, like any other that the model holds constant, is shared."
+    )
+    remedy = f"For separate fits, use fit_each(by={show(names[0])})"
+    remedy += " without time=." if time is not None and names[0] == time.name else "."
+    return [Note("shared_variances", finding, remedy, caution=True)]
+
+
+def pooled_pair(n_methods: int) -> Note:
+    """Warn that a pair's spread is not its own."""
+    return Note(
+        "pooled_variance",
+        f"This rests on a variance pooled over all {n_methods} methods.",
+        "If this pair scatters more or less than the others, fit it alone.",
+    )
+
+
+def repeatability(data: Measurements, pooled: bool, interaction: bool) -> list[Note]:
+    """Say what the model assumes about two readings by one method."""
+    shared = Note(
+        "pooled_variance",
+        "The methods share one error variance, so they share this repeatability.",
+        'Fit error="by_method" to give each its own.',
+    )
+    inflated = Note(
+        "no_interaction",
+        "Any subject-by-method variance counts as error here, so repeatability looks worse.",
+        "Fit interaction=True to separate it.",
+    )
+    together = Note(
+        "one_time",
+        "The two readings are taken to be at one time, with independent errors: a subject's "
+        "change from time to time does not count.",
+    )
+    return (
+        [shared] * pooled + [inflated] * (not interaction) + [together] * ("time" in data.factors)
+    )

@@ -115,7 +115,7 @@ def test_the_method_term_averages_over_subjects_and_pairs():
     assert res.params["var_method"] == approx(term(subjects))
     assert res.at(sex="m").params["var_method"] == approx(term(men))
     assert res.at(sex="m").at(age=45).params["var_method"] == approx(term(men.assign(age=45)))
-    assert "extrapolation" in res.at(age=200).notes[0]
+    assert "extrapolation" in {note.code for note in res.at(age=200).notes}
     with pytest.raises(am.DataError, match="'x' does not occur in column 'sex'"):
         res.at(sex="x")
     with pytest.raises(am.DataError, match="'height' is not one of the model's covariates"):
@@ -124,7 +124,7 @@ def test_the_method_term_averages_over_subjects_and_pairs():
 
 def test_standard_errors_match_the_spread_of_simulated_studies():
     res = fit(dense.study(4, n=150), "y ~ method * sex + age", interaction=True)
-    draws = res._simulated(np.random.default_rng(0), 1500)
+    draws = res._estimand.index(res._view.source.simulated(np.random.default_rng(0), 1500))
     assert draws.std(0) == approx(res.bse.to_numpy(), rel=0.1)
 
 
@@ -178,7 +178,7 @@ def test_the_summary_points_to_what_the_model_leaves_out():
     def says(text, data, **options):
         return text in " ".join(fit(data, **options).summary().as_text().split())
 
-    with_it, without = (dense.study(1, n=40, sds=(2, sd, 0, 1)) for sd in (1, 0))
+    with_it, without = (dense.study(1, n=100, sds=(2, sd, 0, 1)) for sd in (1, 0))
     assert says("interaction=True", with_it)
     assert not says("interaction=True", with_it, interaction=True)
     assert not says("interaction=True", without)

@@ -17,6 +17,10 @@ def fit(formula="sbp ~ method", data=DATA, **options):
     return am.CCCModel.from_formula(formula, data, groups="subject", **options).fit()
 
 
+def codes(found):
+    return {note.code for note in found.notes}
+
+
 def tdi(biases, variance):
     sd = np.sqrt(variance)
     return optimize.brentq(
@@ -30,14 +34,16 @@ def test_errors_by_method_and_repeatability():
     variance = errors.sum() + 2 * res.params["var_subject_method"]
     assert res.tdi(0.9).estimate == approx(tdi(res.fe_params["method[T.device2]"], variance))
     own = res.tdi(0.9, pair=("device2", "device2"))
-    assert own.estimate == approx(tdi(0, 2 * errors.iloc[1])) and own.notes == ()
+    assert own.estimate == approx(tdi(0, 2 * errors.iloc[1]))
+    assert not {"pooled_variance", "no_interaction"} & codes(own)
     assert own.bound == approx(own.estimate * np.sqrt(400 / stats.chi2.ppf(0.05, 400)), rel=3e-3)
-    assert len(fit().tdi(0.9, pair=("device1", "device1"), **FEW).notes) == 2
+    pooled = fit().tdi(0.9, pair=("device1", "device1"), **FEW)
+    assert {"pooled_variance", "no_interaction"} <= codes(pooled)
 
 
 def test_an_omitted_interaction_is_flagged_on_the_bound():
-    assert "interaction=True" in fit().tdi(0.9, **FEW).notes[0]
-    assert fit(interaction=True).tdi(0.9, **FEW).notes == ()
+    assert "interaction" in codes(fit().tdi(0.9, **FEW))
+    assert "interaction" not in codes(fit(interaction=True).tdi(0.9, **FEW))
 
 
 def test_a_covariate_that_interacts_gives_a_mixture():
@@ -54,7 +60,7 @@ def test_a_covariate_that_interacts_gives_a_mixture():
 def test_merging_many_patterns_changes_the_bound_little(monkeypatch):
     res = fit("sbp ~ method * (age + heart_rate)")
     merged = res.tdi(0.9, **FEW).bound
-    monkeypatch.setattr("agreemod.concordance.ccc._deviation_draws._MOST_PATTERNS", 1000)
+    monkeypatch.setattr("agreemod.concordance.ccc._difference_source._MOST_PATTERNS", 1000)
     assert merged == approx(res.tdi(0.9, **FEW).bound, rel=1e-4)
 
 
@@ -109,5 +115,5 @@ def test_bad_arguments():
         res.tdi(1)
     with pytest.raises(am.DataError, match="margin"):
         res.cp(-1)
-    with pytest.raises(am.DataError, match="'gci' or 'bootstrap'"):
-        res.tdi(0.9, inference="z")
+    with pytest.raises(am.DataError, match="'robust' or 'bootstrap'"):
+        res.tdi(0.9, inference="f")
