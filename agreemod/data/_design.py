@@ -255,6 +255,8 @@ class Design:
     def matrix_for(self, data: Any) -> Array:
         """Build the whole design for a table of new rows."""
         table = as_frame(data)
+        if self._frame.shape[1] == 0:
+            return np.ones((len(table), len(self.names)))
         frame = pd.DataFrame({name: column_of(table, name) for name in self._frame})
         for name in self._frame:
             labelled = isinstance(self._frame[name].dtype, pd.CategoricalDtype)

@@ -1,6 +1,7 @@
 """Mean squares behind variance components, and the intervals and pivots they give."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -95,19 +96,19 @@ def correlated_normals(rng: np.random.Generator, cov: Array, size: int) -> Array
 
 def fleiss_shrout_limits(
     mean_squares: Array, df: Array, subject: Array, rest: Array, tail: float
-) -> tuple[float, float]:
+) -> tuple[Any, Any]:
     """Bound s / (s + r) by Fleiss and Shrout's (1978) F approximation.
 
-    s is ``subject @ mean_squares`` and r is ``rest @ mean_squares``. The first mean square is
-    the subjects', and r does not involve it.
+    s is ``mean_squares @ subject`` and r is ``mean_squares @ rest``. The first mean square is
+    the subjects', and r does not involve it. Leading axes of `mean_squares` are outcomes.
     """
-    top = subject[0] * mean_squares[0]
-    below, others = -subject[1:] * mean_squares[1:], rest[1:] * mean_squares[1:]
-    s, r = top - below.sum(), others.sum()
-    if r <= 0:
-        return 1.0, 1.0
-    terms = below + s / r * others
-    v = terms.sum() ** 2 / (terms**2 / np.maximum(df[1:], _LEAST_DF)).sum() if top > 0 else 1.0
-    f = special.fdtri(df[0], max(v, 1e-2), np.array([1 - tail, tail]))
-    lower, upper = (top / f - below.sum()) / (top / f - below.sum() + r)
-    return float(lower), float(upper)
+    top, lesser = subject[0] * mean_squares[..., 0], mean_squares[..., 1:]
+    below, others = -subject[1:] * lesser, rest[1:] * lesser
+    taken, r = below.sum(-1), others.sum(-1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        terms = below + ((top - taken) / r)[..., None] * others
+        v = terms.sum(-1) ** 2 / (terms**2 / np.maximum(df[1:], _LEAST_DF)).sum(-1)
+        v = np.maximum(np.where(top > 0, v, 1.0), 1e-2)
+        ends = (top / special.fdtri(df[0], v, level) - taken for level in (1 - tail, tail))
+        lower, upper = (np.where(r <= 0, 1.0, s / (s + r))[()] for s in ends)
+    return lower, upper

@@ -1,19 +1,28 @@
 """The intraclass correlation coefficients of Shrout and Fleiss."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from agreemod.base._estimates import CovType
 from agreemod.base._model import AgreementModel
+from agreemod.concordance.icc._anova import Anova, AnovaVariances
+from agreemod.concordance.icc._batch import ICCBatch
+from agreemod.concordance.icc._layout import Layout, RandomRaters
 from agreemod.concordance.icc._results import ICCResults
-from agreemod.concordance.icc._variances import Anova, crossed_reml, one_way_reml
+from agreemod.concordance.icc._source import ICCSource
+from agreemod.concordance.icc._variances import MixedVariances, Variances
 from agreemod.data._columns import Factor
-from agreemod.data._design import Design
-from agreemod.data._errors import DataError, check_between, listing, quoted, show
-from agreemod.data._formula import Formula, plain_column
+from agreemod.data._errors import DataError, check_between, check_choice, listing, quoted, show
+from agreemod.data._formula import plain_column
 from agreemod.data._measurements import Measurements
+from agreemod.data._types import Array
+
+# Fewer repeated pairs of a subject and a rater than this are slips, and no study of replicates.
+_LEAST_REPLICATED = 3
 
 
 class ICCModel(AgreementModel):
@@ -31,6 +40,11 @@ class ICCModel(AgreementModel):
     A complete table is solved by analysis of variance, and an incomplete one by restricted
     maximum likelihood (REML), which keeps every subject. Without raters (``"y ~ 1"``), or where
     no rater saw two subjects, only the one-way forms exist, and ``icc1`` is the headline.
+
+    If raters rate a subject more than once, equally often or not, the model gains a
+    subject-by-rater variance. One REML fit then gives the inter-rater forms and the intra-rater
+    ``icc_intra``, which is one minus the error's share of the total variance.
+
     Most callers use `from_formula` or `from_wide`, which take the same options.
 
     Parameters
@@ -42,17 +56,18 @@ class ICCModel(AgreementModel):
     groups : array_like
         Each rating's subject.
     method : array_like, optional
-        Each rating's rater, device or occasion. A rater rates a subject at most once.
+        Each rating's rater, device or occasion. Further ratings of a subject by the same rater
+        are independent replicates.
     missing : {"drop", "raise"}
         Whether rows with missing values are dropped and counted, or refused.
     n_averaged : float, optional
-        The k of the average forms: how many ratings will be averaged in practice. By default
-        the number that each subject has, or its harmonic mean if that varies.
+        The k of the average forms: how many raters' ratings will be averaged in practice. By
+        default the number that each subject has, or its harmonic mean if that varies.
 
     See Also
     --------
     ICCResults : What `fit` returns, and its choices of ``inference``.
-    CCCModel : For fixed methods, and for replicates.
+    CCCModel : For fixed methods, and for visits.
 
     References
     ----------
@@ -79,7 +94,7 @@ class ICCModel(AgreementModel):
         endog: Any,
         exog: Any = None,
         *,
-        groups: Any,
+        groups: Any = None,
         method: Any = None,
         missing: str = "drop",
         n_averaged: float | None = None,
@@ -92,20 +107,39 @@ class ICCModel(AgreementModel):
             method = np.full(len(exog), "rating")
         super().__init__(endog, exog, groups=groups, method=method, missing=missing)
 
+    @classmethod
+    def _checked(cls, options: Mapping[str, Any]) -> dict[str, Any]:
+        for name in ("time", "replicate"):
+            if name in options:
+                raise TypeError(
+                    f"ICCModel has no option {name!r}: it takes a rater's further ratings of a "
+                    f"subject as independent replicates, so leave {name}= out. For a shift that "
+                    "all subjects share at a session, add the session to the formula, as in "
+                    "'y ~ rater + C(session)'. If each subject changes between sessions in its own "
+                    f"way, use CCCModel with {name}=."
+                )
+        return super()._checked(options)
+
+    def _adopt(self, data: Measurements) -> None:
+        rated = RandomRaters(**{field.name: getattr(data, field.name) for field in fields(data)})
+        super()._adopt(rated)
+        self._layout = Layout(rated)
+        self._check_replicates()
+
     def _check_terms(self, data: Measurements) -> None:
         formula, rater = data.formula, data.method.name
-        terms = [
-            term
+        tangled = [
+            term.name()
             for term in formula.terms
-            if [plain_column(f.code, through_c=True) for f in term.factors] != [rater]
+            if rater in formula.variables(term)
+            and [plain_column(f.code, through_c=True) for f in term.factors] != [rater]
         ]
-        if tangled := [term.name() for term in terms if rater in formula.variables(term)]:
+        if tangled:
             raise DataError(
                 f"The raters in column {show(rater)} are random, so the formula cannot have "
                 f"{listing(tangled)}. Write {quoted(rater)} as a term of its own, or use "
                 "CCCModel, whose methods are fixed."
             )
-        self._covariate_terms = [term.name() for term in terms]
 
     def _check_sample(self, data: Measurements) -> None:
         # Unlike fixed methods, a rater who shares no subject with another can be kept.
@@ -116,27 +150,39 @@ class ICCModel(AgreementModel):
                 f"No subject in column {show(data.subject.name)} has two ratings. Check that a "
                 "subject has the same ID under every rater."
             )
-        if len(data.method) > 1:
-            cells = data.subject.codes * len(data.method) + data.method.codes
-            cells.sort(kind="stable")
-            if (cells[1:] == cells[:-1]).any():
-                data.check_unique(
-                    advice="The ICC's forms take one rating from each rater: keep one, or average "
-                    "them. For replicates use CCCModel with interaction=True. If "
-                    f"{show(data.method.name)} is a covariate, name the raters with method= (a "
-                    "column with a single label, if they are unknown)."
-                )
 
-    def _prepare(self) -> None:
-        data, formula = self._data, self._data.formula
-        self._exog, self._exog_names = np.ones((data.nobs, 1)), ["Intercept"]
-        if self._covariate_terms:
-            text = f"{formula.response} ~ {' + '.join(self._covariate_terms)}"
-            design = Design(Formula(text, formula.scope), data.frame)
-            self._exog, self._exog_names = design.matrix, design.names
+    def _check_replicates(self) -> None:
+        layout, data = self._layout, self._data
+        if layout.cell is None:
+            return
+        if layout.counts.max() == 1:
+            raise DataError(
+                f"No subject in column {show(data.subject.name)} has two raters of column "
+                f"{show(data.method.name)}. If {show(data.method.name)} is a covariate, name the "
+                "raters with method= (a column with a single label, if they are unknown). If "
+                "each subject did have one rater, the formula 'y ~ 1' gives the intra-rater ICC."
+            )
+        if np.count_nonzero(np.bincount(layout.cell) > 1) < _LEAST_REPLICATED:
+            data.check_unique(
+                advice=f"Replicates are analysed if at least {_LEAST_REPLICATED} pairs of a "
+                "subject and a rater have them. Correct the label, or keep one of these rows."
+            )
 
-    def fit(self) -> ICCResults:
+    @property
+    def _k(self) -> float:
+        return float(self._n_averaged or self._layout.usual_count)
+
+    def fit(self, *, reml: bool = True, cov_type: CovType = "nonrobust") -> ICCResults:
         """Fit the model.
+
+        Parameters
+        ----------
+        reml : bool
+            False maximises the full likelihood, as `ICCResults.lr_test` needs for covariates.
+            That underestimates the raters' variance, so report the ICC of the default fit.
+        cov_type : {"nonrobust", "robust"}
+            ``"robust"`` makes standard errors and intervals that do not assume normal ratings the
+            results' default.
 
         Returns
         -------
@@ -148,19 +194,26 @@ class ICCModel(AgreementModel):
         >>> am.ICCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit().estimator
         'anova'
         """
-        data, exog = self._data, self._exog
-        n, k = len(data.subject), len(data.method)
-        crossed = 1 < k < data.nobs
-        if (data.nobs == n * k or not crossed) and Anova.suits(data, exog):
-            table, estimator = Anova(data, exog), "anova"
-            one_way, two_way = table.fit(False), table.fit(True) if crossed else None
+        check_choice("reml", reml, (True, False))
+        layout, data = self._layout, self._data
+        # The fuller model goes first, as its refusals are the ones that apply.
+        models, fits = [True, False] if layout.crossed else [False], list[Variances]()
+        if reml and layout.is_table:
+            table, estimator = Anova(layout, data.y), "anova"
+            fits += [AnovaVariances(layout, crossed, table) for crossed in models]
         else:
-            two_way, estimator = crossed_reml(data, exog) if crossed else None, "reml"
-            one_way = one_way_reml(data, exog)
-        if not (two_way or one_way).point[[0, -1]].any():
-            cause = "the covariates and raters" if exog.shape[1] > 1 else "the raters"
+            estimator = "reml" if reml else "ml"
+            fits += [MixedVariances(layout, crossed, reml) for crossed in models]
+        if not np.delete(fits[0].point, [1] * layout.crossed).any():
+            cause = "the covariates and raters" if layout.exog.shape[1] > 1 else "the raters"
             raise DataError(
                 f"The response {show(data.response)} does not vary between subjects once {cause} "
                 "are allowed for, so there is no ICC. Check that it is the right column."
             )
-        return ICCResults(self, one_way, two_way, estimator)
+        source = ICCSource(fits[::-1], self._k)
+        return ICCResults(self, source, estimator, cov_type, self._n_averaged is not None)
+
+    def _batch(self, outcomes: Array, **options: Any) -> ICCBatch | None:
+        if options not in ({}, {"reml": True}) or not self._layout.is_table:
+            return None
+        return ICCBatch(self._layout, outcomes, self._k)

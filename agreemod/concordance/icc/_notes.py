@@ -1,10 +1,16 @@
 """What a reader of an ICC should be told about the fit and its intervals."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from agreemod.data._errors import listing, show
+from agreemod.concordance.icc._forms import AVERAGES, FORMS
+from agreemod.concordance.icc._source import ICCEstimand, ICCSource
+from agreemod.concordance.icc._variances import MixedVariances
+from agreemod.data._errors import counted, show
+from agreemod.data._notes import Note
+from agreemod.report._format import series
 
 WHICH_FORM = [
     ("Agreement", "if raters are to be swapped for one another"),
@@ -12,94 +18,192 @@ WHICH_FORM = [
     ("One-way", "if each subject has raters of its own"),
     ("The k forms", "if the mean of k ratings is what will be used"),
 ]
+WITHIN_RATER = ("Within a rater", "if one rater will make every rating of a subject")
+OTHER_DECISION = Note(
+    "test_and_interval",
+    "The F interval leads to the other decision, because it approximates the degrees of freedom "
+    "at the estimate.",
+    'With inference="gci" test and interval agree.',
+)
+# The shared checks that apply, with a remedy where the usual one is another model's.
+REMEDIES = {
+    **dict.fromkeys(("influential_subject", "confounded_covariate"), ""),
+    **dict.fromkeys(("non_normal", "spread_grows"), ""),
+    "negative_correlation": "Check whether its scale is reversed, and recode it if so.",
+    "scale_shift": "Check its units. DemingModel estimates the conversion between two raters.",
+    "linked_replicates": "If so, use CCCModel, with time= naming the column of occasions.",
+}
+_OWNERS = {
+    "var_subject": "subjects' variance",
+    "var_method": "raters' variance",
+    "var_subject_method": "subject-by-rater variance",
+    "between": "subjects' variance",
+    "nested": "raters' variance",
+}
 
 
-def fit_notes(res: Any) -> list[str]:
-    """Note what is missing, negative, at a boundary or perfect."""
-    data, params, variances, notes = res.model._data, res.params, res.variances, []
-    if not res.converged:
-        notes.append("The mixed model did not converge: do not rely on these numbers.")
-    if "icc2" not in params and len(data.method) > 1:
-        notes.append(
-            f"No rater in column {show(data.method.name)} rated two subjects, so raters cannot "
-            "be told from errors: only the one-way forms can be estimated."
+def short_name(label: str) -> str:
+    """Cut a form's label to Shrout and Fleiss's name for it."""
+    return label.partition(" =")[0]
+
+
+def design_notes(source: ICCSource, k_stated: bool) -> list[Note]:
+    """Note what the arrangement of the ratings does to the forms."""
+    layout, data, notes = source.layout, source.layout.data, []
+    if not layout.crossed and len(data.method) > 1:
+        finding = (
+            f"No rater in column {show(data.method.name)} rated two subjects, so raters' biases "
+            "cannot be estimated: only the one-way forms can be."
         )
-    if np.ptp(res._counts) > 0 and res.model._n_averaged is None:
-        notes.append(
-            f"Subjects have unequal numbers of ratings, and all are kept. The k forms use the "
-            f"harmonic mean, {res.n_averaged:.4g}; n_averaged= sets another k."
+        notes.append(Note("nested_raters", finding))
+    if np.ptp(layout.counts) > 0 and not k_stated:
+        finding = (
+            f"Subjects have unequal numbers of {'ratings' if layout.cell is None else 'raters'}, "
+            f"and all are kept. The k forms use the harmonic mean, {source.k:.4g}."
         )
-    if "icc3" in params and data.nobs < res.n_groups * len(data.method):
-        notes.append(
+        notes.append(Note("unequal_ratings", finding, "n_averaged= sets another k."))
+    if layout.crossed and layout.counts.min() < len(data.method):
+        finding = (
             "Not every rater rated every subject, so raters' biases do not cancel between "
             "subjects: the consistency forms apply only to ratings corrected for those biases."
         )
-    if params["sem"] == 0:
-        return [
-            *notes,
-            "The ratings agree perfectly, so the ICC is 1 and its interval has no width. Check "
-            "that one column is not a copy of another.",
-        ]
-    if variances["var_error"] == 0:
-        notes.append(
-            "The error variance is zero: the raters differ only by constants, so consistency is 1 "
-            "and its interval has no width."
-        )
-    if negative := [key for key in res._singles if params[key] < 0]:
-        notes.append(
-            f"The estimate of {listing(negative)} is negative: subjects differ less than chance "
-            "would make them. Read it as no reliability."
-        )
-    if infinite := [key for key in res._forms if np.isnan(res.bse[key])]:
-        notes.append(
-            f"The formula for {listing(infinite)} falls to minus infinity at these data, so it "
-            "has no standard error."
-        )
-    if variances.get("var_method", 0) < 0:
-        notes.append(
-            "The raters' means differ less than chance would make them, so their variance is "
-            "estimated below zero. The standard formulas keep that estimate."
-        )
-    if res.estimator == "reml":
-        at_zero = {
-            "subjects' variance": variances["var_subject"] == 0,
-            "subjects' variance of the one-way model": params["icc1"] == 0 < res.icc,
-            "raters' variance": variances.get("var_method") == 0,
-        }
-        notes += [
-            f"The {name} is estimated at zero, its boundary. The fit is valid."
-            for name, found in at_zero.items()
-            if found
-        ]
+        notes.append(Note("incomplete_table", finding))
     return notes
 
 
-def f_notes(res: Any) -> list[str]:
-    """Warn of the F interval where the raters' mean square drives the uncertainty of ICC(2,1)."""
-    if "icc2" not in res._params:
+def _exactness(source: ICCSource) -> list[Note]:
+    """Note ratings that have no error."""
+    point = source.fit.point
+    if point[-1] != 0:
         return []
-    strata = res._strata("icc2")
+    if not point[1:].any():
+        finding = "The ratings agree perfectly, so the ICC is 1 and its interval has no width."
+        remedy = "Check that one column is not a copy of another."
+        return [Note("perfect_agreement", finding, remedy, caution=True)]
+    if source.layout.cell is not None:
+        finding = (
+            "A rater's replicates never differ, so the ICC within a rater is 1 and its interval "
+            "has no width."
+        )
+        remedy = "If the rows are duplicates, remove them with drop_duplicates()."
+        return [Note("identical_replicates", finding, remedy, caution=True)]
+    finding = (
+        "The error variance is zero: the raters differ only by constants, so consistency is 1 and "
+        "its interval has no width."
+    )
+    return [Note("zero_error", finding, caution=True)]
+
+
+def fit_notes(estimand: ICCEstimand) -> list[Note]:
+    """Note what is negative, at a boundary or perfect."""
+    source, fit = estimand.source, estimand.source.fit
+    params = dict(zip(estimand.keys, estimand.estimate, strict=True))
+
+    def named(keys: list[str]) -> str:
+        return series(short_name(estimand.parameters[key].label) for key in keys)
+
+    notes = _exactness(source)
+    if not all(each.converged for each in source.fits):
+        finding = "The mixed model did not converge: do not rely on these numbers."
+        notes.insert(0, Note("not_converged", finding, caution=True))
+    if params["sem"] == 0:
+        return notes
+    if negative := [key for key in FORMS if params.get(key, 0) < 0]:
+        finding = (
+            f"The estimate of {named(negative)} is negative: subjects differ less than chance "
+            "would make them, which means no reliability."
+        )
+        notes.append(Note("negative_estimate", finding, caution=named(negative) != "ICC(1,1)"))
+    errors = dict(zip(estimand.keys, estimand.se, strict=True))
+    if infinite := [key for key in AVERAGES if np.isnan(errors.get(key, 0))]:
+        finding = (
+            f"The formula for {named(infinite)} falls to minus infinity at these data, so it has "
+            "no standard error."
+        )
+        notes.append(Note("infinite_estimate", finding))
+    if source.point.get("var_method", 0) < 0:
+        finding = (
+            "The raters' means differ less than chance would make them, so their variance is "
+            "estimated below zero. The standard formulas keep that estimate."
+        )
+        notes.append(Note("negative_variance", finding))
+    if isinstance(fit, MixedVariances):
+        at_zero = {_OWNERS[name]: source.point[name] == 0 for name in fit.names[:-1]}
+        at_zero["subjects' variance of the one-way model"] = params["icc1"] == 0 < fit.point[0]
+        notes += [
+            Note("boundary", f"The {name} is estimated at zero, its boundary.")
+            for name, found in at_zero.items()
+            if found
+        ]
+        if not fit.reml and fit.crossed:
+            finding = (
+                "Maximum likelihood underestimates the variance of a few raters, which overstates "
+                "absolute agreement."
+            )
+            notes.append(Note("ml_bias", finding, "Report the default fit.", caution=True))
+    return notes
+
+
+def shared_variances(pattern: Mapping[str, Any]) -> Note:
+    """Say why a covariate pattern leaves the ICCs as they were."""
+    return Note(
+        "shared_variances",
+        f"The variances are those of all subjects, whatever their {series(pattern)}, so these ICCs "
+        "are the whole sample's.",
+        "For a subgroup's own ICC pass subset= to from_formula, or use fit_each(by=).",
+        caution=True,
+    )
+
+
+def raters_differ(source: ICCSource) -> bool:
+    """Tell whether the mean square of a few raters drives the uncertainty of ICC(2,1)."""
+    if not source.fit.crossed:
+        return False
+    strata = source.fit.strata
     noise = strata.mix[1:].sum(0) * strata.se
-    if strata.df[1] >= 30 or noise[1] <= noise[2] / 2:
-        return []
-    return [
+    return bool(strata.df[1] < 30 and noise[1] > np.linalg.norm(noise[2:]) / 2)
+
+
+def f_notes(source: ICCSource) -> list[Note]:
+    """Warn of the F interval where a few raters differ."""
+    finding = (
         "The F interval and test of absolute agreement are approximate, and too optimistic when "
-        'a few raters differ in level. To generalise to other raters, prefer inference="gci".'
-    ]
+        "a few raters differ in level."
+    )
+    remedy = 'To generalise to other raters, prefer inference="gci" or "robust".'
+    return [Note("few_raters", finding, remedy)] * raters_differ(source)
 
 
-def bootstrap_notes(res: Any) -> list[str]:
+def raters_wider(what: str, figures: str, fixed: str | None, n_raters: int) -> Note:
+    """Give the robust `figures` for `what`, and the `fixed` raters' if subjects sway it too."""
+    few = f"{counted(n_raters, 'rater')} say little about raters in general"
+    remedy = 'To generalise to other raters, report the robust one: fit(cov_type="robust").'
+    finding = f"{figures}. It is wider because the raters differ in level, and {few}."
+    if fixed is not None:
+        finding = (
+            f"{figures}, or {fixed} for these raters only. The usual interval is too optimistic "
+            f"here, because some subjects sway the estimate more than its assumptions allow, and "
+            f"{few}."
+        )
+        remedy += ' For these raters only, use inference="robust-fixed".'
+    return Note("robust_wider", f"The robust {what} is {finding}", remedy, caution=True)
+
+
+def bootstrap_notes(source: ICCSource) -> list[Note]:
     """Say what resampling subjects leaves out, and when it is biased."""
-    notes = [
+    if not source.fit.crossed:
+        return []
+    finding = (
         "Resampling subjects holds the raters fixed: the limits for absolute agreement, the SEM "
         "and the MDC apply to these raters, not to others like them."
-    ]
+    )
+    notes = [Note("fixed_raters", finding)]
     # A copied subject's errors pass for rater effects, which shrinks the error variance by one
     # part in each rater's subjects. Warn once that is half of its standard error.
-    df = res._strata("icc3").df[-1]
-    if len(res.model._data.method) - 1 > np.sqrt(df / 2):
-        notes.append(
+    if len(source.layout.data.method) - 1 > np.sqrt(source.fit.strata.df[2] / 2):
+        finding = (
             "Raters have so few subjects each that resampling mistakes errors for rater effects, "
-            'and overstates consistency. Prefer inference="f" or "gci".'
+            "and overstates consistency."
         )
+        notes.append(Note("sparse_raters", finding, 'Prefer inference="robust".', caution=True))
     return notes

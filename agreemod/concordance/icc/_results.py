@@ -1,54 +1,90 @@
 """The results of an ICC model."""
 
-from collections.abc import Callable, Mapping
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
-from agreemod.base._legacy_hypotheses import check_null, index_test, null_in_words
-from agreemod.base._legacy_intervals import INTERVAL_NAMES, RESAMPLED, Interval, sidedness
-from agreemod.base._legacy_results import AgreementResults, fixed_effects_table
+from agreemod.base._estimates import CovType
+from agreemod.base._mixed import LikelihoodResults
+from agreemod.base._model import AgreementModel
+from agreemod.base._plots import qq_plot, residual_plot
 from agreemod.concordance.icc import _forms as forms
-from agreemod.concordance.icc._notes import WHICH_FORM, bootstrap_notes, f_notes, fit_notes
+from agreemod.concordance.icc import _notes as notes
+from agreemod.concordance.icc._intervals import METHODS
 from agreemod.concordance.icc._plots import forms_plot, ratings_plot
-from agreemod.concordance.icc._variances import Variances
-from agreemod.data._errors import check_between, check_choice
+from agreemod.concordance.icc._source import ICCEstimand, ICCSource
+from agreemod.concordance.icc._variances import MixedVariances
+from agreemod.data._errors import DataError, check_between, check_choice
+from agreemod.data._notes import Note
+from agreemod.data._profile import _pattern
 from agreemod.data._types import Array, Seed
-from agreemod.inference._delta import delta_method, stack
+from agreemod.diagnostics._readings import Readings
+from agreemod.inference._intervals import sidedness
 from agreemod.inference._outcomes import HypothesisTest
-from agreemod.inference._pivots import N_PIVOTS, Strata
-from agreemod.inference._resampling import MonteCarlo, quantile_limits
+from agreemod.inference._robust import materially_wider, wider_note
 from agreemod.report._document import Table
-from agreemod.report._format import number, p_value
+from agreemod.report._format import confidence, number, p_value
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SOURCES = {"var_subject": "Subjects", "var_method": "Raters", "var_error": "Error"}
+_SOURCES = {
+    "var_subject": "Subjects",
+    "var_method": "Raters",
+    "var_subject_method": "Subjects by raters",
+    "var_error": "Error",
+}
+# What the one-way model's variances are called, where it is the only one.
+_PUBLIC = {"between": "var_subject", "nested": "var_subject_method", "within": "var_error"}
+_ESTIMATORS = {
+    "anova": "analysis of variance",
+    "reml": "restricted maximum likelihood",
+    "ml": "maximum likelihood",
+}
+_ICC = "intraclass correlation coefficient"
+_IN_WORDS = {
+    "icc1": f"one-way {_ICC}, ICC(1,1)",
+    "icc2": f"{_ICC} for absolute agreement, ICC(2,1)",
+    "icc3": f"{_ICC} for consistency, ICC(3,1)",
+    "icc1k": f"one-way {_ICC} of a mean of {{k}} ratings, ICC(1,k)",
+    "icc2k": f"{_ICC} for absolute agreement of a mean of {{k}} ratings, ICC(2,k)",
+    "icc3k": f"{_ICC} for consistency of a mean of {{k}} ratings, ICC(3,k)",
+    "icc_intra": f"intra-rater {_ICC}",
+    "sem": "standard error of measurement",
+    "mdc": "95% minimal detectable change",
+    "sem_consistency": "standard error of measurement for consistency",
+    "sem_intra": "intra-rater standard error of measurement",
+}
 
 
-class ICCResults(AgreementResults):
+class ICCResults(LikelihoodResults[AgreementModel]):
     """Fitted intraclass correlation coefficients.
 
     `params` holds the single-rating forms ``icc1`` (one-way), ``icc2`` (absolute agreement) and
-    ``icc3`` (consistency); the same for a mean of k ratings, ``icc1k``, ``icc2k`` and ``icc3k``;
-    the standard error of measurement ``sem``, the root of the raters' and the error variances;
-    and the minimal detectable change ``mdc``, which is 1.96 · √2 · ``sem``.
+    ``icc3`` (consistency); the same for a mean of k raters' ratings, ``icc1k``, ``icc2k`` and
+    ``icc3k``; the standard error of measurement ``sem``, the root of every variance but the
+    subjects'; the minimal detectable change ``mdc``, which is 1.96 · √2 · ``sem``; and
+    ``sem_consistency``, which leaves out the raters' variance. Replicated ratings add the
+    intra-rater ``icc_intra`` and ``sem_intra``.
 
     The choices of ``inference`` are:
 
     - ``"f"`` (default): Shrout and Fleiss's, with Satterthwaite's degrees of freedom if the
-      table is incomplete. That of ``icc2`` is too short when a few raters differ widely.
+      table is incomplete or replicated. That of ``icc2`` is too short when a few raters differ.
     - ``"gci"``: generalized pivots, which allow better for having sampled few raters.
-    - ``"bootstrap"``, ``"bca"``: resample subjects; they do not assume normality, but hold for
-      these raters only.
+    - ``"robust"``: a jackknife of the subjects, which does not assume that they or the errors are
+      normal, widened for having sampled the raters. Two or three raters make it very wide.
+    - ``"robust-fixed"``: the same for these raters only, as for the sessions of a retest.
+    - ``"bootstrap"``, ``"bca"``: resample subjects, and so hold for these raters only.
 
-    The plots are ``"ratings"``, each rating against its subject's mean, and ``"forms"``, the
-    ICCs with their intervals, which takes the options of `conf_int`.
+    The plots are ``"ratings"``, each rating against its subject's mean; ``"forms"``, the ICCs with
+    their intervals, which takes the options of `conf_int`; ``"concordance"``; ``"residuals"``; and
+    ``"qq"``.
 
     Attributes
     ----------
@@ -64,72 +100,27 @@ class ICCResults(AgreementResults):
     """
 
     _title = "Intraclass correlation coefficient"
-    _headline = "icc2"
-    _index_name = "intraclass correlation coefficient for absolute agreement, ICC(2,1)"
-    _inferences = ("f", "gci", "bootstrap")
-    _labels = forms.LABELS
     _citation = "Shrout and Fleiss 1979"
 
     def __init__(
-        self, model: Any, one_way: Variances, two_way: Variances | None, estimator: str
+        self,
+        model: AgreementModel,
+        source: ICCSource,
+        estimator: str,
+        cov_type: CovType,
+        k_stated: bool,
     ) -> None:
-        self._fits = [one_way] if two_way is None else [one_way, two_way]
-        self._counts = np.bincount(model._data.subject.codes)
-        usual = self._counts[0] if np.ptp(self._counts) == 0 else 1 / np.mean(1 / self._counts)
-        self.n_averaged = float(model._n_averaged or usual)
-        if two_way is None:
-            self._headline = "icc1"
-            self._index_name = "one-way intraclass correlation coefficient, ICC(1,1)"
-        self._estimator_name = "analysis of variance"
-        if estimator == "reml":
-            crossing = "" if two_way is None else " with crossed raters"
-            self._estimator_name = f"restricted maximum likelihood{crossing}"
-        self._refit_cost = max(fit.cost for fit in self._fits)
-        point = np.concatenate([fit.point for fit in self._fits])
-        params, cov = delta_method(
-            partial(forms.icc_indices, k=self.n_averaged),
-            dict(zip(forms.COMPONENTS, point, strict=False)),
-            self._joint_cov(len(model._data.method)),
-        )
-        undefined = ~np.isfinite(np.diag(cov))
-        cov[undefined], cov[:, undefined] = np.nan, np.nan
-        super().__init__(model, params, cov, estimator=estimator)
-        self._ranges = self._possible_values()
-
-    def _joint_cov(self, n_raters: int) -> Array:
-        """Give each model's variances their own covariance, and link them by the two-way model."""
-        if len(self._fits) == 1:
-            return self._fits[0].cov
-        one, two = (fit.strata for fit in self._fits)
-        # The one-way variances as the two-way ones imply them; exact in a complete table.
-        implied = np.array([[1, -1 / n_raters, 0], [0, 1, 1]]) @ two.mix * two.se
-        loadings = linalg.solve_triangular(one.mix, implied)
-        # The nearest orthonormal rows, since the one-way mean squares are independent.
-        lengths = np.linalg.norm(loadings, axis=1, keepdims=True)
-        left, _, right = np.linalg.svd(loadings / np.where(lengths, lengths, 1), False)
-        root = np.vstack([one.mix * one.se @ left @ right, two.mix * two.se])
-        return root @ root.T
-
-    def _possible_values(self) -> dict[str, tuple[float, float]]:
-        least = dict.fromkeys(self._singles, 0.0)
-        if self.estimator == "anova":
-            k = self._counts[0]
-            least = {key: -1 / (k - 1 - (key == "icc2") * k / self.n_groups) for key in least}
-        return {
-            key: (float(value), 1.0 if key.startswith("icc") else np.inf)
-            for key, value in forms.with_averages(least, 0, self.n_averaged).items()
-        }
-
-    @property
-    def _singles(self) -> list[str]:
-        return [key for key in forms.FORMS if key in self._params]
-
-    @property
-    def _forms(self) -> list[str]:
-        return [key for key in self._params.index if key.startswith("icc")]
-
-    def _strata(self, key: str) -> Strata:
-        return self._fits[not key.startswith("icc1")].strata
+        self._source, self._fit, self._k_stated = source, source.fit, k_stated
+        self._indices = ICCEstimand(source, estimator == "anova")
+        self._regression, self.n_averaged = source.fit, source.k
+        self._headline = self._concordance_key = "icc2" if source.fit.crossed else "icc1"
+        self._index_name = _IN_WORDS[self._headline]
+        self._analysis_name = f"{_ICC} of a {'two' if source.fit.crossed else 'one'}-way "
+        self._analysis_name += "random-effects model"
+        crossing = " with crossed raters" * (source.fit.crossed and estimator != "anova")
+        self._estimator_name = _ESTIMATORS[estimator] + crossing
+        self._pattern_notes: list[Note] = []
+        super().__init__(model, self._indices, METHODS, estimator=estimator, cov_type=cov_type)
 
     @property
     def icc(self) -> float:
@@ -149,79 +140,51 @@ class ICCResults(AgreementResults):
         return float(self._params["icc1"])
 
     @property
+    def icc_intra(self) -> float:
+        """The agreement of two ratings by one rater; only where some are replicated."""
+        if forms.INTRA not in self._params:
+            raise AttributeError(
+                "icc_intra needs several raters, and replicates. For one rater's repeated "
+                "ratings, icc is the intra-rater reliability."
+            )
+        return float(self._params[forms.INTRA])
+
+    @property
     def variances(self) -> pd.Series:
-        """The variances of subjects, raters (``var_method``, where crossed) and errors."""
-        point = self._fits[-1].point
-        return pd.Series(point, list(_SOURCES)[:: 1 if len(point) == 3 else 2], copy=True)
-
-    @property
-    def fe_params(self) -> pd.Series:
-        """The fixed effects: the intercept and the covariates."""
-        return pd.Series(self._fits[-1].beta, self.model._exog_names, copy=True)
-
-    @property
-    def bse_fe(self) -> pd.Series:
-        """The standard errors of the fixed effects."""
-        return pd.Series(self._fits[-1].bse, self.model._exog_names, copy=True)
+        """The variances of subjects, raters (``var_method``), their interaction, and errors."""
+        names = [_PUBLIC.get(name, name) for name in self._fit.names]
+        return pd.Series(self._fit.point, names, copy=True)
 
     @property
     def converged(self) -> bool:
         """Whether the optimiser, if one was needed, reached a maximum."""
-        return all(fit.converged for fit in self._fits)
+        return all(fit.converged for fit in self._source.fits)
 
-    # Intervals and tests.
+    @property
+    def _likelihood(self) -> MixedVariances:  # type: ignore[override]
+        return self._fit.maximised
 
-    def _indices(self, variances: list[Array]) -> Array:
-        parts = dict(zip(forms.COMPONENTS, np.hstack(variances).T, strict=False))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return stack(forms.icc_indices(parts, self.n_averaged))
+    @cached_property
+    def _fe_uncertainty(self) -> tuple[Array, float]:
+        cov, df = super()._fe_uncertainty
+        return (cov + self._fit.raters_cov if self.cov_type == "robust" else cov), df
 
-    def _reweighted(self, weights: Array) -> Array:
-        return self._indices([fit.reweighted(weights) for fit in self._fits])
+    def _refit(self, model: Any) -> "ICCResults":
+        return model.fit(reml=self.estimator != "ml", cov_type=self.cov_type)
 
-    def _pivots(self, options: MonteCarlo) -> Array:
-        rng, size = options.generator(), options.size(N_PIVOTS)
-        return self._indices([fit.strata.draw(rng, size) for fit in self._fits])
-
-    def _limits(self, inference: str, tail: float, options: MonteCarlo) -> Interval:
-        keys, estimates = self._params.index, self._params.to_numpy()
-        if inference in RESAMPLED:
-            found = self._resampled_limits(inference, tail, options)
-            if len(self._fits) == 2:
-                found = replace(found, notes=[*found.notes, *bootstrap_notes(self)])
-        elif inference == "gci":
-            draws = self._remember("gci", options, partial(self._pivots, options))
-            found = Interval(
-                quantile_limits(draws, tail), f"generalized pivots ({len(draws):,} draws)"
-            )
-        else:
-            singles = {
-                key: forms.f_limits(self._strata(key), forms.FORMS[key], tail)
-                for key in self._singles
-            }
-            sem = forms.sem_limits(self._fits[-1].strata, tail)
-            name = INTERVAL_NAMES["f"]
-            if self.estimator == "reml":
-                name += " with Satterthwaite's degrees of freedom"
-            found = Interval(
-                forms.with_averages(singles, sem, self.n_averaged), name, f_notes(self)
-            )
-        limits = dict(zip(keys, found.array(keys), strict=True))
-        # Stepping up the single forms' limits keeps the two in step, infinite draws or not.
-        singles = {key: limits[key] for key in self._singles}
-        lower, upper = stack(forms.with_averages(singles, limits["sem"], self.n_averaged))
-        if inference not in RESAMPLED:
-            lower, upper = np.minimum(lower, estimates), np.maximum(upper, estimates)
-        return replace(found, limits=np.column_stack([lower, upper]))
-
-    def _f_test(self, key: str, value: float) -> tuple[float, float, float]:
-        odds = value / (1 - value) / (self.n_averaged if key.endswith("k") else 1)
-        return forms.f_ratio(self._strata(key), forms.FORMS[key.rstrip("k")], odds)
+    def _at(self, pattern: Mapping[str, Any]) -> "ICCResults":
+        other = copy.copy(self)
+        _, other._pattern, found = _pattern(self.model._data, pattern)
+        other._pattern_notes = [*found, *[notes.shared_variances(pattern)] * bool(pattern)]
+        other._checked = self._checked
+        vars(other).pop("notes", None)
+        return other
 
     def test(
         self,
         value: float = 0.0,
         *,
+        key: str | None = None,
         form: str | None = None,
         alternative: str = "larger",
         alpha: float = 0.05,
@@ -241,8 +204,8 @@ class ICCResults(AgreementResults):
         ----------
         value : float
             The ICC under the null hypothesis, from 0 up to 1.
-        form : str, optional
-            A key of `params`, such as ``"icc3k"``. By default the headline.
+        key, form : str, optional
+            A key of `params`, such as ``"icc3k"``, under either name. By default the headline.
         alternative : {"larger", "smaller", "two-sided"}
             By default the test asks whether reliability is better than `value`.
         alpha : float
@@ -253,42 +216,102 @@ class ICCResults(AgreementResults):
         Returns
         -------
         HypothesisTest
-            Its statistic is F for ``inference="f"``, and otherwise a standard normal deviate.
+            For an ICC and ``inference="f"`` its statistic is F; otherwise a normal deviate.
 
         Examples
         --------
         >>> import agreemod as am
         >>> res = am.ICCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit()
-        >>> found = res.test(0.5, form="icc3")
+        >>> found = res.test(0.5, key="icc3")
         >>> found.df, found.reject
         ((15.0, 15.0), True)
         """
-        key = self._headline if form is None else form
-        check_choice("form", key, self._forms)
-        value = check_null(value)
-        options = MonteCarlo(n_resamples, rng, n_jobs, progress)
-        side, alpha = sidedness(alternative), check_between("alpha", alpha)
-        null = null_in_words(self._label(key).partition(" =")[0], side, value)
-        if self._inference(inference) != "f":
-            found = index_test(self, key, value, side, alpha, inference, options)
-            return replace(found, null=null)
-        ratio, *df = self._f_test(key, value)
-        pvalue = forms.f_pvalue(ratio, df[0], df[1], side)
-        interval = self._limits("f", alpha / 2 if side == "two-sided" else alpha, options)
-        lower, upper = interval.array(self._params.index)[self._params.index.get_loc(key)]
-        excluded = (lower > value and side != "smaller") or (upper < value and side != "larger")
-        notes = [*interval.notes] if key.startswith("icc2") and value > 0 else []
-        if excluded != (pvalue < alpha):
-            notes.append(
-                "The F interval leads to the other decision, because it approximates the degrees "
-                'of freedom at the estimate. With inference="gci" test and interval agree.'
-            )
-        return HypothesisTest(ratio, pvalue, alpha, null, interval.name, tuple(df), tuple(notes))
+        if form is not None:
+            if key not in (None, form):
+                raise DataError("key= and form= mean the same here: give only one.")
+            check_choice("form", form, [k for k in self._params.index if not self._has_units(k)])
+        key = key or form or self._headline
+        check_choice("key", key, self._estimand.keys)
+        if self._has_units(key) or isinstance(value, bool) or value != 0:
+            check_between("value", value, 0, self._parameter(key).high)
+        found = super().test(
+            value,
+            key=key,
+            alternative=alternative,
+            alpha=alpha,
+            inference=inference,
+            n_resamples=n_resamples,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        label = self._label(key)
+        return replace(found, null=found.null.replace(label, notes.short_name(label)))
+
+    def _has_units(self, key: str) -> bool:
+        return bool(self._parameter(key).units)
 
     # Reporting.
 
-    def _cautions(self) -> list[str]:
-        return fit_notes(self)
+    def _wider(
+        self,
+        frame: pd.DataFrame,
+        keys: Sequence[str],
+        alpha: float,
+        inference: str | None,
+        options: Mapping[str, Any],
+        digits: int = 3,
+    ) -> tuple[pd.DataFrame | None, list[Note]]:
+        """Show the robust interval unasked where the data give a reason, and name that reason.
+
+        With two or three raters it is nearly always the wider, even if they seem alike.
+        """
+        robust = super()._wider(frame, keys, alpha, inference, options, digits)[0]
+        if robust is None:
+            return None, []
+        side, shown = options.get("alternative", "two-sided"), []
+        fixed = self.conf_int(alpha, inference="robust-fixed", alternative=side)
+        ends = {"larger": ["lower"], "smaller": ["upper"]}.get(sidedness(side), ["lower", "upper"])
+        for key in keys:
+            usual, own, sampled = (
+                abs(table.loc[key, ends] - self._params[key]).sum()
+                for table in (frame, fixed, robust)
+            )
+            what = f"{confidence(alpha, side != 'two-sided')} of the {self._brief(key)}"
+            figures, alone = (
+                " to ".join(number(end, digits) for end in table.loc[key])
+                for table in (robust, fixed)
+            )
+            swayed, wider = materially_wider(np.array([own, sampled]), usual, self.n_groups)
+            if swayed and not materially_wider(sampled, own, self.n_groups):
+                shown.append(wider_note(what, figures, "subject"))
+            elif swayed or (wider and notes.raters_differ(self._source)):
+                n_raters = len(self.model._data.method)
+                shown.append(notes.raters_wider(what, figures, alone if swayed else None, n_raters))
+        return (robust if shown else None), shown
+
+    def _brief(self, key: str) -> str:
+        short = notes.short_name(self._label(key))
+        return self._in_words(key) if short == self._label(key) else short
+
+    def _assumptions(self) -> Mapping[str, str]:
+        found = dict(notes.REMEDIES)
+        if self._source.layout.cell is None:
+            del found["linked_replicates"]
+        return found
+
+    def _readings(self) -> Readings:
+        return Readings(self.model._data, self._fit.beta if len(self._fit.beta) > 1 else None)
+
+    def _fit_notes(self) -> list[Note]:
+        design = notes.design_notes(self._source, self._k_stated)
+        return [*design, *notes.fit_notes(self._indices), *self._pattern_notes]
+
+    def _leading(self) -> list[str]:
+        return [self._headline, *[forms.INTRA] * (forms.INTRA in self._params)]
+
+    def _in_words(self, key: str) -> str:
+        return _IN_WORDS[key].format(k=f"{self.n_averaged:.4g}")
 
     def _design_facts(self) -> list[tuple[str, str]]:
         facts, one = super()._design_facts(), len(self.model._data.method) == 1
@@ -296,26 +319,44 @@ class ICCResults(AgreementResults):
         return [fact for fact in renamed if not (one and fact[0] == "Raters")]
 
     def _facts(self) -> list[tuple[str, str]]:
-        span = dict.fromkeys(f"{count:,}" for count in (self._counts.min(), self._counts.max()))
-        return [("Ratings", f"{' to '.join(span)} per subject"), ("k", f"{self.n_averaged:.4g}")]
+        def span(counts: Array) -> str:
+            return " to ".join(dict.fromkeys(f"{n:,}" for n in (counts.min(), counts.max())))
+
+        layout = self._source.layout
+        ratings = f"{span(layout.counts)} per subject"
+        if layout.cell is not None:
+            ratings = f"{span(np.bincount(layout.cell))} by each of {span(layout.counts)} raters"
+        return [("Ratings", ratings), ("k", f"{self.n_averaged:.4g}"), *self._pattern_facts()]
 
     def _tables(self, alpha: float, digits: int) -> list[Table]:
         tests = []
-        for key in self._singles:
-            ratio, df1, df2 = self._f_test(key, 0)
+        for key in forms.singles_of(self._source.point):
+            ratio, df1, df2 = self._source.ratio(key).f(0)
             shown = [f"{df:,.1f}".removesuffix(".0") for df in (df1, df2)]
             pvalue = p_value(forms.f_pvalue(ratio, df1, df2, "larger"))
             tests.append([forms.FORMS[key].meaning.capitalize(), number(ratio, 2), *shown, pvalue])
-        variances = [[_SOURCES[k], number(v, digits)] for k, v in self.variances.items()]
+        variances = [[_SOURCES[str(k)], number(v, digits)] for k, v in self.variances.items()]
         tables = [
             Table(["Test of ICC = 0", "F", "df1", "df2", "p"], tests),
             Table(["Source", "Variance"], variances),
         ]
-        if len(self.fe_params) > 1:
-            tables.append(fixed_effects_table(self.fe_params, self.bse_fe, alpha, digits))
-        if len(self._fits) == 2:
-            tables.append(Table(None, WHICH_FORM, "Which to use"))
+        if len(self._fit.beta) > 1:
+            tables += super()._tables(alpha, digits)
+        if self._fit.crossed:
+            intra = [notes.WITHIN_RATER] * (forms.INTRA in self._params)
+            tables.append(Table(None, [*notes.WHICH_FORM, *intra], "Which to use"))
         return tables
 
+    def _residual_plot(self, ax: "Axes | None" = None) -> "Axes":
+        return residual_plot(self.fittedvalues, self.resid, ax)
+
+    def _qq_plot(self, ax: "Axes | None" = None) -> "Axes":
+        return qq_plot(self.resid, "Residual", ax)
+
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
-        return {"ratings": partial(ratings_plot, self), "forms": partial(forms_plot, self)}
+        return {
+            "ratings": partial(ratings_plot, self.model._data),
+            "forms": partial(forms_plot, self),
+            "residuals": self._residual_plot,
+            "qq": self._qq_plot,
+        }

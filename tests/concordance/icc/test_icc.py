@@ -132,7 +132,7 @@ def test_subject_covariate_keeps_the_closed_form():
 
 def test_reml_of_a_complete_table_is_the_anova(monkeypatch):
     closed = fit(ratings(), "y ~ rater + age")
-    monkeypatch.setattr("agreemod.concordance.icc._variances.Anova.suits", lambda *_: False)
+    monkeypatch.setattr("agreemod.concordance.icc._layout.Layout.is_table", False)
     reml = fit(ratings(), "y ~ rater + age")
     assert reml.estimator == "reml"
     assert reml.to_frame().to_numpy() == approx(closed.to_frame().to_numpy(), rel=1e-6)
@@ -167,7 +167,8 @@ def test_a_resample_equals_refitting_its_copies(design, formula):
     copies = pd.concat([data[data.subject == s].assign(subject=i) for i, s in enumerate(picks)])
     weights = np.bincount(picks, minlength=res.n_groups)[None].astype(float)
     expected = fit(copies, formula, n_averaged=3).params
-    assert res._reweighted(weights)[0] == approx(expected.to_numpy(), rel=1e-6)
+    found = res._estimand.index(res._source.reweighted(weights))[0]
+    assert found == approx(expected.to_numpy(), rel=1e-6)
 
 
 @pytest.mark.parametrize("lost", [0, 0.2])
@@ -191,7 +192,7 @@ def test_order_labels_and_units_do_not_matter(lost, shift, scale):
     data = ratings(lost=lost)
     other = data.assign(y=shift + scale * data.y, rater=data.rater.map(lambda j: f"${9 - j}_"))
     found = fit(other.sample(frac=1, random_state=0)).to_frame()
-    found.loc[["sem", "mdc"]] /= scale
+    found.loc[["sem", "mdc", "sem_consistency"]] /= scale
     assert found.to_numpy() == approx(fit(data).to_frame().to_numpy(), rel=1e-5)
 
 
@@ -230,7 +231,7 @@ def test_perfect_agreement_and_perfect_consistency(lost):
     data = ratings(lost=lost)
     res = fit(data.assign(y=data.age))
     for inference in ("f", "gci"):
-        assert res.conf_int(inference=inference).to_numpy().T.tolist() == [[1] * 6 + [0, 0]] * 2
+        assert res.conf_int(inference=inference).to_numpy().T.tolist() == [[1] * 6 + [0] * 3] * 2
     assert "agree perfectly" in res.notes[-1] and res.test(0.99).pvalue == 0
     res = fit(data.assign(y=data.age + 0.1 * data.rater))
     assert list(res.variances) == approx(
@@ -257,7 +258,7 @@ def test_a_variance_at_zero_has_a_note_and_an_interval():
 @pytest.mark.parametrize(
     ("change", "formula", "message"),
     [
-        (lambda d: pd.concat([d, d[:1]]), "y ~ rater", "subject 0, rater 0.*CCCModel"),
+        (lambda d: pd.concat([d, d[:1]]), "y ~ rater", "subject 0, rater 0.*keep one"),
         (lambda d: d, "y ~ age + x", "is a covariate"),
         (lambda d: d, "y ~ rater * age", "random, so the formula cannot have 'rater:age'"),
         (lambda d: d.assign(subject=range(48)), "y ~ rater", "has two ratings"),
