@@ -40,6 +40,14 @@ _OPTIONS = {
     ),
     **dict.fromkeys(("subject", "id", "group"), "The column of subjects is groups=."),
     **dict.fromkeys(("random", "exog_re", "exog_vc"), "CCCModel takes re_formula=, vc_formula=."),
+    **dict.fromkeys(
+        ("figsize", "dpi", "fig"), "For a figure of your own size, make its axes and pass ax=."
+    ),
+    **dict.fromkeys(
+        ("color", "colour", "marker", "style", "fontsize", "xlim", "ylim", "grid", "legend"),
+        "A plot returns its matplotlib axes: style it through them.",
+    ),
+    "hue": "The concordance plot marks subgroups with by=.",
     "cov_kwds": 'cov_type="robust" needs no more: it takes subjects as the clusters.',
 }
 

@@ -53,7 +53,7 @@ def test_forest_marks_open_and_undefined_limits():
     rows = np.array([[1, 0, np.inf], [np.nan] * 3, [2, 2, 2]])
     ax = forest(["a", "b", "c"], rows, "Slope", "Model", 1, None)
     assert [text.get_text() for text in ax.texts] == [
-        "1.0\n(0.0 to inf)",
+        "1.0\n(0.0 to ∞)",
         "n/a",
         "2.0\n(2.0 to 2.0)",
     ]
