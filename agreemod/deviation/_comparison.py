@@ -10,10 +10,9 @@ from agreemod.base._estimates import CovType
 from agreemod.data._errors import DataError
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
-from agreemod.data._types import Array
-from agreemod.deviation._diagnostics import normality_notes, trend_notes
 from agreemod.deviation._differences import Differences
 from agreemod.diagnostics._check import Check
+from agreemod.diagnostics._shape import bias_trend, off_line, spread_trend
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._intervals import IntervalMethod
 from agreemod.inference._sources import Source
@@ -89,8 +88,8 @@ class Comparison:
         """Return what there is to say about the fit."""
         return []
 
-    def checks(self) -> list[Check]:
-        """Run the checks that apply."""
+    def checks(self) -> list[Check | None]:
+        """Run the checks of the differences; None for one that cannot be made."""
         return []
 
     def facts(self) -> list[tuple[str, str]]:
@@ -112,18 +111,15 @@ class Comparison:
             text += f", matched by {self.data.factors['replicate'].name}"
         return "Pairs", text
 
-    def _trend_checks(self, remedy: str) -> list[Check]:
+    def _trend_checks(self, remedy: str) -> list[Check | None]:
         """Check that one bias and one SD hold at every magnitude."""
-        found = {
-            "spread_grows" if "spread" in text else "bias_trend": text.strip()
-            for text in trend_notes(self.differences, "")
-        }
+        found = self.differences
+        if found.magnitude is None:
+            return []
+        magnitude, means = found.average(found.magnitude), found.subjects.means
+        line = means - off_line(magnitude, means)
+        sizes = found.average(abs(found.values - line[found.subject]))
         return [
-            Check(code).flagged(found[code], remedy) if code in found else Check(code)
-            for code in ("bias_trend", "spread_grows")
+            bias_trend(magnitude, means, 100 * found.rounding, remedy),
+            spread_trend(magnitude, sizes, 100 * found.rounding, remedy),
         ]
-
-    def _normality_check(self, values: Array, rounding: float, effect: str, remedy: str) -> Check:
-        """Check that the subjects' `values` are normal."""
-        found, check = normality_notes(values, rounding, effect), Check("non_normal")
-        return check.flagged(found[0], remedy) if found else check

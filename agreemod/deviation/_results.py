@@ -2,8 +2,10 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from agreemod.base._estimates import CovType
@@ -14,6 +16,7 @@ from agreemod.deviation._comparison import Comparison, in_words
 from agreemod.deviation._model import DifferenceModel
 from agreemod.deviation._several import SideBySide, shared_methods
 from agreemod.diagnostics._check import Check
+from agreemod.diagnostics._readings import Readings
 from agreemod.inference._deviation_bounds import pair_codes
 from agreemod.report._document import Table
 from agreemod.report._format import in_sentence
@@ -98,10 +101,12 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
     def _pair_fit(self, first: Any, second: Any) -> Any:
         if first != self.model.reference:
             return super()._pair_fit(first, second)
-        if not self._several:
-            return self
-        own = [each for each in self._comparisons if each.other == second]
-        return self._with(self.model._parts[second], own)
+        return self._alone[second] if self._several else self
+
+    @cached_property
+    def _alone(self) -> "dict[Any, DifferenceResults[C]]":
+        """The results of each of several methods against the reference."""
+        return {c.other: self._with(self.model._parts[c.other], [c]) for c in self._comparisons}
 
     def _default_plot(self, first: str, options: Mapping[str, Any]) -> str:
         return "forest" if self._several and "pair" not in options else first
@@ -120,11 +125,27 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
             )
         return found
 
+    def _assumptions(self) -> Mapping[str, str]:
+        codes = ("influential_subject", "negative_correlation", "linked_replicates")
+        reverse = "Check whether one scale is reversed, or the subjects' readings are mismatched."
+        return {} if self._several else dict.fromkeys(codes, "") | {codes[1]: reverse}
+
+    def _readings(self) -> Readings:
+        data = self.model._data
+        if self._first.scale == "difference" or data.y.min() <= 0:
+            return Readings(data)
+        # Ratios and percentages are judged as logarithms, but a note quotes the readings.
+        found = Readings(replace(data, y=np.log(data.y)))
+        found.data = data
+        return found
+
     def _checks(self) -> list[Check]:
+        if not self._several:
+            return [check for check in self._first.checks() if check is not None]
         return [
             check if check.note is None else replace(check, note=self._about(c, [check.note])[0])
             for c in self._comparisons
-            for check in c.checks()
+            for check in self._alone[c.other]._checked
         ]
 
     def _leading(self) -> list[str]:

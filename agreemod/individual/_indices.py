@@ -7,6 +7,7 @@ the replicates' own variance, which is ``scale`` unless a constant replaces it.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations, product
 from typing import Any
 
@@ -14,17 +15,12 @@ import numpy as np
 
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components
+from agreemod.inference._estimand import Index
+from agreemod.inference._parameters import LOG, Parameter
+from agreemod.inference._sources import Source
 
 # The FDA's limit of individual bioequivalence, IEC <= 2.4948, on the CIA's scale.
 USUAL_LIMIT = 0.445
-
-LABELS = {
-    "cia": "CIA",
-    "iec": "IEC",
-    "tau2": "Inter-method variance",
-    "var_within": "Within-subject variance",
-    "var_interaction": "Subject-by-method variance",
-}
 
 
 @dataclass(frozen=True)
@@ -98,6 +94,37 @@ class Contrast:
             "var_within": within,
             "var_interaction": interaction,
         }
+
+    @property
+    def index(self) -> Index:
+        """What ``params`` holds."""
+        parameters = [
+            Parameter("cia", "CIA", 0.0, 1.0 if self.bounded else np.inf, LOG),
+            Parameter("iec", "IEC", 0.0 if self.bounded else -2.0),
+            Parameter.variance("tau2", "Inter-method variance"),
+            Parameter.variance("var_within", "Within-subject variance"),
+            Parameter.variance("var_interaction", "Subject-by-method variance"),
+        ]
+        return Index(parameters, self.indices, partial(self.indices, truncate=False))
+
+
+class Disagreement(Source):
+    """A fit's five components.
+
+    Attributes
+    ----------
+    contrast : Contrast
+        What they compare.
+    df : float
+        The degrees of freedom of their covariance.
+    """
+
+    contrast: Contrast
+    df: float
+
+    def by_method(self) -> tuple[Array, Array, Array]:
+        """Return each method's mean, and its within- and between-subject variances."""
+        raise NotImplementedError
 
 
 def iec_of(cia: Any) -> Any:

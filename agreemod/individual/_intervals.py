@@ -1,9 +1,39 @@
-"""Intervals for the CIA's variances, from the covariance of its components."""
+"""The intervals of the CIA, of the IEC that it converts to, and of its variances."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
+from scipy import special
 
+from agreemod.data._notes import Note
 from agreemod.data._types import Array
-from agreemod.inference._delta import normal_limits
+from agreemod.individual._indices import Disagreement, iec_of
+from agreemod.individual._moments import Moments
+from agreemod.inference._delta import normal_limits, stack
+from agreemod.inference._drawn import FEW_DRAWS, BCa, Bootstrap
+from agreemod.inference._estimand import Estimand
+from agreemod.inference._intervals import (
+    Interval,
+    IntervalMethod,
+    Wald,
+    null_in_words,
+    sided_pvalue,
+)
+from agreemod.inference._outcomes import HypothesisTest
+from agreemod.inference._parameters import LOG
+from agreemod.inference._resampling import (
+    N_REFITS,
+    MonteCarlo,
+    bootstrap,
+    drop_failed,
+    quantile_limits,
+)
+from agreemod.inference._robust import Robust
+
+SMALL_SAMPLE = 100
 
 # Each variance as one positive combination of the components minus another. The columns are
 # between, scale, within, systematic and observed.
@@ -21,10 +51,163 @@ def variance_limits(point: Array, cov: Array, tail: float, df: float) -> dict[st
         values, joint = np.maximum(rows @ point, 0), rows @ cov @ rows.T
         se = np.sqrt(np.maximum(np.diag(joint), 0))
         corr = np.clip(joint[0, 1] / se[0] / se[1], -1, 1) if se.all() else 0.0
-        ends = [normal_limits(*part, tail, "log", df) for part in zip(values, se, strict=True)]
+        ends = [normal_limits(*part, tail, LOG, df) for part in zip(values, se, strict=True)]
         # A log-scale limit can overflow when there are very few subjects.
         moves = np.minimum(abs(np.array(ends) - values[:, None]), 1e150)
         first, second = moves[0], moves[1, ::-1]
         reach = np.sqrt((first - second) ** 2 + 2 * (1 - corr) * first * second)
         found[key] = np.maximum(max(values[0] - values[1], 0) + np.array([-1, 1]) * reach, 0)
     return found
+
+
+def se_log(estimand: Estimand[Disagreement]) -> float:
+    """Return the standard error of log CIA, ignoring its bound at 1."""
+    point = estimand.source.point
+    return float(estimand.se[0] * point["between"] / point["scale"])
+
+
+class _Converted(IntervalMethod[Disagreement]):
+    """Gives the IEC the CIA's limits, converted, so that the two always agree."""
+
+    def held(self, estimand: Estimand[Disagreement], tail: float, options: MonteCarlo) -> Interval:
+        found = super().held(estimand, tail, options)
+        limits = found.array()
+        limits[1] = iec_of(limits[0, ::-1])
+        return found
+
+
+class _FromError(_Converted):
+    """Limits for the CIA from its standard error, beside MOVER's for the variances."""
+
+    piles_up = False
+
+    def cia(self, estimand: Estimand[Disagreement], tail: float, options: MonteCarlo) -> Interval:
+        """Return the CIA's limits."""
+        raise NotImplementedError
+
+    def limits(
+        self, estimand: Estimand[Disagreement], tail: float, options: MonteCarlo
+    ) -> Interval:
+        found, source = self.cia(estimand, tail, options), estimand.source
+        ends, variances = (
+            found.array(),
+            variance_limits(stack(source.point), source.cov, tail, source.df),
+        )
+        return replace(found, limits={"cia": ends, "iec": iec_of(ends[::-1]), **variances})
+
+
+class _Delta(_FromError):
+    key = "delta"
+    aliases = ("wald",)
+
+    def __init__(self, better: str) -> None:
+        self._better = better
+
+    def cia(self, estimand: Estimand[Disagreement], tail: float, options: MonteCarlo) -> Interval:
+        ends = np.array(normal_limits(estimand.estimate[0], estimand.se[0], tail))
+        note = Note(
+            "small_sample",
+            f"With fewer than {SMALL_SAMPLE} subjects the delta interval is too narrow.",
+            f"{self._better} holds its confidence level better.",
+            caution=True,
+        )
+        return Interval(ends, "delta method", [note] * (estimand.source.df + 1 < SMALL_SAMPLE))
+
+    def deviate(
+        self, estimand: Estimand[Disagreement], key: str, value: float, options: MonteCarlo
+    ) -> float:
+        if key == "cia":
+            return Wald[Disagreement]().deviate(estimand, key, value, options)
+        return super().deviate(estimand, key, value, options)
+
+
+class _Log(_FromError):
+    key = "log"
+
+    def cia(self, estimand: Estimand[Disagreement], tail: float, options: MonteCarlo) -> Interval:
+        cia, df = estimand.estimate[0], estimand.source.df
+        ends = normal_limits(cia, cia * se_log(estimand), tail, LOG, df)
+        return Interval(np.array(ends), "log scale with Student's t")
+
+    def tails(self, estimand: Estimand[Disagreement], t: float, options: MonteCarlo) -> Array:
+        """Return the chances of a larger and of a smaller studentised log CIA."""
+        return special.stdtr(estimand.source.df, [-t, t])
+
+    def df(self, source: Disagreement) -> float | None:
+        """Return the degrees of freedom of the test."""
+        return source.df
+
+    def test(
+        self,
+        estimand: Estimand[Disagreement],
+        key: str,
+        value: float,
+        side: str,
+        alpha: float,
+        options: MonteCarlo,
+    ) -> HypothesisTest:
+        if key != "cia" or value == 0:
+            return super().test(estimand, key, value, side, alpha, options)
+        options, change = options.seeded(), np.log(estimand.estimate[0] / value)
+        with np.errstate(divide="ignore"):
+            t = float(np.divide(change, se_log(estimand))) if change else 0.0
+        found, (larger, smaller) = (
+            self.cia(estimand, 0.25, options),
+            self.tails(estimand, t, options),
+        )
+        pvalue, null = sided_pvalue(larger, smaller, side), null_in_words("CIA", side, value)
+        df = self.df(estimand.source)
+        return HypothesisTest(t, pvalue, alpha, null, found.name, df, tuple(found.notes))
+
+
+class _Studentised(_Log):
+    key = "bootstrap-t"
+
+    def __init__(self, source: Moments) -> None:
+        self._source = source
+
+    def n_draws(self, options: MonteCarlo) -> int:
+        return options.size(N_REFITS)
+
+    def _draws(self, options: MonteCarlo) -> tuple[Array, list[Note]]:
+        draw = partial(bootstrap, self._source.studentized, self._source.n_units, options)
+        return drop_failed(self._source.remember(self.key, options, draw))
+
+    def cia(self, estimand: Estimand[Disagreement], tail: float, options: MonteCarlo) -> Interval:
+        draws, notes = self._draws(options)
+        with np.errstate(over="ignore"):
+            factors = np.exp(-se_log(estimand) * quantile_limits(draws, tail)[0, ::-1])
+        name = f"bootstrap-t of subjects on the log scale ({len(draws):,} resamples)"
+        notes += [FEW_DRAWS] * bool((len(draws) + 1) * tail < 1)
+        return Interval(estimand.estimate[0] * factors, name, notes)
+
+    def tails(self, estimand: Estimand[Disagreement], t: float, options: MonteCarlo) -> Array:
+        draws = np.sort(self._draws(options)[0][:, 0])
+        below = np.interp(t, draws, np.arange(1, len(draws) + 1) / (len(draws) + 1))
+        return np.array([1 - below, below])
+
+    def df(self, source: Disagreement) -> None:
+        return None
+
+
+class _Robust(_Converted, Robust[Disagreement]):
+    piles_up = False
+
+
+class _Bootstrap(_Converted, Bootstrap[Disagreement]):
+    pass
+
+
+class _BCa(_Converted, BCa[Disagreement]):
+    pass
+
+
+def offered(source: Disagreement) -> tuple[list[IntervalMethod[Any]], Mapping[str, str]]:
+    """Return the interval methods, the paper's first, and why any is not offered."""
+    methods: list[IntervalMethod[Any]] = [_Log(), _Robust(_Log()), _Bootstrap(), _BCa()]
+    if isinstance(source, Moments):
+        better = 'fit(cov_type="robust") or inference="bootstrap-t"'
+        return [_Delta(better), *methods, _Studentised(source)], {}
+    return [_Delta('fit(cov_type="robust")'), *methods], {
+        "bootstrap-t": "is for the moment estimator"
+    }

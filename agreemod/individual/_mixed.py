@@ -9,10 +9,11 @@ from agreemod.data._columns import Factor
 from agreemod.data._measurements import Measurements
 from agreemod.data._profile import Profile
 from agreemod.data._types import Array
-from agreemod.individual._indices import Contrast
+from agreemod.individual._indices import Contrast, Disagreement
 from agreemod.individual._moments import Moments
 from agreemod.inference._delta import stack
 from agreemod.inference._resampling import MonteCarlo, jackknife
+from agreemod.inference._sources import Deletions
 from agreemod.mixed.covariance._structure import Structure
 from agreemod.mixed.linear._components import MixedComponents
 from agreemod.mixed.linear._problem import Estimates, LinearFit, LinearMixed
@@ -32,8 +33,8 @@ def _interactions(contrast: Contrast) -> list[Array]:
     return found[:1] if len(codes) == 2 else found
 
 
-def fit_mixed(data: Measurements, contrast: Contrast) -> LinearFit:
-    """Fit subject, subject-by-method and method-specific error variances by REML."""
+def fit_mixed(data: Measurements, contrast: Contrast, reml: bool) -> LinearFit:
+    """Fit subject, subject-by-method and method-specific error variances."""
     components = {
         f"var_subject_method[{i}]": Factor(
             data.method.name, effects[data.method.codes], pd.RangeIndex(2)
@@ -41,10 +42,10 @@ def fit_mixed(data: Measurements, contrast: Contrast) -> LinearFit:
         for i, effects in enumerate(_interactions(contrast))
     }
     structure = Structure(data.subject, components, data.method)
-    return LinearMixed(data.y, data.design.matrix, structure).fit()
+    return LinearMixed(data.y, data.design.matrix, structure).fit(reml)
 
 
-def leave_out_fits(fit: LinearFit) -> Estimates:
+def leave_out_fits(fit: LinearFit, progress: bool | None) -> Estimates:
     """Refit without each subject, or each group of them if they are many; NaN marks a failure."""
     n, p, size = len(fit.structure.subject), len(fit.beta), len(fit.theta)
     # Every refit reads all subjects, so the largest studies get fewer and larger groups.
@@ -55,13 +56,13 @@ def leave_out_fits(fit: LinearFit) -> Estimates:
         return np.hstack([fits.theta, fits.coef, fits.cov_coef.reshape(len(weights), -1)])
 
     cost = max(fit.problem.resample_cost, n)
-    rows = jackknife(flat, group.max() + 1, MonteCarlo(progress=False), cost=cost)
+    rows = jackknife(flat, group.max() + 1, MonteCarlo(progress=progress), cost=cost)
     theta, coef, cov = np.split(rows, [size, size + p], axis=1)
     return replace(fit.estimates, theta=theta, coef=coef, cov_coef=cov.reshape(-1, p, p))
 
 
-class Adjusted:
-    """The components at a covariate profile, with the same interface as the moments'.
+class Adjusted(Disagreement):
+    """The components at a covariate profile.
 
     Their covariance is the jackknife's. Real errors have heavy tails and grow with the level, so
     normal theory can give standard errors of half the true size.
@@ -70,7 +71,8 @@ class Adjusted:
     def __init__(
         self, fit: LinearFit, left_out: Estimates, profile: Profile, contrast: Contrast
     ) -> None:
-        self.fit, self.profile, self._contrast = fit, profile, contrast
+        self.fit, self.profile, self.contrast = fit, profile, contrast
+        self.n_units, self.cost = len(fit.structure.subject), fit.problem.resample_cost
         first, second = contrast.pairs.T
         spread = np.vstack([profile.difference(*pair) for pair in contrast.pairs])
         self._spread = spread / np.sqrt(2 * len(first))
@@ -78,9 +80,9 @@ class Adjusted:
         # Each variance's coefficient in half the variance of a difference between readings.
         self._shares = np.r_[0, apart, contrast.shares[:, 0]]
         values = self._values(fit.estimates)
-        self.point = {key: float(value[0]) for key, value in self._named(values).items()}
+        self.point = {key: float(value[0]) for key, value in self._components(values).items()}
         cov = MixedComponents(fit, self._spread, profile.means.mean(0)).cov[:-1, :-1]
-        refits = self._values(left_out)
+        self._refitted = refits = self._values(left_out)
         self.df = len(refits) - 1.0
         refits = refits[np.isfinite(refits).all(1)]
         self.n_failed, self.is_jackknife = len(left_out.theta) - len(refits), len(refits) >= 3
@@ -92,21 +94,26 @@ class Adjusted:
             among = links[zero] / np.sqrt(np.diag(cov)[zero])[:, None]
             held = links @ np.linalg.pinv(among) @ links.T if zero.any() else 0
             cov = (len(refits) - 1) * np.cov(refits.T, ddof=0) + held
-        slopes = stack(self._named(np.eye(len(cov)))) - stack(self._named(0 * values))
+        slopes = stack(self._components(np.eye(len(cov)))) - stack(self._components(0 * values))
         self.cov = slopes.T @ cov @ slopes
 
     def _values(self, fits: Estimates) -> Array:
         """Return each fit's variances, then half the methods' mean squared difference."""
         return np.column_stack([fits.theta, fits.squared_length(self._spread)])
 
-    def _named(self, values: Array) -> dict[str, Array]:
+    def _components(self, values: Array) -> dict[str, Array]:
         between = values[:, :-1] @ self._shares + values[:, -1]
         errors = values[:, self.fit.structure.errors]
-        return self._contrast.components(between, values[:, -1], errors)
+        return self.contrast.components(between, values[:, -1], errors)
 
     def reweighted(self, weights: Array) -> dict[str, Array]:
         """Refit a batch of subject resamples."""
-        return self._named(self._values(self.fit.reweighted(weights)))
+        return self._components(self._values(self.fit.reweighted(weights)))
+
+    def leave_out(self) -> Deletions:
+        each = len(self._refitted) == self.n_units
+        units = np.arange(self.n_units) if each else None
+        return Deletions(self._components(self._refitted), units=units)
 
     def misfit(self, data: Measurements) -> float:
         """Divide the model's ratio of within- to between-method variance by its residuals' own.
@@ -114,18 +121,18 @@ class Adjusted:
         The two estimate the same thing, unless the model's covariance does not suit the data.
         """
         residuals = replace(data, y=data.y - data.design.matrix @ self.fit.beta)
-        found, point = Moments(residuals, self._contrast).point, self.point
+        found, point = Moments(residuals, self.contrast).point, self.point
         random = point["between"] - point["systematic"]
-        known = self._contrast.replicated[self._contrast.standards].all()
+        known = self.contrast.replicated[self.contrast.standards].all()
         key = "observed" if known and point["observed"] > 0 else "scale"
         if min(random, found[key], found["between"]) <= 0:
             return 1.0
         empirical = found[key] / found["between"]
-        return point[key] / random / (empirical if self._contrast.references else min(empirical, 1))
+        return point[key] / random / (empirical if self.contrast.references else min(empirical, 1))
 
     def by_method(self) -> tuple[Array, Array, Array]:
         """Return each method's mean at the profile, and its within and between variances."""
         theta, errors = self.fit.theta, self.fit.structure.errors
-        known = np.where(self._contrast.replicated, 1, np.nan)
+        known = np.where(self.contrast.replicated, 1, np.nan)
         means = self.fit.contrast(self.profile.means)[0]
         return means, known * theta[errors], known * theta[: errors.start].sum()

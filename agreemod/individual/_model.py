@@ -1,21 +1,19 @@
 """The coefficient of individual agreement, with or without reference methods."""
 
-import copy
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from agreemod.base._model import AgreementModel
-from agreemod.data._errors import DataError, check_between, counted, listing, show, warn
+from agreemod.base._estimates import CovType
+from agreemod.data._errors import DataError, check_between, check_choice, listing, warn
 from agreemod.individual._adjusted import AdjustedCIAResults
-from agreemod.individual._indices import Contrast
+from agreemod.individual._design import CIADesign
 from agreemod.individual._mixed import fit_mixed, leave_out_fits
-from agreemod.individual._moments import Moments
 from agreemod.individual._results import CIAResults
 
 
-class CIAModel(AgreementModel):
+class CIAModel(CIADesign):
     r"""The coefficient of individual agreement (CIA) of two or more methods.
 
     It asks whether readings of one subject by different methods differ much more than replicates
@@ -65,15 +63,13 @@ class CIAModel(AgreementModel):
     True
     """
 
-    _takes_covariates = True
-
     def __init__(
         self,
         endog: Any,
         exog: Any = None,
         *,
-        groups: Any,
-        method: Any,
+        groups: Any = None,
+        method: Any = None,
         missing: str = "drop",
         reference: Any = None,
         scale_variance: float | None = None,
@@ -88,88 +84,29 @@ class CIAModel(AgreementModel):
         self._constant = scale_variance
         super().__init__(endog, exog, groups=groups, method=method, missing=missing)
 
-    def _prepare(self) -> None:
-        data, method = self._data, self._data.method
-        codes = sorted(method.position(label) for label in self._references)
-        if len(set(codes)) < len(codes):
-            raise DataError(f"reference names a method twice: {listing(self._references)}.")
-        if len(codes) == len(method):
-            raise DataError(
-                f"Every method in column {show(method.name)} is a reference, so none is left to "
-                "compare with them. To treat all methods alike, leave out reference=."
-            )
-        self._references = list(method.labels[codes])
-        replicated = (data.counts > 1).sum(0) >= self._min_subjects
-        self._contrast = Contrast(tuple(codes), replicated, self._constant)
-        self._check_design()
-        self._moments = Moments(data, self._contrast)
-        self._check_variation()
+    def fit(
+        self,
+        estimator: Literal["moments", "reml", "ml"] | None = None,
+        *,
+        reml: bool | None = None,
+        cov_type: CovType = "nonrobust",
+        progress: bool | None = None,
+    ) -> CIAResults:
+        """Fit the model: by the paper's moments, or with covariates by a mixed model.
 
-    def _check_design(self) -> None:
-        data, contrast, least = self._data, self._contrast, self._min_subjects
-        labels = data.method.labels
-        lacking = [code for code in contrast.standards if not contrast.replicated[code]]
-        if lacking and self._constant is None:
-            whose = "the reference" if contrast.references else "every method"
-            usable = listing(labels[contrast.replicated], last="or")
-            other = f"Choose {usable} as the reference=, or pass" if usable else "Pass"
-            raise DataError(
-                f"The CIA needs replicates by {whose}, but fewer than {least} subjects in column "
-                f"{show(data.subject.name)} have two readings by {listing(labels[lacking])}. "
-                f"{other} a tolerable within-subject variance as scale_variance=."
-            )
-        seen = (data.counts > 0).astype(float)
-        shared = (seen.T @ seen)[tuple(contrast.pairs.T)]
-        if shared.min() < least:
-            raise DataError(
-                f"Methods {listing(labels[contrast.pairs[shared.argmin()]])} have "
-                f"{counted(int(shared.min()), 'subject')} in common, and at least {least} are "
-                f"needed. Check the IDs in column {show(data.subject.name)}, or remove a method."
-            )
-
-    def _check_variation(self) -> None:
-        point, data = self._moments.point, self._data
-        if point["between"] == 0:
-            raise DataError(
-                f"Every subject's readings of {show(data.response)} are identical across methods "
-                "and replicates: agreement is perfect, and the CIA is undefined even with "
-                "scale_variance=. Check that one column is not a copy of another."
-            )
-        if point["scale"] == 0:
-            raise DataError(
-                f"The within-subject variance of {listing(self._references or data.method.labels)} "
-                "is zero: replicates never differ, so there is nothing to scale by. Pass a "
-                "tolerable within-subject variance as scale_variance=."
-            )
-
-    def _references_of(self, first: Any, second: Any) -> list[Any]:
-        """Return a pair's reference, if exactly one of the two is one."""
-        found = [label for label in (first, second) if label in self._references]
-        return found if len(found) == 1 else []
-
-    def _for_pair(self, first: Any, second: Any) -> "CIAModel":
-        other = copy.copy(self)
-        other._references = self._references_of(first, second)
-        return other._with_data(self._data.only_methods([first, second]))
-
-    def _can_pair(self, first: Any, second: Any) -> bool:
-        """Tell whether the index compares a pair, or the pair can be fitted all the same."""
-        if self._references and not self._references_of(first, second):
-            try:
-                self._for_pair(first, second)
-            except DataError:
-                return False
-        return True
-
-    def _unscaled(self, references: list[Any]) -> "CIAModel":
-        """Return the model of the same data with other references and no constant."""
-        other = copy.copy(self)
-        other._references, other._constant = references, None
-        other._prepare()
-        return other
-
-    def fit(self) -> CIAResults:
-        """Fit the model: by the paper's moments, or with covariates by a mixed model's REML.
+        Parameters
+        ----------
+        estimator : {"moments", "reml", "ml"}, optional
+            By default the moments, or with covariates REML. Use ``"ml"`` to compare formulas
+            with ``lr_test``.
+        reml : bool, optional
+            statsmodels' spelling of ``"reml"`` and ``"ml"``.
+        cov_type : {"nonrobust", "robust"}
+            ``"robust"`` makes the jackknife's intervals the default. They allow for a small
+            sample and for heavy tails.
+        progress : bool, optional
+            Whether a mixed model shows a progress bar while it is refitted without each
+            subject. By default long runs on a terminal show one.
 
         Returns
         -------
@@ -182,11 +119,22 @@ class CIAModel(AgreementModel):
         >>> am.CIAModel.from_formula("sbp ~ method * sex", data, groups="subject").fit().estimator
         'reml'
         """
-        if self._data.covariates:
-            fit = fit_mixed(self._data, self._contrast)
-            res = AdjustedCIAResults(self, fit, leave_out_fits(fit), {})
-            # Overstated agreement is the fault that must not be missed.
-            for note in res._misfit_notes(least=0):
-                warn(note)
-            return res
-        return CIAResults(self, self._moments)
+        check_choice("estimator", estimator, ("moments", "reml", "ml", None))
+        check_choice("reml", reml, (True, False, None))
+        covariates, spelt = (
+            self._data.covariates,
+            None if reml is None else "reml" if reml else "ml",
+        )
+        if estimator and spelt and estimator != spelt:
+            raise DataError(f'reml={reml} contradicts estimator="{estimator}": give only one.')
+        chosen = estimator or spelt or ("reml" if covariates else "moments")
+        if chosen == "moments":
+            if covariates:
+                raise DataError(f'The moments cannot adjust for {listing(covariates)}: use "reml".')
+            return CIAResults(self, self._moments, chosen, cov_type)
+        fit = fit_mixed(self._data, self._contrast, chosen == "reml")
+        res = AdjustedCIAResults(self, fit, leave_out_fits(fit, progress), chosen, cov_type)
+        # Overstated agreement is the fault that must not be missed.
+        for note in res._misfit_notes(least=0):
+            warn(note)
+        return res

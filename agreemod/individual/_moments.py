@@ -7,7 +7,8 @@ import pandas as pd
 
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
-from agreemod.individual._indices import Contrast
+from agreemod.individual._indices import Contrast, Disagreement
+from agreemod.inference._sources import Deletions
 
 
 def _any_of_each(values: Array, codes: Array, size: int) -> Array:
@@ -16,7 +17,7 @@ def _any_of_each(values: Array, codes: Array, size: int) -> Array:
     return found
 
 
-class Moments:
+class Moments(Disagreement):
     """Each subject's within-method variances (the paper's A) and squared differences (its B).
 
     A subject counts in every term that its readings allow, and with the same weight as any other.
@@ -24,8 +25,9 @@ class Moments:
     """
 
     def __init__(self, data: Measurements, contrast: Contrast) -> None:
-        self._contrast, self._counts = contrast, data.counts
+        self.contrast, self._counts = contrast, data.counts
         n, k = data.counts.shape
+        self.n_units = n
         # Measuring from a reading of the same cell makes the scatter of equal readings exactly 0.
         cell = data.subject.codes * k + data.method.codes
         anchors = _any_of_each(data.y, cell, n * k)
@@ -47,7 +49,9 @@ class Moments:
         self._terms = np.where(self._present, terms, 0)
 
         self._averages, sizes = self._average(np.ones((1, n)))
-        self.point = {key: float(value[0]) for key, value in self._named(self._averages).items()}
+        self.point = {
+            key: float(value[0]) for key, value in self._components(self._averages).items()
+        }
         slopes = self._slopes()
         self.df = float(sizes[0, slopes[:2].any(0)].min() - 1)
         influence = self._influence(slopes, self._averages, sizes)
@@ -57,9 +61,9 @@ class Moments:
         sizes = weights @ self._present
         return weights @ self._terms / np.where(sizes > 0, sizes, np.nan), sizes
 
-    def _named(self, averages: Array) -> dict[str, Array]:
+    def _components(self, averages: Array) -> dict[str, Array]:
         between, differences, within = np.split(averages, self._splits, axis=1)
-        return self._contrast.components(between.mean(1), (differences**2).mean(1) / 2, within)
+        return self.contrast.components(between.mean(1), (differences**2).mean(1) / 2, within)
 
     def _slopes(self) -> Array:
         """Differentiate the components (rows) with respect to the terms' means (columns)."""
@@ -67,8 +71,8 @@ class Moments:
         between, differences, within = np.split(slopes, self._splits, axis=1)
         n_pairs = self._splits[0]
         between[0] = 1 / n_pairs
-        within[[2, 4]] = self._contrast.shares.T
-        within[1] = within[4] * (self._contrast.constant is None)
+        within[[2, 4]] = self.contrast.shares.T
+        within[1] = within[4] * (self.contrast.constant is None)
         differences[3] = self._averages[0, n_pairs : 2 * n_pairs] / n_pairs
         return slopes
 
@@ -79,12 +83,20 @@ class Moments:
 
     def reweighted(self, weights: Array) -> dict[str, Array]:
         """Compute the components for a batch of subject resamples."""
-        return self._named(self._average(weights)[0])
+        return self._components(self._average(weights)[0])
+
+    def leave_out(self) -> Deletions:
+        sizes, totals = self._present.sum(0) - self._present, self._terms.sum(0)
+        left = totals - self._terms
+        # What only rounding leaves of a sum is zero.
+        left *= abs(left) > 1e-12 * abs(totals)
+        parts = self._components(left / np.where(sizes > 0, sizes, np.nan))
+        return Deletions(parts, units=np.arange(self.n_units))
 
     def studentized(self, weights: Array) -> Array:
         """Return each resample's change in log CIA over its own standard error, as a column."""
         averages, sizes = self._average(weights)
-        parts, slopes = self._named(averages), self._slopes()
+        parts, slopes = self._components(averages), self._slopes()
         between, scale = parts["between"][:, None], parts["scale"][:, None]
         influence = self._influence(slopes[1] / scale - slopes[0] / between, averages, sizes)
         se = np.sqrt((weights * influence**2).sum(1, keepdims=True))
@@ -96,7 +108,7 @@ class Moments:
     def by_subject(self) -> tuple[Array, Array]:
         """Return each subject's ``between`` and the standards' variance; NaN where it has none."""
         terms = pd.DataFrame(np.where(self._present, self._terms, np.nan))
-        standards = [self._splits[1] + code for code in self._contrast.standards]
+        standards = [self._splits[1] + code for code in self.contrast.standards]
         between, within = terms.iloc[:, : self._splits[0]], terms[standards]
         return between.mean(axis=1).to_numpy(), within.mean(axis=1).to_numpy()
 

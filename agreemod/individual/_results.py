@@ -1,49 +1,55 @@
 """The results of a CIA model."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
-from scipy import special
 
-from agreemod.base._legacy_hypotheses import index_test, null_in_words, sided_pvalue
-from agreemod.base._legacy_intervals import RESAMPLED, Interval, sidedness
-from agreemod.base._legacy_results import AgreementResults
+from agreemod.base._estimates import CovType
 from agreemod.base._plots import concordance_plot
-from agreemod.data._errors import DataError, check_between, listing
-from agreemod.data._types import Array, Seed
-from agreemod.individual._indices import LABELS, USUAL_LIMIT, iec_of
-from agreemod.individual._intervals import variance_limits
-from agreemod.individual._notes import SMALL_SAMPLE, design_notes, estimate_notes
+from agreemod.base._results import AgreementResults
+from agreemod.data._errors import DataError, listing
+from agreemod.data._notes import Note
+from agreemod.data._types import Seed
+from agreemod.diagnostics._check import Check
+from agreemod.individual._design import CIADesign
+from agreemod.individual._indices import USUAL_LIMIT, Disagreement
+from agreemod.individual._intervals import offered
+from agreemod.individual._notes import design_notes, estimate_notes, own_checks
 from agreemod.individual._plots import disagreement_plot
 from agreemod.individual._related import related_indices
-from agreemod.inference._delta import delta_method, normal_limits, stack
+from agreemod.inference._estimand import Estimand
 from agreemod.inference._outcomes import HypothesisTest
-from agreemod.inference._resampling import MonteCarlo, bootstrap, drop_failed, quantile_limits
 from agreemod.report._document import Table
-from agreemod.report._format import number
+from agreemod.report._format import number, series
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NAMES = {"delta": "delta method", "log": "log scale with Student's t"}
+_ESTIMATORS = {
+    "moments": "the method of moments",
+    "reml": "restricted maximum likelihood",
+    "ml": "maximum likelihood",
+}
 
 
-class CIAResults(AgreementResults):
+class CIAResults(AgreementResults[CIADesign]):
     """A fitted coefficient of individual agreement.
 
     `params` holds ``cia``; the equivalent ``iec`` = 2 (1 − CIA) / CIA; the true inter-method
     variance ``tau2`` (τ²); the average within-subject variance ``var_within`` (σ*²); and
     ``var_interaction`` (σ_D²), the variance of the difference between two methods' true values.
-    A fit with covariates also has ``fe_params``, ``bse_fe``, ``llf``, ``aic`` and ``converged``.
+    A fit with covariates also has ``fe_params``, ``bse_fe``, ``llf``, ``aic``, ``converged``,
+    ``resid``, ``fittedvalues``, ``predict``, ``t_test``, ``wald_test_terms``, ``lr_test`` and
+    ``simulate``.
 
     The choices of ``inference`` are:
 
-    - ``"delta"`` (default): the paper's estimate ± z · SE. It is too narrow in small studies.
+    - ``"delta"`` or ``"wald"`` (default): the paper's estimate ± z · SE. It is too narrow in
+      small studies.
     - ``"log"``: the same on the log scale, with Student's t.
+    - ``"robust"``: the jackknife of subjects, or ``"log"`` wherever that reaches further.
     - ``"bootstrap"``, ``"bca"``: resample subjects.
     - ``"bootstrap-t"``: resample subjects and studentise log CIA; the choice for fewer than 100
       subjects. It is not available with covariates.
@@ -64,27 +70,16 @@ class CIAResults(AgreementResults):
     _title = "Coefficient of individual agreement"
     _headline = "cia"
     _index_name = "coefficient of individual agreement"
-    _inferences: tuple[str, ...] = ("delta", "log", "bootstrap", "bootstrap-t")
-    # The interval that covers best in small studies.
-    _best = "bootstrap-t"
-    _labels = LABELS
-    _estimator = "moments"
-    _estimator_name = "the method of moments"
     _citation = "Barnhart, Kosinski and Haber 2007"
 
-    def __init__(self, model: Any, source: Any) -> None:
-        contrast = model._contrast
-        self._source = source
-        # The slopes ignore the bounds, or an estimate on one would have no standard error.
-        free = partial(contrast.indices, truncate=False)
-        raw, cov = delta_method(free, source.point, source.cov)
-        self._se_log = float(np.sqrt(max(cov[0, 0], 0)) / raw["cia"])
-        self._ranges = {
-            "cia": (0.0, 1.0 if contrast.bounded else np.inf),
-            "iec": (0.0 if contrast.bounded else -2.0, np.inf),
-            "tau2": (0.0, np.inf),
-        }
-        super().__init__(model, contrast.indices(source.point), cov, estimator=self._estimator)
+    def __init__(
+        self, model: CIADesign, source: Disagreement, estimator: str, cov_type: CovType
+    ) -> None:
+        self._source, self._estimator_name = source, _ESTIMATORS[estimator]
+        estimand, (methods, refusals) = Estimand(source, source.contrast.index), offered(source)
+        super().__init__(
+            model, estimand, methods, estimator=estimator, cov_type=cov_type, refusals=refusals
+        )
 
     @property
     def cia(self) -> float:
@@ -96,44 +91,11 @@ class CIAResults(AgreementResults):
         """The individual equivalence coefficient."""
         return float(self._params["iec"])
 
-    # Intervals and the test.
-
-    def _reweighted(self, weights: Array) -> Array:
-        return stack(self.model._contrast.indices(self._source.reweighted(weights)))
-
-    def _studentized(self, options: MonteCarlo) -> tuple[Array, list[str]]:
-        draw = partial(bootstrap, self._source.studentized, self.n_groups, options)
-        return drop_failed(self._remember("bootstrap-t", options, draw))
-
-    def _limits(self, inference: str, tail: float, options: MonteCarlo) -> Interval:
-        source, cia = self._source, self.cia
-        if inference in RESAMPLED:
-            found = self._resampled_limits(inference, tail, options)
-            limits = found.array(self._params.index)
-            limits[1] = iec_of(limits[0, ::-1])
-            if limits[0, 0] == 1 and self.model._contrast.bounded:
-                note = 'Nearly every resample has a CIA of 1; inference="log" gives a lower limit.'
-                return replace(found, notes=[*found.notes, note])
-            return found
-        name, notes = _NAMES.get(inference, ""), list[str]()
-        if inference == "delta":
-            ends = np.array(normal_limits(cia, self.bse["cia"], tail))
-        elif inference == "log":
-            ends = np.array(normal_limits(cia, cia * self._se_log, tail, "log", source.df))
-        else:
-            draws, notes = self._studentized(options)
-            with np.errstate(over="ignore"):
-                ends = cia * np.exp(-self._se_log * quantile_limits(draws, tail)[0, ::-1])
-            name = f"bootstrap-t of subjects on the log scale ({len(draws):,} resamples)"
-            if (len(draws) + 1) * tail < 1:
-                notes.append("This level needs a larger n_resamples.")
-        variances = variance_limits(stack(source.point), source.cov, tail, source.df)
-        return Interval({"cia": ends, "iec": iec_of(ends[::-1]), **variances}, name, notes)
-
     def test(
         self,
-        value: float = USUAL_LIMIT,
+        value: float | None = None,
         *,
+        key: str | None = None,
         alternative: str = "larger",
         alpha: float = 0.05,
         inference: str | None = None,
@@ -146,9 +108,11 @@ class CIAResults(AgreementResults):
 
         Parameters
         ----------
-        value : float
+        value : float, optional
             The limit. The default, 0.445, is the FDA's IEC ≤ 2.4948. For another limit on the
             IEC, pass ``2 / (limit + 2)``.
+        key : str, optional
+            Another of `params` to test.
         alternative : {"larger", "smaller", "two-sided"}
             By default, rejecting shows individual agreement.
         alpha, inference, n_resamples, rng, n_jobs, progress
@@ -165,36 +129,20 @@ class CIAResults(AgreementResults):
         >>> am.CIAModel.from_formula("sbp ~ method", data, groups="subject").fit().test().reject
         True
         """
-        value = check_between("value", value, *self._range("cia"))
-        options, inference = (
-            MonteCarlo(n_resamples, rng, n_jobs, progress),
-            self._inference(inference),
-        )
-        if inference in RESAMPLED:
-            found = index_test(self, "cia", value, alternative, alpha, inference, options)
-            return replace(found, notes=(*found.notes, *self._advice()))
-        side, interval = sidedness(alternative), self._limits(inference, 0.25, options)
-        change, se = np.log(self.cia / value), self._se_log
-        if inference == "delta":
-            change, se = self.cia - value, self.bse["cia"]
-        with np.errstate(divide="ignore"):
-            statistic = float(np.divide(change, se)) if change else 0.0
-        if inference == "bootstrap-t":
-            draws = np.sort(self._studentized(options)[0][:, 0])
-            below = np.interp(statistic, draws, np.arange(1, len(draws) + 1) / (len(draws) + 1))
-            tails = [below, 1 - below]
-        elif inference == "log":
-            tails = special.stdtr(self._source.df, [statistic, -statistic])
-        else:
-            tails = special.ndtr([statistic, -statistic])
-        return HypothesisTest(
-            statistic,
-            sided_pvalue(tails[1], tails[0], side),
-            check_between("alpha", alpha),
-            null_in_words("CIA", side, value),
-            interval.name,
-            self._source.df if inference == "log" else None,
-            (*interval.notes, *(() if inference == self._best else self._advice())),
+        if value is None and key not in (None, "cia"):
+            raise DataError(
+                f"Only the CIA has a usual limit: give the value to test {key} against."
+            )
+        return super().test(
+            USUAL_LIMIT if value is None else value,
+            key=key,
+            alternative=alternative,
+            alpha=alpha,
+            inference=inference,
+            n_resamples=n_resamples,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
         )
 
     # The same fit, seen another way.
@@ -283,9 +231,6 @@ class CIAResults(AgreementResults):
             f"'{self.model._data.formula.text} * age'."
         )
 
-    def _pairs(self) -> list[tuple[Any, Any]]:
-        return [pair for pair in super()._pairs() if self.model._can_pair(*pair)]
-
     def pairwise(
         self, alpha: float = 0.05, inference: str | None = None, **options: Any
     ) -> pd.DataFrame:
@@ -304,7 +249,8 @@ class CIAResults(AgreementResults):
         DataFrame
             A row for each pair: the CIA's ``estimate``, ``se``, ``lower`` and ``upper``, then
             ``n_groups`` and `params`. If the model has a reference, ``reference`` names each
-            pair's. ``attrs["notes"]`` holds the pairs' notes, and why any pair is absent.
+            pair's. ``attrs["notes"]`` holds the pairs' notes. A pair that cannot be fitted
+            has NaN and a ``reason``.
 
         Examples
         --------
@@ -317,39 +263,47 @@ class CIAResults(AgreementResults):
         if self.model._references:
             found = [next(iter(self.model._references_of(*pair)), None) for pair in table.index]
             table["reference"] = pd.Series(found, table.index, dtype=object)
-        for pair in super()._pairs():
-            table.attrs["notes"].setdefault(
-                pair, ["Left out: the pair lacks the shared subjects or the varying replicates."]
-            )
         return table
 
     # Reporting.
 
-    def _advice(self) -> list[str]:
-        if self._source.df + 1 >= SMALL_SAMPLE:
-            return []
-        return [
-            f"With fewer than {SMALL_SAMPLE} subjects the delta interval is too narrow; "
-            f'inference="{self._best}" holds its confidence level better.'
-        ]
+    def _assumptions(self) -> Mapping[str, str]:
+        codes = ("influential_subject", "confounded_covariate")
+        return dict.fromkeys(codes, "") | {
+            "negative_correlation": "Check whether one scale is reversed.",
+            "spread_grows": "If the errors are proportional, analyse the readings' logarithms.",
+        }
 
-    def _cautions(self) -> list[str]:
+    def _checks(self) -> list[Check]:
+        return own_checks(self._readings(), self.cov_type == "robust")
+
+    def _refit(self, model: Any) -> "CIAResults":
+        found: CIAResults = model.fit(self.estimator, cov_type=self.cov_type)
+        return found
+
+    def _fit_notes(self) -> list[Note]:
         contrast = self.model._contrast
         notes = design_notes(self.model._data, contrast)
         notes += estimate_notes(self._source.point, contrast)
-        if self._se_log < 1e-9:
-            notes.append("Every subject gives the same CIA, so its interval has no width.")
+        if self._estimand.se[0] < 1e-9 * self.cia:
+            finding = "Every subject gives the same CIA, so its interval has no width."
+            notes.append(Note("no_variation", finding, caution=True))
         if len(flat := self.by_method().query("var_within == 0 and var_between == 0")):
-            notes.append(f"The readings by {listing(flat.index)} are constant, so have no ICC.")
-        return notes + self._advice()
+            finding = f"The readings by {listing(flat.index)} are constant, so have no ICC."
+            notes.append(Note("constant_method", finding, caution=True))
+        return notes
 
     def _findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
         lower, upper = frame.loc["cia", ["lower", "upper"]]
         place = "lies above" if lower > USUAL_LIMIT else "lies below"
         place = "includes" if lower <= USUAL_LIMIT <= upper else place
+        references = self.model._references
+        against = (
+            f"compares the methods with {series(references)}" if references else "has no reference"
+        )
         return [
-            f"The interval {place} the usual limit for individual agreement, {USUAL_LIMIT} "
-            f"(reference: {self._reference_name}; scaled by {self._scale_name})."
+            f"The CIA {against}, and is scaled by {self._scale_name}.",
+            f"Its interval {place} the usual limit for individual agreement, {USUAL_LIMIT}.",
         ]
 
     @property
@@ -384,6 +338,6 @@ class CIAResults(AgreementResults):
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
         first = next(iter(self.model._references), None)
         return {
-            "disagreement": partial(disagreement_plot, self),
+            "disagreement": partial(disagreement_plot, self.model._moments, self._source),
             "concordance": partial(concordance_plot, self, reference=first),
         }

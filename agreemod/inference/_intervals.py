@@ -77,11 +77,14 @@ class IntervalMethod(Generic[S]):
         Other values that do.
     robust : bool
         Whether it is the robust method, whose standard errors are the jackknife's.
+    piles_up : bool
+        Whether its limits can collapse onto an estimate that is at the end of its range.
     """
 
     key: str
     aliases: tuple[str, ...] = ()
     robust = False
+    piles_up = True
 
     def limits(self, estimand: Estimand[S], tail: float, options: MonteCarlo) -> Interval:
         """Return limits for every parameter, each leaving `tail` outside."""
@@ -99,7 +102,7 @@ class IntervalMethod(Generic[S]):
         # Draws and closed forms ignore the bounds and the bias that the estimates have.
         lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
         notes = list(found.notes)
-        if ((estimate == low) | (estimate == high)).any():
+        if self.piles_up and ((estimate == low) | (estimate == high)).any():
             # Draws pile up on a boundary, which would claim a certainty that the data lack.
             reach = np.nan_to_num(-special.ndtri(tail) * estimand.se, posinf=0)
             flat = (lower == upper) & (reach > 0) & ((estimate == low) | (estimate == high))

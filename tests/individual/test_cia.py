@@ -116,7 +116,7 @@ def test_constant_scaling(replicates):
 
 
 def test_a_constant_below_the_observed_variance_is_noted():
-    assert any("exceeds scale_variance" in n for n in fit(complete(), scale_variance=0.1).notes)
+    assert any(n.code == "constant_too_small" for n in fit(complete(), scale_variance=0.1).notes)
 
 
 def test_only_a_reference_lets_the_cia_exceed_one():
@@ -127,7 +127,11 @@ def test_only_a_reference_lets_the_cia_exceed_one():
     assert list(plain.params[["cia", "iec", "tau2"]]) == [1, 0, 0]
     assert plain.conf_int().loc["cia", "lower"] < 1 == plain.conf_int().loc["cia", "upper"]
     assert any("so the CIA is 1" in note for note in plain.notes)
-    assert "Nearly every" in plain.conf_int(inference="bootstrap").attrs["notes"][0]
+    resampled = plain.conf_int(inference="bootstrap")
+    assert (
+        resampled.loc["cia", "lower"] < 1 and resampled.attrs["notes"][0].code == "boundary_limit"
+    )
+    assert "overstates the CIA" in plain.diagnose().loc["linked_replicates", "finding"]
     assert referenced.cia > 1 and referenced.iec < 0
     assert any("exceeds 1" in note for note in referenced.notes)
 
@@ -157,8 +161,8 @@ def test_pairs_are_fitted_alone():
     # The paper's equation 3.
     assert res.iec == approx(table.iec[table.reference == "B"].mean())
     single = fit(data.query("method == 'B' or replicate == 0"), reference="B").pairwise()
-    assert single.index.tolist() == [("A", "B"), ("B", "C")]
-    assert "Left out" in single.attrs["notes"]["A", "C"][0]
+    assert single.estimate.dropna().index.tolist() == [("A", "B"), ("B", "C")]
+    assert "needs replicates" in single.reason["A", "C"]
 
 
 @pytest.mark.parametrize("inference", INFERENCES)

@@ -9,12 +9,12 @@ import pandas as pd
 from agreemod.base._estimates import CovType, Estimates
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
-from agreemod.deviation._diagnostics import linked_notes
 from agreemod.deviation.limits._comparison import Limits, Pairs, level
 from agreemod.deviation.limits._intervals import offered
 from agreemod.deviation.limits._lines import KEYS, Combinations, Lines
 from agreemod.deviation.limits._repeatability import within_table
 from agreemod.diagnostics._check import Check
+from agreemod.diagnostics._shape import normality
 from agreemod.inference._estimand import Estimand, Index
 from agreemod.inference._parameters import Parameter
 from agreemod.report._document import Table
@@ -135,26 +135,18 @@ class NormalLimits(Limits):
             notes.append(Note("negative_sd", finding, remedy, caution=True))
         return notes
 
-    def checks(self) -> list[Check]:
-        checks, trend = [], self.lines.trend
-        if not self.pairs.paired:
-            check, found = Check("linked_replicates"), linked_notes(self.lines.anova)
-            finding = found[0].partition(":")[0] + "." if found else ""
-            checks.append(
-                check.flagged(finding, "To pair them, pass replicate=.") if found else check
-            )
-        if not trend:
-            checks += self._trend_checks(
-                "Try trend=True" + (' or scale="ratio".' if self.scale == "difference" else ".")
-            )
-        normality = self._normality_check(
-            self.residuals()[0],
-            0 if trend else self.differences.rounding,
-            "The limits may hold a different share of them than intended.",
-            'Look at plot("qq") for outliers.'
-            + ' fit("nonparametric") gives limits that assume no distribution.' * (not trend),
-        )
-        return [*checks, normality]
+    def checks(self) -> list[Check | None]:
+        trend, values = self.lines.trend, self.residuals()[0]
+        so = ", so the limits may hold a different share of them than intended"
+        remedy = 'Look at plot("qq") for outliers.'
+        if trend:
+            return [normality(values, 0, "residuals", remedy, so)]
+        remedy += ' fit("nonparametric") gives limits that assume no distribution.'
+        other = ' or scale="ratio"' * (self.scale == "difference")
+        return [
+            *self._trend_checks(f"Try trend=True{other}."),
+            normality(values, 100 * self.differences.rounding, "differences", remedy, so),
+        ]
 
     def _reach(self) -> str:
         return f"{self.lines.multiplier:g} standard deviations to each side"

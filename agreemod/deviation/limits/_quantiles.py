@@ -140,7 +140,7 @@ class QuantileLimits(Limits):
             notes.append(Note("too_few_differences", finding, caution=True))
         return notes
 
-    def checks(self) -> list[Check]:
+    def checks(self) -> list[Check | None]:
         other = ' or scale="ratio"' * (self.scale == "difference")
         return self._trend_checks(f"Try trend=True with fit(){other}.")
 

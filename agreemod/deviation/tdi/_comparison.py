@@ -16,6 +16,7 @@ from agreemod.deviation._comparison import Comparison
 from agreemod.deviation.tdi._choices import Choice, RobustChoice, choices
 from agreemod.deviation.tdi._source import NormalFit
 from agreemod.diagnostics._check import Check
+from agreemod.diagnostics._shape import normality
 from agreemod.inference._deviation_bounds import Bounds
 from agreemod.inference._estimand import Estimand, Index
 from agreemod.inference._resampling import MonteCarlo
@@ -90,17 +91,17 @@ class Deviations(Comparison):
             notes.append(Note("few_replicates", finding))
         return notes
 
-    def checks(self) -> list[Check]:
+    def checks(self) -> list[Check | None]:
         if self.found is None:
             return []
-        normality = self._normality_check(
-            self.found.subjects.means,
-            self.found.rounding,
-            "A TDI may hold a different share of them than intended.",
-            'inference="nonparametric" does not assume that they are.',
-        )
-        remedy = "Try transforming the readings, or BlandAltmanModel with trend=True."
-        return [*(self._trend_checks(remedy) if self.data is not None else ()), normality]
+        so = ", so a TDI may hold a different share of them than intended"
+        remedy = 'tdi(inference="nonparametric") assumes no distribution.'
+        return [
+            *self._trend_checks("Transform the readings, or use BlandAltmanModel with trend=True."),
+            normality(
+                self.found.subjects.means, 100 * self.found.rounding, "differences", remedy, so
+            ),
+        ]
 
     def facts(self) -> list[tuple[str, str]]:
         return [self._pairing_fact(list(self.fit.sizes))]

@@ -21,6 +21,10 @@ def long(data, **options):
     return am.BlandAltmanModel.from_formula("sbp ~ method", data, groups="subject", **options).fit()
 
 
+def codes(found):
+    return {note.code for note in found.notes}
+
+
 def ragged():
     data = am.datasets.simulated_blood_pressure(30, 4)
     return data[(np.random.default_rng(0).random(len(data)) > 0.3) | (data.replicate == 1)]
@@ -80,8 +84,9 @@ def test_paired_replicates_ignore_what_the_methods_share():
     moving = data.assign(sbp=data.sbp + 30 * np.sin(data.subject * data.replicate))
     expected = np.sqrt(d.mean(axis=1).var() + d.var(axis=1).mean() * 2 / 3)
     assert long(moving, replicate="replicate").params["sd"] == approx(expected)
-    assert any("pass replicate=" in note for note in long(moving).notes)
-    assert not any("pass replicate=" in note for note in long(data).notes)
+    (note,) = (note for note in long(moving).notes if note.code == "linked_replicates")
+    assert 'replicate="replicate"' in note.remedy
+    assert "linked_replicates" not in codes(long(data))
 
 
 def test_one_method_replicated_and_a_subject_unmatched():
@@ -157,7 +162,7 @@ def test_cautions():
         and "spread of the differences grows" in notes
     )
     assert fan(trend=True)[2].notes == from_differences(level, rng.normal(size=200)).notes == []
-    assert "do not look normal" in from_differences(level, rng.exponential(size=200)).notes[0]
+    assert "non_normal" in codes(from_differences(level, rng.exponential(size=200)))
 
 
 @pytest.mark.parametrize("trend", [False, True])
