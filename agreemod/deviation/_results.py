@@ -151,6 +151,9 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
     def _leading(self) -> list[str]:
         return [self._key(key, c) for c in self._comparisons for key in self._concluding]
 
+    def _direction(self) -> str:
+        return "" if self._first.data is None else "{} are {}.".format(*self._facts()[0])
+
     def _facts(self) -> list[tuple[str, str]]:
         name = "Ratios" if self._first.scale == "ratio" else "Differences"
         facts = [(name, self._first.direction("each method" if self._several else None))]

@@ -14,6 +14,7 @@ from agreemod.data._notes import Note
 from agreemod.data._profile import build_profile
 from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._readings import Readings
+from agreemod.diagnostics._subgroups import shared_variances
 from agreemod.individual._design import CIADesign
 from agreemod.individual._mixed import Adjusted
 from agreemod.individual._results import CIAResults
@@ -81,6 +82,7 @@ class AdjustedCIAResults(LikelihoodResults[CIADesign], CIAResults):
 
     def _fit_notes(self) -> list[Note]:
         notes = [*self._source.profile.notes, *self._misfit_notes()]
+        notes += shared_variances(self.model._data, self._pattern)
         if not self.converged:
             finding = "The mixed model did not converge, so these numbers are unreliable."
             notes.append(Note("not_converged", finding, caution=True))

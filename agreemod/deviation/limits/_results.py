@@ -1,6 +1,7 @@
 """The results of a Bland-Altman analysis."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -210,7 +211,12 @@ class BlandAltmanResults(DifferenceResults[Limits]):
         return self._with(self.model, moved)
 
     def repeatability(
-        self, alpha: float = 0.05, inference: str | None = None, **options: Any
+        self,
+        alpha: float = 0.05,
+        inference: str | None = None,
+        *,
+        multiplier: float | None = None,
+        **options: Any,
     ) -> pd.DataFrame:
         """Give each method's repeatability coefficient, from its replicates.
 
@@ -221,6 +227,8 @@ class BlandAltmanResults(DifferenceResults[Limits]):
         ----------
         inference : {"exact", "robust", "bootstrap", "bca"}, optional
             By default the chi-square interval, or the robust one if the fit is.
+        multiplier : float, optional
+            By default the model's.
         alpha, **options
             As for `conf_int`.
 
@@ -240,6 +248,8 @@ class BlandAltmanResults(DifferenceResults[Limits]):
         ['device1', 'device2']
         """
         data, pairs = self.model._data, self._first.pairs
+        if multiplier is not None:
+            pairs = replace(pairs, multiplier=check_between("multiplier", multiplier, 0, np.inf))
         table = repeatability(data, pairs, self.cov_type, alpha, inference, options)
         table.attrs["notes"] = list(merged(table.attrs["notes"], self._cautions))
         return table
