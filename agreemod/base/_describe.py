@@ -34,7 +34,7 @@ def _subject(data: Any) -> str:
     )
 
 
-def _methods(res: Any, interval: str) -> list[str]:
+def _methods(res: Any, key: str, interval: str) -> list[str]:
     data = res.model._measurements
     sample, adjusted, unit = res._sample_without_readings(), "", "reading"
     if data is not None:
@@ -47,9 +47,9 @@ def _methods(res: Any, interval: str) -> list[str]:
     if res.n_dropped:
         sample += f" ({counted(res.n_dropped, f'more {unit}')} could not be used)"
     interval = re.sub(r" \(([^()]*)\)", r", \1", interval)
-    analysis = res._analysis_name or res._index_name
+    analysis, citation = res._cited(key)
     return [
-        f"{_subject(data)} was assessed with the {analysis} ({res._citation}){adjusted}.",
+        f"{_subject(data)} was assessed with the {analysis} ({citation}){adjusted}.",
         f"Estimates were obtained by {res._estimator_name} from {sample}, with confidence "
         f"intervals ({interval}).",
     ]
@@ -96,13 +96,14 @@ def describe(
     frame = res.to_frame(alpha, inference, **options)
     side = sidedness(options.get("alternative", "two-sided"))
     sentences = [
-        *_methods(res, frame.attrs["inference"]),
+        *_methods(res, key, frame.attrs["inference"]),
         *res._verdict(digits, inference),
-        _result(res, key, frame.loc[key], alpha, side, digits),
+        *(_result(res, k, frame.loc[k], alpha, side, digits) for k in res._reported(key)),
         *res._findings(frame, digits),
         *further,
     ]
     if hasattr(res, "_wider"):
-        wider = res._wider(frame, res._leading(), alpha, inference, options, digits)[1]
+        keys = list(dict.fromkeys([*res._leading(), key]))
+        wider = res._wider(frame, keys, alpha, inference, options, digits)[1]
         sentences += [note.finding for note in (*wider, *res._cautions)]
     return one_line(" ".join(dict.fromkeys(sentences)))

@@ -143,6 +143,14 @@ class Fit(Estimates, Generic[ModelT]):
         """Return the key that `describe` reports by default."""
         return self._headline
 
+    def _reported(self, key: str) -> list[str]:
+        """Return the keys whose intervals `describe` gives when it is asked for one."""
+        return [key]
+
+    def _cited(self, key: str) -> tuple[str, str]:
+        """Name the analysis that gives a parameter, and its source."""
+        return self._analysis_name or self._index_name, self._citation
+
     def _in_words(self, key: str) -> str:
         """Name a parameter as a sentence does, after "the"."""
         return self._index_name if key == self._headline else in_sentence(self._label(key))
