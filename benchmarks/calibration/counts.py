@@ -1,6 +1,7 @@
 """Coverage of the count CCC's intervals: the 12 designs of Carrasco's (2003) table 7."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -53,18 +54,17 @@ class TwoMethods:
         counts = rng.poisson(np.exp(self.log_means[:, None, None] + effects))
         batch = Batch.of(data, counts.reshape(-1, BATCH)[data.order].astype(float))
         fits = {"ml": maximise(batch, POISSON, 15), "pql": penalised_quasi_likelihood(batch)}
+        results = partial(am.CountCCCResults, model, mixed=None)
         for b in range(BATCH):
             data.y[:] = batch.y[:, b]
             ml, pql = (
-                am.CountCCCResults(
-                    model, CountFit(data, POISSON, name, f.theta[b], f.converged[b]), None
-                )
-                for name, f in fits.items()
+                CountFit(data, POISSON, name, found.theta[b], found.converged[b])
+                for name, found in fits.items()
             )
             yield {
-                "PQL, z": covers(pql, self.truth, "z"),
-                "ML, z": covers(ml, self.truth, "z"),
-                "ML, gci": covers(ml, self.truth, "gci", n_resamples=1000, rng=rng),
+                "PQL, z": covers(results(pql), self.truth, "z"),
+                "ML, z": covers(results(ml), self.truth, "z"),
+                "ML, gci": covers(results(ml), self.truth, "gci", n_resamples=1000, rng=rng),
             }
 
 

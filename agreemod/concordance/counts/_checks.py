@@ -5,7 +5,7 @@ together, and every remedy names the one model that has all that were found.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,9 @@ from scipy import special
 from agreemod.concordance.counts._simulated import zero_chances
 from agreemod.concordance.counts._study import CountStudy
 from agreemod.data._errors import counted
+from agreemod.data._measurements import Measurements
 from agreemod.diagnostics._check import Check
+from agreemod.diagnostics._readings import Readings
 from agreemod.diagnostics._omitted import omitted_terms
 from agreemod.mixed.glmm._data import Batch
 from agreemod.mixed.glmm._families import FAMILIES, POISSON
@@ -159,6 +161,17 @@ def _underdispersion(fit: CountFit) -> list[Check]:
         "this model understates agreement."
     )
     return [check.flagged(finding, "If they are not copies, use CCCModel or ICCModel.")]
+
+
+def log_readings(data: Measurements, fit: CountFit) -> Readings:
+    """Give the shared checks the log counts, in which a likely extra zero is no outlier."""
+    counts = fit.data
+    genuine = fit.family.genuine(counts.y, fit.fitted, fit.extras)
+    logs = np.log1p(counts.y + (1 - genuine) * fit.fitted) - counts.whole.offset
+    readings = Readings(replace(data, y=counts.restore(logs)), fit.reported[0][: counts.width])
+    # Messages quote the counts themselves.
+    readings.data = data
+    return readings
 
 
 def count_checks(

@@ -12,7 +12,7 @@ from agreemod.base._mixed import LikelihoodResults, Regression
 from agreemod.base._model import AgreementModel
 from agreemod.base._plots import concordance_plot, qq_plot
 from agreemod.concordance.counts import _simulated as simulated
-from agreemod.concordance.counts._checks import count_checks
+from agreemod.concordance.counts._checks import count_checks, log_readings
 from agreemod.concordance.counts._components import CountComponents
 from agreemod.concordance.counts._indices import count_parameters, within_subject
 from agreemod.concordance.counts._intervals import interval_methods
@@ -21,6 +21,7 @@ from agreemod.concordance.counts._study import CountStudy, in_words
 from agreemod.data._notes import Note
 from agreemod.data._types import Array, Seed
 from agreemod.diagnostics._check import Check
+from agreemod.diagnostics._readings import Readings
 from agreemod.inference._estimand import Estimand, Index
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._resampling import MonteCarlo
@@ -239,6 +240,12 @@ class CountCCCResults(LikelihoodResults[CountModel]):
         return count_checks(
             self.model._study, self._fit, self._pattern, self._parameter("ccc").label
         )
+
+    def _assumptions(self) -> Mapping[str, str]:
+        return {"influential_subject": "", "confounded_covariate": ""}
+
+    def _readings(self) -> Readings:
+        return log_readings(self.model._data, self._fit)
 
     def _fit_notes(self) -> list[Note]:
         return fit_notes(self._params, self._fit, len(self.model._data.method))
