@@ -1,4 +1,4 @@
-"""Small data sets for examples: one published table, and one simulator."""
+"""Small data sets for examples: one published table, and simulators."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,7 @@ from agreemod.data._errors import check_count
 from agreemod.data._types import Seed
 from agreemod.inference._resampling import generator
 
-__all__ = ["simulated_blood_pressure", "sixteen_subjects"]
+__all__ = ["simulated_blood_pressure", "simulated_cell_counts", "sixteen_subjects"]
 
 
 def sixteen_subjects() -> pd.DataFrame:
@@ -77,5 +77,51 @@ def simulated_blood_pressure(
             "sex": np.array(["male", "female"], dtype=object)[female[subject].astype(int)],
             "age": age[subject],
             "heart_rate": heart_rate[subject],
+        }
+    )
+
+
+def simulated_cell_counts(
+    n_subjects: int = 40, n_replicates: int = 2, *, rng: Seed = 0
+) -> pd.DataFrame:
+    """Simulate cells counted by hand and by flow cytometry. No row is a real person.
+
+    Counts are Poisson. Their log mean is 4.5, less 0.03 for each year of age, plus 0.15 by flow
+    cytometry, plus normal effects of the subject (variance 0.64) and of the subject under each
+    method (variance 0.05).
+
+    Parameters
+    ----------
+    n_subjects : int
+        The number of subjects.
+    n_replicates : int
+        The counts of each subject by each method.
+    rng : int, Generator or None
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        Long data with ``subject``, ``method``, ``replicate``, ``cells`` and ``age``.
+
+    Examples
+    --------
+    >>> import agreemod as am
+    >>> am.datasets.simulated_cell_counts().shape
+    (160, 5)
+    """
+    n, m = check_count("n_subjects", n_subjects), check_count("n_replicates", n_replicates)
+    random = generator(rng)
+    age = random.integers(20, 70, n)
+    level = 4.5 - 0.03 * age + random.normal(0, 0.8, n)
+    log_mean = level[:, None] + random.normal([0, 0.15], np.sqrt(0.05), (n, 2))
+    subject, method, replicate = np.indices((n, 2, m)).reshape(3, -1)
+    return pd.DataFrame(
+        {
+            "subject": subject + 1,
+            "method": np.array(["manual", "flow"], dtype=object)[method],
+            "replicate": replicate + 1,
+            "cells": random.poisson(np.exp(log_mean[subject, method])),
+            "age": age[subject],
         }
     )

@@ -41,7 +41,9 @@ class Counts:
         if self.tails:
             subject *= np.sqrt((self.tails - 2) / rng.chisquare(self.tails, n))
         cell = rng.normal(0, np.sqrt(self.var_interaction), (n, k))
-        mean = np.exp(self.log_mean + np.array(self.effects)[j] + subject[i].clip(-15, 15) + cell[i, j])
+        mean = np.exp(
+            self.log_mean + np.array(self.effects)[j] + subject[i].clip(-15, 15) + cell[i, j]
+        )
         if self.nb1 or self.nb2:
             size = mean / self.nb1 if self.nb1 else 1 / self.nb2
             mean = rng.gamma(size, mean / size)
@@ -59,4 +61,6 @@ class Counts:
         total = self.var_subject + self.var_interaction + var_method
         mean = np.exp(self.log_mean + total / 2)
         spread = (1 + self.nb2) * np.exp(total) - 1 + self.zeroed
-        return (1 - self.zeroed) * mean * np.expm1(self.var_subject) / (mean * spread + 1 + self.nb1)
+        return (
+            (1 - self.zeroed) * mean * np.expm1(self.var_subject) / (mean * spread + 1 + self.nb1)
+        )

@@ -1,6 +1,7 @@
 """The results of a CCC model for counts."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +17,7 @@ from agreemod.concordance.counts._checks import count_checks, log_readings
 from agreemod.concordance.counts._components import CountComponents
 from agreemod.concordance.counts._indices import count_parameters, within_subject
 from agreemod.concordance.counts._intervals import interval_methods
-from agreemod.concordance.counts._notes import fit_notes
+from agreemod.concordance.counts._notes import NOT_CONVERGED, fit_notes
 from agreemod.concordance.counts._study import CountStudy, in_words
 from agreemod.data._notes import Note
 from agreemod.data._types import Array, Seed
@@ -164,7 +165,10 @@ class CountCCCResults(LikelihoodResults[CountModel]):
 
     def _likelihood_ratio(self, other: LikelihoodResults[Any], alpha: float) -> HypothesisTest:
         assert isinstance(other, CountCCCResults)
-        return likelihood_ratio_test(self._fit, other._fit, alpha)
+        found = likelihood_ratio_test(self._fit, other._fit, alpha)
+        return (
+            found if self.converged and other.converged else replace(found, notes=(NOT_CONVERGED,))
+        )
 
     def _simulated_frame(self, y: Array) -> pd.DataFrame:
         frame, data = super()._simulated_frame(y), self.model._data
