@@ -1,9 +1,10 @@
-"""Read a CSV, TSV or Excel file as people really save them."""
+"""Read a table from a file, as people really save them."""
 
 import math
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
@@ -18,20 +19,31 @@ from agreemod.data._errors import (
     listing,
     show,
     unknown_column,
+    warn,
 )
-from agreemod.data.files._cells import Column, tidy
-from agreemod.data.files._grid import Grid, column_names, data_rows, find_header
+from agreemod.data._notes import Note
+from agreemod.data.files._cells import tidy
+from agreemod.data.files._column import Column, Style, doubtful_notes
+from agreemod.data.files._dates import ORDERS
+from agreemod.data.files._formats import TEXT, WORKBOOK, check_size, file_format, read_sheet
+from agreemod.data.files._grid import (
+    Grid,
+    check_lengths,
+    check_one_table,
+    comments,
+    data_rows,
+    say_comments,
+)
+from agreemod.data.files._header import (
+    NoHeaderError,
+    check_stated_header,
+    column_names,
+    find_header,
+    with_row_names,
+)
+from agreemod.data.files._summaries import check_summaries
 from agreemod.data.files._text import read_text
-from agreemod.data.files._workbook import check_size, read_workbook
-
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
-    b"\x1f\x8b": "compressed",
-    b"%PDF": "a PDF",
-    b"PAR1\x15": "a Parquet file",
-    b"$FL2": "an SPSS file",
-    b"<stata_dta>": "a Stata file",
-}
+from agreemod.data.files._typed import convert, load
 
 
 def _as_list(value: Any) -> list[Any]:
@@ -43,23 +55,14 @@ def _refuse_unused(kind: str, **options: Any) -> None:
         raise DataError(f"{listing(given)} cannot be used with {kind}: leave it out.")
 
 
-def _load(file: Path, sheet: Any, sep: str | None, encoding: str | None, limit: float) -> Grid:
-    """Read the rows. The contents tell the format, since exports often misname it."""
-    size = file.stat().st_size
-    if not file.is_file():
-        raise DataError("This is a folder or a device, not a file.")
-    check_size("holds", size, limit)
-    with file.open("rb") as source:
-        start = source.read(16)
-        source.seek(0)
-        for magic, kind in _OTHER_FORMATS.items():
-            if start.startswith(magic):
-                raise DataError(f"The file is {kind}. Save the table as plain CSV or .xlsx.")
-        if start.startswith(b"PK\x03\x04"):
-            _refuse_unused("a workbook", sep=sep, encoding=encoding)
-            return read_workbook(source, sheet, limit)
-        _refuse_unused("a text file", sheet=sheet)
-        return read_text(source.read(), sep, encoding)
+def _by_column(na_values: Any, literal: list[Any], names: list[str]) -> dict[str, list[Any]]:
+    """Return each column's codes for a missing value, having checked the options' names."""
+    if not isinstance(na_values, Mapping):
+        na_values = dict.fromkeys(names, _as_list(na_values))
+    for name in (*na_values, *literal):
+        if name not in names:
+            raise unknown_column(name, names)
+    return {name: _as_list(na_values.get(name)) for name in names}
 
 
 def _columns(
@@ -72,70 +75,128 @@ def _columns(
             while name in names.values():
                 name += "_"
             names = {**names, j: name}
-    if not isinstance(na_values, Mapping):
-        na_values = dict.fromkeys(names.values(), _as_list(na_values))
-    for name in (*na_values, *literal):
-        if name not in names.values():
-            raise unknown_column(name, names.values())
-    numbers = np.array(rows)
+    missing, numbers = _by_column(na_values, literal, list(names.values())), np.array(rows)
     return [
         Column(
             name,
             np.array(cells.get(j, [""] * len(rows)), dtype=object),
             numbers,
-            _as_list(na_values.get(name)),
+            missing[name],
             name in literal,
         )
         for j, name in sorted(names.items())
     ]
 
 
+def _header(grid: Grid, stated: list[int]) -> tuple[Grid, list[int]]:
+    """Return the rows without the comments, and those that name the columns."""
+    remarks = comments(grid)
+    header, bare = stated, grid.without(remarks.difference(stated))
+    if not bare.rows:
+        raise DataError("Every line is a comment. Pass header_row= and keep_rows= if not.")
+    if stated:
+        check_stated_header(bare, stated)
+    else:
+        try:
+            header = find_header(bare)
+        except NoHeaderError as error:
+            # NumPy and many instruments write the names as the last comment.
+            header = sorted(n for n in remarks if n < min(bare.rows))[-1:]
+            width = len(bare.rows[min(bare.rows)])
+            if not header or len(_uncommented(grid, header[0])) != width:
+                raise DataError(str(error)) from None
+    names = {n: _uncommented(grid, n) for n in header if n in remarks}
+    say_comments(grid, remarks, header[-1])
+    if names:
+        bare = replace(bare, rows=dict(sorted({**bare.rows, **names}.items())))
+    return with_row_names(bare, header[-1]) if len(header) == 1 else bare, header
+
+
+def _uncommented(grid: Grid, number: int) -> Sequence[Any]:
+    first, *others = grid.rows[number]
+    name = str(first).lstrip("# ")
+    return [name, *others] if name or not others else others
+
+
+def _read_grid(
+    grid: Grid, stated: list[int], all_data: bool, na_values: Any, literal: list[Any], style: Style
+) -> pd.DataFrame:
+    """Turn rows of cells into a table, leaving what there is to say in the grid's notes."""
+    grid, header = _header(grid, stated)
+    names = column_names(grid, header)
+    rows = data_rows(grid, header[-1], names)
+    columns = _columns(grid, rows, names, na_values, literal)
+    marks = {mark for column in columns for mark in column.marks}
+    if not all_data:
+        check_one_table(grid, rows, len(names))
+        check_summaries(grid, rows, columns, style.decimal or max(marks, default="."))
+    if grid.sep is not None:
+        check_lengths(grid, header[-1], rows, max(names))
+    style = replace(style, marks=marks, graded=any(column.graded for column in columns))
+    frame = pd.DataFrame({column.name: column.read(style) for column in columns})
+    grid.notes.extend(note for column in columns for note in column.notes)
+    lost, kept = ({c.name: c.lost for c in columns}, {c.name: c.kept for c in columns})
+    grid.notes.extend(doubtful_notes(lost, kept))
+    return frame
+
+
 def read_table(
     path: "str | os.PathLike[str]",
     *,
     sheet: str | int | None = None,
-    header_row: int | None = None,
+    header_row: int | Iterable[int] | None = None,
     skip_rows: Iterable[int] | None = None,
+    keep_rows: Iterable[int] | None = None,
     sep: str | None = None,
     decimal: str | None = None,
+    date_order: str | None = None,
     encoding: str | None = None,
     na_values: Any = None,
     text_columns: Iterable[str] | None = None,
+    value_labels: bool = True,
     max_bytes: float = 2**31,
 ) -> pd.DataFrame:
-    """Read a local CSV, TSV or Excel (.xlsx) file.
+    """Read a local text file, workbook, or SPSS, Stata, SAS or Parquet file.
 
-    The encoding, separator, decimal mark, sheet and header are found from the file. Titles,
-    blank rows and columns, and padding are left out. IDs such as ``007`` stay text. Where a file
-    can be read in two ways, the error names the cell and the argument that settles it.
+    The format, encoding, separator, decimal mark, sheet and header are found from the file.
+    Titles, comments, blank rows and columns, and padding are left out. IDs such as ``007`` stay
+    text. Where a file can be read in two ways, the error or warning names the cell and the
+    argument that settles it.
 
     Parameters
     ----------
     path : str or path
-        The file. A workbook needs the ``office`` extra.
+        The file. Formats other than text and Stata need the ``files`` extra.
     sheet : str or int, optional
         A sheet's name, or its position from 0. Needed if several sheets hold tables.
-    header_row : int, optional
-        The row of column names, numbered from 1 as in Excel or an editor.
+    header_row : int or list of int, optional
+        The row of column names, numbered from 1 as in Excel or an editor. Several are joined.
     skip_rows : list of int, optional
         Rows to leave out, such as units or totals, numbered in the same way. An empty list
         keeps rows that look like totals or like a second header.
+    keep_rows : list of int, optional
+        Rows that are data, although they look like a summary, a heading or a comment.
     sep : str, optional
         The character between fields. ``" "`` stands for any run of spaces.
     decimal : {".", ","}, optional
         The decimal mark. The other one may then separate thousands.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year in dates such as ``01/02/2024``.
     encoding : str, optional
-        A text file's encoding, such as ``"cp1250"``.
+        A text, SPSS or SAS file's encoding, such as ``"cp1250"``.
     na_values : list, or dict of lists by column, optional
         Your own codes for a missing value, such as ``-999``, besides the usual spellings.
     text_columns : list of str, optional
         Columns to keep as written. In them, only empty cells and `na_values` are missing.
+    value_labels : bool
+        Whether the labels of an SPSS, Stata or SAS variable replace its codes.
     max_bytes : int
         The largest file, or unpacked workbook, to read: 2 GiB by default.
 
     Returns
     -------
     DataFrame
+        Its ``attrs["notes"]`` holds a `Note` for each warning.
 
     Raises
     ------
@@ -145,8 +206,8 @@ def read_table(
     Warns
     -----
     AgreementWarning
-        If a code page was guessed, a column of numbers holds stray text, or the sheet has
-        footnotes, merged cells or hidden rows.
+        Wherever the reading took a judgement: a cell that may be a rating or a missing value,
+        a guessed code page, stray text among numbers, joined headers, footnotes or hidden rows.
 
     Examples
     --------
@@ -170,19 +231,44 @@ def read_table(
         raise DataError(f'sep must be one character, such as ";" or "\\t", not {show(sep)}.')
     limit = max_bytes if max_bytes == math.inf else check_count("max_bytes", max_bytes)
     skipped = {check_count("skip_rows", n) for n in _as_list(skip_rows)}
-    header = None if header_row is None else check_count("header_row", header_row)
-    file = Path(path).expanduser()
+    kept = {check_count("keep_rows", n) for n in _as_list(keep_rows)}
+    header = sorted({check_count("header_row", n) for n in _as_list(header_row)})
+    if both := sorted(kept & skipped):
+        raise DataError(f"Row {both[0]} is in both skip_rows and keep_rows.")
+    if date_order is not None:
+        check_choice("date_order", date_order, ORDERS)
+    check_choice("value_labels", value_labels, (True, False))
+    file, literal = Path(path).expanduser(), _as_list(text_columns)
+    notes: list[Note]
     try:
-        grid = _load(file, sheet, sep, encoding, limit).without(skipped)
-        if not grid.rows:
-            raise DataError("It is empty." if not skipped else "skip_rows leaves nothing.")
-        header = header or find_header(grid)
-        if header not in grid.rows:
-            raise DataError(f"header_row={header} is blank, skipped or past the end.")
-        names = column_names(grid, header)
-        rows = data_rows(grid, header, names, all_data=skip_rows is not None and not skipped)
-        columns = _columns(grid, rows, names, na_values, _as_list(text_columns))
-        marks = {mark for column in columns for mark in column.marks}
-        return pd.DataFrame({c.name: c.read(decimal, marks, grid.sep) for c in columns})
+        size = file.stat().st_size
+        if not file.is_file():
+            raise DataError("This is a folder or a device, not a file.")
+        check_size("holds", size, limit)
+        kind = file_format(file)
+        if kind in (TEXT, WORKBOOK):
+            _refuse_unused(kind, value_labels=None if value_labels else False)
+            if kind == TEXT:
+                _refuse_unused(kind, sheet=sheet)
+                grid = read_text(file.read_bytes(), sep, encoding)
+            else:
+                _refuse_unused(kind, sep=sep, encoding=encoding)
+                grid = read_sheet(file, sheet, limit)
+            grid = replace(grid.without(skipped), skipped=skipped, kept=kept)
+            if not grid.rows:
+                raise DataError("It is empty." if not skipped else "skip_rows leaves nothing.")
+            all_data = skip_rows is not None and not skipped
+            style = Style(grid.sep, decimal, date_order)
+            frame, notes = _read_grid(grid, header, all_data, na_values, literal, style), grid.notes
+        else:
+            _refuse_unused(kind, sheet=sheet, sep=sep, decimal=decimal, header_row=header_row)
+            _refuse_unused(kind, skip_rows=skip_rows, keep_rows=keep_rows)
+            stored = load(file, kind, encoding, limit)
+            missing = _by_column(na_values, literal, list(stored.frame))
+            frame, notes = convert(stored, missing, literal, value_labels, date_order)
     except DataError as error:
         raise DataError(f"Cannot read {show(file.name)}. {error}") from error.__cause__
+    for note in notes:
+        warn(note)
+    frame.attrs["notes"] = notes
+    return frame

@@ -9,7 +9,8 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
-from agreemod.data._errors import DataError, show, warn
+from agreemod.data._errors import DataError, show
+from agreemod.data._notes import Note
 from agreemod.data.files._cells import is_number, tidy
 from agreemod.data.files._grid import Grid
 
@@ -28,6 +29,7 @@ _GARBLED = re.compile(
     "|(?<![a-zA-Z])[À-ÿ]{2}"
 )
 _BINARY = re.compile("[\x01-\x08\x0e-\x19]")
+_COMMENT = re.compile(r"(?:^|(?<=[\r\n]))#(?![\w/]*[,;\t|])[^\r\n]*")
 _SAMPLE = 200
 
 
@@ -36,7 +38,7 @@ def _example(text: str) -> str:
     return show(found[0][:40] if found else text[:40])
 
 
-def _code_page(raw: bytes) -> str:
+def _code_page(raw: bytes, notes: list[Note]) -> str:
     """Name the code page of a file that is not UTF-8, and say so where that is a guess."""
     lines = {line: n for n, line in enumerate(raw.splitlines(), 1) if not line.isascii()}
     as_utf8 = {n: line.decode("utf-8", "replace") for line, n in lines.items()}
@@ -65,31 +67,34 @@ def _code_page(raw: bytes) -> str:
         guess = guess if best is None else best.encoding
     elif all(sample.decode(page, "replace") == western for page in ("cp1250", "cp1254")):
         return guess
-    warn(
+    finding = (
         f"The file does not state its encoding. It was read as {guess}, which gives "
-        f"{_example(sample.decode(guess, 'replace'))}. Pass encoding= to confirm or correct this."
+        f"{_example(sample.decode(guess, 'replace'))}."
     )
+    notes.append(Note("encoding_guessed", finding, "Pass encoding= to confirm or correct this."))
     return guess
 
 
-def _encoding(raw: bytes) -> str:
+def _encoding(raw: bytes, notes: list[Note]) -> str:
     for mark, name in _MARKS.items():
         if raw.startswith(mark):
             return name
     even, odd = raw[:4000:2].count(0), raw[1:4000:2].count(0)
     if max(even, odd) > len(raw[:4000]) / 5 > 4 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
-    if len(_BINARY.findall(raw[:4000].decode("latin-1"))) > len(raw[:4000]) / 50:
-        raise DataError("This is neither text nor an Excel workbook. Save it as CSV or .xlsx.")
+    # NUL alone may be padding, but not beside other control characters.
+    controls = len(_BINARY.findall(raw[:4000].decode("latin-1")))
+    if controls > len(raw[:4000]) / 50 or (controls and even + odd):
+        raise DataError("This is neither text nor a known format. Save it as CSV or .xlsx.")
     try:
         raw.decode("utf-8")
     except UnicodeDecodeError:
-        return _code_page(raw)
+        return _code_page(raw, notes)
     return "utf-8"
 
 
-def _decode(raw: bytes, encoding: str | None) -> str:
-    name = _encoding(raw) if encoding is None else encoding
+def _decode(raw: bytes, encoding: str | None, notes: list[Note]) -> str:
+    name = _encoding(raw, notes) if encoding is None else encoding
     try:
         text = raw.decode(name)
     except (LookupError, TypeError) as error:
@@ -108,9 +113,16 @@ def _decode(raw: bytes, encoding: str | None) -> str:
 def _records(text: str, sep: str) -> Iterator[tuple[int, list[str]]]:
     """Yield the rows that are not blank, each with the line that it starts on."""
     lines: Iterator[str] = io.StringIO(text, newline=None)
+    start = 1
     if sep == " ":
         lines = (line.strip() + "\n" for line in lines)
-    reader, start = csv.reader(lines, delimiter=sep, skipinitialspace=True), 1
+    if "#" in text:
+        # A lone quote in a comment opens nothing.
+        lines = (
+            line.replace('"', "") if n == start and line[0] == "#" and line.count('"') % 2 else line
+            for n, line in enumerate(lines, 1)
+        )
+    reader = csv.reader(lines, delimiter=sep, skipinitialspace=True)
     try:
         for row in reader:
             if reader.line_num > start or (row and row[-1].endswith("\n")):
@@ -135,9 +147,16 @@ def _check_quotes(row: list[str], sep: str, number: int) -> None:
             )
 
 
+def _commas_are_decimal(text: str) -> bool:
+    """Tell whether each comma outside quotes is within a number, and none is in the first line."""
+    first, *others = re.sub(r'"[^"]*"', '""', text).strip().splitlines()[:_SAMPLE]
+    return "," not in first and all(is_number(w) for w in " ".join(others).split() if "," in w)
+
+
 def _separator(text: str) -> str:
     """Pick the separator that leaves most numbers whole, then the most rows of one length."""
     head = text[:100_000]
+    head = bare if (bare := _COMMENT.sub("", head)).strip() else head
     scores: dict[str, tuple[int, int]] = {}
     for sep in "\t;|, ":
         rows: list[list[str]] = []
@@ -146,8 +165,10 @@ def _separator(text: str) -> str:
             reader = csv.reader(io.StringIO(head, None), delimiter=sep, skipinitialspace=True)
             rows.extend(islice((row for row in reader if "".join(row).strip()), _SAMPLE))
         split = [row for row in rows if len(row) > 1]
-        if sep == " " and (scores or len(split) < len(rows)):
+        if sep == " " and (len(split) < len(rows) or scores.keys() - {","}):
             break
+        if sep == " " and scores:
+            return " " if _commas_are_decimal(head) else ","
         if len(split) > 1 or 2 * len(split) >= len(rows) > 0:
             numbers = sum(is_number(cell.strip()) for row in split for cell in row)
             scores[sep] = numbers, max(Counter(map(len, split)).values())
@@ -161,10 +182,12 @@ def _separator(text: str) -> str:
 
 def read_text(raw: bytes, sep: str | None, encoding: str | None) -> Grid:
     """Split a delimited file into rows."""
-    text = _decode(raw, encoding)
+    notes: list[Note] = []
+    text = _decode(raw, encoding, notes)
     if re.match(r"\s*(<(\?xml|!doctype|html|table)|[\[{]\s*[\[{]|\{\s*\"|\{\\rtf)", text, re.I):
         raise DataError("This is HTML, XML, JSON or RTF, not a table. Save it as CSV or .xlsx.")
     if stated := re.match(r'"?sep=([^"\r\n])"?[,;\t]*(?=[\r\n])', text):
         sep, text = sep or stated[1], text[stated.end() :]
     sep = sep or _separator(text)
-    return Grid(dict(_records(text, sep)), sep)
+    quoted = not re.search(r'^[^"#\s]', text[:100_000], re.MULTILINE)
+    return Grid(dict(_records(text, sep)), sep, notes=notes, quoted=quoted)

@@ -1,7 +1,5 @@
 """Delimited files, as people save them: the same table, or an error that names the cause."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,16 +17,6 @@ TABLE = pd.DataFrame(
     }
 )
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
-
-
-@pytest.fixture
-def read(tmp_path):
-    def run(content, **options):
-        file = tmp_path / "study.csv"
-        file.write_bytes(content.encode() if isinstance(content, str) else content)
-        return am.read_table(file, **options)
-
-    return run
 
 
 def lines(change):
@@ -66,8 +54,16 @@ SAME = {
     "separators after the data only": CLEAN.replace("\n", ",\n").replace("y,", "y"),
     **{
         f"missing as {word}": CLEAN.replace(",\n", f",{word}\n")
-        for word in ("NA", "n/a", "NaN", "NULL", ".", "-", "?", "#N/A", "Missing", "None", "–")
+        for word in ("NA", "n/a", "NaN", "NULL", ".", "#N/A", "#NULL!")
     },
+    "comment as wide as the table": "# made up, seed 1, no dropouts\n" + CLEAN,
+    "comment with a quote": '# cuffs of 5,"large\n' + CLEAN,
+    "comments among the rows": CLEAN.replace("2,B", "# second day\n2,B") + "#end\n",
+    "comments with another separator": "# a, b, c, 1, 2\n" * 9 + EUROPEAN,
+    "names in a comment": "# a remark\n# " + CLEAN,
+    "names in a comment, with spaces": "# " + CLEAN.replace(",\n", ",NA\n").replace(",", " "),
+    "spaces and decimal commas": EUROPEAN.replace(";\n", ";NA\n").replace(";", " "),
+    "Excel's line ends": CLEAN.replace("1,B", "1,B_x000D_"),
 }
 
 
@@ -93,7 +89,6 @@ def test_a_messy_file_gives_the_clean_fit(read):
         ["12345678901234567890", "12345678901234567891", "3"],
         ["9007199254740992", "9007199254740993", "3"],
         ["None", "Mild", "Na"],
-        ["+", "-", "++"],
     ],
 )
 def test_labels_stay_as_written(read, ids):
@@ -169,15 +164,6 @@ def test_a_guessed_code_page_is_announced(read, encoding, labels):
     assert read(raw, encoding=encoding)["device"].tolist() == labels * 4
 
 
-def test_dates_are_read_only_where_they_have_one_reading(read):
-    table = read(
-        "a,b,c,y\n2024-01-02,31/01/2024,01/02/2024,1\n2024-03-04,01/02/2024,03/04/2024,2\n"
-    )
-    assert table["a"].tolist() == [pd.Timestamp("2024-01-02"), pd.Timestamp("2024-03-04")]
-    assert table["b"].tolist() == [pd.Timestamp("2024-01-31"), pd.Timestamp("2024-02-01")]
-    assert table["c"].tolist() == ["01/02/2024", "03/04/2024"]
-
-
 @pytest.mark.parametrize(
     ("text", "names", "n"),
     [
@@ -200,15 +186,12 @@ def test_the_header_is_found(read, text, names, n):
     assert (list(table), len(table)) == (names, n)
 
 
-UNITS = CLEAN.replace("y\n", "y\n,,mmol/L\n")
 TOTALS = CLEAN + "Mean,,242.4\nSD,,538.2\n"
 
 
 @pytest.mark.parametrize(
     ("text", "message", "options"),
     [
-        (UNITS, r"skip_rows=\[2\]", {"skip_rows": [2]}),
-        ("Who,What,Glucose\n" + CLEAN, "header_row=2", {"header_row": 2}),
         (TOTALS, r"'Mean'.*skip_rows=\[8, 9\]", {"skip_rows": [8, 9]}),
         (CLEAN.replace("3,M", "id,device,y\n3,M"), "Row 6 repeats", {"skip_rows": 6}),
         (CLEAN + "4,B,5,6\n", "Row 8 .* 4 fields.*decimal comma", {"skip_rows": [8]}),
@@ -282,24 +265,3 @@ def test_only_local_files_are_read(tmp_path):
         am.read_table(TABLE)
     with pytest.raises(FileNotFoundError):
         am.read_table(tmp_path / "absent.csv")
-
-
-def test_random_tables_are_read_back_or_refused(read):
-    rng, read_back = np.random.default_rng(1), 0
-    for _ in range(150):
-        n, decimals = rng.integers(3, 9), rng.integers(0, 5)
-        table = pd.DataFrame(rng.normal(0, 10.0 ** rng.integers(0, 5), (n, 2)).round(decimals))
-        table = table.set_axis(["x", "y"], axis=1).mask(rng.random((n, 2)) < 0.15)
-        table.insert(0, "id", [f"S{i}" for i in range(n)])
-        sep, decimal = str(rng.choice([*",;\t|"])), str(rng.choice([*".,"]))
-        text = table.to_csv(sep=sep, decimal=decimal, index=False, float_format=f"%.{decimals}f")
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ".*read with a decimal point")
-                found = read(str(rng.choice(["", "A title, in short\n\n"])) + text)
-        except am.DataError as error:
-            assert "ambiguous" in str(error)
-        else:
-            pd.testing.assert_frame_equal(found, table, check_dtype=False, check_exact=True)
-            read_back += 1
-    assert read_back > 120

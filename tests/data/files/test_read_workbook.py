@@ -135,3 +135,29 @@ def test_refusals(save):
         archive.writestr("content.xml", "")
     with pytest.raises(am.DataError, match="not an Excel workbook"):
         am.read_table(file)
+
+
+def test_names_merged_over_replicates(save, noted):
+    def merge(sheet):
+        for span in ("A1:A2", "B1:D1", "E1:G1"):
+            sheet.merge_cells(span)
+
+    rows = [["id", "A", None, None, "B"], [None, 1, 2, 3, 1, 2, 3]]
+    rows += [[i, *(10 * i + j**2 for j in range(6))] for i in range(1, 6)]
+    table, notes = noted(save(merge, Data=rows))
+    assert list(table) == ["id", "A_1", "A_2", "A_3", "B_1", "B_2", "B_3"]
+    assert table.values.tolist() == rows[2:] and list(notes) == ["joined_header"]
+
+
+def test_escaped_line_ends_and_times_of_day(save):
+    rows = [["Sound", datetime.time(8)], ["Sound_x000D_\n", datetime.timedelta(hours=26)]]
+    table = am.read_table(save(Data=[["grade", "at"], *rows]))
+    assert table["grade"].tolist() == ["Sound"] * 2
+    assert (table["at"] / pd.Timedelta(hours=1)).tolist() == [8, 26]
+
+
+def test_a_row_far_below_formatted_empty_ones_is_read(save):
+    empty = "".join(f'<row r="{n}"><c r="A{n}" s="0"/></row>' for n in range(6, 40_000))
+    last = '<row r="40000"><c r="A40000"><v>3</v></c><c r="C40000"><v>8</v></c></row>'
+    table = am.read_table(save(xml=(b"</sheetData>", f"{empty}{last}</sheetData>".encode())))
+    assert table["y"].tolist() == [*TABLE["y"], 8]

@@ -1,0 +1,354 @@
+"""The cells of one column of a file, as numbers, dates or labels."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agreemod.data._errors import DataError, counted, listing, show
+from agreemod.data._notes import Note
+from agreemod.data._types import Array
+from agreemod.data.files._cells import (
+    MACHINE_MISSING,
+    NUMBERS,
+    TO_PLAIN,
+    Cell,
+    as_text,
+    is_doubtful,
+    is_missing,
+    is_number,
+    tidy,
+)
+from agreemod.data.files._dates import is_date, read_dates
+
+_CODE = re.compile(r"[0-9]+(?:\.[1-9][0-9]*|[eE][0-9]+)?|-[1-9][0-9]*")
+_GRADE = re.compile(r"\+[1-9]|0")
+# A column's name settles only what its cells leave open.
+_ID_NAME = re.compile(r"(\b|_)(id|subj(ect)?|patient|sample|specimen|code|no|nr)\W*$", re.I)
+_TIME_NAME = re.compile(r"(\b|_)(visit|time(point)?|hour|day|week|month|period)s?(\b|_)", re.I)
+# A float holds every whole number of this many digits.
+_EXACT_DIGITS = 15
+
+
+@dataclass(frozen=True)
+class Style:
+    """How a file writes its values: what the user stated, and what its columns prove."""
+
+    sep: str | None
+    decimal: str | None
+    date_order: str | None
+    marks: set[str] = field(default_factory=set)
+    graded: bool = False
+
+
+class Column:
+    """A column's distinct cells, and what they say about its type and its decimal mark.
+
+    Reading it fills `notes`, and `lost` and `kept` with the doubtful spellings that were taken
+    for missing values and for labels.
+    """
+
+    def __init__(
+        self, name: str, cells: Array, rows: Array, na_values: Collection[Any], literal: bool
+    ) -> None:
+        self.name, self._rows, self._literal = name, rows, literal
+        raw_codes, raw = pd.factorize(cells)
+        merged, distinct = pd.factorize(np.array([*map(tidy, raw)], dtype=object))
+        self.codes, self.cells = merged[raw_codes], list(distinct)
+        self._stated = {as_text(tidy(value)) for value in na_values}
+        self._stated_numbers = [float(t) for t in self._stated if NUMBERS["."].fullmatch(t)]
+        self.notes: list[Note] = []
+        self.lost: dict[Cell, int] = {}
+        self.kept: dict[Cell, int] = {}
+
+    def _where(self, cell: Cell) -> str:
+        row = self._rows[np.argmax(self.codes == self.cells.index(cell))]
+        return f"{show(as_text(cell))} in row {row}"
+
+    @cached_property
+    def _counts(self) -> dict[Cell, int]:
+        return dict(zip(self.cells, np.bincount(self.codes).tolist(), strict=True))
+
+    def _count(self, cells: Iterable[Cell]) -> int:
+        return sum(self._counts[cell] for cell in cells)
+
+    @cached_property
+    def _written(self) -> list[Cell]:
+        """The cells that are neither empty nor declared missing."""
+        cells = [c for c in self.cells if c != ""]
+        return [c for c in cells if as_text(c) not in self._stated] if self._stated else cells
+
+    @cached_property
+    def _doubtful(self) -> list[Cell]:
+        return [] if self._literal else [c for c in self._written if is_doubtful(c)]
+
+    @cached_property
+    def _entries(self) -> list[Cell]:
+        """The cells that are surely values."""
+        if self._literal:
+            return self._written
+        return [c for c in self._written if not is_missing(c) and c not in self._doubtful]
+
+    @cached_property
+    def _strays(self) -> list[Cell]:
+        return [cell for cell in self._entries if not is_number(cell)]
+
+    @cached_property
+    def _plus_signs(self) -> bool:
+        cells = self._entries
+        return all(_GRADE.fullmatch(str(c)) for c in cells) and any("+" in str(c) for c in cells)
+
+    @property
+    def graded(self) -> bool:
+        """Whether the column holds grades such as ``-``, ``+1`` and ``+2``."""
+        return self._plus_signs and any(str(cell) in "-–—−" for cell in self._doubtful)
+
+    @cached_property
+    def _numeric(self) -> bool:
+        """Whether at least half of the column's entries are numbers."""
+        if self._literal or not self._strays:
+            return not self._literal
+        return 2 * self._count(self._strays) <= self._count(self._entries)
+
+    @cached_property
+    def _marked(self) -> dict[str, str]:
+        """A cell for each of "." and "," that must be decimal, and "?." and "?," that may be."""
+        found: dict[str, str] = {}
+        for cell in self._entries if self._numeric else ():
+            if isinstance(cell, str) and ("." in cell or "," in cell):
+                marks = [mark for mark, number in NUMBERS.items() if number.fullmatch(cell)]
+                if marks:
+                    found.setdefault(marks[0] if len(marks) == 1 else "?" + ".,"["," in cell], cell)
+        return found
+
+    @property
+    def marks(self) -> set[str]:
+        """The decimal marks that this column proves."""
+        return {".", ","} & set(self._marked)
+
+    def _mark(self, style: Style) -> str:
+        """Settle the decimal mark, or refuse to guess it."""
+        decimal, elsewhere, sep = style.decimal, style.marks, style.sep
+        marked, name = self._marked, show(self.name)
+        as_labels = f"pass text_columns=[{name}] if these are labels"
+        if len(self.marks) == 2:
+            raise DataError(
+                f"Column {name} mixes decimal points and decimal commas: "
+                f"{self._where(marked['.'])} and {self._where(marked[','])}. "
+                f"Correct the file, or {as_labels}."
+            )
+        if decimal and self.marks - {decimal}:
+            raise DataError(
+                f"Column {name} has {self._where(marked[self.marks.pop()])}, which is not a "
+                f"number with decimal={decimal!r}. Correct the file or the option, or {as_labels}."
+            )
+        if decimal or not marked:
+            return decimal or "."
+        unsure = {key[1] for key in marked if key[0] == "?"}
+        if self.marks:
+            # Among 12.5 and 13.1, 1,234 may be a slip; beside 1,234.5 or 1,234,567 it is not.
+            other = ({".", ","} - self.marks).pop()
+            sure = NUMBERS[other].fullmatch
+            texts = (c for c in self._entries if isinstance(c, str) and is_number(c))
+            if other not in unsure or any(other in text and not sure(text) for text in texts):
+                return self.marks.pop()
+            unsure -= self.marks
+        elif len(unsure) == 1 and unsure == elsewhere:
+            return unsure.pop()
+        cell = marked["?" + min(unsure)]
+        found = (
+            f"Column {name} has {self._where(cell)}, which is ambiguous: it is "
+            f"{cell.translate(TO_PLAIN['.'])} with a decimal point and "
+            f"{cell.translate(TO_PLAIN[','])} with a decimal comma (the other mark then "
+            "separates thousands)."
+        )
+        remedy = 'Pass decimal="." or decimal="," to say which.'
+        if self.marks or "," in unsure or "," in elsewhere or sep in (";", None):
+            raise DataError(f"{found} {remedy}")
+        if sep != ",":
+            if any(re.fullmatch(r"-?\d{3,}", as_text(other)) for other in self._entries):
+                raise DataError(f"{found} {remedy}")
+            found = f"{found} It was read with a decimal point."
+            self.notes.append(Note("decimal_guessed", found, remedy, caution=True))
+        return "."
+
+    def numbers(self, mark: str) -> Array:
+        """Return each row's number, or NaN, with `mark` where the column proves no other."""
+        mark = min(self.marks) if len(self.marks) == 1 else mark
+        strays = set(self._strays)
+        cells = [c for c in self._entries if c not in strays] if self._numeric else []
+        texts = [c.translate(TO_PLAIN[mark]) if isinstance(c, str) else c for c in cells]
+        values = np.array(pd.to_numeric(np.array(texts, dtype=object), errors="coerce"), float)
+        values[np.isin(values, self._stated_numbers) | np.isinf(values)] = np.nan
+        return self._spread(cells, values).to_numpy(float)
+
+    def _spread(self, cells: Sequence[Cell], values: Any) -> pd.Series:
+        """Give each row the value of its cell. Rows with any other cell are missing."""
+        places = pd.Index(cells, dtype=object).get_indexer(pd.Index(self.cells, object))
+        return pd.Series(pd.api.extensions.take(values, places[self.codes], allow_fill=True))
+
+    def _values(self, values: Any) -> pd.Series:
+        """Return numbers or dates, among which a doubtful spelling can only be missing."""
+        self.lost = {cell: self._counts[cell] for cell in self._doubtful}
+        return self._spread(self._entries, values)
+
+    def _labels(self, texts: Sequence[str]) -> pd.Series:
+        """Return labels, among which a doubtful spelling may be one more."""
+        if not self._literal:
+            self.kept = {c: self._counts[c] for c in self._doubtful if c != "None"}
+            # NA may be a rater's initials, where the other labels are initials.
+            initials = all(re.fullmatch("[A-Z]{2}", text) for text in texts)
+            sure = MACHINE_MISSING - ({"NA"} if initials else set())
+            self.lost = {
+                c: self._counts[c] for c in self._written if is_missing(c) and c not in sure
+            }
+        labels = np.array([*texts, *self._doubtful], dtype=object)
+        return self._spread([*self._entries, *self._doubtful], labels)
+
+    def _say(self, code: str, finding: str, remedy: str) -> None:
+        self.notes.append(Note(code, f"Column {show(self.name)} {finding}", remedy, caution=True))
+
+    def _say_strays(self, kind: str, strays: Sequence[Cell]) -> None:
+        others = f" (and {listing(map(as_text, strays[1:]), 3)})" * (len(strays) > 1)
+        self._say(
+            "stray_text",
+            f"is mostly {kind}, but was read as text because of {self._where(strays[0])}{others}.",
+            "Correct the file, or pass na_values= if that means missing, or "
+            f"text_columns=[{show(self.name)}] if these are labels.",
+        )
+
+    def _dates(self, order: str | None) -> pd.Index | None:
+        """Read the column as dates or times if there is just one way to do so."""
+        cells = self._entries
+        ids = _ID_NAME.search(self.name) and all(isinstance(cell, str) for cell in cells)
+        if self._literal or ids or (not any(map(is_date, cells[:3])) and ":" not in str(cells[0])):
+            return None
+        readings = read_dates(cells, order)
+        if len(readings) == 1:
+            return readings.popitem()[1]
+        if readings:
+            first, second, *_ = readings.values()
+            at = int(np.argmax(first != second))
+            self._say(
+                "ambiguous_dates",
+                f"was read as text, because {self._where(cells[at])} may be "
+                f"{first[at]:%Y-%m-%d} or {second[at]:%Y-%m-%d}.",
+                f"Pass date_order={listing(readings, last='or')} to say which.",
+            )
+        elif 2 * self._count(strays := [c for c in cells if not is_date(c)]) <= self._count(cells):
+            if strays:
+                self._say_strays("dates", strays)
+            else:
+                self._say(
+                    "invalid_dates",
+                    "was read as text, because no one order of day, month and year"
+                    f"{f' ({order})' if order else ''} or time zone fits all its dates.",
+                    f"Correct the file, or pass text_columns=[{show(self.name)}] for labels.",
+                )
+        return None
+
+    def _are_codes(self, texts: Sequence[str], values: Array) -> bool:
+        """Tell whether numbers would spoil labels: 007, 1.1 beside 1.10, or 20 digits."""
+        named = bool(_ID_NAME.search(self.name))
+        distinct = np.unique(values)
+        if all(text.isdigit() for text in texts):
+            width = max(map(len, texts))
+            if not any(text[0] == "0" and len(text) > 1 for text in texts):
+                return width > _EXACT_DIGITS
+            # Times recur, and start at zero or go up in steps. Sites and subjects count from 1.
+            if named or width > 3 or len(texts) > len(distinct) or 2 * len(texts) > len(self.codes):
+                return True
+            stepped = len(distinct) > 2 and math.gcd(*distinct.astype(int).tolist()) > 1
+            return not (distinct[0] == 0 or stepped or _TIME_NAME.search(self.name))
+        if len(set(texts)) == len(distinct) or not all(map(_CODE.fullmatch, texts)):
+            return False
+        if named or not any("." in text for text in texts):
+            return True
+        twins = np.flatnonzero(values == values[pd.Index(values).duplicated()][0])
+        both = listing(as_text(self._entries[i]) for i in twins)
+        if _count_up(texts):
+            self._say(
+                "numbers_as_codes",
+                f"was read as text, to keep {both} apart.",
+                "If these are measurements, convert it with pandas.to_numeric.",
+            )
+            return True
+        self._say(
+            "codes_as_numbers",
+            f"was read as numbers, so {both} are the same.",
+            f"If these are IDs, pass text_columns=[{show(self.name)}].",
+        )
+        return False
+
+    def read(self, style: Style) -> pd.Series:
+        """Convert the column."""
+        cells = self._entries
+        if not cells:
+            return self._labels([]) if self._doubtful else self._values(np.empty(0))
+        if not self._numeric or (style.graded and self._plus_signs):
+            dates = self._dates(style.date_order)
+            return (
+                self._labels([*map(as_text, cells)]) if dates is None else self._values(dates.array)
+            )
+        table, strays = TO_PLAIN[self._mark(style)], set(self._strays)
+        texts = [
+            cell.translate(table) if isinstance(cell, str) and cell not in strays else as_text(cell)
+            for cell in cells
+        ]
+        if strays:
+            self._say_strays("numbers", self._strays)
+            return self._labels(texts)
+        values = np.array(texts, dtype=float)
+        if self._are_codes(texts, values):
+            return self._labels(texts)
+        values[np.isin(values, self._stated_numbers)] = np.nan
+        column = self._values(values)
+        whole = all(text.lstrip("+-").isdigit() for text in texts)
+        return column.astype("int64") if whole and column.abs().lt(2**53).all() else column
+
+
+def _count_up(texts: Sequence[str]) -> bool:
+    """Tell whether the digits after the point count 1, 2, ... 10, as subjects in a centre do."""
+    counters = defaultdict(set)
+    for text in texts:
+        whole, point, counter = text.partition(".")
+        if not point:
+            return False
+        counters[whole].add(int(counter))
+    return sum(map(len, counters.values())) >= 0.7 * sum(map(max, counters.values()))
+
+
+def doubtful_notes(
+    lost: dict[str, dict[Cell, int]], kept: dict[str, dict[Cell, int]]
+) -> list[Note]:
+    """Say, once for a file, which doubtful spellings became missing values and which labels."""
+    notes = []
+    for code, found, outcome in (
+        ("read_as_missing", lost, "missing"),
+        ("kept_as_label", kept, "a label"),
+    ):
+        if not (found := {name: cells for name, cells in found.items() if cells}):
+            continue
+        spellings = list(dict.fromkeys(cell for cells in found.values() for cell in cells))
+        cells = counted(sum(sum(cells.values()) for cells in found.values()), "cell")
+        where = f"column{'s' * (len(found) > 1)} {listing(found, 6)}"
+        # A dash may be a rating in one column and a missing value in another.
+        everywhere = [cells for by_name in (lost, kept) for cells in by_name.values()]
+        shared = sum(not cells.keys().isdisjoint(spellings) for cells in everywhere) > len(found)
+        codes = {name: list(cells) for name, cells in found.items()} if shared else spellings
+        notes.append(
+            Note(
+                code,
+                f"Read {listing(spellings)} as {outcome} in {cells} of {where}.",
+                f"Pass na_values={codes} if that means missing, or text_columns={list(found)} "
+                "if it is a rating.",
+                caution=True,
+            )
+        )
+    return notes

@@ -1,0 +1,280 @@
+"""Rows of means, totals and the like, which would pass for subjects.
+
+A row is known by its values: each is the same statistic of its column, to the digits shown. That
+counts when the row is also labelled unlike the others, or when a subject would hardly do it by
+chance.
+"""
+
+import re
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import NamedTuple
+
+import numpy as np
+
+from agreemod.data._errors import DataError, listing
+from agreemod.data._notes import Note
+from agreemod.data._types import Array
+from agreemod.data.files._cells import NUMBERS, TO_PLAIN, Cell, as_text, is_number, is_word, stem
+from agreemod.data.files._column import Column
+from agreemod.data.files._grid import SAMPLE, Grid
+
+# The most rows of statistics at either end of a table.
+_DEPTH = 15
+# Chances that subjects would match as closely: refuse below the first, and warn below the second.
+_SURE, _LIKELY = 2e-4, 5e-3
+# A row with an odd label, or with none, is a summary if its chance is below this.
+_ENOUGH = {"odd": 0.35, "blank": 0.01}
+# These labels count whatever the values, which go stale when a sheet is edited.
+_WORDS = (
+    r"(grand |sub ?|overall )?(totals?|totale?|sum|means?|average|avg|median|st(an)?d(ard)?\.? ?dev"
+    r"\w*|gesamt|summe|mittelwert|moyenne|somme|m[eé]dia|promedio|mitjana|suma|gemiddelde)"
+)
+_LABEL = re.compile(rf"{_WORDS}\W*(\(.*\))?", re.IGNORECASE)
+# These only make a label odd where there is no series of labels to tell by.
+_HINT = re.compile(rf"\b({_WORDS}|sd|sem?|cv|n|m(in|ax)(imum)?|range)\b", re.IGNORECASE)
+_LEADING = re.compile(r"(?:n ?= ?)?([-+−]?\d[\d.,]*)\s*(?:[%(±\[–]|\+/-|-\s*\d|$)", re.IGNORECASE)
+_COMMON, _ALL = 7, 22
+_FEWEST = 3
+
+
+def _statistics(values: Array) -> Array:
+    """Return what people put under a column, the `_COMMON` ones first."""
+    n, mean, sd = len(values), values.mean(), values.std(ddof=1)
+    low, first, median, third, high = np.quantile(values, [0, 0.25, 0.5, 0.75, 1])
+    cv = sd / mean if mean else np.nan
+    common = [mean, sd, n, n * mean, low, high, median]
+    spreads = [values.std(), sd**2, sd / n**0.5, cv, 100 * cv, third - first, high - low]
+    limits = [mean + z * sd for z in (-2, -1.96, 1.96, 2)]
+    geometric = np.exp(np.log(values).mean()) if low > 0 else np.nan
+    return np.array([*common, *spreads, first, third, *limits, geometric, 100 * mean])
+
+
+class _Shown(NamedTuple):
+    """A number as a cell shows it, and the size of its last digit."""
+
+    value: float
+    unit: float
+
+
+class _Table:
+    """A table's numbers and labels, by the position of a row among the rows of data."""
+
+    def __init__(self, columns: Sequence[Column], mark: str) -> None:
+        self.columns, self._mark = columns, mark
+        self.values = [column.numbers(mark) for column in columns]
+        self.numeric = [j for j, values in enumerate(self.values) if np.isfinite(values).sum() > 1]
+
+    def cell(self, i: int, j: int) -> Cell:
+        column = self.columns[j]
+        return column.cells[column.codes[i]]
+
+    def shown(self, i: int) -> dict[int, _Shown]:
+        """Return a row's numbers. Of "120.3 ± 12.1" that is the first."""
+        shown = {}
+        for j in self.numeric:
+            text = as_text(self.cell(i, j))
+            if not is_number(text) and (found := _LEADING.match(text)):
+                text = found[1]
+            marks = [
+                m
+                for m in (*self.columns[j].marks, self._mark, ".", ",")
+                if NUMBERS[m].fullmatch(text)
+            ]
+            if marks and np.isfinite(value := float(plain := text.translate(TO_PLAIN[marks[0]]))):
+                digit = min(int(Decimal(plain).as_tuple().exponent), 300)
+                shown[j] = _Shown(value, max(10.0**digit, 1e-9 * abs(value)))
+        return shown
+
+    def label(self, i: int, body: Array) -> str:
+        """Class a row's label as "series" (P7 after P6), "odd", "blank" or "none" of these."""
+        kind, sample = "none", body[:: max(len(body) // SAMPLE, 1)]
+        for j, column in enumerate(self.columns[:4]):
+            cell = self.cell(i, j)
+            if j in self.numeric and is_number(cell):
+                runs = (self.values[j][max(i - 3, 0) : i + 1], self.values[j][i : i + 4])
+                counts = any(np.diff(run).tolist() == [1, 1, 1] for run in runs)
+                return "series" if counts else kind
+            others = [other for other in (self.cell(k, j) for k in sample) if other != ""]
+            if cell == "" and kind == "none" and len(others) == len(sample):
+                kind = "blank"
+            if not is_word(cell) or np.count_nonzero(column.codes == column.codes[i]) > 1:
+                continue
+            stems, own = set(map(stem, others)), stem(cell)
+            series = (rf"{re.escape(each)}([-_ .]?\w|\W)?" for each in stems if "0" in each)
+            if any(re.fullmatch(pattern, own) for pattern in series):
+                return "series"
+            if own not in stems and len(others) in (0, len(sample)):
+                numbered = all("0" in each for each in stems) and "0" not in own
+                if numbered or 4 * len(stems) <= max(len(others), 4) or _HINT.search(own):
+                    return "odd"
+        return kind
+
+    def _groups(self, i: int, body: Array) -> list[Array]:
+        """Return the body, and the part of it that shares a row's labels, such as its method."""
+        group = body
+        for j, column in enumerate(self.columns):
+            if j not in self.numeric and self.cell(i, j) != "":
+                same = group[column.codes[group] == column.codes[i]]
+                group = same if _FEWEST <= len(same) < len(group) else group
+        return [body] if group is body else [body, group]
+
+    def chance(self, i: int, body: Array, odd: bool) -> float:
+        """Return the chance that a subject fits a statistic as row `i` does: infinite for none."""
+        shown = self.shown(i)
+        return min(self._chance(shown, rows, odd) for rows in self._groups(i, body))
+
+    def _chance(self, shown: dict[int, _Shown], body: Array, odd: bool) -> float:
+        # Under an odd label, a few of the cells may hold something else.
+        fits, needed = {}, len(shown) // 2 + 1 if odd else len(shown)
+        for j, (value, unit) in shown.items():
+            values = self.values[j][body]
+            if len(values := values[np.isfinite(values)]) < 2 + (len(body) >= _FEWEST):
+                return np.inf
+            slack = np.full(_ALL, 0.500001 * unit)
+            # A mean or an SD may come from readings with more digits than the file shows.
+            slack[:2] *= 2 if odd and unit < 1 else 1
+            fits[j] = (np.abs(_statistics(values) - value) <= slack)[: None if odd else _COMMON]
+            if np.sum(list(fits.values()), axis=0).max() + len(shown) - len(fits) < needed:
+                return np.inf
+        if not fits:
+            return np.inf
+        best = np.sum(list(fits.values()), axis=0).argmax()
+        chance, first = 1.0, None
+        for j in (j for j in fits if fits[j][best]):
+            (value, unit), values = shown[j], self.values[j][body]
+            spread = max(np.nanstd(values), abs(value - np.nanmean(values)))
+            tied = np.abs(values - value) <= unit / 2
+            if first is None:
+                first, alike = values, tied
+            else:
+                # Methods that agree match together, so one match makes the next more likely.
+                both = np.isfinite(first + values)
+                if both.sum() > 2 and np.nanmin(values) <= value and np.ptp(first[both]) > 0:
+                    line = np.polynomial.Polynomial.fit(first[both], values[both], 1)
+                    spread = min(spread, np.std(values[both] - line(first[both])))
+                tied, alike = tied[alike] if alike.any() else tied, alike & tied
+            chance *= max(tied.mean(), unit / max(2.5 * spread, unit))
+            # Subjects seldom have a fraction among whole numbers, or lie far from all the others.
+            fraction = value % 1 > 0 and not (values % 1 > 0).any()
+            if fraction or abs(value - np.nanmean(values)) > 4 * np.nanstd(values) + 2 * unit:
+                chance *= 1 / len(values)
+        return chance
+
+
+def _joint_chance(table: _Table, body: Array, labels: dict[int, str]) -> float:
+    """Return the chance that subjects would fit statistics as a run of rows does."""
+    # Ahead of rows that are plainly summaries, a loose fit is more likely the last subject.
+    joint, seen, loosest = 1.0, [], _LIKELY if "odd" in labels.values() else 1
+    for i, label in labels.items():
+        chance = table.chance(i, body, label == "odd")
+        if chance < _ENOUGH.get(label, 0):
+            joint *= min(chance, _SURE / 2)
+        elif (chance <= 1 and joint < _SURE) or (chance <= loosest and label != "series"):
+            # Sorted ratings end with the same row many times over.
+            joint *= 1 if table.shown(i) in seen else min(chance * _COMMON, 1)
+            seen.append(table.shown(i))
+        elif label != "odd":
+            # Any other row must lie among the statistics, and not ahead of them.
+            if joint > _LIKELY:
+                return 1.0
+            joint *= 20
+    return joint
+
+
+def _at_end(table: _Table, order: Array) -> tuple[list[int], float]:
+    """Return the rows of statistics that end `order`, and the chance that they are subjects."""
+    core = order[: max(len(order) - _DEPTH, len(order) // 2, _FEWEST)]
+    labels = {int(i): table.label(i, core) for i in order[len(core) :]}
+    best, least = 0, 1.0
+    for size in range(1, len(labels) + 1):
+        joint = _joint_chance(table, order[:-size], {i: labels[i] for i in order[-size:].tolist()})
+        if joint < least / 2:
+            best, least = size, joint
+    return order[len(order) - best :].tolist(), least
+
+
+def _subtotals(table: _Table, order: Array) -> list[int]:
+    """Return rows with a word in a column of numbered labels, if they sum up the rows above."""
+    for column in table.columns[:4]:
+        texts = list(map(as_text, column.cells))
+        numbered = np.array([any(map(str.isdigit, text)) for text in texts])
+        words = ~numbered
+        for k in np.flatnonzero(numbered) if len(texts) < 100 * SAMPLE else ():
+            words[k] = bool(re.search(rf"\b{_WORDS}\b", texts[k], re.IGNORECASE))
+        words[words] = [is_word(column.cells[k]) for k in np.flatnonzero(words)]
+        marked = words[column.codes[order]]
+        if not marked.any() or numbered[column.codes[order]].mean() < 0.5:
+            continue
+        places, plain = np.flatnonzero(marked), order[~marked]
+        # Each block runs from one set of marked rows to the next.
+        ends = places - np.arange(len(places))
+        edges = np.unique([0, *ends])
+        chances = []
+        for place, end in zip(places[:30], ends, strict=False):
+            block = plain[edges[max(np.searchsorted(edges, end) - 1, 0)] : end]
+            chances.append(min(table.chance(order[place], rows, True) for rows in (block, plain)))
+        fitting = [chance for chance in chances if chance <= 1]
+        sure = np.prod(np.minimum(np.multiply(fitting, _COMMON), 1)) < 10 * _LIKELY
+        sure |= len(fitting) == len(chances) > 4
+        if 2 * len(fitting) > len(chances) and sure:
+            return order[places].tolist()
+    return []
+
+
+def _by_label(grid: Grid, numbers: Sequence[int]) -> list[int]:
+    """Return the rows from a label such as Total on, and those whose formulas sum a column."""
+    found = [i for i, n in enumerate(numbers) if n in grid.totals] if grid.totals else []
+    for i in range(max(len(numbers) - 10, 0), len(numbers)):
+        j, cell = next(iter(grid.filled(numbers[i]).items()))
+        # A method called "Mean" would not be confined to the last rows.
+        if _LABEL.fullmatch(as_text(cell)) and not any(
+            cell in grid.rows[m][j : j + 1] for m in numbers if m != numbers[i]
+        ):
+            return [*found, *range(i, len(numbers))]
+    return found
+
+
+def check_summaries(
+    grid: Grid, numbers: Sequence[int], columns: Sequence[Column], mark: str
+) -> None:
+    """Refuse rows of statistics, naming them all, and point out those that may be such."""
+    table, order = _Table(columns, mark), np.arange(len(numbers))
+    kept = {i for i, n in enumerate(numbers) if n in grid.kept} if grid.kept else set()
+    found, doubtful = set(_by_label(grid, numbers)) - kept, []
+    with np.errstate(all="ignore"):
+        found.update(_subtotals(table, order))
+        for step in (1, -1):
+            rows, chance = _at_end(table, order[::step])
+            if chance > _SURE and found:
+                rows, chance = _at_end(table, np.delete(order, list(found))[::step])
+            if chance < _SURE:
+                found.update(rows)
+            elif chance < _LIKELY:
+                doubtful += rows
+    # Whatever else stands among them under an odd label is no subject either.
+    plain = np.delete(order, list(found))
+    for i in sorted(found) if len(plain) and len(found) < SAMPLE else ():
+        for step in (1, -1):
+            k = i + step
+            while 0 <= k < len(order) and k not in found and _is_apart(table, k, plain):
+                found.add(k)
+                k += step
+    if rows := sorted(numbers[i] for i in found - kept):
+        labels = [as_text(next(iter(grid.filled(n).values())))[:30] for n in rows]
+        others = f", and so do the rows with {listing(labels[1:], 6)}" * (len(rows) > 1)
+        raise DataError(
+            f"Row {grid.quote(rows[0])} looks like a summary of other rows{others}. Pass "
+            f"{grid.skipping(*rows)} to leave such rows out, or {grid.keeping(*rows)} if they "
+            "are data."
+        )
+    if rows := sorted(numbers[i] for i in set(doubtful) - kept):
+        finding = f"Row {grid.quote(rows[0])} was read as data, but equals its columns' statistics."
+        remedy = f"Pass {grid.skipping(*rows)} if it is a summary, or {grid.keeping(*rows)}."
+        grid.notes.append(Note("possible_summary", finding, remedy, caution=True))
+
+
+def _is_apart(table: _Table, i: int, plain: Array) -> bool:
+    """Tell whether a row is labelled unlike those in the middle of the table."""
+    middle = plain[len(plain) // 4 : len(plain) - len(plain) // 3]
+    return table.label(i, middle[middle != i]) == "odd"
