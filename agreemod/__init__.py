@@ -14,6 +14,7 @@ from agreemod.bioequivalence._outcomes import AverageBioequivalence, ScaledBioeq
 from agreemod.bioequivalence._results import BioequivalenceResults
 from agreemod.categorical._model import KappaModel
 from agreemod.categorical._results import KappaResults
+from agreemod.concordance.ccc._curve import Curve
 from agreemod.concordance.ccc._difference import Difference
 from agreemod.concordance.ccc._limits import ModelLimits
 from agreemod.concordance.ccc._model import CCCModel
@@ -59,6 +60,7 @@ __all__ = [
     "ConvergenceWarning",
     "CountCCCModel",
     "CountCCCResults",
+    "Curve",
     "DataError",
     "DemingModel",
     "DemingResults",

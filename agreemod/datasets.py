@@ -7,7 +7,12 @@ from agreemod.data._errors import check_count
 from agreemod.data._types import Seed
 from agreemod.inference._resampling import generator
 
-__all__ = ["simulated_blood_pressure", "simulated_cell_counts", "sixteen_subjects"]
+__all__ = [
+    "simulated_blood_pressure",
+    "simulated_body_fat",
+    "simulated_cell_counts",
+    "sixteen_subjects",
+]
 
 
 def sixteen_subjects() -> pd.DataFrame:
@@ -125,3 +130,43 @@ def simulated_cell_counts(
             "age": age[subject],
         }
     )
+
+
+def simulated_body_fat(n_subjects: int = 96, *, rng: Seed = 0) -> pd.DataFrame:
+    """Simulate two methods of measuring body fat, over two years. No row is a real person.
+
+    Subjects belong to 12 centres (SD 1.5). Each has a level (SD 3), a slope (SD 0.1 a month) and
+    an offset for each method (SD 0.7). Calipers drift upwards by 0.1 a month. The error SD is
+    0.8 for ``dxa``; for ``calipers`` it is 1.2 at first, and grows by 2% a month. A tenth of the
+    readings are lost.
+
+    Parameters
+    ----------
+    n_subjects : int
+        The number of subjects.
+    rng : int, Generator or None
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        Long data with ``subject``, ``centre``, ``method``, ``month`` (0, 6, 12, 18 or 24) and
+        ``fat`` (%).
+
+    Examples
+    --------
+    >>> import agreemod as am
+    >>> list(am.datasets.simulated_body_fat())
+    ['subject', 'centre', 'method', 'month', 'fat']
+    """
+    n, random = check_count("n_subjects", n_subjects), generator(rng)
+    subject, dxa, visit = np.indices((n, 2, 5)).reshape(3, -1)
+    centre, month = subject % 12, 6 * visit
+    fat = 25 + 0.1 * month * (1 - dxa) + random.normal(0, 1.5, 12)[centre]
+    fat += random.normal(0, 3, n)[subject] + random.normal(0, 0.1, n)[subject] * month
+    fat += random.normal(0, 0.7, (n, 2))[subject, dxa]
+    fat += random.normal(0, np.where(dxa, 0.8, 1.2 * 1.02**month))
+    method = np.array(["calipers", "dxa"], dtype=object)[dxa]
+    columns = {"subject": subject + 1, "centre": centre + 1, "method": method, "month": month}
+    data = pd.DataFrame({**columns, "fat": fat.round(1)})
+    return data[random.random(len(data)) >= 0.1].reset_index(drop=True)

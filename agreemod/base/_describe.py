@@ -42,6 +42,7 @@ def _methods(res: Any, key: str, interval: str) -> list[str]:
         sample = f"{counted(res.nobs, unit)} of {counted(res.n_groups, 'subject')}"
         time = data.factors.get("time")
         sample += "" if time is None else f" at {counted(len(time), 'time')}"
+        sample = f"the whole sample of {sample}" if res._evaluated_at() else sample
         if names := [name for name in data.covariates if time is None or name != time.name]:
             adjusted = f", adjusted for {series(names)}"
     if res.n_dropped:

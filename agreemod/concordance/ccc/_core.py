@@ -13,7 +13,7 @@ from agreemod.base._model import AgreementModel
 from agreemod.base._plots import concordance_plot
 from agreemod.concordance.ccc import _notes as notes
 from agreemod.concordance.ccc._indices import concordance
-from agreemod.concordance.ccc._time import shares_at
+from agreemod.concordance.ccc._pattern import shares_at
 from agreemod.concordance.ccc._view import View
 from agreemod.data._errors import DataError, show
 from agreemod.data._notes import Note, merged

@@ -1,8 +1,8 @@
 """What a fitted CCC says in the measurement's own units."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -27,9 +27,6 @@ from agreemod.inference._deviation_bounds import (
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._outcomes import Bound
 from agreemod.inference._resampling import MonteCarlo
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_COMPARED = 15
 
@@ -244,23 +241,6 @@ class Deviations(Concordance):
         table = repeatability_table(sds, labels, alpha, inference, options, multiplier)
         table.attrs["notes"] += carried
         return table
-
-    def _limits_plot(
-        self,
-        ax: "Axes | None" = None,
-        *,
-        pair: Sequence[Any] | None = None,
-        multiplier: float = 1.96,
-        against: str = "mean",
-        digits: int | None = None,
-        **options: Any,
-    ) -> "Axes":
-        limits = self.limits(pair, multiplier=multiplier)
-        return limits._difference_plot(ax, against=against, digits=digits, **options)
-
-    def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
-        two = len(self._view.data.method) == 2
-        return {**super()._plots(), **({"limits": self._limits_plot} if two else {})}
 
 
 def derived_frame(

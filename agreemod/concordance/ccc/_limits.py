@@ -11,8 +11,8 @@ from agreemod.base._model import AgreementModel
 from agreemod.base._results import AgreementResults
 from agreemod.concordance.ccc._core import Concordance
 from agreemod.concordance.ccc._difference_source import Differences
+from agreemod.concordance.ccc._pattern import rows_at
 from agreemod.concordance.ccc._spread import Mover, spread_methods
-from agreemod.data._columns import is_number
 from agreemod.data._errors import DataError
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
@@ -48,24 +48,26 @@ def _limits(source: Differences, multiplier: float, parts: Components) -> Compon
     return {"bias": bias, "sd": sd, **ends, "msd": variance + squared}
 
 
-def _readings(data: Measurements, pair: tuple[int, int], rows: Array) -> tuple[Array, Array, str]:
-    """Pair the two methods' readings among some rows; also say what the points are."""
+def _paired(data: Measurements, pair: tuple[int, int], rows: Array) -> Array:
+    """Pair single readings by two methods, among some rows; replicates pair in their order."""
     keys = [data.subject.codes, *(f.codes for role, f in data.factors.items() if role == "time")]
     if "time" not in data.factors and data.extra is not None:
-        keys += [data.extra[name].to_numpy() for name in data.extra if name != data.method.name]
-    frame = pd.DataFrame(dict(enumerate(keys))).assign(y=data.y)
-    one, two = (
-        frame[rows & (data.method.codes == code)]
-        .groupby(list(range(len(keys))))["y"]
-        .agg(["mean", "size"])
-        for code in pair
-    )
-    both = one.join(two, how="inner", rsuffix="_other").to_numpy()
+        # Random slopes make only readings at the same value comparable.
+        slopes = data.formulas.get("re_formula")
+        names = [] if slopes is None else [n for own in slopes.names.values() for n in own]
+        keys += [
+            data.extra[n].to_numpy() for n in data.extra if n in names and n != data.method.name
+        ]
+    frame, on, sides = pd.DataFrame(dict(enumerate(keys))), list(range(len(keys))), []
+    for code in pair:
+        own = frame.assign(y=data.y)[rows & (data.method.codes == code)]
+        sides.append(own.assign(order=own.groupby(on).cumcount()))
+    both = sides[0].merge(sides[1], on=[*on, "order"])
     if not len(both):
         raise DataError(
             "No subject has readings by both methods at one time, so none can be drawn."
         )
-    return both[:, 0], both[:, 2], "means of replicates" * bool(both[:, 1::2].max() > 1)
+    return both[["y_x", "y_y"]].to_numpy().T
 
 
 class ModelLimits(AgreementResults[AgreementModel]):
@@ -79,7 +81,8 @@ class ModelLimits(AgreementResults[AgreementModel]):
     bias with a chi-square one for the SD), ``"z"``, ``"gci"``, ``"robust"``, ``"bootstrap"``,
     ``"bca"`` and ``"parametric-bootstrap"``.
 
-    `plot` draws the differences with the limits. It takes ``against="reference"`` and ``digits``.
+    `plot` draws the differences with the limits; replicates are paired in their order. It takes
+    ``against="reference"`` and ``digits``.
 
     Examples
     --------
@@ -152,6 +155,9 @@ class ModelLimits(AgreementResults[AgreementModel]):
     def _evaluated_at(self) -> Mapping[str, Any]:
         return self._fit._pattern
 
+    def _direction(self) -> str:
+        return f"Differences are {self._labels[1]} minus {self._labels[0]}."
+
     def _facts(self) -> list[tuple[str, str]]:
         return [
             ("Differences", f"{self._labels[1]} minus {self._labels[0]}"),
@@ -176,23 +182,10 @@ class ModelLimits(AgreementResults[AgreementModel]):
         **options: Any,
     ) -> "Axes":
         data = self.model._data
-        first, second, kind = _readings(data, self._pair, rows_at(data, self._fit._pattern))
-        points = Points.of(first, second, self._labels, (data.quantity, kind), against)
+        first, second = _paired(data, self._pair, rows_at(data, self._fit._pattern))
+        points = Points.of(first, second, self._labels, [data.quantity], against)
         lines = self.to_frame(alpha, **options).loc[_LINES, ["estimate", "lower", "upper"]]
         return limits_plot(points, lines.to_numpy(), alpha, ax, digits=digits)
 
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
         return {"difference": self._difference_plot}
-
-
-def rows_at(data: Measurements, pattern: Mapping[str, Any]) -> Array:
-    """Select the rows at a pattern's levels and visit. A continuous value selects none out."""
-    rows, time = np.ones(data.nobs, bool), data.factors.get("time")
-    for name, value in pattern.items():
-        if time is not None and name == time.name:
-            rows &= value not in time.labels or time.codes == time.position(value, "time")
-        elif name not in data.frame or data.design.is_categorical(name):
-            column = data.column(name)
-            if name in data.frame or not is_number(column):
-                rows &= (column == value).to_numpy()
-    return rows

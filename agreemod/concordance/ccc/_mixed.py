@@ -11,12 +11,13 @@ from agreemod.concordance.ccc._adapter import ImpliedCovariance, MixedComponents
 from agreemod.concordance.ccc._intervals import FisherZ, ccc_methods
 from agreemod.concordance.ccc._mean_squares import MeanSquares, mean_square_correlation
 from agreemod.concordance.ccc._mixed_differences import MixedDifferences
-from agreemod.concordance.ccc._time import is_between_times
+from agreemod.concordance.ccc._pattern import is_between_times
 from agreemod.concordance.ccc._view import View
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
 from agreemod.data._profile import Profile, build_profile
 from agreemod.data._types import Array
+from agreemod.diagnostics._subgroups import shared_variances
 from agreemod.inference._intervals import IntervalMethod
 from agreemod.mixed.linear._problem import LinearFit
 from agreemod.report._format import number
@@ -110,7 +111,7 @@ class MixedView(View):
         return always + [code for code, holds in assumed.items() if holds]
 
     def pattern_notes(self) -> list[Note]:
-        return [*self.profile.notes, *notes.shared_variances(self.data, self.pattern, ())]
+        return [*self.profile.notes, *shared_variances(self.data, self.pattern, ())]
 
     def boundary_notes(self) -> list[Note]:
         found = [] if self.fit.converged else [notes.UNCONVERGED]

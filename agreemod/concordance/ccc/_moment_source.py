@@ -28,7 +28,7 @@ class Table:
     """
 
     def __init__(self, means: Array, scatter: Array) -> None:
-        self.seen: Array = np.isfinite(means).all(2)
+        self.seen = np.asarray(np.isfinite(means).all(2))
         self.centres = np.nanmean(means, axis=0)
         self.deviations, self.scatter = np.nan_to_num(means - self.centres), np.nan_to_num(scatter)
         self.is_plain = means.shape[1] == 1 and not self.scatter.any()

@@ -1,21 +1,26 @@
 """The results of a CCC model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from agreemod.base._estimates import Estimates
+from agreemod.base._estimates import _INTERVAL_OPTIONS, Estimates
+from agreemod.base._plots import _FINISHING
 from agreemod.base._rows import Request, lazy_table
+from agreemod.concordance.ccc._curve import Curve, Wanted, curve
 from agreemod.concordance.ccc._deviation import Deviations, derived_frame
 from agreemod.concordance.ccc._difference import Difference, difference
 from agreemod.concordance.ccc._indices import agreement_levels
 from agreemod.concordance.ccc._intervals import FisherZ, ccc_methods
-from agreemod.data._errors import DataError, show
+from agreemod.data._errors import DataError, check_choice, show
 from agreemod.data._types import Seed
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._resampling import MonteCarlo
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MOST_TIMES = 2000
 
@@ -40,10 +45,6 @@ class CCCResults(Deviations):
     - ``"parametric-bootstrap"``: refit data simulated from the model.
 
     ``"f"`` and ``"gci"`` need mean squares, which random slopes and error models do not have.
-
-    The kinds of `plot` are ``"concordance"``, ``"limits"`` (of `limits`), ``"curve"`` (of `curve`,
-    with its arguments), ``"residuals"``, ``"qq"`` (of the residuals), ``"qq_subjects"`` (of the
-    subjects' effects) and ``"forest"`` (of `pairwise`).
 
     Examples
     --------
@@ -93,6 +94,92 @@ class CCCResults(Deviations):
             )
         fits = [partial(self.at, {time.name: label}) for label in time.labels]
         return lazy_table(fits, time.labels.rename(time.name), Request(alpha, inference, options))
+
+    def curve(
+        self,
+        along: str | Mapping[str, Any] | None = None,
+        /,
+        *,
+        key: str = "ccc",
+        pair: Sequence[Any] | None = None,
+        p: float | None = None,
+        delta: float | None = None,
+        alpha: float = 0.05,
+        inference: str | None = None,
+        **values: Any,
+    ) -> Curve:
+        """Give an index along the time or a covariate, with pointwise and simultaneous bands.
+
+        Each row is what `at` gives for that value. The simultaneous band is the same interval at
+        the stricter level that holds all the rows at once.
+
+        Parameters
+        ----------
+        along : str or mapping, optional
+            A column's name, to span its observed range. Or columns and values as in `**values`,
+            for names that are not Python identifiers or are those of other arguments here.
+        key : str
+            The index: a key of `params` or of `limits`, ``"tdi"`` or ``"cp"``.
+        pair, p, delta
+            As for `limits`, `tdi` and `cp`. The same label twice gives a method's repeatability,
+            as a TDI.
+        alpha, inference
+            As for `conf_int`, or for that index's own interval.
+        **values
+            One column with up to 500 values, and any others with one value each to hold them at.
+            Also the other options of `conf_int`.
+
+        Returns
+        -------
+        Curve
+            A DataFrame with a row for each value.
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> data = am.datasets.simulated_blood_pressure()
+        >>> res = am.CCCModel.from_formula("sbp ~ method * age", data, groups="subject").fit()
+        >>> res.curve(age=[30, 70], key="tdi", p=0.9)["estimate"].round().tolist()
+        [17.0, 18.0]
+        """
+        options = {name: values.pop(name) for name in _INTERVAL_OPTIONS if name in values}
+        wanted = Wanted(key, pair, p, delta)
+        return curve(self, along, values, wanted, Request(alpha, inference, options))
+
+    def plot(self, kind: str | None = None, ax: "Axes | None" = None, **options: Any) -> "Axes":
+        """Draw the fit. This needs matplotlib (the ``plot`` extra).
+
+        Parameters
+        ----------
+        kind : str, optional
+            ``"concordance"`` (the default), ``"residuals"``, ``"qq"`` (of the residuals),
+            ``"qq_subjects"`` (of the subjects' effects), ``"forest"`` (of `pairwise`),
+            ``"limits"`` or ``"curve"``. The last two take the arguments of `limits` and `curve`.
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure, one journal column wide.
+        **options
+            That plot's own options. Every plot takes ``units`` (those of the readings, such as
+            ``"mmHg"``), ``xlabel``, ``ylabel`` and ``title``.
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> res = am.CCCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit()
+        >>> res.plot("limits").get_ylabel()
+        'Y minus X'
+        """
+        check_choice("kind", kind or "concordance", [*self._plots(), "forest", "limits", "curve"])
+        if kind == "limits":
+            own = {name: options.pop(name) for name in ("pair", "multiplier") if name in options}
+            return self.limits(**own).plot(ax=ax, **options)
+        if kind == "curve":
+            finishing = {name: options.pop(name) for name in _FINISHING if name in options}
+            return self.curve(options.pop("along", None), **options).plot(ax, **finishing)
+        return super().plot(kind, ax, **options)
 
     def agreement_levels(
         self, alpha: float = 0.05, inference: str | None = None, **options: Any

@@ -1,7 +1,6 @@
 """The `time` options of a CCC: the weight of each visit, and its position for AR(1) errors."""
 
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -35,22 +34,6 @@ def time_shares(time: Factor, weights: Any) -> Array:
             f"time_weights must be finite, not negative and not all 0, but are {listing(values)}."
         )
     return values / values.sum()
-
-
-def is_between_times(data: Measurements, pattern: Mapping[str, Any]) -> bool:
-    """Tell whether a pattern sets a time that was not observed, but that the model can take."""
-    time = data.factors["time"]
-    value = pattern.get(time.name)
-    continuous = time.name in data.covariates and not data.design.is_categorical(time.name)
-    return continuous and isinstance(value, Real) and value not in time.labels
-
-
-def shares_at(data: Measurements, pattern: Mapping[str, Any], shares: Array | None) -> Array | None:
-    """Give all the weight to the time that a pattern selects, if it selects one."""
-    time = data.factors.get("time")
-    if time is None or time.name not in pattern or is_between_times(data, pattern):
-        return shares
-    return 1.0 * (np.arange(len(time)) == time.position(pattern[time.name], "time"))
 
 
 def time_positions(data: Measurements) -> tuple[Array, str]:

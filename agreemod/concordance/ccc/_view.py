@@ -9,6 +9,7 @@ import pandas as pd
 from agreemod.base._mixed import Likelihood, Regression
 from agreemod.concordance.ccc._difference_source import Differences
 from agreemod.concordance.ccc._indices import Covariance
+from agreemod.concordance.ccc._pattern import settable
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
@@ -88,6 +89,10 @@ class View:
     def mixed(self) -> Any:
         """The statsmodels results, if there are any."""
         return None
+
+    def columns(self) -> dict[Any, pd.Series]:
+        """Return the values of the columns that `at` can set: numbers, or else a categorical."""
+        return settable(self.data)
 
     def assumptions(self) -> list[str]:
         """Return the codes of the checks that apply to the fit."""
