@@ -5,6 +5,7 @@ from scipy import sparse, special
 
 from agreemod.categorical._ratings import Ratings
 from agreemod.data._errors import DataError, counted
+from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.inference._outcomes import HypothesisTest
 
@@ -56,11 +57,14 @@ def marginal_homogeneity(ratings: Ratings, alpha: float) -> HypothesisTest:
         name = "Cochran's Q" if q == 2 and ratings.sizes.min() == k else "Cochran-Mantel-Haenszel"
     notes, disagreeing = [], int(ratings.frequency @ (ratings.counts.getnnz(axis=1) > 1))
     if not disagreeing:
-        notes.append("The raters never disagree, so there is no sign of bias.")
-    elif disagreeing < _FEW_DISAGREEMENTS:
         notes.append(
+            Note("no_disagreement", "The raters never disagree, so there is no sign of bias.")
+        )
+    elif disagreeing < _FEW_DISAGREEMENTS:
+        finding = (
             f"With disagreement on only {counted(disagreeing, 'subject')}, the p-value is rough."
         )
+        notes.append(Note("few_disagreements", finding, caution=True))
     pvalue = float(special.chdtrc(df, statistic)) if df else 1.0
     inference = f"{name}, chi-square on {df} df"
     return HypothesisTest(statistic, pvalue, alpha, _NULL, inference, df, tuple(notes))

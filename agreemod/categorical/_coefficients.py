@@ -3,10 +3,17 @@
 import numpy as np
 
 from agreemod.categorical._ratings import Ratings
+from agreemod.categorical._scale import mid_ranks, squared_gaps
 from agreemod.data._types import Array
 
 # Below this, an expected disagreement is rounding error.
 _TINY = 1e-15
+SPECIFIC = ("positive_agreement", "negative_agreement")
+
+
+def _times(shares: Array, distances: Array) -> Array:
+    """Multiply each sample's shares by its distances, or by those that all samples have."""
+    return shares @ distances if distances.ndim == 2 else (shares[:, None] @ distances)[:, 0]
 
 
 class Coefficients:
@@ -18,43 +25,97 @@ class Coefficients:
 
     def __init__(self, ratings: Ratings, weights: Array) -> None:
         self._ratings = ratings
-        distances, sizes, q = ratings.scale.distances, ratings.sizes, len(ratings.scale)
+        sizes, q = ratings.sizes, len(ratings.scale)
         paired = weights * (sizes > 1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            observed = paired @ ratings.disagreement / paired.sum(1)
             # Fleiss and Gwet pool the raters, with each subject counting once.
             self._pooled = (weights / sizes) @ ratings.counts / weights.sum(1)[:, None]
             # Krippendorff pools the ratings that can be paired.
             pairable = paired @ sizes
             self._pairable = paired @ ratings.counts / pairable[:, None]
-            by_rating = paired @ (sizes * ratings.disagreement) / pairable
-            # Cohen and Conger give each rater its own shares.
-            margins = ratings.margins(weights)
-            totals = margins.sum(2, keepdims=True)
-            self._own = margins / np.maximum(totals, 1)
-            present = (totals > 0).sum(1)[:, :, None]
-            others = (self._own.sum(1, keepdims=True) - self._own) / (present - 1)
-            self._to_others = others @ distances
-            self._credit = (1 - distances).sum() / np.float64(q * (q - 1))
+            distances, observed, by_rating = self._disagreement(paired)
+            observed, by_rating = observed / paired.sum(1), by_rating / pairable
+            self._credit = (1 - distances).sum((-2, -1)) / np.float64(q * (q - 1))
             chance = {
-                "kappa": (self._own * self._to_others / present).sum((1, 2)),
-                "fleiss": (self._pooled @ distances * self._pooled).sum(1),
+                "fleiss": (_times(self._pooled, distances) * self._pooled).sum(1),
                 "gwet": 1 - self._credit * (self._pooled * (1 - self._pooled)).sum(1),
-                "brennan_prediger": np.full(len(weights), distances.mean()),
-                "krippendorff": (self._pairable @ distances * self._pairable).sum(1),
+                "brennan_prediger": np.ones(len(weights)) * distances.mean((-2, -1)),
+                "krippendorff": (_times(self._pairable, distances) * self._pairable).sum(1),
                 "agreement": np.ones(len(weights)),
             }
+            if not ratings.anonymous:
+                # Cohen and Conger give each rater its own shares.
+                margins = ratings.margins(weights)
+                totals = margins.sum(2, keepdims=True)
+                self._own = margins / np.maximum(totals, 1)
+                present = (totals > 0).sum(1)[:, :, None]
+                self._others = (self._own.sum(1, keepdims=True) - self._own) / (present - 1)
+                self._to_others = self._others @ distances
+                chance = {"kappa": (self._own * self._to_others / present).sum((1, 2)), **chance}
             self.chance = {k: np.where(v > _TINY, v, np.nan) for k, v in chance.items()}
             self._observed = dict.fromkeys(chance, observed)
             # Krippendorff draws his chance pairs without replacement.
             self._observed["krippendorff"] = by_rating * (pairable - 1) / pairable
             self._by_rating = by_rating
             self.values = {key: 1 - self._observed[key] / self.chance[key] for key in chance}
-            if self._own.shape[1:] == (2, 2):
+            if len(ratings.raters) == q == 2:
                 # The thesis's identity: kappa is phi times a factor for unequal margins.
-                covariance = (self.chance["kappa"] - observed) / (2 * distances[0, 1])
+                covariance = (self.chance["kappa"] - observed) / (2 * distances[..., 0, 1])
                 product = self._own.prod((1, 2))
                 self.values["phi"] = covariance / np.sqrt(np.where(product > 0, product, np.nan))
+                # Phi is a multiple of kappa, so kappa's chance disagreement serves it too.
+                self.chance["phi"] = self.chance["kappa"]
+            for key, (agreeing, pairs) in self._specific().items():
+                self.values[key] = weights @ agreeing / (weights @ pairs)
+                self.chance[key] = np.ones(len(weights))
+
+    def _disagreement(self, paired: Array) -> tuple[Array, Array, Array]:
+        """Return the distances, and the disagreement summed over subjects and over ratings."""
+        ratings, sizes = self._ratings, self._ratings.sizes
+        if ratings.scale.weights != "ordinal":
+            own = ratings.disagreement
+            return ratings.distances, paired @ own, paired @ (sizes * own)
+        # Each sample has its own ranks. A mean squared gap is twice a variance.
+        scores = mid_ranks(self._pairable)
+        scatter = (ratings.counts @ scores.T**2).T - (ratings.counts @ scores.T).T ** 2 / sizes
+        weighted = paired * (ratings.disagreement > 0) * 2 * scatter / np.maximum(sizes - 1, 1)
+        return squared_gaps(scores), weighted.sum(1), weighted @ sizes
+
+    def _specific(self) -> dict[str, tuple[Array, Array]]:
+        """Count each unit's pairs of ratings that start with a category, and those that agree."""
+        ratings, positive = self._ratings, self._ratings.scale.positive
+        if positive is None:
+            return {}
+        counts = ratings.counts.toarray().T[[positive, 1 - positive]]
+        pairs = zip(SPECIFIC, counts, strict=True)
+        return {key: (own * (own - 1), own * (ratings.sizes - 1)) for key, own in pairs}
+
+    def _through_ranks(self) -> dict[str, Array]:
+        """Return each unit's effect on each coefficient by way of the ordinal distances."""
+        ratings, shares, pooled = self._ratings, self._pairable[0], self._pooled[0]
+        sizes, q, scores = ratings.sizes, len(shares), mid_ranks(shares)
+        subjects, pairable = (ratings.frequency * (sizes > 1)) @ np.c_[sizes > 0, sizes]
+        # Each disagreement is linear in the distances; these are its shares of the pairs.
+        chance = {
+            "fleiss": np.outer(pooled, pooled),
+            "gwet": np.full((q, q), pooled @ (1 - pooled) / (q * (q - 1))),
+            "brennan_prediger": np.full((q, q), 1 / q**2),
+            "krippendorff": np.outer(shares, shares),
+            "agreement": np.zeros((q, q)),
+        }
+        if not ratings.anonymous:
+            chance["kappa"] = self._own[0].T @ self._others[0] / len(ratings.raters)
+        observed = dict.fromkeys(chance, ratings.coincidences() / subjects)
+        observed["krippendorff"] = ratings.coincidences(sizes) * (pairable - 1) / pairable**2
+        # How the mid-ranks above the first, and then the scores, move with each share.
+        ranks = np.tri(q) - np.eye(q) / 2 - np.eye(1, q) / 2
+        slopes = (ranks - np.outer(scores, ranks[-1])) / (ranks[-1] @ shares)
+        found = {}
+        for key, pairs in chance.items():
+            net = ((1 - self.values[key][0]) * pairs - observed[key]) / self.chance[key][0]
+            by_score = 4 * (net * (scores[:, None] - scores)).sum(1)
+            found[key] = (sizes > 1) * (ratings.counts @ (by_score @ slopes)) / pairable
+        return found
 
     def influence(self, *, exact: bool) -> Array:
         """Return each unit's (row's) linearised effect on each coefficient of the first sample.
@@ -65,27 +126,28 @@ class Coefficients:
         when some have only one; `exact` does not.
         """
         ratings = self._ratings
-        distances, sizes, own = ratings.scale.distances, ratings.sizes, ratings.disagreement
-        n, paired = float(ratings.n), sizes > 1
-        n_paired, ddof = ratings.frequency @ paired, int(len(ratings.raters) > 2)
-        pooled, shares, to_others = self._pooled[0], self._own[0], self._to_others[0]
-
+        distances, sizes, own = ratings.distances, ratings.sizes, ratings.disagreement
+        n, paired, pooled = float(ratings.n), sizes > 1, self._pooled[0]
+        n_paired = ratings.frequency @ paired
+        ddof = int((sizes.max() if ratings.anonymous else len(ratings.raters)) > 2)
         counted = paired * n / n_paired
 
         def through_pooled(slopes: Array) -> Array:
             return ratings.counts @ slopes / sizes - pooled @ slopes
 
-        centred = to_others - (shares * to_others).sum(1, keepdims=True)
-        by_rater = 2 * centred * n / ratings.observed_margins.sum(1, keepdims=True) / len(shares)
         columns = {}
         with np.errstate(divide="ignore", invalid="ignore"):
             on_chance = {
-                "kappa": ratings.choices @ by_rater.ravel(),
                 "fleiss": through_pooled(2 * distances @ pooled),
                 "gwet": through_pooled(2 * self._credit * pooled),
-                "brennan_prediger": 0,
-                "agreement": 0,
+                "brennan_prediger": 0 * sizes,
+                "agreement": 0 * sizes,
             }
+            if not ratings.anonymous:
+                shares, to_others = self._own[0], self._to_others[0]
+                centred = to_others - (shares * to_others).sum(1, keepdims=True)
+                by_rater = 2 * centred * n / ratings.observed_margins.sum(1, keepdims=True)
+                on_chance["kappa"] = ratings.choices @ by_rater.ravel() / len(shares)
             for key, effect in on_chance.items():
                 value, chance = self.values[key][0], self.chance[key][0]
                 direct = counted * (1 - own / chance) - value * (counted if exact else 1)
@@ -95,6 +157,12 @@ class Coefficients:
             moved = observed * effect / chance - sizes * (own - observed)
             divisor = (ratings.frequency * paired) @ sizes * np.sqrt(1 - ddof / n_paired)
             columns["krippendorff"] = paired * moved / chance / divisor
+            if ratings.scale.weights == "ordinal" and len(pooled) > 2:
+                for key, effect in self._through_ranks().items():
+                    columns[key] = columns[key] + effect * np.sqrt(n / (n - ddof))
+            for key, (agreeing, pairs) in self._specific().items():
+                moved = (agreeing - self.values[key][0] * pairs) / (ratings.frequency @ pairs)
+                columns[key] = moved * np.sqrt(n / (n - ddof))
             if "phi" in self.values:
                 signs = np.array([-1, 1]) * np.sqrt(shares[:, ::-1] / shares)
                 x, y = (ratings.choices[:, 2 * g : 2 * g + 2] @ signs[g] for g in (0, 1))
@@ -109,7 +177,7 @@ class Coefficients:
         It sums Fleiss, Cohen and Everitt's (1969) variance over the pairs, which are uncorrelated.
         """
         ratings, shares = self._ratings, self._own[0]
-        k, distances = len(shares), ratings.scale.distances
+        k, distances = len(shares), ratings.distances
         if ratings.sizes.min() < k:
             return None
         expected = shares @ distances

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from agreemod.categorical._ratings import Ratings
+from agreemod.categorical._scale import NAMED_WEIGHTS
 from agreemod.data._columns import Factor
 from agreemod.data._errors import DataError, listing
 from agreemod.data._types import Array
@@ -18,6 +19,7 @@ from agreemod.report._axes import (
     get_axes,
     legend_above,
     literal,
+    small_font,
     wrapped,
 )
 
@@ -30,8 +32,10 @@ _MOST_IN_LEGEND = 12
 
 def _table(ratings: Ratings, pair: Sequence[Any] | None) -> tuple[Array, list[str]]:
     """Return the table to draw, and the names of its rows' and columns' raters."""
-    if pair is None and len(ratings.raters) > 2:
+    if pair is None and len(ratings.raters) != 2:
         return ratings.coincidences(), ["One rater (all pairs pooled)", "Another rater"]
+    if ratings.anonymous:
+        raise DataError("A table of counts does not say who gave which rating: leave pair= out.")
     pair = list(ratings.raters) if pair is None else pair
     if not pd.api.types.is_list_like(pair) or len(pair) != 2 or len(set(pair)) != 2:
         raise DataError(f"pair must be two of the raters {listing(ratings.raters)}, not {pair!r}.")
@@ -65,7 +69,7 @@ def agreement_chart(
     ax, scale, n = get_axes(ax, height=3.6), ratings.scale, table.sum()
     rows, columns = table.sum(1), table.sum(0)
     layers = [("Category's totals", len(table), "white"), ("Same category", 0, COLOURS[0])]
-    if scale.weights in ("linear", "quadratic") and len(table) > 2:
+    if scale.weights in NAMED_WEIGHTS and len(table) > 2:
         layers.insert(1, ("Within one", 1, _PARTIAL))
     used = np.flatnonzero(rows + columns)
     for label, reach, colour in layers:
@@ -84,7 +88,9 @@ def agreement_chart(
     _slant(ax, labels)
     room = (-0.005 * n, 1.005 * n)
     ax.set(xlim=room, ylim=room, aspect="equal", xlabel=names[0], ylabel=names[1])
-    ax.legend(fontsize=7, frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
+    ax.legend(
+        fontsize=small_font(ax), frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1)
+    )
     return ax
 
 

@@ -1,31 +1,33 @@
 """The results of a kappa model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
-from itertools import combinations
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from agreemod.base._legacy_hypotheses import index_test, normal_pvalue
-from agreemod.base._legacy_intervals import RESAMPLED, Interval, sidedness
-from agreemod.base._legacy_results import AgreementResults
+from agreemod.base._estimates import CovType
+from agreemod.base._model import AgreementModel
+from agreemod.base._pairwise import MOST_PAIRS
+from agreemod.base._results import AgreementResults
+from agreemod.base._rows import Request, lazy_table
 from agreemod.categorical._bias import exact_mcnemar, marginal_homogeneity
-from agreemod.categorical._coefficients import Coefficients
-from agreemod.categorical._notes import rating_notes
+from agreemod.categorical._coefficients import SPECIFIC
+from agreemod.categorical._intervals import METHODS, RatingsSource
+from agreemod.categorical._names import CITATIONS, in_words
+from agreemod.categorical._notes import positions_note, rating_notes, wald_too_narrow
 from agreemod.categorical._plots import agreement_chart, margins_plot
+from agreemod.categorical._ratings import Ratings
 from agreemod.categorical._table import UNNAMED
-from agreemod.categorical._wilson import effective_sizes, wilson_limits
-from agreemod.data._errors import DataError, check_between, check_choice, show
-from agreemod.data._types import Array, Seed
-from agreemod.inference._delta import stack
+from agreemod.data._errors import DataError, check_between, check_choice, counted, show
+from agreemod.data._notes import Note, merged
+from agreemod.data._types import Seed
+from agreemod.inference._intervals import normal_pvalue, sidedness
 from agreemod.inference._outcomes import HypothesisTest
-from agreemod.inference._resampling import MonteCarlo, drop_failed, simulate
 from agreemod.report._document import Table
-from agreemod.report._format import number
+from agreemod.report._format import confidence, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,19 +36,22 @@ if TYPE_CHECKING:
 _MOST_COLUMNS, _MOST_ROWS = 8, 20
 
 
-class KappaResults(AgreementResults):
+class KappaResults(AgreementResults[AgreementModel]):
     """Fitted coefficients of agreement for categorical ratings.
 
     `params` holds ``kappa`` (Cohen's for two raters, Conger's for more); ``fleiss`` (Scott's pi
     for two); ``gwet`` (AC1, or AC2 with weights); ``brennan_prediger``; ``krippendorff``; the
     observed ``agreement``; and, for two raters and two categories, ``phi``. The weights apply to
-    all of them.
+    all of them. Two categories add ``positive_agreement`` and ``negative_agreement``: the chance
+    that another rater gives that rating when one has. A model from `KappaModel.from_counts` knows
+    no raters, so it lacks ``kappa`` and ``phi``.
 
     The choices of ``inference`` are:
 
     - ``"wald"`` (default): estimate ± z · SE, with the general (not the null) standard error.
     - ``"wilson"``: Wilson's score interval for the share of disagreement, at an effective sample
       size. The choice for fewer than 100 subjects, high agreement or a rare category.
+    - ``"robust"``: the jackknife's interval, widened wherever Wilson's reaches further.
     - ``"bootstrap"``, ``"bca"``: resample subjects.
 
     The kinds of `plot` are ``"agreement"``, Bangdiwala's chart, which takes ``pair``; and
@@ -61,93 +66,42 @@ class KappaResults(AgreementResults):
     """
 
     _title = "Agreement of categorical ratings"
-    _headline = "kappa"
-    _inferences = ("wald", "wilson", "bootstrap")
     _estimator_name = "the method of moments"
 
-    def __init__(self, model: Any) -> None:
-        ratings = self._ratings = model._ratings
-        fit = self._fit = Coefficients(ratings, ratings.frequency[None])
-        influence = fit.influence(exact=False)
+    def __init__(
+        self,
+        model: AgreementModel,
+        ratings: Ratings,
+        notes: Sequence[Note],
+        cov_type: CovType,
+        headline: str | None = None,
+    ) -> None:
+        self._ratings, self._source = ratings, RatingsSource(ratings)
+        self._headline = headline or ("fleiss" if ratings.anonymous else "kappa")
         super().__init__(
             model,
-            {key: value[0] for key, value in fit.values.items()},
-            (influence.T * ratings.frequency) @ influence,
+            self._source.estimand(),
+            METHODS,
             estimator="moments",
-            notes=model._notes,
+            cov_type=cov_type,
+            notes=notes,
             nobs=int(ratings.frequency @ ratings.sizes),
             n_groups=ratings.n,
         )
-        self._refit_cost = 3 * len(ratings.frequency) + 4 * ratings.choices.shape[1]
-        if ratings.sizes.min() == 1:
-            influence = fit.influence(exact=True)
-        self._exact_se = pd.Series(np.sqrt(ratings.frequency @ influence**2), self._params.index)
-        # The influence values give BCa its acceleration without a jackknife.
-        scaled = np.nan_to_num(influence / np.where(self._exact_se > 0, self._exact_se, np.inf))
-        self._draws["acceleration"] = ratings.frequency @ (scaled * scaled * scaled) / 6
-        self._name_rows()
-
-    def _name_rows(self) -> None:
-        two, weighted = len(self._ratings.raters) == 2, self._ratings.scale.weights != "none"
-        author = "Cohen" if two else "Conger"
-        self._index_name = f"{'weighted ' * weighted}kappa coefficient"
-        self._citation = f"Cohen {1968 if weighted else 1960}" if two else "Conger 1980"
-        self._labels = {
-            "kappa": f"{author}'s {'weighted ' * weighted}kappa",
-            "fleiss": "Fleiss's kappa",
-            "gwet": f"Gwet's AC{1 + weighted}",
-            "brennan_prediger": "Brennan-Prediger",
-            "krippendorff": "Krippendorff's alpha",
-            "agreement": f"{'Weighted' if weighted else 'Observed'} agreement",
-            "phi": "Phi (precision)",
-        }
-
-    def _range(self, key: str) -> tuple[float, float]:
-        if key == "agreement":
-            return 0.0, 1.0
-        if key in ("gwet", "brennan_prediger"):
-            # With weights these two can fall below -1.
-            return float(np.fmin(1 - 1 / self._fit.chance["brennan_prediger"][0], -1)), 1.0
-        return (-np.inf if self._params[key] < -1 - 1e-12 else min(-1.0, self._params[key])), 1.0
+        self._index_name, self._citation = self._cited(self._headline)
 
     @property
     def kappa(self) -> float:
-        """Cohen's kappa for two raters, or Conger's for more; NaN if it is undefined."""
-        return float(self._params["kappa"])
+        """Cohen's kappa for two raters, Conger's for more, or Fleiss's for a table of counts."""
+        return float(self._params["fleiss" if self._ratings.anonymous else "kappa"])
 
-    # Intervals and tests.
-
-    def _simulated(self, rng: np.random.Generator, size: int) -> Array:
-        # Resampling subjects is a multinomial draw of the units, so a table's size costs nothing.
-        n, frequency = self.n_groups, self._ratings.frequency
-        weights = rng.multinomial(n, frequency / n, size).astype(float)
-        values = Coefficients(self._ratings, weights).values
-        if "phi" in values:
-            # A rater who is constant in a resample has no covariance with the other.
-            values["phi"] = np.nan_to_num(values["phi"])
-        return stack(values)
-
-    def _resamples(self, inference: str, options: MonteCarlo) -> tuple[Array, list[str]]:
-        draw = partial(simulate, self._simulated, options, cost=self._refit_cost)
-        return drop_failed(self._remember("bootstrap", options, draw), self._params.notna().values)
-
-    def _limits(self, inference: str, tail: float, options: MonteCarlo) -> Interval:
-        if inference in RESAMPLED:
-            return self._resampled_limits(inference, tail, options)
-        if inference == "wilson":
-            limits = wilson_limits(self._fit, self._effective_sizes, tail)
-            return Interval(limits, "Wilson's score method")
-        half = np.outer(self.bse, special.ndtri(tail) * np.array([1, -1]))
-        return Interval(self._params.to_numpy()[:, None] + half)
-
-    @cached_property
-    def _effective_sizes(self) -> Array:
-        return effective_sizes(self._ratings)
+    # Tests.
 
     def test(
         self,
         value: float = 0.0,
         *,
+        key: str | None = None,
         alternative: str = "larger",
         alpha: float = 0.05,
         inference: str | None = None,
@@ -156,17 +110,19 @@ class KappaResults(AgreementResults):
         n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> HypothesisTest:
-        """Test kappa against a stated value.
+        """Test kappa, or another coefficient, against a stated value.
 
-        The test inverts `conf_int`, with one exception: the Wald test of zero uses the standard
-        error of independent raters, provided that every rater rated every subject.
+        The test inverts `conf_int`, with one exception: the Wald test that ``kappa`` is zero uses
+        the standard error of independent raters, provided that every rater rated every subject.
 
         Parameters
         ----------
         value : float
-            Kappa under the null hypothesis.
+            The coefficient under the null hypothesis.
+        key : str, optional
+            Which of `params` to test. By default kappa.
         alternative : {"larger", "smaller", "two-sided"}
-            By default the test asks whether kappa exceeds `value`.
+            By default the test asks whether the coefficient exceeds `value`.
         alpha, inference, n_resamples, rng, n_jobs, progress
             As for `conf_int`.
 
@@ -182,22 +138,24 @@ class KappaResults(AgreementResults):
         >>> res.test().reject, res.test(0.4).reject
         (True, False)
         """
-        if np.isnan(self.kappa):
-            raise DataError("Kappa is undefined for these ratings (see notes), so it has no test.")
-        value, inference = check_between("value", value, -1, 1), self._inference(inference)
-        options = MonteCarlo(n_resamples, rng, n_jobs, progress)
-        found = index_test(self, "kappa", value, alternative, alpha, inference, options)
-        se = self._fit.null_se() if value == 0 and inference == "wald" else None
+        key, wald = key or self._headline, self._method(inference).key == "wald"
+        found = super().test(
+            value,
+            key=key,
+            alternative=alternative,
+            alpha=alpha,
+            inference=inference,
+            n_resamples=n_resamples,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        se = self._source.fit.null_se() if key == "kappa" and value == 0 and wald else None
         if se is not None:
             statistic = self.kappa / se if se else 0.0
             pvalue = normal_pvalue(statistic, sidedness(alternative)) if se else 1.0
             name = "Wald, with the standard error of independent raters"
             return replace(found, statistic=statistic, pvalue=pvalue, inference=name)
-        if self._exact_se["kappa"] == 0 and inference != "wilson":
-            raise DataError(
-                "Kappa's standard error is zero in this sample, so this test would claim "
-                'certainty. Use inference="wilson".'
-            )
         return found
 
     def bias_test(self, *, alpha: float = 0.05, exact: bool | None = None) -> HypothesisTest:
@@ -225,61 +183,142 @@ class KappaResults(AgreementResults):
         >>> am.KappaModel.from_table([[19, 16], [1, 15]]).fit().bias_test().pvalue < 0.001
         True
         """
+        self._need_raters("bias_test")
         alpha, two_by_two = check_between("alpha", alpha), "phi" in self._params
         check_choice("exact", exact, (True, False, None))
         if exact and not two_by_two:
             raise DataError("The exact test is for two raters and two categories: drop exact=.")
         use_exact = two_by_two if exact is None else exact
-        return (exact_mcnemar if use_exact else marginal_homogeneity)(self._ratings, alpha)
+        found = (exact_mcnemar if use_exact else marginal_homogeneity)(self._ratings, alpha)
+        return replace(found, notes=merged(found.notes, positions_note(self._ratings)))
+
+    def _need_raters(self, name: str) -> None:
+        if self._ratings.anonymous:
+            raise DataError(
+                f"{name}() compares raters, and a table of counts does not say who gave which "
+                "rating. Build the model from the ratings, with from_wide or from_formula."
+            )
+
+    # Tables of other fits.
 
     def _pairs(self) -> list[tuple[Any, Any]]:
-        raters, data = self._ratings.raters, self.model._measurements
-        if len(raters) == 2:
-            return [(raters[0], raters[1])]
-        shared = self._ratings.shared_subjects()
-        first, second = np.nonzero(np.triu(shared >= self.model._min_subjects, 1))
+        self._need_raters("pairwise")
+        raters = self._ratings.raters
+        chosen = np.ones((len(raters),) * 2, bool)
+        if len(raters) * (len(raters) - 1) > 2 * MOST_PAIRS:
+            # In a crowd most pairs never meet, and would fill the table with their reasons.
+            chosen = self._ratings.shared_subjects() >= self.model._min_subjects
+        first, second = np.nonzero(np.triu(chosen, 1))
         if not len(first):
-            raise DataError(
-                f"No two raters in column {show(data.method.name)} share three subjects."
-            )
+            name = show(self.model._data.method.name)
+            raise DataError(f"No two raters in column {name} share three subjects.")
         return list(zip(raters[first], raters[second], strict=True))
 
     def _pair_fit(self, first: Any, second: Any) -> Any:
-        return self if len(self._ratings.raters) == 2 else super()._pair_fit(first, second)
+        if len(self._ratings.raters) == 2:
+            return self
+        fit = super()._pair_fit(first, second)
+        fit._notes += positions_note(self._ratings)
+        return fit
 
-    def pairwise(
-        self, alpha: float = 0.05, inference: str | None = None, **options: Any
+    def _category_fit(self, category: int, key: str) -> "KappaResults":
+        ratings = self._ratings
+        if not ratings.observed_margins[:, category].any():
+            raise DataError(f"No rater used {show(ratings.scale.categories[category])}.")
+        return KappaResults(self.model, ratings.against_rest(category), (), self.cov_type, key)
+
+    def by_category(
+        self,
+        alpha: float = 0.05,
+        inference: str | None = None,
+        *,
+        key: str | None = None,
+        **options: Any,
     ) -> pd.DataFrame:
-        """Fit each pair of raters alone, on the subjects that both rated and the study's scale.
+        """Measure agreement on each category, against all the others taken as one.
+
+        Weights play no part, since each comparison has two categories.
 
         Parameters
         ----------
         alpha, inference, **options
             As for `conf_int`. The intervals are not adjusted for multiplicity.
+        key : str, optional
+            The coefficient that gets the interval; by default the one that `describe` reports.
+            ``"positive_agreement"`` is the agreement specific to each category.
 
         Returns
         -------
         DataFrame
-            A row for each pair: Cohen's kappa as ``estimate``, ``se``, ``lower`` and ``upper``,
-            then ``n_groups`` and `params`. A pair that shares fewer than three subjects has no
-            row. ``attrs["notes"]`` says so, and holds the other pairs' notes.
+            A row for each category. The columns ``estimate``, ``se``, ``lower`` and ``upper``
+            describe that coefficient. The category's ``share`` of the ratings, ``n_groups`` and
+            the other coefficients follow. A category that nobody used gets NaN and a ``reason``.
 
         Examples
         --------
         >>> import agreemod as am
-        >>> ratings = {"A": [1, 2, 2, 1], "B": [1, 2, 1, 1], "C": [1, 2, 2, 1]}
-        >>> am.KappaModel.from_wide(ratings, ["A", "B", "C"]).fit().pairwise().kappa.tolist()
-        [0.5, 1.0, 0.5]
+        >>> res = am.KappaModel.from_table([[13, 0, 0], [0, 20, 7], [0, 4, 56]]).fit()
+        >>> res.by_category()["estimate"].round(2).tolist()
+        [1.0, 0.71, 0.77]
         """
-        table = super().pairwise(alpha, inference, **options)
-        for pair in combinations(self._ratings.raters, 2):
-            table.attrs["notes"].setdefault(pair, ["Left out: fewer than three shared subjects."])
+        key, scale = key or self._described(), self._ratings.scale
+        phi = ["phi"] * (len(self._ratings.raters) == 2)
+        check_choice("key", key, list(dict.fromkeys([*self._params.index, *phi, *SPECIFIC])))
+        fits = [partial(self._category_fit, category, key) for category in range(len(scale))]
+        index = scale.categories.rename("category")
+        table = lazy_table(fits, index, Request(alpha, inference, options))
+        totals = self._ratings.observed_margins.sum(0)
+        table.insert(list(table).index("n_groups"), "share", totals / totals.sum())
+        labels = table.attrs["labels"]
+        labels |= dict(zip(SPECIFIC, ("Positive agreement", "Negative agreement"), strict=True))
+        labels |= {"estimate": labels[key], "share": "Share of ratings"}
         return table
 
     # Reporting.
 
-    def _cautions(self) -> list[str]:
-        return rating_notes(self._ratings, self._params, self._exact_se)
+    def _fit_notes(self) -> list[Note]:
+        return rating_notes(self._ratings, self._params, self._source.exact_se, self.cov_type)
+
+    def _wider(
+        self,
+        frame: pd.DataFrame,
+        keys: Sequence[str],
+        alpha: float,
+        inference: str | None,
+        options: Mapping[str, Any],
+        digits: int = 3,
+    ) -> tuple[pd.DataFrame | None, list[Note]]:
+        """Give kappa's own reason: it assumes no distribution, only a large sample."""
+        robust, notes = None, []
+        level = confidence(alpha, options.get("alternative", "two-sided") != "two-sided")
+        for key in keys:
+            if (found := super()._wider(frame, [key], alpha, inference, options)[0]) is not None:
+                robust, figures = found, " to ".join(number(end, digits) for end in found.loc[key])
+                notes.append(wald_too_narrow(f"{level} of the {self._in_words(key)}", figures))
+        return robust, notes
+
+    def _leading(self) -> list[str]:
+        return [self._described()]
+
+    def _described(self) -> str:
+        ratings = self._ratings
+        pooled = self._headline == "kappa" and (ratings.are_sorted or ratings.raters_change)
+        return "fleiss" if pooled else self._headline
+
+    def _reported(self, key: str) -> list[str]:
+        return [key, *(other for other in SPECIFIC if other in self._params)]
+
+    def _in_words(self, key: str) -> str:
+        return in_words(key, self._ratings)
+
+    def _cited(self, key: str) -> tuple[str, str]:
+        citation, weights = CITATIONS[key], self._ratings.scale.weights
+        if key == "kappa" and len(self._ratings.raters) == 2:
+            citation = f"Cohen {1960 if weights == 'none' else 1968}"
+        return self._in_words(key), citation
+
+    def _sample_without_readings(self) -> str:
+        return f"{counted(self.nobs, 'rating')} of {counted(self.n_groups, 'subject')}"
 
     def _findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
         agreement = number(self._params["agreement"], digits)
@@ -291,7 +330,7 @@ class KappaResults(AgreementResults):
         scale, sizes = self._ratings.scale, self._ratings.sizes
         shown = ", ".join(map(str, scale.categories[:12])) + ", ..." * (len(scale) > 12)
         facts = [("Categories", f"{len(scale)} ({shown})"), ("Weights", scale.weights)]
-        if sizes.min() < len(self._ratings.raters):
+        if self._ratings.anonymous or sizes.min() < len(self._ratings.raters):
             span = dict.fromkeys(f"{size:.0f}" for size in (sizes.min(), sizes.max()))
             facts.append(("Ratings", f"{' to '.join(span)} per subject"))
         return facts

@@ -1,6 +1,6 @@
 """The rating scale: its categories, and how far apart they are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,22 +8,28 @@ import pandas as pd
 
 from agreemod.data._columns import is_number
 from agreemod.data._errors import DataError, check_choice, listing, show
+from agreemod.data._notes import Note
 from agreemod.data._types import Array
 
 MOST_CATEGORIES = 2000
+NAMED_WEIGHTS = ("linear", "quadratic", "ordinal", "ratio")
+_YES = {"true", "yes", "y", "+", "pos", "positive", "present", "abnormal", "detected"}
+_NO = {"0", "-1", "false", "no", "n", "-", "neg", "negative", "absent", "normal", "none"}
 
 
 @dataclass(frozen=True)
 class Scale:
     """Categories, with the disagreement (one minus the weight) between each two.
 
-    `weights` is "none", "linear", "quadratic" or "custom".
+    `weights` is "none", "custom" or one of `NAMED_WEIGHTS`. Ordinal distances depend on the
+    ratings, which `Ratings` supplies. `positive` is that category's position, if there are two.
     """
 
     categories: pd.Index
     distances: Array
     weights: str
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
+    positive: int | None = None
 
     def __len__(self) -> int:
         return len(self.categories)
@@ -53,7 +59,7 @@ def positions_in(categories: pd.Index, labels: pd.Index, where: str) -> Array:
     return np.array([known[label] for label in labels], dtype=np.intp)
 
 
-def _spaced(categories: pd.Index, stated: bool) -> tuple[Array, tuple[str, ...]]:
+def _spaced(categories: pd.Index, stated: bool) -> tuple[Array, tuple[Note, ...]]:
     """Place numbers at their values, and categories in a stated order one step apart."""
     monotonic = categories.is_monotonic_increasing or categories.is_monotonic_decreasing
     if stated or not (is_number(pd.Series(categories)) and monotonic):
@@ -64,10 +70,44 @@ def _spaced(categories: pd.Index, stated: bool) -> tuple[Array, tuple[str, ...]]
     steps = np.diff(values)
     if np.allclose(steps, steps[:1], atol=0):
         return values, ()
-    return values, (
+    finding = (
         f"The ratings ({listing(categories)}) are not equally spaced, and the weights use their "
-        "values. To space them equally, list them in categories=.",
+        "values."
     )
+    return values, (
+        Note("unequal_steps", finding, "To space them equally, list them in categories=."),
+    )
+
+
+def _ratio_distances(categories: pd.Index) -> Array:
+    """Return Krippendorff's ratio metric: the difference over the sum, squared."""
+    if not is_number(pd.Series(categories)):
+        raise DataError(
+            f"Ratio weights need ratings that are numbers on a scale with a true zero, but the "
+            f"categories are {listing(categories)}. For ordered labels use weights='ordinal', and "
+            "list them from lowest to highest in categories=."
+        )
+    values = categories.to_numpy(float)
+    if (wrong := ~np.isfinite(values) | (values < 0)).any():
+        raise DataError(
+            f"Ratio weights need finite ratings of zero or more, but the categories include "
+            f"{listing(categories[wrong])}. If that is a code for a missing rating, set it to NaN; "
+            "for a scale without a true zero use weights='quadratic'."
+        )
+    sums = values + values[:, None]
+    distances = ((values - values[:, None]) / np.where(sums > 0, sums, 1)) ** 2
+    return distances / (distances.max() or 1)
+
+
+def mid_ranks(shares: Array) -> Array:
+    """Place categories (the last axis) at their mid-ranks, scaled to run from 0 to 1."""
+    ranks = np.cumsum(shares, -1) - shares / 2 - shares[..., :1] / 2
+    return ranks / np.where(ranks[..., -1:] > 0, ranks[..., -1:], 1)
+
+
+def squared_gaps(scores: Array) -> Array:
+    """Return the squared difference of each two scores (the last axis)."""
+    return (scores[..., None] - scores[..., None, :]) ** 2
 
 
 def _custom(weights: Any, categories: pd.Index) -> Array:
@@ -76,7 +116,9 @@ def _custom(weights: Any, categories: pd.Index) -> Array:
     try:
         matrix = np.array(weights, dtype=float)
     except (TypeError, ValueError) as error:
-        raise DataError("weights must be 'linear', 'quadratic' or a matrix of numbers.") from error
+        raise DataError(
+            f"weights must be {listing(NAMED_WEIGHTS, last='or')}, or a matrix of numbers."
+        ) from error
     if matrix.shape != (q, q):
         raise DataError(
             f"weights has shape {matrix.shape}, but the {q} categories ({listing(categories)}) "
@@ -115,7 +157,12 @@ def _is_labelled(weights: Any) -> bool:
 
 def needs_order(weights: Any) -> bool:
     """Tell whether the weights refer to categories by their position."""
-    return weights is not None and not _is_labelled(weights)
+    return weights is not None and not _is_labelled(weights) and not by_value(weights)
+
+
+def by_value(weights: Any) -> bool:
+    """Tell whether the weights need the categories to be numbers."""
+    return isinstance(weights, str) and weights == "ratio"
 
 
 def build_scale(categories: pd.Index, weights: Any, *, stated: bool) -> Scale:
@@ -130,7 +177,37 @@ def build_scale(categories: pd.Index, weights: Any, *, stated: bool) -> Scale:
         return Scale(categories, 1 - np.eye(q), "none")
     if not isinstance(weights, str):
         return Scale(categories, _custom(weights, categories), "custom")
-    check_choice("weights", weights, ("linear", "quadratic"))
+    check_choice("weights", weights, NAMED_WEIGHTS)
+    if weights == "ratio":
+        return Scale(categories, _ratio_distances(categories), weights)
+    if weights == "ordinal":
+        return Scale(categories, squared_gaps(mid_ranks(np.ones(q))), weights)
     values, notes = _spaced(categories, stated)
     gaps = abs(values - values[:, None]) / (np.ptp(values) or 1)
     return Scale(categories, gaps if weights == "linear" else gaps**2, weights, notes)
+
+
+def with_positive(scale: Scale, positive: Any, first: bool = False) -> Scale:
+    """Say which of two categories is the positive one.
+
+    Unless the user or the labels tell, it is the `first` row of a table, or else the higher rating.
+    """
+    labels = scale.categories
+    if len(labels) != 2:
+        if positive is None:
+            return scale
+        raise DataError(
+            f"positive= is for a scale of two categories, but this one has {len(labels)} "
+            f"({listing(labels)}). Leave it out: by_category() sets each against the rest."
+        )
+    if positive is not None:
+        if np.ndim(positive) or positive not in list(labels):
+            raise DataError(f"positive must be {listing(labels, last='or')}, not {show(positive)}.")
+        return replace(scale, positive=list(labels).index(positive))
+    words = [str(label).strip().casefold() for label in labels]
+    signs = [(word in _YES) - (word in _NO) for word in words]
+    if signs[0] != signs[1]:
+        return replace(scale, positive=int(signs[1] > signs[0]))
+    finding = f"Positive agreement takes {show(labels[int(not first)])} as the positive rating."
+    note = Note("positive_assumed", finding, "positive= names the other.")
+    return replace(scale, positive=int(not first), notes=(*scale.notes, note))

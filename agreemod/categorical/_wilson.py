@@ -13,8 +13,7 @@ _MOST_SMOOTHED = 100
 
 def _shares(fit: Coefficients) -> tuple[Array, Array]:
     """Return the chance disagreements, and the shares for which value = 1 - share / chance."""
-    # Phi is a multiple of kappa, so kappa's chance disagreement serves it too.
-    chance = np.array([fit.chance.get(key, fit.chance["kappa"]) for key in fit.values])
+    chance = np.array([fit.chance[key] for key in fit.values])
     return chance, np.clip((1 - np.array(list(fit.values.values()))) * chance, 0, 1)
 
 

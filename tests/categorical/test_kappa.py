@@ -184,8 +184,8 @@ def test_a_category_that_one_rater_never_used():
 
 def test_pairs_use_the_subjects_that_both_rated():
     table = from_wide(GAPS.assign(E=[1, 2] + 16 * [None])).pairwise()
-    assert len(table) == 6 and "Left out" in table.attrs["notes"]["A", "E"][0]
-    for pair, row in table.iterrows():
+    assert table.estimate.count() == 6 and "Too few" in table.reason["A", "E"]
+    for pair, row in table[table.reason == ""].iterrows():
         both = GAPS[list(pair)].dropna()
         assert [row.estimate, row.n_groups] == approx([from_wide(both).kappa, len(both)])
     assert from_table(TABLE).pairwise().estimate.tolist() == [from_table(TABLE).kappa]
@@ -234,8 +234,7 @@ def test_a_constant_rater():
     res = from_table([[5, 5], [0, 0]])
     assert res.kappa == approx(0) and np.isnan(res.params["phi"]) and res.test().pvalue == 1
     assert "phi is undefined" in res.notes[0]
-    with pytest.raises(am.DataError, match="wilson"):
-        res.test(-0.1)
+    assert res.test(-0.1).pvalue == res.test(-0.1, inference="wilson").pvalue > 0.05
 
 
 def test_notes_on_the_table():
@@ -278,7 +277,7 @@ def test_the_chart_draws_the_table():
         (TABLE, {"categories": ["a", "b"]}, "lists 2 labels"),
         (TABLE, {"categories": list("aabc")}, "repeated"),
         (TABLE, {"categories": set("abcd")}, "in order"),
-        (TABLE, {"weights": "cubic"}, "'linear' or 'quadratic'"),
+        (TABLE, {"weights": "cubic"}, "'ordinal' or 'ratio'"),
         (TABLE, {"weights": np.eye(3)}, "4 by 4"),
         (TABLE, {"weights": np.tril(np.ones((4, 4)))}, "symmetric"),
         (TABLE, {"weights": 2 * np.eye(4)}, "1 on the diagonal"),
