@@ -106,5 +106,6 @@ def describe(
     if hasattr(res, "_wider"):
         keys = list(dict.fromkeys([*res._leading(), key]))
         wider = res._wider(frame, keys, alpha, inference, options, digits)[1]
-        sentences += [note.finding for note in (*wider, *res._cautions)]
+        own = [note for note in frame.attrs["notes"] if note.caution]
+        sentences += [note.finding for note in (*own, *wider, *res._cautions)]
     return one_line(" ".join(dict.fromkeys(sentences)))

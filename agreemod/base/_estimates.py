@@ -14,7 +14,7 @@ from agreemod.inference._estimand import Estimand
 from agreemod.inference._intervals import IntervalMethod, sidedness
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo
-from agreemod.inference._robust import materially_wider, wider_note
+from agreemod.inference._robust import materially_wider, said_once, wider_note
 from agreemod.inference._sources import Source
 from agreemod.report._format import confidence, in_sentence, number
 
@@ -229,10 +229,11 @@ class Estimates:
         notes = [
             wider_note(
                 f"{level} of the {in_sentence(self._parameter(key).label)}",
-                " to ".join(number(robust.loc[key, end], digits) for end in ("lower", "upper")),
+                {"larger": "at least ", "smaller": "at most "}.get(side, "")
+                + " to ".join(number(robust.loc[key, end], digits) for end in ends),
                 source.unit,
             )
             for key, wider in zip(keys, materially_wider(own, usual, source.n_units), strict=True)
             if wider
         ]
-        return (robust if notes else None), notes
+        return (robust if notes else None), said_once(notes)

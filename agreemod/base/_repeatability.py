@@ -8,6 +8,8 @@ import pandas as pd
 
 from agreemod.base._estimates import Estimates
 from agreemod.data._notes import merged
+from agreemod.inference._intervals import sidedness
+from agreemod.report._format import confidence
 
 
 def repeatability_table(
@@ -21,12 +23,19 @@ def repeatability_table(
     """Tabulate the coefficients; `sds` has one parameter for each method, its replicates' SD.
 
     The columns ``estimate``, ``se``, ``lower`` and ``upper`` describe the coefficient, which
-    bounds the difference of two readings; ``sd``, ``sd_lower`` and ``sd_upper`` follow.
+    bounds the difference of two readings. Its robust limits follow if any are materially wider,
+    and then ``sd``, ``sd_lower`` and ``sd_upper``.
     """
-    found = sds.to_frame(alpha, inference, **options)
-    wider = sds._wider(found, list(found.index), alpha, inference, options)[1]
-    table = pd.DataFrame(found.to_numpy() * multiplier * np.sqrt(2), methods, found.columns)
+    found, factor = sds.to_frame(alpha, inference, **options), multiplier * np.sqrt(2)
+    robust, wider = sds._wider(found, list(found.index), alpha, inference, options)
+    table = pd.DataFrame(found.to_numpy() * factor, methods, found.columns)
+    if robust is not None:
+        table[["robust_lower", "robust_upper"]] = robust.to_numpy() * factor
     table[["sd", "sd_lower", "sd_upper"]] = found[["estimate", "lower", "upper"]].to_numpy()
-    notes = list(merged(found.attrs["notes"], wider))
-    table.attrs.update(inference=found.attrs["inference"], notes=notes)
+    table.attrs.update(
+        inference=found.attrs["inference"],
+        level=confidence(alpha, sidedness(options.get("alternative", "two-sided")) != "two-sided"),
+        labels={"estimate": "Repeatability coefficient", "sd": "Within-subject SD"},
+        notes=list(merged(found.attrs["notes"], wider)),
+    )
     return table

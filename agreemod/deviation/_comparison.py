@@ -17,12 +17,17 @@ from agreemod.inference._estimand import Estimand
 from agreemod.inference._intervals import IntervalMethod
 from agreemod.inference._sources import Source
 from agreemod.report._document import Table
-from agreemod.report._format import with_interval
+from agreemod.report._format import number, with_interval
 
 
 def in_words(row: pd.Series, digits: int) -> str:
     """Write a row of ``to_frame`` for a sentence that has already given the level."""
-    return with_interval(row["estimate"], row["lower"], row["upper"], digits).replace("(", "(CI ")
+    estimate, lower, upper = row[["estimate", "lower", "upper"]]
+    if np.isfinite(lower) and np.isfinite(upper):
+        return with_interval(estimate, lower, upper, digits).replace("(", "(CI ")
+    ends = [(words, x) for words, x in (("at least", lower), ("at most", upper)) if np.isfinite(x)]
+    interval = "".join(f"{words} {number(end, digits)}" for words, end in ends) or "unbounded"
+    return f"{number(estimate, digits)} (CI {interval})"
 
 
 def replicates_in_words(counts: Any, noun: str) -> str:

@@ -176,6 +176,8 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
             for own, parameter in each.estimand.parameters.items():
                 if key == self._key(own, each):
                     name = each.index_name if own == "bias" else in_sentence(parameter.label)
+                    # A trend's "bias: slope" is the "slope of the bias".
+                    name = " of the ".join(name.split(": ")[::-1])
                     return name if each.data is None else f"{name} ({each.direction()})"
         raise KeyError(key)
 

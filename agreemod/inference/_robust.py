@@ -1,5 +1,7 @@
 """The interval that does not assume normal readings, and when to show it unasked."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from agreemod.data._errors import counted
@@ -60,12 +62,34 @@ def materially_wider(robust: Array | float, usual: Array | float, n_units: int) 
     return np.greater(robust, np.multiply(usual, 1.15 + 3.5 / np.sqrt(n_units)))
 
 
+class _Wider(Note):
+    """A note from `wider_note`, with the parts that let several become one."""
+
+    clause = ""
+    unit: str
+
+
+def _wider(clauses: Sequence[str], unit: str, usual: str) -> _Wider:
+    it = "its" if len(clauses) == 1 else "their"
+    finding = (
+        f"The robust {'; the robust '.join(clauses)}. The usual {usual} too optimistic here, "
+        f"because some {unit}s sway the estimate more than {it} assumptions allow."
+    )
+    remedy = f'Report the robust {"one" if len(clauses) == 1 else "ones"}: fit(cov_type="robust").'
+    return _Wider("robust_wider", finding, remedy, caution=True)
+
+
 def wider_note(what: str, figures: str, unit: str, kind: str = "interval") -> Note:
     """Give the robust `figures` for `what`, and say why they differ from the usual ones."""
-    return Note(
-        "robust_wider",
-        f"The robust {what} is {figures}. The usual {kind} is too optimistic here, because some "
-        f"{unit}s sway the estimate more than its assumptions allow.",
-        'Report the robust one: fit(cov_type="robust").',
-        caution=True,
-    )
+    note = _wider([clause := f"{what} is {figures}"], unit, f"{kind} is")
+    note.clause, note.unit = clause, unit
+    return note
+
+
+def said_once(notes: Sequence[Note]) -> list[Note]:
+    """Join the notes on wider robust intervals, so that their reason is given once."""
+    own = [note for note in notes if isinstance(note, _Wider) and note.clause]
+    if len(own) < 2:
+        return list(notes)
+    joined = _wider([note.clause for note in own], own[0].unit, "ones are")
+    return list(dict.fromkeys(joined if note in own else note for note in notes))

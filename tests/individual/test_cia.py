@@ -12,7 +12,7 @@ from scipy import stats
 import agreemod as am
 from tests import dense
 
-INFERENCES = ("delta", "log", "bootstrap", "bca", "bootstrap-t")
+INFERENCES = ("delta", "log", "bootstrap", "bca", "bootstrap-t", "robust")
 
 
 def fit(data, **options):
@@ -83,6 +83,20 @@ def test_standard_errors_with_gaps_match_the_bootstrap():
     res = fit(dense.study(2, n=400, replicates=3, lost=0.3), reference="A")
     limits = res.conf_int(2 * stats.norm.sf(1), inference="bootstrap", n_resamples=4000)
     assert list((limits.upper - limits.lower) / 2) == approx(list(res.bse), rel=0.06)
+
+
+@pytest.mark.parametrize("reference", [None, "A"])
+def test_robust_errors_are_those_of_refits(reference):
+    data = dense.study(2, n=15, replicates=3, lost=0.2)
+    model = am.CIAModel.from_formula("y ~ method", data, groups="subject", reference=reference)
+    res, subjects = model.fit(cov_type="robust"), data.subject.unique()
+    logs = [np.log(fit(data[data.subject != s], reference=reference).cia) for s in subjects]
+    assert res.bse["cia"] / res.cia == approx(np.std(logs) * np.sqrt(14))
+    robust, usual = res.conf_int(), res.conf_int(inference="log")
+    assert ((robust.lower <= usual.lower) & (usual.upper <= robust.upper)).all()
+    assert "robust" in res.pairwise().attrs["inference"] == res.related_indices().attrs["inference"]
+    assert "too narrow" in model.fit().describe() and "too narrow" not in res.describe()
+    assert model.fit().conf_int(inference="wald").equals(model.fit().conf_int())
 
 
 def test_the_bootstrap_t_studentises_each_resample():

@@ -84,6 +84,21 @@ def test_views_keep_the_pattern():
         res.at(age=40)
 
 
+def test_the_habits_of_a_regression():
+    data = simulated(60, [1, 1], slope=0.5)
+    small, large = (
+        am.CIAModel.from_formula(formula, data, groups="subject").fit(reml=False)
+        for formula in ("y ~ method", "y ~ method * age")
+    )
+    test = large.lr_test(small)
+    assert (test.statistic, test.df) == approx((2 * (large.llf - small.llf), 2))
+    assert (large.resid + large.fittedvalues).tolist() == approx(data.y.tolist())
+    assert "method:age" in large.wald_test_terms().table.index
+    assert "shared_variances" in {note.code for note in large.at(age=1).test().notes}
+    with pytest.raises(am.DataError, match="cannot adjust for 'age'"):
+        large.model.fit("moments")
+
+
 def test_a_model_that_overstates_agreement_warns():
     data = dense.study(0, n=15, k=2, lost=0, sds=(5, 1, 0, 1))
     data["y"] = data.y.where(data.method == "B", 0.1 * data.subject + 0.01 * data.room)

@@ -92,9 +92,15 @@ class OrderStatistics(IntervalMethod[Quantiles]):
         )
         notes = []
         if np.isinf(limits).any():
-            what = "a distribution-free interval of the limits that has an outer end"
+            what = "the outer end of a limit's distribution-free interval"
             remedy = 'For normal differences, fit(cov_type="robust") gives one.'
             notes.append(too_few(what, found.levels[2], tail, found.n_units, remedy))
+        if (limits[:, 0] == limits[:, 1]).any():
+            finding = (
+                "So many differences are equal that an interval has no width. It is for the "
+                "differences as they were recorded, and says nothing of finer ones."
+            )
+            notes.append(Note("ties", finding, caution=True))
         return Interval(found.reported(limits), found.rising.name, notes)
 
 
@@ -141,8 +147,8 @@ class QuantileLimits(Limits):
         return notes
 
     def checks(self) -> list[Check | None]:
-        other = ' or scale="ratio"' * (self.scale == "difference")
-        return self._trend_checks(f"Try trend=True with fit(){other}.")
+        other = ', or scale="ratio"' * (self.scale == "difference")
+        return self._trend_checks(f"Try trend=True with the default estimator{other}.")
 
     def _percentiles(self) -> str:
         return f"{100 * self._outside:.10g} and {100 * (1 - self._outside):.10g}"

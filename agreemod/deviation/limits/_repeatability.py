@@ -26,7 +26,7 @@ from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._robust import Robust
 from agreemod.inference._sources import Deletions, Source
 from agreemod.report._document import Table
-from agreemod.report._format import confidence, with_interval
+from agreemod.report._format import confidence, number, with_interval
 
 
 class _Within(Source):
@@ -65,7 +65,10 @@ def _estimates(
     names: Sequence[Any], scatter: Array, counts: Array, scale: str, cov_type: CovType
 ) -> Estimates:
     label = "Within-subject SD" + {"ratio": " of logs", "percent": " (%)"}.get(scale, "")
-    parameters = [Parameter.positive("sd", label, int(scale == "difference")).of(n) for n in names]
+    units = int(scale == "difference")
+    parameters = [
+        Parameter.positive(f"sd{i}", f"{label} for {n}", units) for i, n in enumerate(names)
+    ]
     source = _Within([p.key for p in parameters], scatter, np.maximum(counts - 1, 0))
     estimand = Estimand(source, Index(parameters, dict), source.point, source.cov)
     methods: list[IntervalMethod[Any]] = [_ChiSquare(), Robust(_ChiSquare()), Bootstrap(), BCa()]
@@ -73,10 +76,13 @@ def _estimates(
 
 
 def _as_ratios(table: pd.DataFrame) -> None:
-    ends = ["estimate", "lower", "upper"]
+    ends = table.columns.intersection(
+        ["estimate", "lower", "upper", "robust_lower", "robust_upper"]
+    )
     with np.errstate(over="ignore"):
         table[ends] = np.exp(table[ends])
     table["se"] *= table["estimate"]
+    table.attrs["labels"] = {"estimate": "Repeatability ratio", "sd": "Within-subject SD of logs"}
 
 
 def repeatability(
@@ -120,19 +126,24 @@ def within_table(
     pairs: Pairs, names: Sequence[Any], alpha: float, digits: int, cov_type: CovType
 ) -> Table:
     """Tabulate the scatter behind the limits: each method's, or the paired differences'."""
-    sds = _estimates(names, pairs.subjects.scatter, pairs.subjects.counts, pairs.scale, cov_type)
-    table = repeatability_table(sds, pd.Index(names), alpha, None, {}, pairs.multiplier).dropna()
+    own = pairs.subjects.counts.max(0) > 1
+    names = [name for name, replicated in zip(names, own, strict=True) if replicated]
+    scatter, counts = pairs.subjects.scatter[:, own], pairs.subjects.counts[:, own]
+    sds = _estimates(names, scatter, counts, pairs.scale, cov_type)
+    table = repeatability_table(sds, pd.Index(names), alpha, None, {}, pairs.multiplier)
     if pairs.scale == "ratio":
         _as_ratios(table)
+
+    def cells(*columns: str) -> list[str]:
+        return [with_interval(a, b, c, digits) for a, b, c in table[list(columns)].to_numpy()]
+
     level, sd = confidence(alpha), "SD of logs" if pairs.scale == "ratio" else "SD"
-    columns = {f"{sd} ({level})": ["sd", "sd_lower", "sd_upper"]}
+    found = {"": list(map(str, names)), f"{sd} ({level})": cells("sd", "sd_lower", "sd_upper")}
     if not pairs.paired:
-        columns[f"Repeatability coefficient ({level})"] = ["estimate", "lower", "upper"]
-    rows = [
-        [
-            str(name),
-            *(with_interval(row[a], row[b], row[c], digits) for a, b, c in columns.values()),
-        ]
-        for name, row in table.iterrows()
-    ]
-    return Table(["", *columns], rows, "Within subjects")
+        found[f"Repeatability coefficient ({level})"] = cells("estimate", "lower", "upper")
+    if "robust_lower" in table:
+        robust = sds.conf_int(alpha, inference="robust")
+        ends = (robust if pairs.paired else table[["robust_lower", "robust_upper"]]).to_numpy()
+        found[f"Robust {level}"] = [" to ".join(number(x, digits) for x in row) for row in ends]
+    rows = [list(row) for row in zip(*found.values(), strict=True)]
+    return Table(list(found), rows, "Within subjects")

@@ -237,7 +237,8 @@ class BlandAltmanResults(DifferenceResults[Limits]):
         DataFrame
             A row for each method, NaN if it has no replicates. The columns ``estimate``, ``se``,
             ``lower`` and ``upper`` describe the coefficient; the within-subject ``sd``,
-            ``sd_lower`` and ``sd_upper`` follow. ``attrs`` are as from `conf_int`.
+            ``sd_lower`` and ``sd_upper`` follow. Where the robust interval is materially wider,
+            ``robust_lower`` and ``robust_upper`` give it. ``attrs`` are as from `conf_int`.
 
         Examples
         --------

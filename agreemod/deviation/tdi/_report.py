@@ -19,6 +19,7 @@ from agreemod.inference._deviation_bounds import Bounds, check_margin, check_sha
 from agreemod.inference._intervals import IntervalMethod
 from agreemod.inference._outcomes import Bound
 from agreemod.inference._resampling import MonteCarlo
+from agreemod.inference._robust import said_once
 from agreemod.report._document import Table
 from agreemod.report._format import number, percent
 from agreemod.report._summary import Summary
@@ -73,7 +74,7 @@ class TDIReport(DifferenceResults[Deviations]):
 
     def _own_notes(self, compared: str, bounds: list[Bound]) -> list[Note]:
         """Return the notes of some bounds that the fit does not have already."""
-        notes = [note for bound in bounds for note in bound.notes if note not in self.notes]
+        notes = said_once([n for bound in bounds for n in bound.notes if n not in self.notes])
         return [n for n in (about(compared, notes) if compared else notes) if n not in self.notes]
 
     def _tdi_bounds(
@@ -183,7 +184,7 @@ class TDIReport(DifferenceResults[Deviations]):
                 f"{f'For {compared}, the' if compared else 'The'} {name} was {_stated(b, digits)}."
                 for name, b in zip(names, bounds, strict=True)
             ]
-            sentences += [note.finding for note in self._own_notes(compared, bounds)]
+            sentences += [n.finding for n in self._own_notes(compared, bounds) if n.caution]
         return describe(self, None, alpha, inference, digits, options, sentences)
 
     def pairwise(

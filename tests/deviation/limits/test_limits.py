@@ -151,7 +151,11 @@ def test_no_limits_where_the_sd_line_is_negative():
     assert table.upper_limit.isna().tolist() == [True, False] and table.bias.notna().all()
     level = np.linspace(1, 10, 60)
     res = from_differences(level, level**4 * np.tile([1e-4, -1e-4], 30), trend=True)
-    assert any("SD is negative" in note for note in res.notes)
+    assert any("SD is negative below a magnitude of 3." in note for note in res.notes)
+    res = from_differences(11 - level, level**4 * np.tile([1e-4, -1e-4], 30), trend=True)
+    assert any("SD is negative above a magnitude of 7." in note for note in res.notes)
+    with pytest.raises(am.DataError, match="no limits there"):
+        res.at(magnitude=10)
 
 
 def test_cautions():
@@ -214,6 +218,77 @@ def test_plot_draws_the_limits_and_their_intervals():
     )
 
 
+def test_plot_writes_the_values_with_units_and_in_proportion():
+    from matplotlib import pyplot
+
+    res, ax = wide(SIXTEEN.X, SIXTEEN.Y), pyplot.subplots()[1]
+    ax.xaxis.label.set_size(18)
+    res.plot(ax=ax, against="reference", units="ml", digits=1)
+    assert [text.get_text() for text in ax.texts] == ["−565.8", "1112.5", "2790.8"]
+    assert {text.get_fontsize() for text in [*ax.texts, *ax.get_legend().texts]} == {14}
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("X (ml)", "Y minus X (ml)")
+    assert ax.collections[0].get_offsets()[:, 0].tolist() == SIXTEEN.X.tolist()
+    assert wide(SIXTEEN.X, SIXTEEN.Y, scale="ratio").plot(units="ml").get_ylabel() == "Y / X"
+    with pytest.raises(am.DataError, match="against must be"):
+        res.plot(against="X")
+
+
+@pytest.mark.parametrize("scale", ["difference", "ratio", "percent"])
+def test_a_trend_against_the_reference_is_the_same_trend(scale):
+    res = fan(trend=True, scale=scale)[2]
+    x, y = (values[50] for values in res.plot(against="reference").lines[-1].get_data())
+    other = {"difference": x + y, "ratio": x * y, "percent": x * (200 + y) / (200 - y)}[scale]
+    assert res.predict((x + other) / 2).upper_limit.item() == approx(y, rel=1e-4)
+
+
+def test_at_and_bias_at_agree_with_predict():
+    res = fan(40, trend=True, scale="ratio")[2]
+    row, at = res.predict(30).iloc[0], res.at(magnitude=30)
+    assert at.params.iloc[:4].tolist() == approx(row.iloc[:4].tolist())
+    assert res.bias_at([30, 60]).loc[30].tolist() == approx(at.to_frame().loc["bias"].tolist())
+    assert at.pairwise().estimate.item() == at.bias and "at magnitude = 30 was" in at.describe()
+    assert "extrapolation" in codes(res.at(magnitude=120))
+    assert res.predict(np.linspace(20, 90, 600)).iloc[-1].tolist() == approx(
+        res.predict(90).iloc[0].tolist()
+    )
+
+
+def test_repeatability():
+    data = ragged()
+    cells = data.groupby(["subject", "method"]).sbp
+    df = (cells.size() - 1).groupby("method").sum()
+    sd = np.sqrt((cells.var() * (cells.size() - 1)).groupby("method").sum() / df)
+    table = long(data).repeatability()
+    assert table.sd.to_dict() == approx(sd.to_dict())
+    assert table.estimate.tolist() == approx((1.96 * np.sqrt(2) * sd).tolist())
+    assert table.upper.tolist() == approx(
+        (table.estimate * np.sqrt(df / stats.chi2.ppf(0.025, df))).tolist()
+    )
+    refits = [np.log(long(data[data.subject != s]).repeatability().sd) for s in range(1, 31)]
+    robust = long(data).repeatability(inference="robust", multiplier=2)
+    assert (robust.se / robust.estimate).tolist() == approx(np.std(refits, axis=0) * np.sqrt(29))
+    logs = long(data.assign(sbp=np.log(data.sbp))).repeatability()[["estimate", "lower"]]
+    assert long(data, scale="ratio").repeatability()[list(logs)].to_numpy() == approx(
+        np.exp(logs).to_numpy()
+    )
+    single = long(data[(data.method == "device1") | (data.replicate == 1)]).repeatability()
+    assert (
+        single.estimate.isna().tolist() == [False, True] and "device2" in single.attrs["notes"][0]
+    )
+    paired = long(data, replicate="replicate").repeatability()
+    assert "linked_replicates" in {note.code for note in paired.attrs["notes"]}
+
+
+def test_several_wide_rows_for_a_subject_are_pairs():
+    data = am.datasets.simulated_blood_pressure(20, 3)
+    rows = data.pivot(index=["subject", "replicate"], columns="method", values="sbp")
+    rows, labels = rows.reset_index("subject"), ["device1", "device2"]
+    for model in (am.BlandAltmanModel, am.TDIModel):
+        expected = model.from_formula("sbp ~ method", data, groups="subject", time="replicate")
+        found = model.from_wide(rows, labels, groups="subject")
+        assert found.fit().to_frame().to_numpy() == approx(expected.fit().to_frame().to_numpy())
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -226,6 +301,9 @@ def test_plot_draws_the_limits_and_their_intervals():
         (lambda: wide([1, 2, 3, 4, 9], [4, 3, 2, 1, 9], trend=True), "different magnitudes"),
         (lambda: long(pd.concat([ragged()] * 2), replicate="replicate"), "duplicate"),
         (lambda: long(ragged()).conf_int(inference="exact"), "single pairs without a trend"),
+        (lambda: long(ragged()).at(magnitude=120), "pass trend=True"),
+        (lambda: long(ragged()).at(sex="male"), "fit_each"),
+        (lambda: wide(SIXTEEN.X, SIXTEEN.Y).repeatability(), "needs replicates"),
         (lambda: long(ragged()).predict([1, np.nan]), "none missing"),
     ],
 )
