@@ -11,6 +11,7 @@ __all__ = [
     "simulated_blood_pressure",
     "simulated_body_fat",
     "simulated_cell_counts",
+    "simulated_glucose",
     "sixteen_subjects",
 ]
 
@@ -82,6 +83,53 @@ def simulated_blood_pressure(
             "sex": np.array(["male", "female"], dtype=object)[female[subject].astype(int)],
             "age": age[subject],
             "heart_rate": heart_rate[subject],
+        }
+    )
+
+
+def simulated_glucose(
+    n_subjects: int = 60, n_replicates: int = 3, *, rng: Seed = 0
+) -> pd.DataFrame:
+    """Simulate blood glucose by a laboratory, a meter and a sensor. No row is a real person.
+
+    Errors are proportional to the level: 3% for each reading, and 1.5% for each subject and
+    method. The sensor reads 4% high at a haematocrit of 42%, and 0.6% less for each point above.
+
+    Parameters
+    ----------
+    n_subjects : int
+        The number of subjects.
+    n_replicates : int
+        The readings of each subject by each method.
+    rng : int, Generator or None
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        Long data with ``subject``, ``method``, ``replicate``, ``glucose`` (mg/dL) and
+        ``haematocrit`` (%).
+
+    Examples
+    --------
+    >>> import agreemod as am
+    >>> am.datasets.simulated_glucose().shape
+    (540, 5)
+    """
+    n, m = check_count("n_subjects", n_subjects), check_count("n_replicates", n_replicates)
+    random = generator(rng)
+    subject, method, replicate = np.indices((n, 3, m)).reshape(3, -1)
+    haematocrit = random.integers(32, 53, n)[subject]
+    logs = np.log(random.uniform(60, 300, n))[subject] + random.normal(0, 0.03, len(subject))
+    logs += random.normal(0, 0.015, (n, 3))[subject, method]
+    logs += (method == 2) * (0.04 - 0.006 * (haematocrit - 42))
+    return pd.DataFrame(
+        {
+            "subject": subject + 1,
+            "method": np.array(["laboratory", "meter", "sensor"], dtype=object)[method],
+            "replicate": replicate + 1,
+            "glucose": np.exp(logs).round(1),
+            "haematocrit": haematocrit,
         }
     )
 

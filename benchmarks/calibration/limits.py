@@ -8,6 +8,8 @@ import numpy as np
 import agreemod as am
 from benchmarks.calibration import Design
 
+METHODS = ("mover", "approximate", "robust")
+
 
 def _covered(bounds: dict, truth: float) -> dict:
     """Say whether each interval covers, and whether its outer end, which decides, does."""
@@ -36,17 +38,17 @@ def trend(n: int, rng: np.random.Generator) -> dict:
     d = rng.normal(0.3 * level, 1 + 0.2 * level)
     y, (method, subject) = np.r_[level - d / 2, level + d / 2], np.divmod(np.arange(2 * n), n)
     res = am.BlandAltmanModel(y, groups=subject, method=method, trend=True).fit()
-    bounds = {m: res.predict(8, inference=m).to_numpy()[0, -2:] for m in ("mover", "approximate")}
+    bounds = {m: res.predict(8, inference=m).to_numpy()[0, -2:] for m in METHODS}
     return _covered(bounds, 2.4 + 1.96 * 2.6)
 
 
 def designs() -> Iterator[Design]:
     """Yield single pairs, unequal replicates and a trend."""
     for n in (15, 100):
-        methods = ("exact", "mover", "approximate", "bootstrap")
+        methods = ("exact", "mover", "approximate", "robust", "bootstrap")
         yield Design(f"{n} single pairs", partial(constant, np.ones(n, int), False, methods), 1000)
     for n, kind in ((10, "paired"), (10, "unpaired"), (40, "paired"), (40, "unpaired")):
-        run = partial(constant, 1 + np.arange(n) % 5, kind == "paired", ("mover", "approximate"))
+        run = partial(constant, 1 + np.arange(n) % 5, kind == "paired", METHODS)
         yield Design(f"{n} subjects, 1 to 5 {kind} replicates", run, 1000)
     for n in (30, 100):
         yield Design(f"Trend, {n} single pairs", partial(trend, n), 1000)

@@ -41,6 +41,23 @@ def _exact(n: int, index: str, value: float) -> None:
     getattr(am.TDIModel.from_moments(0.011, 0.044, n).fit(), index)(value)
 
 
+def _bounded(model: type, data: dict, cov_type: str) -> None:
+    model.from_wide(data, ["x", "y"]).fit(cov_type=cov_type).conf_int()
+
+
+def _robust(x: np.ndarray, y: np.ndarray) -> Iterator[Comparison]:
+    """Yield the cost of the robust interval, and its growth."""
+    for model in (am.TDIModel, am.BlandAltmanModel):
+        small, middle, large = ({"x": x[:n], "y": y[:n]} for n in (384, len(x) // 10, len(x)))
+        usual, robust = (
+            seconds(partial(_bounded, model, small, c)) for c in ("nonrobust", "robust")
+        )
+        name = f"{model.__name__}, robust interval"
+        yield Comparison(f"{name}, 384 pairs", robust, "the default interval", usual)
+        one, ten = (seconds(partial(_bounded, model, d, "robust"), 2) for d in (middle, large))
+        yield Comparison(f"{name}, 100,000 pairs", one, "agreemod, 1,000,000 pairs", ten)
+
+
 def comparisons() -> Iterator[Comparison]:
     """Yield the timings; every cache is emptied before each run."""
     for mean, bias in ((EXAMPLE[0], "published example"), (75.0, "bias of 2 SD")):
@@ -63,3 +80,4 @@ def comparisons() -> Iterator[Comparison]:
             lambda m=model: m.from_wide({"x": x, "y": y}, ["x", "y"]).fit().summary(), 2
         )
         yield Comparison(f"{model.__name__}, data to summary, 1,000,000 pairs", taken, "", None)
+    yield from _robust(x, y)
