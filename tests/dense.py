@@ -23,28 +23,50 @@ def study(seed, n=25, k=3, times=1, replicates=2, lost=0.25, sds=(2.0, 0.8, 0.7,
             "age": age[i],
             "sex": np.array(["f", "m"])[sex[i]],
             "room": room,
+            "centre": i % 4,
             "y": y,
         }
     )
     return data[rng.random(len(i)) >= lost].reset_index(drop=True)
 
 
+def _column(data, name):
+    """Evaluate the name of a random effect or an error term: a method, or an expression."""
+    if name == "Intercept":
+        return np.ones(len(data))
+    level = name.removeprefix("method[T.").removesuffix("]")
+    return np.asarray(data.method == level if level in set("ABCDEFGH") else data.eval(name), float)
+
+
 def covariance(data, values):
-    """Build the covariance of all rows from named parameters."""
-    subject, method, visit = (
-        np.equal.outer(*[pd.factorize(data[name])[0]] * 2)
-        for name in ("subject", "method", "visit")
-    )
-    cov = subject * (
-        values["var_subject"]
-        + values.get("var_subject_method", 0) * method
-        + values.get("var_subject_time", 0) * visit
-    )
+    """Build the covariance of all rows from the parameters that a fit reports."""
+
+    def same(name):
+        return np.equal.outer(*[pd.factorize(data[name])[0]] * 2)
+
+    subject, cov, logs = same("subject"), np.zeros((len(data), len(data))), 0
+    for key, value in values.items():
+        stem, _, inside = key[:-1].partition("[") if "[" in key else (key, "", "")
+        columns = [_column(data, name) for name in inside.split(", ") if name]
+        if stem == "log_var_error":
+            logs = logs + value * columns[0]
+        elif stem == "var_cluster":
+            cov += value * same("centre")
+        elif columns and "subject" in stem:
+            outer = np.outer(columns[0], columns[-1])
+            cov += value * subject * (outer + outer.T if stem == "cov_subject" else outer)
+        elif stem == "var_subject_slope":
+            cov += value * subject * np.outer(data.room, data.room)
+        elif "subject" in stem:
+            name = stem.removeprefix("var_").removeprefix("subject_").replace("time", "visit")
+            cov += value * subject * same(name)
+    if np.ndim(logs):
+        return cov + np.diag(np.exp(logs))
     errors = np.array([values.get(f"var_error[{m}]", values.get("var_error")) for m in data.method])
     if "ar1" not in values:
         return cov + np.diag(errors)
     lags = abs(np.subtract.outer(*[data.visit.to_numpy()] * 2))
-    return cov + subject * method * errors * values["ar1"] ** lags
+    return cov + subject * same("method") * errors * values["ar1"] ** lags
 
 
 def loglike(data, exog, values, reml=True):

@@ -17,7 +17,7 @@ from agreemod.inference._delta import normal_limits
 from agreemod.inference._jackknife import Jackknife
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._parameters import Parameter
-from agreemod.inference._resampling import MonteCarlo, generator, jackknife
+from agreemod.inference._resampling import generator
 from agreemod.mixed.linear._effects import predict_effects
 from agreemod.mixed.linear._nested import likelihood_ratio_test
 from agreemod.mixed.linear._problem import LinearFit
@@ -69,12 +69,8 @@ class LinearRegression(Regression):
         self._fit, self.converged = fit, fit.converged
         self.beta, self.cov = fit.contrast(np.eye(len(fit.beta)))
 
-    def _reweighted(self, weights: Array) -> Array:
-        return self._fit.reweighted(weights).contrast(np.eye(len(self.beta)))[0]
-
     def left_out(self) -> Array:
-        n, cost = len(self._fit.structure.subject), self._fit.problem.resample_cost
-        return jackknife(self._reweighted, n, MonteCarlo(), cost=cost)
+        return self._fit.left_out.values(np.eye(len(self.beta)))
 
     def fitted(self) -> Array:
         return predict_effects(self._fit)[1]

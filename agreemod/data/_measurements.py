@@ -126,6 +126,12 @@ class Measurements:
         """The columns on the formula's right side, other than the method."""
         return [name for name in self.frame if name != self.method.name]
 
+    @property
+    def settable(self) -> list[str]:
+        """The covariates, and the columns of the further `formulas`."""
+        further = () if self.extra is None else self.extra
+        return [name for name in dict.fromkeys([*self.frame, *further]) if name != self.method.name]
+
     @cached_property
     def design(self) -> Design:
         """The fixed-effects design, built on first use."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from agreemod.data._columns import Factor
-from agreemod.data._design import triangle
+from agreemod.data._design import Design, triangle
 from agreemod.data._errors import DataError, check_between, listing, show
 from agreemod.data._formula import plain_column
 from agreemod.data._measurements import Measurements
@@ -27,11 +27,21 @@ class Profile:
         method nor the time are at their average.
     weights : ndarray, (patterns,)
         Each pattern's share, summing to one.
+    method : str
+        The name of the methods' column.
+    grid : DataFrame or None
+        The columns of a model's further formulas, for each method and then each pattern.
     """
 
     rows: Array
     weights: Array
     notes: tuple[Note, ...] = ()
+    method: str = ""
+    grid: pd.DataFrame | None = None
+
+    def columns(self, design: Design) -> Array:
+        """Evaluate a further formula's design, as (methods, patterns, columns)."""
+        return design.matrix_for(self.grid).reshape(*self.rows.shape[:2], -1)
 
     @property
     def means(self) -> Array:
@@ -66,15 +76,31 @@ def _constant_within(column: pd.Series, factor: Factor) -> bool:
     return bool((values[_first_rows(factor.codes, len(factor))][factor.codes] == values).all())
 
 
+def _column(data: Measurements, name: str) -> pd.Series:
+    return data.frame[name] if data.extra is None or name in data.frame else data.extra[name]
+
+
+def _frame(data: Measurements, names: list[str]) -> pd.DataFrame:
+    return pd.DataFrame({name: _column(data, name) for name in names}, data.frame.index, copy=False)
+
+
+def _is_categorical(data: Measurements, name: str) -> bool:
+    if name in data.frame and data.design.is_categorical(name):
+        return True
+    codes = [code for formula in data.formulas.values() for code in formula.names]
+    in_c = any(plain_column(c, through_c=True) == name != plain_column(c) for c in codes)
+    return in_c or isinstance(_column(data, name).dtype, pd.CategoricalDtype)
+
+
 def _pattern(data: Measurements, at: Mapping[str, Any]) -> tuple[Array, dict[str, Any], list[Note]]:
     """Split `at` into the rows that it selects and the values that it sets."""
     keep, values, notes = np.ones(data.nobs, bool), {}, []
     for name, value in at.items():
-        if name not in data.covariates:
-            known = f"They are {listing(data.covariates)}." if data.covariates else "It has none."
+        if name not in data.settable:
+            known = f"They are {listing(data.settable)}." if data.settable else "It has none."
             raise DataError(f"{show(name)} is not one of the model's covariates. {known}")
-        column = data.frame[name]
-        if data.design.is_categorical(name):
+        column = _column(data, name)
+        if _is_categorical(data, name):
             levels = column.astype("category").cat
             code = Factor(name, levels.codes, levels.categories).position(value, "level")
             keep &= levels.codes.to_numpy() == code
@@ -115,7 +141,7 @@ def _over_times(
     data: Measurements, names: list[str], keep: Array, time: Factor, time_weights: Array
 ) -> pd.DataFrame:
     """List the patterns of subjects and times, with the times weighted as asked."""
-    frame = data.frame[names]
+    frame = _frame(data, names)
     by_time = [name for name in names if _constant_within(frame[name], time)]
     rest = [name for name in names if name not in by_time]
     if all(_constant_within(frame[name], data.subject) for name in rest):
@@ -148,17 +174,19 @@ def build_profile(
     if time is not None:
         varying |= {name for name in data.covariates if _constant_within(data.frame[name], time)}
     weights = _row_weights(data.subject.codes, keep)
-    if design.companions(varying) == [method.name]:
+    further = [] if data.extra is None else list(data.extra)
+    if design.companions(varying) == [method.name] and not further:
         # The usual case: each method's rows can be read off the design.
         where = design.positions(varying)
         rows = np.tile(weights @ design.matrix, (len(method), 1))
         rows[:, where] = design.matrix[np.ix_(_first_rows(method.codes, len(method)), where)]
-        return Profile(rows[:, None], np.ones(1))
+        return Profile(rows[:, None], np.ones(1), tuple(notes), method.name)
     if any(plain_column(code, through_c=True) is None for code in data.formula.names):
         design.check_rowwise(varying, np.array([0, data.nobs - 1, data.nobs // 3, 0, 0]))
-    names = [name for name in design.companions(varying) if name not in (method.name, *values)]
+    used = dict.fromkeys([*design.companions(varying), *further])
+    names = [name for name in used if name not in (method.name, *values)]
     if time is None:
-        patterns = _distinct(data.frame[names], weights)
+        patterns = _distinct(_frame(data, names), weights)
     else:
         shares = np.ones(len(time)) if time_weights is None else time_weights
         patterns = _over_times(data, names, keep, time, shares)
@@ -166,9 +194,10 @@ def build_profile(
     k, m = len(method), len(patterns)
     grid = patterns.iloc[np.tile(np.arange(m), k)].reset_index(drop=True)
     for name, value in values.items():
-        grid[name] = pd.Series([value] * len(grid), dtype=data.frame[name].dtype)
+        grid[name] = pd.Series([value] * len(grid), dtype=_column(data, name).dtype)
     grid[method.name] = pd.Categorical.from_codes(np.repeat(np.arange(k), m), method.labels)
     where, built = design.rows(varying, grid)
     rows = np.tile(weights @ design.matrix, (k * m, 1))
     rows[:, where] = built
-    return Profile(rows.reshape(k, m, -1), shares / shares.sum(), tuple(notes))
+    extra = grid[further] if further else None
+    return Profile(rows.reshape(k, m, -1), shares / shares.sum(), tuple(notes), method.name, extra)

@@ -8,12 +8,12 @@ from agreemod.base._model import AgreementModel
 from agreemod.concordance.ccc._mixed import MixedFit, MixedView
 from agreemod.concordance.ccc._moments import MomentView, SampleMoments, usable
 from agreemod.concordance.ccc._results import CCCResults
-from agreemod.concordance.ccc._time import time_positions, time_shares
+from agreemod.concordance.ccc._structure import build_structure
+from agreemod.concordance.ccc._time import time_shares
 from agreemod.data._errors import DataError, check_choice, listing, show
 from agreemod.data._profile import Profile, build_profile
-from agreemod.mixed.covariance._structure import Structure
-from agreemod.mixed.linear._mixedlm import LayoutMixedLM, fit_stock
-from agreemod.mixed.linear._problem import LinearFit, LinearMixed
+from agreemod.mixed.linear._mixedlm import fit_layouts, fit_stock
+from agreemod.mixed.linear._problem import LinearFit
 
 
 class CCCModel(AgreementModel):
@@ -29,6 +29,7 @@ class CCCModel(AgreementModel):
         {\sigma^2_a + \sigma^2_{ac} + \sigma^2_{ab} + \sigma^2_{method} + \sigma^2_e},
 
     where :math:`\sigma^2_{method}` is half the mean squared difference between two methods.
+    With the options below, the CCC comes from the covariance that the model implies.
     Most callers use `from_formula` or `from_wide`, which take the same options.
 
     Parameters
@@ -41,9 +42,10 @@ class CCCModel(AgreementModel):
         Each reading's subject and method.
     missing : {"drop", "raise"}
         Whether rows with missing values are dropped and counted, or refused.
-    interaction : bool, optional
-        Whether to fit a subject-by-method variance, which needs replicates or visits.
-        By default it is fitted if, and only if, there is a `time`.
+    interaction : bool or "by_method", optional
+        Whether to fit a subject-by-method variance, or one for each method. It needs replicates
+        or visits. By default it is fitted if there is a `time`, unless `re_formula` or
+        `vc_formula` gives each method its own effect.
     time : str or array_like, optional
         The visit, or the number of a replicate that the methods took together. It adds a
         subject-by-time variance. Fixed effects of time go in the formula, as in
@@ -53,6 +55,18 @@ class CCCModel(AgreementModel):
     error : {"pooled", "by_method", "ar1"}
         One error variance; one for each method; or errors of a subject and method whose
         correlation decays with the distance in `time`.
+    re_formula : str, optional
+        As in statsmodels, a subject's random effects, with any covariance: ``"1 + time"`` gives
+        random slopes, and ``"0 + method"`` an unstructured covariance between the methods.
+    vc_formula : mapping, optional
+        As in statsmodels, further random effects with one variance each, by name:
+        ``{"day": "0 + C(day)"}`` adds ``var_subject_day``. The subject's own effect stays.
+    error_formula : str, optional
+        Terms in which the log of the error variance is linear, such as ``"method + time"`` or
+        ``"np.log(level)"``.
+    cluster : str or array_like, optional
+        What the subjects are nested in, such as centres. ``ccc`` is then within a cluster, and
+        ``ccc_overall`` counts the clusters' variance as agreement.
 
     See Also
     --------
@@ -72,7 +86,8 @@ class CCCModel(AgreementModel):
     0.8
     """
 
-    _factor_options = ("time",)
+    _factor_options = ("time", "cluster")
+    _formula_options = ("re_formula", "vc_formula", "error_formula")
     _takes_covariates = True
 
     def __init__(
@@ -80,29 +95,50 @@ class CCCModel(AgreementModel):
         endog: Any,
         exog: Any = None,
         *,
-        groups: Any,
-        method: Any,
+        groups: Any = None,
+        method: Any = None,
         missing: str = "drop",
-        interaction: bool | None = None,
+        interaction: bool | Literal["by_method"] | None = None,
         time: Any = None,
         time_weights: Mapping[Any, float] | Sequence[float] | None = None,
         error: Literal["pooled", "by_method", "ar1"] = "pooled",
+        re_formula: str | None = None,
+        vc_formula: Mapping[str, str] | None = None,
+        error_formula: str | None = None,
+        cluster: Any = None,
     ) -> None:
         check_choice("error", error, ("pooled", "by_method", "ar1"))
-        check_choice("interaction", interaction, (True, False, None))
+        check_choice("interaction", interaction, (True, False, "by_method", None))
         if time is None and (error == "ar1" or time_weights is not None):
             option = 'error="ar1"' if error == "ar1" else "time_weights"
             raise DataError(f"{option} needs time=, the column of visits.")
-        self._interaction = time is not None if interaction is None else bool(interaction)
-        self._time_weights, self._error = time_weights, error
+        if error_formula is not None and error != "pooled":
+            way = (
+                'add the method to it, as in "method + time"'
+                if error == "by_method"
+                else "give one"
+            )
+            raise DataError(f"error_formula takes the place of error={show(error)}: {way}.")
+        if not isinstance(vc_formula, Mapping | None):
+            raise DataError('vc_formula must name its formulas, as in {"day": "0 + C(day)"}.')
+        if isinstance(re_formula, Mapping) or isinstance(error_formula, Mapping):
+            raise DataError('re_formula and error_formula are single formulas, such as "1 + time".')
+        self._interaction, self._time_weights, self._error = interaction, time_weights, error
+        richer = {"re_formula": re_formula, "vc_formula": vc_formula or None}
+        richer |= {"error_formula": error_formula, "cluster": cluster}
+        # The options that only a mixed model can honour, as a message would spell them.
+        self._given = [f"{name}=" for name, value in richer.items() if value is not None]
+        self._given += [f"error={show(error)}"] * (error != "pooled")
+        self._given += ["interaction='by_method'"] * (interaction == "by_method")
+        columns = {"time": time, **richer}
         super().__init__(
-            endog, exog, groups=groups, method=method, missing=missing, columns={"time": time}
+            endog, exog, groups=groups, method=method, missing=missing, columns=columns
         )
 
     def _prepare(self) -> None:
         data = self._data
         time = data.factors.get("time")
-        self._time_shares, self._time_step, serial = None, "", None
+        self._time_shares = None
         if time is not None:
             if len(time) < 2:
                 raise DataError(
@@ -110,31 +146,11 @@ class CCCModel(AgreementModel):
                     "leave out time=."
                 )
             self._time_shares = time_shares(time, self._time_weights)
-        if self._interaction and data.counts.max() < 2:
-            raise DataError(
-                "A subject-by-method interaction needs replicates, but no subject in column "
-                f"{show(data.subject.name)} has two readings by one {show(data.method.name)}. "
-                "Use interaction=False: the interaction is then part of the error."
-            )
-        if self._error == "ar1":
-            data.check_unique("time", advice='error="ar1" needs one reading at each time.')
-            positions, self._time_step = time_positions(data)
-            serial = (data.method, positions)
-        components = {} if time is None else {"var_subject_time": time}
-        if self._interaction:
-            components["var_subject_method"] = data.method
-        by_method = data.method if self._error == "by_method" else None
-        self._structure = Structure(data.subject, components, by_method, serial)
+        self._structure, self._time_step = build_structure(data, self._interaction, self._error)
         self._profile = self._profile_at({}, self._time_shares)
 
     def _profile_at(self, values: Mapping[str, Any], shares: Any) -> Profile:
         return build_profile(self._data, values, self._data.factors.get("time"), shares)
-
-    def _problem(self, structure: Structure | None = None) -> LinearMixed:
-        return LinearMixed(self._data.y, self._data.design.matrix, structure or self._structure)
-
-    def _mixed_model(self, problem: LinearMixed) -> LayoutMixedLM:
-        return LayoutMixedLM(problem, self._data.response, self._data.design)
 
     def fit(
         self,
@@ -193,22 +209,17 @@ class CCCModel(AgreementModel):
         name = f"estimator={show(estimator)}"
         if engine == "stock":
             raise DataError(f"{name} uses no mixed model: drop engine=.")
-        if self._error != "pooled":
-            raise DataError(f'{name} does not take error=: use estimator="reml".')
+        if self._given:
+            raise DataError(f'{name} does not take {self._given[0]}: use estimator="reml".')
         complete = self._with_data(usable(self._data, estimator))
         moments = MomentView(SampleMoments(complete._data, estimator, ddof), complete._time_shares)
         return CCCResults(complete, moments, cov_type, options, self)
 
     def _fit_mixed(self, reml: bool, engine: str) -> tuple[LinearFit, Any]:
-        """Return the fit, and its statsmodels results if ``MixedLM`` can express it."""
-        if self._structure.is_plain:
-            model = self._mixed_model(self._problem())
-            if engine == "stock":
-                return fit_stock(model, reml)
-            fit = model._problem.fit(reml)
-            return fit, model.results(fit)
-        if engine == "stock":
-            raise DataError(
-                f"Stock MixedLM cannot fit error={show(self._error)}: use the default engine."
-            )
-        return self._problem().fit(reml), None
+        """Return the fit, and the statsmodels results that it comes from."""
+        if engine == "layout":
+            return fit_layouts(self._data, self._structure, reml)
+        if not self._structure.is_plain:
+            beyond = [name for name in self._given if name.startswith(("error", "cluster"))]
+            raise DataError(f"Stock MixedLM cannot fit {beyond[0]}: use the default engine.")
+        return fit_stock(self._data, self._structure, reml)

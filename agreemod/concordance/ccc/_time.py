@@ -10,7 +10,7 @@ from agreemod.data._columns import Factor, is_date, is_number
 from agreemod.data._errors import DataError, listing, show
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
-from agreemod.mixed.covariance._structure import serial_gaps
+from agreemod.mixed.covariance._codes import serial_gaps
 
 
 def time_shares(time: Factor, weights: Any) -> Array:

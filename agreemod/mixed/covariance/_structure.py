@@ -1,116 +1,182 @@
-"""The covariance of one subject's readings, as a sum of variance components."""
+"""The covariance of the readings: random effects, errors, and perhaps clusters."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
 from agreemod.data._columns import Factor
 from agreemod.data._types import Array
+from agreemod.inference._delta import Components, stack
+from agreemod.inference._parameters import Parameter
+from agreemod.mixed.covariance._codes import one_of
+from agreemod.mixed.covariance._codes import pairs as pairs
+from agreemod.mixed.covariance._cone import Cone
+from agreemod.mixed.covariance._errors import ByLevel, ErrorModel, Pooled
+from agreemod.mixed.covariance._piece import Piece
+from agreemod.mixed.covariance._serial import AR1
+from agreemod.mixed.covariance._terms import Cluster, Intercept, Levels, Term
 
 
-@dataclass(frozen=True)
 class Structure:
-    """Random effects within subjects, and errors.
+    """The pieces of a covariance, whose parameters in order make up theta.
 
     Attributes
     ----------
     subject : Factor
-        Subjects are independent, and each has a random intercept, ``var_subject``.
-    components : mapping
-        Further variances by name, from the largest stratum down. Each gives a subject one
-        random effect for each level of its factor.
-    error : Factor or None
-        Gives each level its own error variance, ``var_error[LABEL]``.
-    serial : (Factor, ndarray) or None
-        Series, and each row's position in time. The errors of one subject and series then
-        have correlation ``ar1 ** lag``. It needs one row for each subject, series and time.
+        Subjects are independent, but for their cluster's effect.
+    terms : tuple of Term
+        The subject's own effects, and then those within it, from the largest stratum down.
+    residual : ErrorModel
+    cluster : Factor or None
+        Each row's cluster. Its variance comes first in theta.
+    effects, pieces : tuple
+        The terms after any cluster's; and those with the errors.
+    spans : list of slice
+        Where each piece is in theta.
     """
 
-    subject: Factor
-    components: Mapping[str, Factor]
-    error: Factor | None = None
-    serial: tuple[Factor, Array] | None = None
+    def __init__(
+        self,
+        subject: Factor,
+        terms: Sequence[Term] | Mapping[str, Factor] = (Intercept(),),
+        residual: ErrorModel | Factor | None = None,
+        cluster: Any = None,
+    ) -> None:
+        if isinstance(terms, Mapping):
+            named = [Levels(f, key.removeprefix("var_subject_")) for key, f in terms.items()]
+            terms = (Intercept(), *named)
+        if isinstance(cluster, tuple):
+            residual, cluster = AR1(subject, *cluster), None
+        if isinstance(residual, Factor):
+            residual = ByLevel(residual)
+        self.subject, self.terms = subject, tuple(terms)
+        self.cluster: Factor | None = cluster
+        self.residual = residual or Pooled()
+        self.effects = self.terms if cluster is None else (Cluster(cluster), *self.terms)
+        self.pieces: tuple[Piece, ...] = (*self.effects, self.residual)
+        ends = accumulate((len(piece.parameters) for piece in self.pieces), initial=0)
+        self.spans = [slice(*span) for span in pairwise(ends)]
+        self.names = [name for piece in self.pieces for name in piece.names]
+        self.parameters: list[Parameter] = [p for piece in self.pieces for p in piece.parameters]
 
     @property
-    def effect_names(self) -> list[str]:
-        """The variances of the random effects."""
-        return ["var_subject", *self.components]
+    def components(self) -> dict[str, Factor]:
+        return {t.names[0]: t.levels for t in self.terms if t.levels is not None}
+
+    @property
+    def error(self) -> Factor | None:
+        return self.residual.factor if isinstance(self.residual, ByLevel) else None
 
     @property
     def error_names(self) -> list[str]:
-        """The error variances."""
-        if self.error is None:
-            return ["var_error"]
-        return [f"var_error[{label}]" for label in self.error.labels]
+        return self.names[self.errors]
 
     @property
-    def names(self) -> list[str]:
-        """All the parameters, in the order of theta."""
-        return [*self.effect_names, *self.error_names, *(["ar1"] if self.serial else [])]
+    def effect_names(self) -> list[str]:
+        return self.names[: self.errors.start]
+
+    @property
+    def serial(self) -> ErrorModel | None:
+        return self.residual if self.residual.is_serial else None
+
+    def with_term(self, term: Term) -> "Structure":
+        """Return the structure with one more term."""
+        return Structure(self.subject, (*self.terms, term), self.residual, self.cluster)
+
+    def with_residual(self, residual: ErrorModel) -> "Structure":
+        """Return the structure with other errors."""
+        return Structure(self.subject, self.terms, residual, self.cluster)
+
+    @property
+    def n_rows(self) -> int:
+        """The number of readings."""
+        return len(self.subject.codes)
 
     @property
     def errors(self) -> slice:
-        """Where the error variances are in theta."""
-        return slice(len(self.effect_names), len(self.effect_names) + len(self.error_names))
+        """Where the parameters that are error variances are in theta."""
+        start = self.spans[-1].start
+        return slice(start, start + self.residual.n_variances)
 
     @property
-    def error_codes(self) -> Array:
-        """Which error variance each row has."""
-        return (
-            np.zeros(len(self.subject.codes), np.intp) if self.error is None else self.error.codes
-        )
+    def cones(self) -> list[tuple[slice, Cone]]:
+        """The stretches of theta that are covariance matrices."""
+        found = zip(self.spans, self.effects, strict=False)
+        return [(span, term.cone) for span, term in found if term.cone is not None]
+
+    @property
+    def pooled_error(self) -> bool:
+        """Whether all readings have one error variance."""
+        return self.residual.n_variances == 1 and not isinstance(self.residual, ByLevel)
 
     @property
     def is_plain(self) -> bool:
-        """Whether errors are independent with one variance, as ``MixedLM`` needs."""
-        return self.error is None and self.serial is None
+        """Whether stock ``MixedLM`` can express it."""
+        return isinstance(self.residual, Pooled) and self.cluster is None
 
-    def effect_codes(self) -> list[tuple[Array, Array, Array]]:
-        """For each variance: each row's random effect, and each effect's subject and level."""
-        subject = self.subject.codes
-        whole = Factor("", np.zeros_like(subject), self.subject.labels[:1])
-        return [pairs(subject, factor.codes) for factor in (whole, *self.components.values())]
+    @property
+    def no_pivots(self) -> str | None:
+        """What has no generalized pivots, if anything."""
+        return next((piece.no_pivots for piece in self.pieces if piece.no_pivots), None)
+
+    @property
+    def units(self) -> Factor:
+        """Each row's independent unit: its cluster, or its subject."""
+        return self.subject if self.cluster is None else self.cluster
+
+    @property
+    def unit(self) -> str:
+        """What an independent unit is called."""
+        return "subject" if self.cluster is None else "cluster"
+
+    @property
+    def n_units(self) -> int:
+        """The number of independent units."""
+        return len(self.units)
+
+    @cached_property
+    def unit_of_subject(self) -> Array:
+        """The code of each subject's unit."""
+        return self.units.codes[one_of(self.subject.codes)]
+
+    def has(self, key: str) -> bool:
+        """Tell whether it reports a parameter, whole or level by level."""
+        return any(key in (p.key, p.key.partition("[")[0]) for p in self.parameters)
+
+    def theta(self, parts: Components) -> Array:
+        """Gather theta from components, as (..., size)."""
+        return stack({name: parts[name] for name in self.names})
+
+    def report(self, parts: Components) -> dict[str, Array]:
+        """Evaluate `parameters` from components."""
+        theta = self.theta(parts)
+        own = zip(self.pieces, self.spans, strict=True)
+        values = np.concatenate([piece.report(theta[..., span]) for piece, span in own], axis=-1)
+        return {p.key: values[..., j] for j, p in enumerate(self.parameters)}
+
+    def starts(self, several: bool) -> Array:
+        """Return starting values for a response of unit variance, the usual one first."""
+        ends = np.cumsum([piece.n_shares for piece in self.pieces])
+        shares = np.ones((1, ends[-1]))
+        if several:
+            eye = np.eye(ends[-1])
+            shares = np.vstack([shares, eye + 0.01, 1.01 - eye, eye[0] + 1e-4])
+            shares = np.unique(shares, axis=0)[::-1]
+        shares /= (shares[:, : ends[-2]].sum(1) + shares[:, ends[-2] :].mean(1))[:, None]
+        split = zip(self.pieces, np.split(shares, ends[:-1], axis=1), strict=True)
+        each = [piece.starts(own, several) for piece, own in split]
+        usual = [ways[0] for ways in each]
+        others = [[*usual[:j], way, *usual[j + 1 :]] for j, w in enumerate(each) for way in w[1:]]
+        return np.vstack([np.hstack(start) for start in (usual, *others)])
 
     def draw(self, theta: Array, rng: np.random.Generator, size: int) -> Array:
         """Draw the random part of `size` data sets, as (rows, size)."""
-        noise = rng.standard_normal((len(self.subject.codes), size))
-        if self.serial is not None:
-            self._correlate(noise, theta[-1])
-        noise *= np.sqrt(theta[self.errors])[self.error_codes, None]
-        for variance, (codes, owners, _) in zip(theta, self.effect_codes(), strict=False):
-            noise += np.sqrt(variance) * rng.standard_normal((len(owners), size))[codes]
+        noise = rng.standard_normal((self.n_rows, size))
+        noise = self.residual.coloured(theta[self.spans[-1]], noise)
+        for term, span in zip(self.effects, self.spans, strict=False):
+            loadings = term.loadings(self.subject, term.root(theta[span]))
+            noise += loadings @ rng.standard_normal((loadings.shape[1], size))
         return noise
-
-    def _correlate(self, noise: Array, rho: float) -> None:
-        assert self.serial is not None
-        series = pairs(self.subject.codes, self.serial[0].codes)[0]
-        order = np.lexsort((self.serial[1], series))
-        step = np.arange(len(order)) - np.searchsorted(series[order], series[order])
-        for j in range(1, step.max() + 1):
-            here = np.flatnonzero(step == j)
-            now, before = order[here], order[here - 1]
-            kept = rho ** (self.serial[1][now] - self.serial[1][before])[:, None]
-            noise[now] = kept * noise[before] + np.sqrt(1 - kept**2) * noise[now]
-
-
-def serial_gaps(subject: Factor, series: Factor, positions: Array) -> Array:
-    """Return the distances between successive readings of each subject and series."""
-    owner = pairs(subject.codes, series.codes)[0]
-    order = np.lexsort((positions, owner))
-    return np.diff(positions[order])[np.diff(owner[order]) == 0]
-
-
-def pairs(first: Array, second: Array) -> tuple[Array, Array, Array]:
-    """Number the distinct pairs of two codes in sorted order: each row's pair, and their parts."""
-    width = int(second.max()) + 1
-    joint = first * width + second
-    size = (int(first.max()) + 1) * width
-    if size <= 4 * len(joint):
-        seen = np.zeros(size, bool)
-        seen[joint] = True
-        distinct = np.flatnonzero(seen)
-        codes = joint if len(distinct) == size else (np.cumsum(seen) - 1)[joint]
-    else:
-        distinct, codes = np.unique(joint, return_inverse=True)
-    return codes, *np.divmod(distinct, width)

@@ -1,69 +1,127 @@
 """The ingredients of an agreement index from a mixed model, and their uncertainty."""
 
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
+from agreemod.data._errors import DataError
 from agreemod.data._types import Array
 from agreemod.inference._pivots import Strata, correlated_normals, squared_length_pivot
-from agreemod.mixed.linear._problem import Estimates, LinearFit
+from agreemod.inference._sources import Deletions, Source
+from agreemod.mixed.linear._fit import LinearFit
+from agreemod.mixed.linear._reduced import Estimates
 
 
-class MixedComponents:
-    """A fit's variances, with a sum of squares of fixed effects and a mean.
+class MixedComponents(Source):
+    """A fit's theta, with sums of squares and contrasts of its fixed effects.
 
-    Every method gives them as a dict with the keys of ``structure.names``, ``var_method``
-    (``|spread @ beta|**2``) and ``mean`` (``centre @ beta``), so that one vectorised index
-    serves the estimate, the delta method, the pivots and the bootstraps.
+    Parameters
+    ----------
+    fit : LinearFit
+        It gives the components ``structure.names``.
+    spread, centre : ndarray, optional
+        They give ``var_method``, which is ``|spread @ beta|**2`` less what sampling error adds
+        to it, and ``mean``, which is ``centre @ beta``.
+    squares, contrasts : mapping, optional
+        Further components like those two, by key.
+    linked : float or callable
+        For the pivots, the correlation between the first two mean squares.
     """
 
-    def __init__(self, fit: LinearFit, spread: Array, centre: Array) -> None:
-        self.fit, self._spread, self._centre = fit, spread, centre[None]
-        self._rows = np.vstack([spread, centre])
-        self._values, self._cov_values = fit.contrast(self._rows)
-        self._n_variances = fit.structure.errors.stop
-        self.point = {key: float(value[0]) for key, value in self._named(fit.estimates).items()}
-        self.point |= dict(zip(fit.structure.names, fit.theta.tolist(), strict=True))
+    def __init__(
+        self,
+        fit: LinearFit,
+        spread: Array | None = None,
+        centre: Array | None = None,
+        *,
+        squares: Mapping[str, Array] | None = None,
+        contrasts: Mapping[str, Array] | None = None,
+        linked: float | Callable[[], float] = 0.0,
+    ) -> None:
+        self.fit, self._linked, structure = fit, linked, fit.structure
+        self._squares = {**({} if spread is None else {"var_method": spread}), **(squares or {})}
+        self._contrasts = {**({} if centre is None else {"mean": centre}), **(contrasts or {})}
+        self._n_variances = structure.errors.stop
+        self.n_units, self.unit = structure.n_units, structure.unit
+        self.cost = fit.problem.resample_cost
+        self.simulation_cost = structure.n_rows * (fit.problem.exog.shape[1] + 1)
+        point = {key: float(value[0]) for key, value in self.of(fit.estimates).items()}
+        self.point = point | dict(zip(structure.names, fit.theta.tolist(), strict=True))
 
-    def _named(self, fits: Estimates) -> dict[str, Array]:
-        exact = (fits.theta[:, 1 : self._n_variances] == 0).all(1)
-        method = fits.squared_length(self._spread)
+    def _linear(self, fits: Estimates) -> dict[str, Array]:
+        return {key: fits.values(row[None])[:, 0] for key, row in self._contrasts.items()}
+
+    def of(self, fits: Estimates) -> dict[str, Array]:
+        """Return the components of a batch of fits."""
+        structure = self.fit.structure
+        first = structure.spans[structure.cluster is not None].stop
+        exact = (fits.theta[:, first : self._n_variances] == 0).all(1) & (first < self._n_variances)
+        # Without any error, what is left of an exact zero is rounding.
+        rounding = exact * 1e-10 * fits.theta[:, :first].max(1)
+        squares = {key: fits.squared_length(rows) for key, rows in self._squares.items()}
         return {
-            **dict(zip(self.fit.structure.names, fits.theta.T, strict=True)),
-            # Without any error, what is left of an exact zero is rounding.
-            "var_method": np.where(exact & (method < 1e-10 * fits.theta[:, 0]), 0, method),
-            "mean": fits.contrast(self._centre)[0][:, 0],
+            **dict(zip(structure.names, fits.theta.T, strict=True)),
+            **{key: np.where(value < rounding, 0, value) for key, value in squares.items()},
+            **self._linear(fits),
         }
+
+    @cached_property
+    def _method(self) -> tuple[Array, Array]:
+        return self.fit.contrast(self._squares["var_method"])
 
     @property
     def noise(self) -> float:
         """What sampling error adds, on average, to the squared differences of methods."""
-        return float(np.trace(self._cov_values[:-1, :-1]))
+        return float(np.trace(self._method[1]))
 
     @cached_property
     def noise_slopes(self) -> Array:
         """The derivative of `noise` with respect to theta."""
-        return self.fit.variance_slopes(self._spread)
+        return self.fit.variance_slopes(self._squares["var_method"])
 
     @cached_property
-    def cov(self) -> Array:
+    def cov(self) -> Array:  # type: ignore[override]
         """The covariance of `point`, in its order."""
-        d, cov, n = self._values[:-1], self._cov_values, len(self.fit.theta)
-        carry = np.vstack([np.eye(n), -self.noise_slopes, np.zeros(n)])
-        result = carry @ self.fit.cov_theta @ carry.T
-        with_mean = 2 * d @ cov[:-1, -1]
-        quadratic = 4 * d @ cov[:-1, :-1] @ d + 2 * (cov[:-1, :-1] ** 2).sum()
-        result[n:, n:] += [[quadratic, with_mean], [with_mean, cov[-1, -1]]]
+        fit, n, q = self.fit, len(self.fit.theta), len(self._squares)
+        basis, cov = fit.estimates.basis, fit.estimates.cov_coef[0]
+        carry, slopes = np.eye(len(self.point), n), np.zeros((len(self.point), len(cov)))
+        forms = np.zeros((q, *cov.shape))
+        for j, rows in enumerate(self._squares.values()):
+            reduced = rows @ basis
+            carry[n + j] = -fit.variance_slopes(rows)
+            slopes[n + j] = 2 * fit.estimates.values(rows)[0] @ reduced
+            forms[j] = reduced.T @ reduced @ cov
+        for j, row in enumerate(self._contrasts.values(), n + q):
+            slopes[j] = row @ basis
+        result = carry @ fit.cov_theta @ carry.T + slopes @ cov @ slopes.T
+        result[n : n + q, n : n + q] += 2 * np.tensordot(forms, forms, ((1, 2), (2, 1)))
         return result
 
     def reweighted(self, weights: Array) -> dict[str, Array]:
-        """Refit a batch of subject resamples."""
-        return self._named(self.fit.reweighted(weights))
+        return self.of(self.fit.reweighted(weights))
 
     def simulated(self, rng: np.random.Generator, size: int) -> dict[str, Array]:
-        """Refit a batch of data sets drawn from the model."""
-        return self._named(self.fit.simulated(rng, size))
+        return self.of(self.fit.simulated(rng, size))
+
+    def leave_out(self) -> Deletions:
+        fit, fits, n = self.fit, self.fit.left_out, self.n_units
+        parts = dict(zip(fit.structure.names, fits.theta.T, strict=True))
+        for key, rows in self._squares.items():
+            values, cov = fit.contrast(rows)
+            noise = np.trace(cov) + (fits.theta - fit.theta) @ fit.variance_slopes(rows)
+            # Where the estimate was cut at zero, the deletions move around that zero.
+            cut = self.point[key] - (values @ values - np.trace(cov))
+            parts[key] = (fits.values(rows) ** 2).sum(1) - noise * n / (n - 1) + cut
+        return Deletions(parts | self._linear(fits), units=np.arange(n))
+
+    def _check_pivots(self) -> None:
+        if reason := self.fit.structure.no_pivots:
+            raise DataError(
+                f"There are no generalized pivots or mean squares for a model with {reason}. "
+                'Use inference="robust" or "bootstrap".'
+            )
 
     def _strata(self, cov: Array) -> tuple[Strata, Array]:
         """Decorrelate the variances given any serial correlation; also return their slope on it."""
@@ -75,23 +133,29 @@ class MixedComponents:
     @cached_property
     def strata(self) -> Strata:
         """The mean squares that the estimated variances imply."""
+        self._check_pivots()
         n = self._n_variances
         return Strata.from_covariance(self.fit.theta[:n], self.fit.cov_theta[:n, :n])
 
     def method_limits(self, tail: float) -> tuple[float, float]:
         """Bound ``var_method`` on the scale of its root, where it is nearly normal."""
-        d, cov = self._values[:-1], self._cov_values[:-1, :-1]
+        (d, cov), slopes = self._method, self.noise_slopes
         squared = d @ d
         along = d @ cov @ d / squared if squared > 0 else self.noise / len(d)
         root = np.sqrt(max(squared - (self.noise - along), 0))
-        weights = self.noise_slopes[: self._n_variances] @ self.strata.mix
-        df = 2 * self.noise**2 / max(((weights * self.strata.se) ** 2).sum(), 1e-300)
+        n = len(slopes) if self.fit.structure.no_pivots else self._n_variances
+        df = 2 * self.noise**2 / max(slopes[:n] @ self.fit.cov_theta[:n, :n] @ slopes[:n], 1e-300)
         half = -special.stdtrit(max(df, 1), tail) * np.sqrt(along)
         estimate = self.point["var_method"]
         return min(max(root - half, 0) ** 2, estimate), max((root + half) ** 2, estimate)
 
-    def pivots(self, rng: np.random.Generator, size: int, linked: float = 0.0) -> dict[str, Array]:
+    def pivots(
+        self, rng: np.random.Generator, size: int, linked: float | None = None
+    ) -> dict[str, Array]:
         """Draw generalized pivots. Single variances can be negative; their sums stay exact."""
+        self._check_pivots()
+        if linked is None:
+            linked = self._linked() if callable(self._linked) else self._linked
         fit, n = self.fit, self._n_variances
         free, cov = fit.unconstrained()
         strata, slope = self._strata(cov)
@@ -100,15 +164,20 @@ class MixedComponents:
         normal = rng.standard_normal((size, len(rho)))
         rhos = np.tanh(np.arctanh(rho) + normal * se / (1 - rho**2))
         theta = np.column_stack([draws + (rhos - rho) @ slope.T, rhos])
-        errors = correlated_normals(rng, self._cov_values, size)
-        for part, rows in ((slice(-1), self._spread), (slice(-1, None), self._centre)):
+        parts = dict(zip(fit.structure.names, theta.T, strict=True))
+        each = self._squares | {key: row[None] for key, row in self._contrasts.items()}
+        if not each:
+            return parts
+        values, cov = fit.contrast(np.vstack(list(each.values())))
+        errors, start = correlated_normals(rng, cov, size), 0
+        for key, rows in each.items():
+            own, start = slice(start, start + len(rows)), start + len(rows)
             # The variance of a contrast is homogeneous in the variances, and linear if balanced.
-            slopes = fit.variance_slopes(rows)[:n]
-            at_fit = np.trace(self._cov_values[part, part])
-            ratio = np.maximum(theta[:, :n] @ slopes, 0) / at_fit if at_fit > 0 else np.zeros(size)
-            errors[:, part] *= np.sqrt(ratio)[:, None]
-        return {
-            **dict(zip(fit.structure.names, theta.T, strict=True)),
-            "var_method": squared_length_pivot(self._values[:-1], errors[:, :-1]),
-            "mean": self._values[-1] - errors[:, -1],
-        }
+            drawn, at_fit = theta[:, :n] @ fit.variance_slopes(rows)[:n], np.trace(cov[own, own])
+            ratio = np.maximum(drawn, 0) / at_fit if at_fit > 0 else np.zeros(size)
+            error = errors[:, own] * np.sqrt(ratio)[:, None]
+            if key in self._squares:
+                parts[key] = squared_length_pivot(values[own], error)
+            else:
+                parts[key] = values[own] - error[:, 0]
+        return parts

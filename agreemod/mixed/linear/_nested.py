@@ -1,97 +1,157 @@
 """The likelihood-ratio test between nested mixed models."""
 
+from dataclasses import dataclass
+from types import SimpleNamespace
+
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from agreemod.data._errors import DataError, listing
 from agreemod.data._types import Array
 from agreemod.inference._outcomes import HypothesisTest
+from agreemod.mixed._likelihood_ratio import (
+    boundary_weights,
+    likelihood_ratio,
+    recoding,
+    same_grouping,
+)
+from agreemod.mixed.covariance._cone import Cone
 from agreemod.mixed.covariance._structure import Structure
-from agreemod.mixed.linear._problem import LinearFit
+from agreemod.mixed.linear._fit import LinearFit
+from agreemod.mixed.linear._scoring import maximise, unit_diagonal
+
+_ZERO = 1e-7
+_DRAWS = 4000
 
 
 def _size(fit: LinearFit) -> int:
     return len(fit.theta) + len(fit.beta)
 
 
-def _same_grouping(first: Array, second: Array) -> bool:
-    joint = len(np.unique(first * (second.max() + 1) + second))
-    return joint == first.max() + 1 == second.max() + 1
-
-
-def _contains(large: Structure, small: Structure) -> bool:
-    shared = all(
-        name in large.components and _same_grouping(factor.codes, large.components[name].codes)
-        for name, factor in small.components.items()
+def _effect_map(small: Structure, large: Structure) -> Array | None:
+    """Return M such that the large model's effects at ``M @ theta`` are the small one's."""
+    rng = np.random.default_rng(0)
+    # Two sums of matrices are equal if they do the same to a few random vectors.
+    probes = rng.standard_normal((small.n_rows, 1 + 200 // small.n_rows))
+    ours, theirs = (
+        np.hstack([term.applied(s.subject, probes) for term in s.effects]) for s in (large, small)
     )
-    errors = small.error is None or (
-        large.error is not None and _same_grouping(small.error.codes, large.error.codes)
-    )
-    return shared and errors and (small.serial is None or large.serial is not None)
+    if (mapping := recoding(ours, theirs)) is None:
+        return None
+    # The small model's extremes, single variances and matrices of rank one, must be allowed.
+    extremes = np.tile(np.eye(mapping.shape[1]), (20, 1))
+    for span, cone in small.cones:
+        vectors = rng.standard_normal((len(extremes), cone.basis.shape[1]))
+        own = extremes[:, span].any(1)[:, None]
+        extremes[:, span] = own * cone.pack(vectors[:, None] * vectors[..., None])
+    mapped = extremes @ mapping.T
+    for term, span in zip(large.effects, large.spans, strict=False):
+        if np.linalg.eigvalsh(term.matrix(mapped[:, span])).min() < -_ZERO * abs(mapped).max():
+            return None
+    return mapping
 
 
-def _recoding(large: Array, small: Array) -> Array | None:
-    """Return M with ``small = large @ M``, if there is one."""
-    lengths = np.linalg.norm(large, axis=0)
-    mapping = np.linalg.lstsq(large / lengths, small, rcond=None)[0] / lengths[:, None]
-    lost = np.linalg.norm(small - large @ mapping, axis=0) / np.linalg.norm(small, axis=0)
-    return mapping if lost.max() < 1e-9 else None
+@dataclass(frozen=True)
+class _Constraints:
+    """The contrasts of the large model's effects that the small one holds on their boundary."""
+
+    rows: Array
+    cones: list[tuple[slice, Cone]]
+
+    @classmethod
+    def between(cls, small: Structure, large: Structure, mapping: Array) -> "_Constraints":
+        inside = mapping @ small.starts(False)[0, : mapping.shape[1]]
+        eye, rows, cones = np.eye(len(large.names)), list[Array](), []
+        for term, span in zip(large.effects, large.spans, strict=False):
+            if term.cone is None:
+                rows += list(eye[span][inside[span] < _ZERO])
+                continue
+            values, vectors = np.linalg.eigh(term.matrix(inside[span]))
+            if (null := vectors[:, values < _ZERO]).size:
+                cone = Cone(null.shape[1])
+                own = list(cone.pack(null.T @ term.basis @ null).T @ eye[span])
+                cones += [(slice(len(rows), len(rows) + len(own)), cone)] * (len(own) > 1)
+                rows += own
+        return cls(np.array(rows), cones)
+
+    def simulated_weights(self, cov: Array) -> list[float]:
+        """Estimate the chi-bar-square weights by projecting normal draws onto the constraints."""
+        r, scale = len(cov), np.sqrt(np.diag(cov))
+        for span, _ in self.cones:
+            scale[span] = scale[span].max()
+        cov = cov / scale / scale[:, None]
+        info = np.linalg.inv(cov)
+        draws = np.random.default_rng(0).standard_normal((_DRAWS, r)) @ np.linalg.cholesky(cov).T
+
+        def evaluate(theta: Array, rows: Array) -> SimpleNamespace:
+            score, each = (draws[rows] - theta) @ info, np.broadcast_to(info, (len(rows), r, r))
+            slopes = SimpleNamespace(score=score, expected=each, observed=each)
+            value = -(score * (draws[rows] - theta)).sum(1) / 2
+            return SimpleNamespace(value=value, derivatives=lambda: slopes)
+
+        lower = np.zeros(r)
+        for span, _ in self.cones:
+            lower[span] = -np.inf
+        found = maximise(
+            evaluate, 0 * draws, lower, np.full(r, np.inf), lambda t: 1e-6 + 0 * t[:, 0], self.cones
+        )[0]
+        # The share of a draw's squared length that its projection keeps is a mixture of betas
+        # with the same weights, of which the even ones sum to a half, as do the odd.
+        kept = (found @ info * found).sum(1) / (draws @ info * draws).sum(1)
+        grid, df = np.linspace(1e-6, 1 - 1e-6, 41)[:, None], np.arange(1, r)
+        betas = special.betainc(df / 2, (r - df) / 2, grid)
+        parity = 100.0 * (np.arange(r + 1) % 2 == np.arange(2)[:, None])
+        system = np.vstack([np.hstack([1 + 0 * grid, betas, 0 * grid]), parity])
+        weights = optimize.nnls(system, np.append((kept <= grid).mean(1), [50, 50]))[0]
+        return list(weights / weights.sum())
 
 
-def _mixture_weights(small: LinearFit, large: LinearFit, added: list[str]) -> list[float]:
-    """Return the chances that 0, 1, ... of the added variances are positive under the null."""
-    if len(added) < 2:
-        return [0.5, 0.5] if added else [1.0]
-    # Self and Liang (1987), case 7: the weights depend on the two estimates' correlation.
-    names = large.structure.names
-    null = dict(zip(small.structure.names, small.theta, strict=True))
-    theta = [null.get(name, null.get(name.partition("[")[0], 0.0)) for name in names]
-    where = [names.index(name) for name in added]
-    cov = LinearFit(large.problem, np.array(theta), large.reml, True).cov_theta[
-        np.ix_(where, where)
-    ]
-    neither = float(np.arccos(cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1])) / (2 * np.pi))
-    return [neither, 0.5, 0.5 - neither]
+def _mixture_weights(small: LinearFit, large: LinearFit, mapping: Array) -> list[float]:
+    """Return the chances that 0, 1, ... of the constraints are slack, under the small model."""
+    ours, theirs = large.structure, small.structure
+    held = _Constraints.between(theirs, ours, mapping)
+    if len(held.rows) < 2:
+        return boundary_weights(np.eye(len(held.rows)))
+    errors = ours.residual.matching(theirs.residual, small.theta[theirs.spans[-1]], ours.n_rows)
+    assert errors is not None
+    null = np.append(mapping @ small.theta[: mapping.shape[1]], errors)
+    cov = held.rows @ LinearFit(large.problem, null, large.reml, True).cov_theta @ held.rows.T
+    if held.cones or len(cov) > 3:
+        return held.simulated_weights(cov)
+    return boundary_weights(unit_diagonal(cov[None])[0][0])
+
+
+def _holds_errors(large: Structure, small: Structure) -> bool:
+    theta = np.random.default_rng(0).uniform(0.3, 0.9, len(small.residual.parameters))
+    return large.residual.matching(small.residual, theta, small.n_rows) is not None
 
 
 def likelihood_ratio_test(first: LinearFit, second: LinearFit, alpha: float) -> HypothesisTest:
     """Test the smaller of two nested fits against the larger."""
     small, large = sorted((first, second), key=_size)
     subjects = small.structure.subject.codes, large.structure.subject.codes
-    if not (np.array_equal(small.problem.y, large.problem.y) and _same_grouping(*subjects)):
+    if not (np.array_equal(small.problem.y, large.problem.y) and same_grouping(*subjects)):
         raise DataError(
             "The two models must be fitted to the same rows, in the same order, with the same "
             f"response and subjects (they have {len(subjects[0]):,} and {len(subjects[1]):,} rows)."
         )
     if small.reml != large.reml:
         raise DataError("The two models must use the same estimator, but one is REML and one ML.")
-    extra = len(large.beta) - len(small.beta)
-    mapping = _recoding(large.problem.exog, small.problem.exog)
-    if large.reml and (extra or mapping is None):
+    coding = recoding(large.problem.exog, small.problem.exog)
+    if large.reml and (len(large.beta) != len(small.beta) or coding is None):
         raise DataError(
             "REML likelihoods cannot be compared between different fixed effects: use one "
             'formula for both models, or fit both with estimator="ml".'
         )
-    df = _size(large) - _size(small)
-    if mapping is None or not df or not _contains(large.structure, small.structure):
+    df, mapping = _size(large) - _size(small), _effect_map(small.structure, large.structure)
+    nested = df > 0 and _holds_errors(large.structure, small.structure)
+    if coding is None or mapping is None or not nested:
+        one, other = (listing(p.key for p in fit.structure.parameters) for fit in (small, large))
         raise DataError(
-            "Neither model is a special case of the other: one has "
-            f"{listing(small.structure.names)}, the other {listing(large.structure.names)}, "
+            f"Neither model is a special case of the other: one has {one}, the other {other}, "
             "and the fixed effects must be nested too. Compare their aic instead."
         )
     # A REML likelihood shifts when the same fixed effects are coded another way.
-    shift = np.linalg.slogdet(mapping)[1] if large.reml else 0.0
-    statistic = max(2 * (large.llf - small.llf - shift), 0.0)
-    statistic = statistic if statistic > 1e-7 else 0.0
-    added = [name for name in large.structure.components if name not in small.structure.components]
-    weights = _mixture_weights(small, large, added)
-    dfs = range(df - len(added), df + 1)
-    tails = [special.chdtrc(d, statistic) if d else float(statistic == 0) for d in dfs]
-    reference = f"chi-square on {df} df"
-    if added:
-        reference = f"mixture of chi-squares on {listing(dfs)} df"
-    pvalue = float(np.dot(weights, tails))
-    null = "the smaller model holds"
-    return HypothesisTest(
-        float(statistic), pvalue, alpha, null, f"likelihood ratio, {reference}", df
-    )
+    shift = np.linalg.slogdet(coding)[1] if large.reml else 0.0
+    weights = _mixture_weights(small, large, mapping)
+    return likelihood_ratio(large.llf - small.llf - shift, df, weights, alpha)

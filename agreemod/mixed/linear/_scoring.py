@@ -1,11 +1,13 @@
 """Fisher scoring with bounds, finished by Newton steps, for a batch of problems at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from agreemod.data._types import Array
+from agreemod.mixed.covariance._cone import Cone
 
 _MAX_ITERATIONS = 200
 _MAX_HALVINGS = 30
@@ -43,42 +45,113 @@ def _bounded_step(info: Array, score: Array, free: Array, low: Array, high: Arra
     return step / scale
 
 
+@dataclass(frozen=True)
+class Chart:
+    """Coordinates around a batch of theta in which every constraint is a bound on the step."""
+
+    score: Array
+    free: Array
+    low: Array
+    high: Array
+    jacobian: Array | None = None
+    curvature: Array | None = None
+
+    def information(self, info: Array) -> Array:
+        """Carry an information matrix into these coordinates."""
+        if self.jacobian is None or self.curvature is None:
+            return info
+        turned = self.jacobian.swapaxes(1, 2) @ info @ self.jacobian
+        return turned + self.curvature[..., None] * np.eye(info.shape[1])
+
+    def step(self, info: Array) -> tuple[Array, Array]:
+        """Return the best step in theta under an `information`, and the score along it."""
+        step = _bounded_step(info, self.score, self.free, self.low, self.high)
+        gain = (self.score * step).sum(1)
+        return step if self.jacobian is None else (self.jacobian @ step[..., None])[..., 0], gain
+
+
+@dataclass(frozen=True)
+class Region:
+    """Where theta may lie: within bounds, and with some stretches positive semi-definite.
+
+    No step is longer than `reach`.
+    """
+
+    lower: Array
+    upper: Array
+    cones: Sequence[tuple[slice, Cone]] = ()
+    reach: Array | float = np.inf
+
+    def chart(self, theta: Array, score: Array) -> Chart:
+        """Hold the parameters that the score presses against the boundary."""
+        low, high = self.lower - theta, self.upper - theta
+        free = ~((low >= 0) & (score <= 0) | (high <= 0) & (score >= 0))
+        low, high = np.maximum(low, -self.reach), np.minimum(high, self.reach)
+        if not self.cones:
+            return Chart(score, free, low, high)
+        jacobian = np.tile(np.eye(theta.shape[1]), (len(theta), 1, 1))
+        curvature = np.zeros_like(theta)
+        for span, cone in self.cones:
+            face = cone.face(theta[:, span], score[:, span])
+            jacobian[:, span, span], curvature[:, span] = face.jacobian, face.curvature
+            free[:, span], low[:, span] = face.free, face.low
+        return Chart((score[:, None] @ jacobian)[:, 0], free, low, high, jacobian, curvature)
+
+    def move(self, theta: Array, step: Array) -> Array:
+        """Take a step, landing exactly on a bound that it reaches but for rounding."""
+        moved = np.minimum(theta + step, self.upper)
+        moved = np.where(moved - self.lower <= 1e-14 * abs(step), self.lower, moved)
+        for span, cone in self.cones:
+            gone = abs(moved[:, span]).max(1) <= 1e-13 * abs(step[:, span]).max(1)
+            moved[:, span] = cone.project(moved[:, span] * ~gone[:, None])
+        return moved
+
+
+def _best_step(chart: Chart, scoring: Array, observed: Array) -> tuple[Array, Array]:
+    scoring = chart.information(scoring)
+    step, gain = chart.step(scoring)
+    near = gain < _NEAR
+    if not near.any():
+        return step, gain
+    observed = chart.information(observed)
+    scaled = unit_diagonal(_restrict(observed, chart.free))[0]
+    near &= np.linalg.eigvalsh(np.where(near[:, None, None], scaled, 0))[:, 0] > 1e-6
+    return chart.step(np.where(near[:, None, None], observed, scoring))
+
+
 def maximise(
     evaluate: Callable[[Array, Array], Any],
     start: Array,
     lower: Array,
     upper: Array,
     noise: Callable[[Array], Array],
+    cones: Sequence[tuple[slice, Cone]] = (),
+    reach: Array | float = np.inf,
 ) -> tuple[Array, Array]:
-    """Maximise each row's likelihood within the bounds; return theta and whether it converged.
+    """Maximise each row's likelihood within a `Region`; return theta and whether it converged.
 
     ``evaluate(theta, rows)`` returns an object with ``value`` and ``derivatives()``, and
     ``noise(theta)`` the rounding error to expect in that value.
     """
+    region = Region(lower, upper, cones, reach)
     theta, converged = start.copy(), np.zeros(len(start), bool)
     rows = np.arange(len(start))
     current, alive = evaluate(theta, rows), np.ones(len(rows), bool)
     for _ in range(_MAX_ITERATIONS):
         slopes = current.derivatives()
-        rows, value, score = rows[alive], current.value[alive], slopes.score[alive]
-        expected, observed, here = slopes.expected[alive], slopes.observed[alive], theta[rows]
-        free = ~((here <= lower) & (score <= 0) | (here >= upper) & (score >= 0))
-        step = _bounded_step(expected, score, free, lower - here, upper - here)
-        near = (score * step).sum(1) < _NEAR
-        if near.any():
-            curvature = np.linalg.eigvalsh(unit_diagonal(_restrict(observed, free))[0])[:, 0]
-            info = np.where((near & (curvature > 1e-6))[:, None, None], observed, expected)
-            step = _bounded_step(info, score, free, lower - here, upper - here)
-        gain, slack = (score * step).sum(1), noise(here)
+        rows, value = rows[alive], current.value[alive]
+        here, scoring = theta[rows], getattr(slopes, "scoring", slopes.expected)[alive]
+        chart = region.chart(here, slopes.score[alive])
+        step, gain = _best_step(chart, scoring, slopes.observed[alive])
+        trial, slack = region.move(here, step), noise(here)
         done = gain <= np.maximum(_DONE, 1e-3 * slack)
-        theta[rows[done]] = _move(here, step, lower, upper)[done]
-        converged[rows[done]] = True
-        rows, here, step, value, gain, slack = (
-            part[~done] for part in (rows, here, step, value, gain, slack)
-        )
-        if not len(rows):
-            break
-        trial = _move(here, step, lower, upper)
+        if done.any():
+            theta[rows[done]], converged[rows[done]] = trial[done], True
+            if done.all():
+                break
+            rows, here, step, trial, value, gain, slack = (
+                part[~done] for part in (rows, here, step, trial, value, gain, slack)
+            )
         current = evaluate(trial, rows)
         # Armijo's rule; written so that NaN fails it.
         short = np.flatnonzero(~(current.value >= value + 1e-4 * gain - slack))
@@ -86,20 +159,16 @@ def maximise(
         if len(short):
             for halving in range(1, _MAX_HALVINGS):
                 share = 0.5**halving
-                trial[short] = _move(here[short], share * step[short], lower, upper)
+                trial[short] = region.move(here[short], share * step[short])
                 wanted = value[short] + 1e-4 * share * gain[short] - slack[short]
-                short = short[~(evaluate(trial[short], rows[short]).value >= wanted)]
+                last = evaluate(trial[short], rows[short])
+                whole = len(short) == len(rows)
+                short = short[~(last.value >= wanted)]
                 if not len(short):
                     break
             trial[short], alive[short] = here[short], False
-            current = evaluate(trial, rows)
+            current = last if whole and not len(short) else evaluate(trial, rows)
         theta[rows] = trial
         if not alive.any():
             break
     return theta, converged
-
-
-def _move(theta: Array, step: Array, lower: Array, upper: Array) -> Array:
-    """Take a step, landing exactly on a bound that it reaches but for rounding."""
-    moved = np.minimum(theta + step, upper)
-    return np.where(moved - lower <= 1e-14 * abs(step), lower, moved)

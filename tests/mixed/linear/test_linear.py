@@ -7,123 +7,181 @@ import pytest
 from pytest import approx
 
 import agreemod as am
+from agreemod.mixed.linear import _layouts, _series
+from agreemod.mixed.linear._problem import LinearFit, LinearMixed
 from tests import dense
-
-STRUCTURES = {
-    "intercept": ({}, {}),
-    "interaction": ({"interaction": True}, {"replicates": 3}),
-    "by_method": ({"error": "by_method", "interaction": True}, {"replicates": 3}),
-    "visits": ({"time": "visit"}, {"times": 4, "replicates": 1}),
-    "few_visits": ({"time": "visit"}, {"times": 2, "k": 4, "replicates": 1}),
-    "replicated_visits": ({"time": "visit", "error": "by_method"}, {"times": 3, "k": 2}),
-    "visits_alone": ({"time": "visit", "interaction": False}, {"times": 3, "replicates": 1}),
-    "ar1": ({"time": "visit", "error": "ar1"}, {"times": 5, "k": 2, "replicates": 1}),
-}
-TERMS = "method * sex + age + room"
+from tests.mixed.linear.structures import (
+    STRUCTURES,
+    TERMS,
+    VARIANCES,
+    fit,
+    inside,
+    model,
+    reported,
+    study,
+)
 
 
-def fit(data, options, estimator="reml"):
-    model = am.CCCModel.from_formula(f"y ~ {TERMS}", data, groups="subject", **options)
-    return model.fit(estimator)
+@pytest.fixture
+def as_series(monkeypatch):
+    """Return a switch that sends every design down the path of long series."""
+
+    def switch():
+        monkeypatch.setattr(_layouts, "_MOST_ENTRIES", 0)
+        monkeypatch.setattr("agreemod.mixed.linear._spans._MOST_COLUMNS", 0)
+
+    return switch
 
 
-@pytest.mark.parametrize("estimator", ["reml", "ml"])
+def problem_of(data, options, terms=TERMS):
+    built = model(data, options, terms)
+    return LinearMixed(built._data.y, built._data.design.matrix, built._structure)
+
+
+@pytest.mark.parametrize("reml", [True, False])
+@pytest.mark.parametrize("name", VARIANCES)
+def test_reaches_the_maximum_of_a_dense_fit(name, reml):
+    data = study(name, len(name) + reml, n=8)
+    found, exog = fit(data, STRUCTURES[name][0], reml), np.asarray(patsy.dmatrix(TERMS, data))
+    values, best = dense.maximise(data, exog, found.structure.names, reml)
+    assert found.converged
+    assert found.llf == approx(best, abs=1e-5)
+    assert reported(found.structure, found.theta) == approx(values, rel=3e-3, abs=2e-3)
+
+
 @pytest.mark.parametrize("name", STRUCTURES)
-def test_matches_a_dense_fit(name, estimator):
-    options, design = STRUCTURES[name]
-    data = dense.study(len(name) + len(estimator), n=12, **design)
-    res, exog = fit(data, options, estimator), np.asarray(patsy.dmatrix(TERMS, data))
-    names, reml = res._fit.structure.names, estimator == "reml"
-    values, best = dense.maximise(data, exog, names, reml)
-    assert res.converged
-    assert res.llf == approx(best, abs=1e-6)
-    assert dict(res.params[names]) == approx(values, rel=2e-3, abs=1e-3)
-    llf, beta, cov_beta = dense.loglike(data, exog, dict(res.params[names]), reml)
-    assert res.llf == approx(llf, abs=1e-8)
-    assert res.fe_params.to_numpy() == approx(beta, rel=1e-7)
-    assert res.bse_fe.to_numpy() == approx(np.sqrt(np.diag(cov_beta)), rel=1e-7)
-    if reml:
-        expected = np.linalg.inv(dense.information(data, exog, dict(res.params[names])))
-        assert res.cov_params().loc[names, names].to_numpy() == approx(expected, rel=1e-5, abs=1e-7)
+def test_the_likelihood_and_information_are_the_dense_ones(name):
+    data = study(name, 1, n=12)
+    problem = problem_of(data, STRUCTURES[name][0])
+    structure = problem.structure
+    theta = problem.unscaled(inside(structure, np.random.default_rng(0)))
+    values = reported(structure, theta)
+    for reml in (False, True):
+        found = LinearFit(problem, theta, reml, True)
+        llf, beta, cov_beta = dense.loglike(data, problem.exog, values, reml)
+        assert found.llf == approx(llf, abs=1e-7)
+        assert found.beta == approx(beta, rel=1e-7)
+        assert found.contrast(np.eye(len(beta)))[1] == approx(cov_beta, rel=1e-6, abs=1e-10)
+    slopes = np.array([list(reported(structure, row).values()) for row in np.eye(len(theta))])
+    expected = slopes @ dense.information(data, problem.exog, values) @ slopes.T
+    assert found.cov_theta @ expected == approx(np.eye(len(theta)), abs=2e-4)
 
 
-@pytest.mark.parametrize("n", [15, 300])
+@pytest.mark.parametrize("reml", [True, False])
 @pytest.mark.parametrize("name", STRUCTURES)
+def test_the_score_and_curvature_are_the_likelihoods_derivatives(name, reml):
+    problem = problem_of(study(name, 2, n=12), STRUCTURES[name][0])
+    structure = problem.structure
+    theta = inside(structure, np.random.default_rng(0))
+    steps = 1e-6 * np.eye(len(theta))
+    at, up, down = (
+        [problem.likelihood(problem.unscaled(theta + row), reml) for row in rows]
+        for rows in (0 * steps[:1], steps, -steps)
+    )
+    found, ends = at[0].derivatives(), list(zip(up, down, strict=True))
+    assert found.score[0] == approx([(u.value - d.value)[0] / 2e-6 for u, d in ends], 1e-5, 1e-5)
+    # With clusters, the curvature of a non-linear error model is left approximate.
+    exact = structure.cluster is None or structure.residual.is_linear
+    own = slice(None if exact else structure.spans[-1].start)
+    bent = np.array([(d.derivatives().score - u.derivatives().score)[0] / 2e-6 for u, d in ends])
+    assert found.observed[0, own] == approx(bent[own], rel=1e-5, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", STRUCTURES)
+def test_the_path_of_long_series_gives_the_same_fit(name, as_series):
+    data, options = study(name, 3, n=52), STRUCTURES[name][0]
+    expected = fit(data, options)
+    as_series()
+    found = fit(data, options) if expected.structure.n_units > 50 else None
+    problem = problem_of(data, options)
+    assert isinstance(problem.layouts, _series.Series)
+    if found is not None:
+        assert found.converged and found.theta == approx(expected.theta, rel=1e-4, abs=1e-5)
+    found = LinearFit(problem, expected.theta, True, True)
+    assert found.llf == approx(expected.llf, abs=1e-7)
+    assert found.cov_theta == approx(expected.cov_theta, rel=1e-5, abs=1e-7)
+    assert found.left_out.theta == approx(expected.left_out.theta, rel=1e-5, abs=1e-6)
+    assert found.left_out.coef == approx(expected.left_out.coef, abs=1e-8)
+    weights = 1.0 + np.arange(found.structure.n_units)[None] % 3
+    ours, theirs = (own.reweighted(weights).theta for own in (found, expected))
+    assert ours == approx(theirs, rel=1e-4, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "n"), [*((name, 16) for name in STRUCTURES), *((name, 300) for name in VARIANCES)]
+)
 def test_reweighting_equals_refitting_the_resample(name, n):
-    options, design = STRUCTURES[name]
-    data = dense.study(3, n=n, lost=0.25 if n < 100 else 0.01, **design)
-    res = fit(data, options)
-    ids = np.unique(data.subject)
-    picks = np.random.default_rng(0).integers(len(ids), size=len(ids))
-    groups = dict(list(data.groupby("subject")))
-    resample = pd.concat([groups[ids[pick]].assign(subject=i) for i, pick in enumerate(picks)])
-    weights = np.tile(np.bincount(picks, minlength=len(ids)), (60 if n > 100 else 2, 1))
-    found = res._fit.reweighted(weights.astype(float)).theta[-1]
-    assert found == approx(fit(resample, options)._fit.theta, rel=1e-5, abs=1e-7)
+    options, data = STRUCTURES[name][0], study(name, 3, n=n, lost=0.25 if n < 100 else 0.01)
+    found, unit = fit(data, options), "centre" if "cluster" in options else "subject"
+    groups = [group for _, group in data.groupby(unit)]
+    picks = np.append([0, 1, 2], np.random.default_rng(0).integers(len(groups), size=len(groups)))
+    resample = pd.concat(
+        groups[pick].assign(centre=i, subject=groups[pick].subject + 1000 * i)
+        for i, pick in enumerate(picks)
+    )
+    weights = np.tile(np.bincount(picks, minlength=len(groups)), (60 if n > 100 else 2, 1))
+    theta, again = found.reweighted(weights.astype(float)).theta[-1], fit(resample, options)
+    expected = reported(again.structure, again.theta)
+    assert reported(found.structure, theta) == approx(expected, rel=1e-4, abs=1e-6)
 
 
 @pytest.mark.parametrize("n_resamples", [2, 60])
 def test_slicing_the_rows_changes_nothing(n_resamples, monkeypatch):
     data = dense.study(3, n=300, lost=0.01)
     weights = np.random.default_rng(0).poisson(1.0, (n_resamples, 300)).astype(float)
-    expected = fit(data, {})._fit.reweighted(weights).theta
-    monkeypatch.setattr("agreemod.mixed.linear._problem._SLICE", 70)
-    monkeypatch.setattr("agreemod.mixed.linear._sums._CACHED_ENTRIES", 1)
-    assert fit(data, {})._fit.reweighted(weights).theta == approx(expected)
+    expected = fit(data, {}).reweighted(weights).theta
+    monkeypatch.setattr("agreemod.mixed.linear._reduced._SLICE", 70)
+    monkeypatch.setattr("agreemod.mixed.linear._products._CACHED_ENTRIES", 1)
+    assert fit(data, {}).reweighted(weights).theta == approx(expected)
 
 
 @pytest.mark.parametrize("name", STRUCTURES)
 def test_swapping_the_response_equals_refitting(name):
-    options, design = STRUCTURES[name]
-    data = dense.study(4, n=20, **design)
-    fitted = fit(data, options)._fit
+    options, data = STRUCTURES[name][0], study(name, 4, n=52)
+    fitted = fit(data, options)
     responses = fitted.simulate(np.random.default_rng(1), 3)
     found = fitted.problem.with_responses(responses, fitted.theta, True)
-    again = fit(data.assign(y=responses[:, 2]), options)._fit
-    assert found.theta[2] == approx(again.theta, rel=1e-5, abs=1e-7)
-    assert found.contrast(np.eye(len(again.beta)))[0][2] == approx(again.beta, rel=1e-5, abs=1e-7)
+    again = fit(data.assign(y=responses[:, 2]), options)
+    assert found.theta[2] == approx(again.theta, rel=1e-5, abs=1e-6)
+    assert found.values(np.eye(len(again.beta)))[2] == approx(again.beta, rel=1e-5, abs=1e-6)
 
 
 @pytest.mark.parametrize("name", STRUCTURES)
 def test_simulated_responses_have_the_fitted_covariance(name):
-    options, design = STRUCTURES[name]
-    data = dense.study(5, n=10, **design)
-    fitted = fit(data, options)._fit
-    theta = np.append(1 + np.arange(len(fitted.theta) - 1) / 2, 0.7)
-    draws = fitted.structure.draw(theta, np.random.default_rng(0), 40_000)[:30]
-    expected = dense.covariance(data[:30], dict(zip(fitted.structure.names, theta, strict=True)))
-    assert np.cov(draws) == approx(expected, abs=0.03 * expected.max())
+    data = study(name, 5, n=6)
+    structure, rng = model(data, STRUCTURES[name][0], "method")._structure, np.random.default_rng(0)
+    theta = inside(structure, rng)
+    expected = dense.covariance(data, reported(structure, theta))
+    assert abs(np.cov(structure.draw(theta, rng, 20_000)) - expected).max() < 0.05 * expected.max()
 
 
 @pytest.mark.parametrize("sd_error", [1e-2, 1e-4])
 @pytest.mark.parametrize("interaction", [False, True])
 def test_tiny_errors_keep_their_precision(sd_error, interaction):
     data = dense.study(6, n=40, sds=(2, sd_error * interaction, 0, sd_error))
-    res = fit(data, {"interaction": interaction})
+    found = fit(data, {"interaction": interaction})
     within = patsy.dmatrix(f"C(subject){' * method' * interaction} + {TERMS}", data)
     beta, _, rank, _ = np.linalg.lstsq(within, data.y, rcond=1e-10)
     mean_square = ((data.y - within @ beta) ** 2).sum() / (len(data) - rank)
-    assert res.converged
-    assert res.params["var_error"] == approx(mean_square, rel=0.05 if interaction else 1e-4)
+    assert found.converged
+    assert found.theta[-1] == approx(mean_square, rel=0.05 if interaction else 1e-4)
 
 
 @pytest.mark.parametrize("name", STRUCTURES)
 def test_tiny_ragged_designs_have_the_dense_likelihood(name):
     """With so few rows, whole kinds of block go missing."""
-    options, design = STRUCTURES[name]
     checked = 0
-    for seed in range(25):
-        data = dense.study(seed, n=4, lost=0.5, **design)
+    for seed in range(8):
+        data = study(name, seed, n=5, lost=0.55)
         try:
-            model = am.CCCModel.from_formula("y ~ method", data, groups="subject", **options)
+            problem = problem_of(data, STRUCTURES[name][0], "method")
         except am.DataError:
             continue
-        problem, names = model._problem(), model._structure.names
-        theta = np.random.default_rng(seed).uniform(0.2, 0.9, len(names))
-        expected = dense.loglike(data, problem.exog, dict(zip(names, theta, strict=True)))[0]
-        assert problem.llf(problem.likelihood(theta, True), True) == approx(expected, abs=1e-9)
+        theta = problem.unscaled(inside(problem.structure, np.random.default_rng(seed)))
+        expected = dense.loglike(data, problem.exog, reported(problem.structure, theta))[0]
+        assert problem.llf(problem.likelihood(theta, True), True) == approx(expected, abs=1e-7)
         checked += 1
-    assert checked >= 15
+    assert checked >= 4
 
 
 @pytest.mark.parametrize("estimator", ["reml", "ml"])

@@ -1,0 +1,169 @@
+"""From a CCC model's options to its covariance structure, refusing what the data cannot bear."""
+
+from typing import Any
+
+import numpy as np
+
+from agreemod.concordance.ccc._time import time_positions
+from agreemod.data._columns import Factor
+from agreemod.data._design import Design
+from agreemod.data._errors import DataError, listing, show
+from agreemod.data._formula import Formula, plain_column
+from agreemod.data._measurements import Measurements
+from agreemod.mixed.covariance._codes import one_of, pairs, summer
+from agreemod.mixed.covariance._errors import ByLevel, ErrorModel, LogLinear, Pooled
+from agreemod.mixed.covariance._serial import AR1
+from agreemod.mixed.covariance._structure import Structure
+from agreemod.mixed.covariance._terms import EachLevel, Intercept, Levels, Slopes, Term
+from agreemod.mixed.covariance._unstructured import Unstructured
+
+_LEAST_CLUSTERS = 3
+# An unstructured covariance of q effects has q (q + 1) / 2 parameters.
+_MOST_EFFECTS, _MOST_COLUMNS, _MOST_ERROR_TERMS = 12, 200, 50
+
+
+def _has_intercept(formula: Formula) -> bool:
+    return len(formula.description.rhs_termlist) > len(formula.terms)
+
+
+def _one_factor(data: Measurements, formula: Formula) -> str | None:
+    """Return the column of labels that a formula consists of, if that is all that it has."""
+    codes = [factor.code for term in formula.terms for factor in term.factors]
+    name = plain_column(codes[0], through_c=True) if len(codes) == 1 else None
+    if name is None or data.extra is None or name not in data.extra:
+        return None
+    return name if plain_column(codes[0]) is None or data.extra[name].dtype == "category" else None
+
+
+def _design(data: Measurements, key: Any, most: int) -> Design:
+    option = key if isinstance(key, str) else f"{key[0]}[{show(key[1])}]"
+    try:
+        design = data.design_of(key)
+        design.check_rowwise(set(data.settable), np.array([0, data.nobs - 1, data.nobs // 3, 0, 0]))
+    except DataError as error:
+        raise DataError(f"In {option}: {error}") from error
+    if len(design.names) > most:
+        raise DataError(
+            f"{option} has {len(design.names):,} columns ({listing(design.names, 4)}), and the "
+            f"limit is {most}. Use numbers rather than categories, or for one variance that all "
+            'levels of a column share, vc_formula={"name": "0 + C(column)"}.'
+        )
+    return design
+
+
+def _subject_term(data: Measurements) -> Term:
+    formula = data.formulas.get("re_formula")
+    if formula is None or not formula.terms:
+        return Intercept()
+    return Unstructured(_design(data, "re_formula", _MOST_EFFECTS))
+
+
+def _component(data: Measurements, key: tuple[str, Any]) -> Term:
+    formula, name = data.formulas[key], str(key[1])
+    if not formula.terms:
+        raise DataError(
+            f"vc_formula[{show(key[1])}] repeats the subject's own effect, which every model has: "
+            "leave it out."
+        )
+    column = None if _has_intercept(formula) else _one_factor(data, formula)
+    term: Term
+    if column is None:
+        term = Slopes(_design(data, key, _MOST_COLUMNS), name)
+    elif column == data.method.name:
+        term = Levels(data.method, name)
+    else:
+        assert data.extra is not None
+        levels = data.extra[column].astype("category").cat
+        factor = Factor(column, levels.codes.to_numpy(np.intp), levels.categories)
+        # Methods that never meet at a level, such as those with their own observers, share none.
+        cell, owners, _ = pairs(data.subject.codes, factor.codes)
+        seen = summer(cell, len(owners)) @ summer(data.method.codes, len(data.method)).T
+        term = Levels(factor, name, 1.0 * ((seen.T @ seen).toarray() > 0))
+    term.name = name
+    return term
+
+
+def _interaction(data: Measurements, interaction: bool | str | None) -> list[Term]:
+    if interaction is None:
+        formulas = (own for key, own in data.formulas.items() if key != "error_formula")
+        # Effects that are written for each method take its place.
+        terms = [set(formula.variables(term)) for formula in formulas for term in formula.terms]
+        interaction = "time" in data.factors and {data.method.name} not in terms
+    if not interaction:
+        return []
+    if data.counts.max() < 2:
+        raise DataError(
+            "A subject-by-method interaction needs replicates, but no subject in column "
+            f"{show(data.subject.name)} has two readings by one {show(data.method.name)}. "
+            "Use interaction=False: the interaction is then part of the error."
+        )
+    return [(EachLevel if interaction == "by_method" else Levels)(data.method, "method")]
+
+
+def _errors(data: Measurements, error: str) -> tuple[ErrorModel, str]:
+    if error == "ar1":
+        data.check_unique("time", advice='error="ar1" needs one reading at each time.')
+        positions, step = time_positions(data)
+        return AR1(data.subject, data.method, positions), step
+    formula = data.formulas.get("error_formula")
+    if error == "by_method" or (formula and _one_factor(data, formula) == data.method.name):
+        return ByLevel(data.method), ""
+    if formula is None or not formula.terms:
+        return Pooled(), ""
+    return LogLinear(_design(data, "error_formula", _MOST_ERROR_TERMS)), ""
+
+
+def _clusters(data: Measurements) -> Factor | None:
+    subject, cluster = data.subject, data.factors.get("cluster")
+    if cluster is None:
+        return None
+    own = cluster.codes[one_of(subject.codes)]
+    if (strays := own[subject.codes] != cluster.codes).any():
+        row = int(strays.argmax())
+        both = cluster.labels[np.unique(cluster.codes[subject.codes == subject.codes[row]])]
+        raise DataError(
+            f"Subject {show(subject.label(row))} is in more than one cluster of column "
+            f"{show(cluster.name)} ({listing(both)}). If the clusters number their subjects "
+            f"separately, make the IDs distinct: groups=data[{show(cluster.name)}].astype(str) + "
+            f'"-" + data[{show(subject.name)}].astype(str). Otherwise correct the cluster.'
+        )
+    if len(cluster) < _LEAST_CLUSTERS:
+        way = "put the column in the formula instead" if len(cluster) > 1 else "leave out cluster="
+        raise DataError(
+            f"A variance between clusters needs at least {_LEAST_CLUSTERS}, but column "
+            f"{show(cluster.name)} has {len(cluster)} ({listing(cluster.labels)}): {way}."
+        )
+    if len(cluster) == len(subject):
+        raise DataError(
+            f"Every cluster in column {show(cluster.name)} has one subject, so var_cluster cannot "
+            "be told from the subjects' variance: leave out cluster=."
+        )
+    return cluster
+
+
+def build_structure(
+    data: Measurements, interaction: bool | str | None, error: str
+) -> tuple[Structure, str]:
+    """Return the structure, and in words the step of any AR(1) errors."""
+    for key, formula in data.formulas.items():
+        if not formula.description.rhs_termlist:
+            option = key if isinstance(key, str) else key[0]
+            raise DataError(f"{option} {formula.text!r} has no terms: leave it out.")
+    terms = [_subject_term(data)]
+    if "time" in data.factors:
+        terms.append(Levels(data.factors["time"], "time"))
+    terms += _interaction(data, interaction)
+    for key in (key for key in data.formulas if isinstance(key, tuple)):
+        term = _component(data, key)
+        if any(p.key.partition("[")[0] in term.names for own in terms for p in own.parameters):
+            raise DataError(
+                f"vc_formula[{show(key[1])}] would be a second {term.names[0]}, beside that of "
+                "time= or interaction=. Leave out one, or rename it."
+            )
+        terms.append(term)
+    # Generalized pivots peel the strata off in order, so those with more levels come last.
+    written = sum(isinstance(key, tuple) for key in data.formulas)
+    if written > 1:
+        terms[-written:] = sorted(terms[-written:], key=lambda term: (term.width, term.name))
+    residual, step = _errors(data, error)
+    return Structure(data.subject, terms, residual, _clusters(data)), step

@@ -1,0 +1,83 @@
+"""The positive semi-definite matrices, as the optimiser moves among them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from agreemod.data._types import Array
+
+# Below this share of the largest, an eigenvalue is what rounding leaves of zero.
+NULL = 1e-13
+
+
+@dataclass(frozen=True)
+class Face:
+    """Coordinates around a batch of matrices, in which the boundary is a set of bounds.
+
+    Attributes
+    ----------
+    jacobian : (batch, size, size)
+        Turns a step in these coordinates into one in theta.
+    free, low : (batch, size)
+        Whether each coordinate may move, and how far down.
+    curvature : (batch, size)
+        What the boundary's bend adds to each coordinate's information.
+    """
+
+    jacobian: Array
+    free: Array
+    low: Array
+    curvature: Array
+
+
+class Cone:
+    """Symmetric q by q matrices without negative eigenvalues, packed by their lower triangle."""
+
+    def __init__(self, q: int) -> None:
+        self.rows, self.columns = np.tril_indices(q)
+        self._diagonal = self.rows == self.columns
+        entries = np.arange(len(self.rows))
+        self.basis = np.zeros((len(entries), q, q))
+        self.basis[entries, self.rows, self.columns] = 1
+        self.basis[entries, self.columns, self.rows] = 1
+
+    def pack(self, matrices: Array) -> Array:
+        """Return the lower triangles."""
+        return matrices[..., self.rows, self.columns]
+
+    def unpack(self, theta: Array) -> Array:
+        """Undo `pack`."""
+        return np.tensordot(theta, self.basis, 1)
+
+    def spectrum(self, theta: Array) -> tuple[Array, Array]:
+        """Return the eigenvalues, rising and with exact zeros, and the eigenvectors."""
+        values, vectors = np.linalg.eigh(self.unpack(np.nan_to_num(theta)))
+        return values * (values > NULL * abs(values).max(-1, keepdims=True)), vectors
+
+    def project(self, theta: Array) -> Array:
+        """Return the nearest matrices in the cone."""
+        values, vectors = self.spectrum(theta)
+        return self.pack(vectors * values[..., None, :] @ vectors.swapaxes(-1, -2))
+
+    def face(self, theta: Array, score: Array) -> Face:
+        """Take as coordinates the entries in each matrix's own eigenvectors."""
+        values, vectors = self.spectrum(theta)
+        slope = self.unpack(np.nan_to_num(score) / (2 - self._diagonal))
+        null = values == 0
+        if (null.sum(1) > 1).any():
+            # Any basis spans a null space: take the one that shows where the likelihood rises.
+            turned = vectors.swapaxes(1, 2) @ slope @ vectors * (null[:, None] & null[:, :, None])
+            turned /= np.maximum(np.linalg.norm(turned, axis=(1, 2), keepdims=True), 1e-300)
+            apart = np.diag(2.0 + np.arange(null.shape[1])) * ~null[:, None]
+            vectors = vectors @ np.linalg.eigh(turned + apart)[1]
+        rise = (slope @ vectors * vectors).sum(1)[:, self.columns]
+        larger = values[:, self.rows]
+        moves = vectors[:, None] @ self.basis @ vectors[:, None].swapaxes(2, 3)
+        # An off-diagonal step u forces the smaller eigenvalue's entry up by u**2 / larger.
+        bend = 2 * np.maximum(-rise, 0) / np.where(larger > 0, larger, np.inf)
+        return Face(
+            self.pack(moves).swapaxes(1, 2),
+            (larger > 0) | self._diagonal & (rise > 0),
+            np.where(self._diagonal, -larger, -np.inf),
+            bend * ~self._diagonal,
+        )
