@@ -3,14 +3,16 @@
 import numpy as np
 import pandas as pd
 
-from agreemod.data._errors import check_count
+from agreemod.data._errors import DataError, check_count, show
 from agreemod.data._types import Seed
 from agreemod.inference._resampling import generator
 
 __all__ = [
+    "simulated_assays",
     "simulated_blood_pressure",
     "simulated_body_fat",
     "simulated_cell_counts",
+    "simulated_crossover",
     "simulated_glucose",
     "sixteen_subjects",
 ]
@@ -218,3 +220,77 @@ def simulated_body_fat(n_subjects: int = 96, *, rng: Seed = 0) -> pd.DataFrame:
     columns = {"subject": subject + 1, "centre": centre + 1, "method": method, "month": month}
     data = pd.DataFrame({**columns, "fat": fat.round(1)})
     return data[random.random(len(data)) >= 0.1].reset_index(drop=True)
+
+
+def simulated_assays(n_samples: int = 80, *, rng: Seed = 0) -> pd.DataFrame:
+    """Simulate glucose (mg/dL) by a laboratory and by a meter. No row is a real person.
+
+    The meter's true line is -4 + 1.08 × laboratory, and both methods have a CV of 4%.
+
+    Parameters
+    ----------
+    n_samples : int
+        The number of samples.
+    rng : int, Generator or None
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        Wide data with the columns ``laboratory`` and ``meter``.
+
+    Examples
+    --------
+    >>> import agreemod as am
+    >>> am.datasets.simulated_assays().shape
+    (80, 2)
+    """
+    n, random = check_count("n_samples", n_samples), generator(rng)
+    true = np.exp(random.uniform(np.log(45), np.log(400), n))
+    readings = np.column_stack([true, 1.08 * true - 4]) * random.normal(1, 0.04, (n, 2))
+    index = pd.RangeIndex(1, n + 1, name="sample")
+    return pd.DataFrame(readings.round(1), index, ["laboratory", "meter"])
+
+
+def simulated_crossover(
+    n_subjects: int = 36, design: str = "TRTR/RTRT", *, rng: Seed = 0
+) -> pd.DataFrame:
+    """Simulate a crossover of a highly variable drug. No row is a real person.
+
+    Every formulation but ``R`` gives 1.12 times its exposure, and the within-subject CV is 42%.
+    One subject in 15 misses the last period.
+
+    Parameters
+    ----------
+    n_subjects : int
+        The number of subjects.
+    design : str
+        The sequences, with a letter for each period, such as ``"TRR/RTR/RRT"``.
+    rng : int, Generator or None
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        Long data with ``subject``, ``sequence``, ``period``, ``formulation`` and ``auc``.
+
+    Examples
+    --------
+    >>> import agreemod as am
+    >>> am.datasets.simulated_crossover(12, "TR/RT").shape
+    (24, 5)
+    """
+    n, random = check_count("n_subjects", n_subjects), generator(rng)
+    if not (isinstance(design, str) and all(part.isalpha() for part in design.split("/"))):
+        raise DataError(f'design must spell sequences, as "TRTR/RTRT" does, not {show(design)}.')
+    orders = np.resize(design.split("/"), n).tolist()
+    rows = [
+        (i + 1, order, period, letter)
+        for i, order in enumerate(orders)
+        for period, letter in enumerate(order, 1)
+        if period < len(order) or i % 15 < 14
+    ]
+    data = pd.DataFrame(rows, columns=["subject", "sequence", "period", "formulation"])
+    level = random.normal(6, 0.5, n)[data.subject - 1] + np.log(1.12) * (data.formulation != "R")
+    level += 0.02 * data.period + random.normal(0, np.sqrt(np.log1p(0.42**2)), len(data))
+    return data.assign(auc=np.exp(level).round(1))

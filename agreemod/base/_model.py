@@ -22,6 +22,7 @@ from agreemod.data._notes import Note
 from agreemod.data._sources import Source
 from agreemod.data._validate import validate
 from agreemod.data._wide import stack_wide
+from agreemod.data._wide_formula import MANY_METHODS, refuse_wide
 from agreemod.diagnostics._check import Change
 
 Model = TypeVar("Model", bound="AgreementModel")
@@ -90,19 +91,26 @@ class AgreementModel:
         named = {role: given[role] for role in self._column_options() if role in given}
         if not isinstance(endog, Source):
             endog, groups, method, named = _sources.from_arrays(endog, exog, groups, method, named)
-        data = validate(
-            endog,
-            groups=groups,
-            method=method,
-            missing=missing,
-            factors={role: named[role] for role in self._factor_options if role in named},
-            numbers={role: named[role] for role in self._number_options if role in named},
-            formulas=formulas,
-            categorical=self._categorical_response,
-            method_optional=self._min_methods == 1,
-            random_methods=self._random_methods,
-        )
-        self._adopt(data)
+        try:
+            data = validate(
+                endog,
+                groups=groups,
+                method=method,
+                missing=missing,
+                factors={role: named[role] for role in self._factor_options if role in named},
+                numbers={role: named[role] for role in self._number_options if role in named},
+                formulas=formulas,
+                categorical=self._categorical_response,
+                method_optional=self._min_methods == 1,
+                random_methods=self._random_methods,
+            )
+            self._adopt(data)
+        except DataError:
+            if method is None:
+                refuse_wide(endog, groups, type(self).__name__)
+            raise
+        if method is None and len(data.method) > MANY_METHODS:
+            refuse_wide(endog, groups, type(self).__name__)
 
     if TYPE_CHECKING:
         from_formula: ClassVar[FromFormula]

@@ -10,7 +10,9 @@ from benchmarks.calibration import Design
 from benchmarks.calibration._lines import line_covered, pairs
 
 
-def simulate(n: int, kind: str, rng: np.random.Generator, bend: float = 0.0) -> am.PassingBablokResults:
+def simulate(
+    n: int, kind: str, rng: np.random.Generator, bend: float = 0.0
+) -> am.PassingBablokResults:
     """Fit one study."""
     return am.PassingBablokModel.from_wide(pairs(n, kind, rng, bend), ["x", "y"]).fit()
 
@@ -36,7 +38,14 @@ def rejected(n: int, kind: str, bend: float, rng: np.random.Generator) -> dict:
 
 def designs() -> Iterator[Design]:
     """Yield the intervals' designs, then the test's."""
-    kinds = ("heavy tails", "gross errors", "skewed, constant CV", "rounded to one SD", "near zero", "around zero")
+    kinds = (
+        "heavy tails",
+        "gross errors",
+        "skewed, constant CV",
+        "rounded to one SD",
+        "near zero",
+        "around zero",
+    )
     for n, kind in ((15, "normal"), (50, "normal"), *((50, kind) for kind in kinds)):
         yield Design(f"{n} pairs, {kind}", partial(covered, n, kind), 600)
     for n, kind in ((15, "normal"), (50, "normal"), *((50, kind) for kind in kinds[:3])):

@@ -141,7 +141,8 @@ class DemingResults(LineResults):
         reference, other = self._points.methods
         kind = "CV" if self._source.weighted else "SD"
         ratio = f"{self._source.error_ratio:g} ({other} over {reference})"
-        identity = f"{p_equals(self._identity(None, 0.05).pvalue)} for slope 1 and intercept 0"
+        pvalue = self._identity(None, 0.05).pvalue
+        identity = "none" if np.isnan(pvalue) else f"{p_equals(pvalue)} for slope 1 and intercept 0"
         return [
             self._equation(),
             ("Assumed", f"a constant {kind}; error variance ratio {ratio}"),
@@ -151,4 +152,4 @@ class DemingResults(LineResults):
     def _findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
         pvalue = self._identity(None, 0.05).pvalue
         joint = f"A joint test of slope 1 and intercept 0 gave {p_equals(pvalue)}."
-        return [*super()._findings(frame, digits), joint]
+        return [*super()._findings(frame, digits), *[joint] * bool(np.isfinite(pvalue))]
