@@ -21,15 +21,18 @@ def _is_share(row: Row) -> bool:
     return not any(abs(value) > 1 for value in (row.estimate, row.lower, row.upper))
 
 
-def decimals(rows: Iterable[Row]) -> int:
-    """Choose the decimals for figures of one kind: two significant digits of their intervals."""
+def decimals(rows: Iterable[Row], slack: float = 1.0) -> int:
+    """Choose the decimals for figures of one kind: two significant digits of their intervals.
+
+    With a `slack` of 2, an interval may span as few as five of its last digit.
+    """
     found = [row for row in rows if row.parameter is not None and math.isfinite(row.estimate)]
     if all(row.parameter and row.parameter.key and _is_share(row) for row in found):
         return 3
     widths = [width for width in map(_width, found) if width > 0]
     # Without intervals, three significant digits.
     widths = widths or [abs(row.estimate) / 10 for row in found if row.estimate] or [0.05]
-    digits = suited_digits(median(widths))
+    digits = suited_digits(slack * median(widths))
     if all(map(_is_share, found)):
         return max(digits, 3)
     unitless = all(row.parameter and row.parameter.units == 0 for row in found)

@@ -1,19 +1,23 @@
 """Several fitted models side by side."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from agreemod.base._estimates import Estimates
-from agreemod.base._legacy_results import AgreementResults
+from agreemod.base._compare_notes import by_model, by_note, effects, likelihood_notes, statistic
+from agreemod.base._estimates import InferenceError
+from agreemod.base._fit import AnyFit, Fit
+from agreemod.base._footnotes import ROBUST
+from agreemod.base._forests import Line, forest_of
+from agreemod.base._plots import draw
+from agreemod.base._rows import Request, Row, row_frame
 from agreemod.data._errors import DataError, check_choice, check_count, listing, show
-from agreemod.inference._intervals import sidedness
 from agreemod.inference._outcomes import Bound
 from agreemod.report._document import Document, Table, one_line
-from agreemod.report._forest import forest
-from agreemod.report._format import ABSENT, confidence, number, percent, series, with_interval
+from agreemod.report._format import ABSENT, number, percent, with_interval
 from agreemod.report._summary import Summary
 
 if TYPE_CHECKING:
@@ -24,6 +28,15 @@ _TABULATED = ("Subjects", "Rows", "Log-likelihood", "AIC")
 
 # One model's cells, each after its row's label.
 Column = list[tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class _Model:
+    """One model's figures by key, the key of its headline, and what it measured."""
+
+    rows: Mapping[str, Row]
+    headline: str
+    response: str
 
 
 class Comparison(Summary):
@@ -38,9 +51,9 @@ class Comparison(Summary):
     True
     """
 
-    def __init__(self, document: Document, frame: pd.DataFrame, level: str, digits: int) -> None:
+    def __init__(self, document: Document, models: Mapping[str, _Model], digits: int) -> None:
         super().__init__(document)
-        self._frame, self._level, self._digits = frame, level, digits
+        self._models, self._digits = models, digits
 
     def to_frame(self) -> pd.DataFrame:
         """Return every model's `params`, unrounded.
@@ -49,7 +62,8 @@ class Comparison(Summary):
         -------
         DataFrame
             Indexed by ``model`` and ``key``, with columns ``estimate``, ``se``, ``lower`` and
-            ``upper``.
+            ``upper``. Where a robust interval is materially wider, it is in ``robust_lower`` and
+            ``robust_upper``.
 
         Examples
         --------
@@ -59,11 +73,13 @@ class Comparison(Summary):
         >>> frame.xs("ccc", level="key").index.tolist()
         ['REML', 'ML']
         """
-        return self._frame[["estimate", "se", "lower", "upper"]].copy()
+        rows = {(n, key): row for n, own in self._models.items() for key, row in own.rows.items()}
+        index = pd.MultiIndex.from_tuples(rows, names=["model", "key"])
+        frame = row_frame(list(rows.values()), index)
+        frame.attrs = {}
+        return frame.drop(columns=["n_groups", "reason"], errors="ignore")
 
-    def plot(
-        self, kind: str | None = None, ax: "Axes | None" = None, *, key: str | None = None
-    ) -> "Axes":
+    def plot(self, kind: str | None = None, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw each model's headline index with its interval. This needs the ``plot`` extra.
 
         Parameters
@@ -72,12 +88,14 @@ class Comparison(Summary):
             The only plot of a comparison.
         ax : matplotlib Axes, optional
             Where to draw. By default a new figure, one journal column wide.
-        key : str, optional
-            A key of `params` to draw instead, for the models that have it.
+        **options
+            ``key``, a key of `params` to draw instead, for the models that have it; ``xlabel``,
+            ``ylabel`` and ``title``; and ``units``, for all the models or as a mapping by name.
 
         Returns
         -------
         matplotlib Axes
+            The top one, if there are several: quantities of different kinds never share an axis.
 
         Examples
         --------
@@ -87,28 +105,28 @@ class Comparison(Summary):
         'CCC (95% CI)'
         """
         check_choice("kind", "forest" if kind is None else kind, ["forest"])
-        keys = self._frame.index.get_level_values("key")
+        return draw("forest", self._forest, ax, options)
+
+    def _forest(self, ax: "Axes | None", *, key: str | None = None, units: Any = None) -> "Axes":
         if key is not None:
-            check_choice("key", key, list(keys.unique()))
-        rows = self._frame[self._frame["headline"] if key is None else keys == key]
-        names, index = list(rows.index.get_level_values("model")), rows["label"].iloc[0]
-        if rows["label"].nunique() > 1:
-            names = [
-                name if name == label else f"{name}: {label}"
-                for name, label in zip(names, rows["label"], strict=True)
-            ]
-            index = "Estimate"
-        numbers = rows[["estimate", "lower", "upper"]].to_numpy(float)
-        return forest(names, numbers, f"{index} ({self._level})", "Model", self._digits, ax)
+            check_choice("key", key, _merged(own.rows for own in self._models.values()))
+        if not isinstance(units, Mapping):
+            units = dict.fromkeys(self._models, units or "")
+        lines = [
+            Line(name, own.rows[key or own.headline], own.response, units.get(name, ""))
+            for name, own in self._models.items()
+            if key is None or key in own.rows
+        ]
+        return forest_of(lines, self._digits, ax)
 
 
-def _named(results: Any) -> dict[Any, Any]:
+def _named(results: Any) -> dict[Any, AnyFit]:
     if isinstance(results, list | tuple):
         results = {f"Model {i}": res for i, res in enumerate(results, 1)}
     if not isinstance(results, Mapping) or not results:
         raise DataError('compare needs a dict of fitted results, such as {"Crude": res}.')
     for name, res in results.items():
-        if not isinstance(res, AgreementResults | Estimates):
+        if not isinstance(res, Fit):
             advice = "call fit() on it first" if hasattr(res, "fit") else "pass what fit() returns"
             raise DataError(
                 f"{show(name)} is a {type(res).__name__}, not a fitted model: {advice}."
@@ -126,16 +144,19 @@ def _check_keys(option: str, given: Iterable[Any], known: Sequence[Any]) -> None
         )
 
 
-def _estimates(name: Any, res: Any, alpha: float, inference: Any, options: Any) -> pd.DataFrame:
+def _estimates(name: Any, res: AnyFit, request: Request, names: Mapping[str, str]) -> _Model:
+    keys = res._estimand.keys
     try:
-        frame = res.to_frame(alpha, inference, **options)
+        rows = dict(zip(keys, request.rows(res, keys), strict=True))
     except DataError as error:
-        mixed = str(error).startswith("inference")
-        advice = " To choose for each model, give inference as a dict by name." * mixed
+        advice = " To choose for each model, give inference as a dict by name."
+        advice *= isinstance(error, InferenceError)
         raise DataError(f"For {show(name)}: {error}{advice}") from error
-    frame["label"] = [res._label(key) for key in frame.index]
-    frame["headline"] = frame.index == res._headline
-    return frame
+    for key, row in rows.items():
+        if key in names and row.parameter is not None:
+            rows[key] = replace(row, parameter=replace(row.parameter, label=names[key]))
+    data = res.model._measurements
+    return _Model(rows, res._headline, str(name) if data is None else data.response)
 
 
 def _merged(orders: Iterable[Iterable[Any]]) -> list[Any]:
@@ -164,21 +185,23 @@ def _section(title: str, columns: Sequence[Column]) -> list[list[str]]:
 
 
 def _index_rows(
-    frames: Sequence[pd.DataFrame], shown: Sequence[str], level: str, digits: int
+    models: Sequence[_Model], shown: Sequence[str], level: str, digits: int
 ) -> list[list[str]]:
     """Tabulate the headlines, the other indices, and the variances."""
-    headlines = {(r.Index, r.label) for frame in frames for r in frame.itertuples() if r.headline}
-    top: list[Column] = [[] for _ in frames]
-    others: list[Column] = [[] for _ in frames]
-    variances: list[Column] = [[] for _ in frames]
-    for i, frame in enumerate(frames):
-        for row in frame.itertuples():
-            key, cell = row.Index, with_interval(row.estimate, row.lower, row.upper, digits)
+    headlines = {(own.headline, own.rows[own.headline].label) for own in models}
+    top, others, variances = ([Column() for _ in models] for _ in range(3))
+    for i, own in enumerate(models):
+        for key, row in own.rows.items():
+            cell = with_interval(row.estimate, row.lower, row.upper, digits)
+            if row.robust:
+                cell += f" [{' to '.join(number(end, digits) for end in row.robust)}]"
             if (key, row.label) in headlines:
                 top[i].append((f"{row.label} ({level})", cell))
-            elif key in shown and key.startswith("var_"):
+            elif key not in shown or row.parameter is None or row.parameter.assumed:
+                continue
+            elif row.parameter.component and row.parameter.low == 0:
                 variances[i].append((row.label, number(row.estimate, digits)))
-            elif key in shown:
+            else:
                 others[i].append((row.label, cell))
     return [
         *_section("", top),
@@ -187,97 +210,46 @@ def _index_rows(
     ]
 
 
-def _tdi_bounds(
-    res: Any, p: float | None, alpha: float, inference: Any, options: Any
-) -> dict[str, Bound]:
+def _tdi_bounds(res: AnyFit, p: float | None, request: Request) -> dict[str, Bound]:
     """Bound the TDI of each method against the reference, by the label of its row."""
-    draws = {name: options[name] for name in ("n_resamples", "rng") if name in options}
+    draws = {name: own for name, own in request.options.items() if name in ("n_resamples", "rng")}
     found = {}
-    for compared, bound in res._tdi_bounds(p, alpha, inference, draws).items():
+    for compared, bound in res._tdi_bounds(p, request.alpha, request.inference, draws).items():
         name = ", ".join(filter(None, [bound.name, compared]))
-        found[f"{name} ({percent(1 - alpha)} upper bound)"] = bound
+        found[f"{name} ({percent(1 - request.alpha)} upper bound)"] = bound
     return found
 
 
-def _effects(res: Any) -> list[tuple[str, float, float]]:
-    if getattr(res, "fe_params", None) is None:
-        return []
-    return list(zip(res.fe_params.index, res.fe_params, res.bse_fe, strict=True))
+def _bound_cell(found: Bound, digits: int) -> str:
+    robust = "" if found.robust_bound is None else f" [{number(found.robust_bound, digits)}]"
+    return f"{number(found.estimate, digits)} ({number(found.bound, digits)}){robust}"
 
 
-def _statistic(res: Any, name: str) -> float:
-    """Return a likelihood's statistic, or NaN if the model or its estimator has none."""
-    value = getattr(res, name, None)
-    return np.nan if value is None else float(value)
-
-
-def _fit_cells(res: Any, digits: int) -> dict[str, str]:
-    cells = {"Subjects": f"{res.n_groups:,}", "Rows": f"{res.nobs:,}"}
-    for label, name in (("Log-likelihood", "llf"), ("AIC", "aic")):
-        if not np.isnan(value := _statistic(res, name)):
-            cells[label] = number(value, digits)
+def _fit_cells(res: AnyFit, digits: int, fit_statistics: bool) -> Column:
+    cells = [("Subjects", f"{res.n_groups:,}"), ("Rows", f"{res.nobs:,}")]
+    for label, name in (("Log-likelihood", "llf"), ("AIC", "aic")) if fit_statistics else ():
+        if not np.isnan(value := statistic(res, name)):
+            cells.append((label, number(value, digits)))
     return cells
 
 
-def _likelihood_notes(fits: Iterable[Any]) -> list[str]:
-    """Warn against comparing log-likelihoods that are not on one scale."""
-    fits = [res for res in fits if not np.isnan(_statistic(res, "llf"))]
-    data = [res.model._measurements for res in fits]
-    if any(d is None for d in data):
-        return []
-    if len({np.sort(d.y).tobytes() for d in data}) > 1:
-        return ["Likelihoods and AICs of different readings cannot be compared."]
-    if len({type(res.model) for res in fits}) > 1:
-        return ["Likelihoods and AICs of different kinds of model cannot be compared."]
-    if len({res.estimator for res in fits}) > 1:
-        return ["Likelihoods and AICs from different estimators cannot be compared."]
-    terms = {frozenset(term for term, *_ in _effects(res)) for res in fits}
-    if len(terms) > 1 and fits[0].estimator == "reml":
-        return ["REML likelihoods and AICs cannot be compared when fixed effects differ."]
-    return []
-
-
-def _by_model(sentences: Mapping[str, Sequence[str]]) -> list[str]:
-    """Write a note of what holds for all the models, then one for what is left of each."""
-    first, *rest = sentences.values()
-    shared = [sentence for sentence in first if all(sentence in own for own in rest)]
-    left = {name: [s for s in own if s not in shared] for name, own in sentences.items()}
-    return [" ".join(shared), *(f"{name}. {' '.join(own)}" for name, own in left.items() if own)]
-
-
-def _by_sentence(sentences: Mapping[str, Sequence[str]]) -> list[str]:
-    """Say each sentence once, after the models that it is about unless it is about all."""
-    notes = []
-    for sentence in dict.fromkeys(s for own in sentences.values() for s in own):
-        owners = [name for name, own in sentences.items() if sentence in own]
-        notes.append(sentence if len(owners) == len(sentences) else f"{series(owners)}. {sentence}")
-    return notes
-
-
-def _notes(
-    fits: Mapping[str, Any],
-    frames: Mapping[str, pd.DataFrame],
-    bounds: Mapping[str, Mapping[str, Bound]],
-    digits: int,
-) -> list[str]:
-    methods, cautions = {}, {}
-    for name, res in fits.items():
-        about = frames[name].attrs
-        facts = [("Estimator", res._estimator_name), ("Interval", about["inference"])]
-        facts += dict.fromkeys(("TDI bound", b.inference) for b in bounds[name].values())
-        facts += [fact for fact in res._design_facts() if fact[0] not in _TABULATED]
-        methods[name] = [f"{what}: {str(value).rstrip('.')}." for what, value in facts]
-        cautions[name] = [*res._verdict(digits), *about["notes"], *res.notes]
-        cautions[name] += [note for bound in bounds[name].values() for note in bound.notes]
-    return [
-        *_by_model(methods),
-        *_likelihood_notes(fits.values()),
-        *_by_sentence(cautions),
-    ]
+def _said(
+    res: AnyFit, row: Row, bounds: Iterable[Bound], request: Request, digits: int
+) -> tuple[list[str], list[str]]:
+    """Return the sentences on one model's method, and its notes; `row` is its headline."""
+    facts = [("Estimator", res._estimator_name), ("Interval", row.inference)]
+    facts += dict.fromkeys(("TDI bound", bound.inference) for bound in bounds)
+    facts += [fact for fact in res._design_facts() if fact[0] not in _TABULATED]
+    # The robust figures are in the cells, and one note explains them all.
+    notes = [*row.notes, *(note for bound in bounds for note in bound.notes)]
+    return (
+        [f"{what}: {str(value).rstrip('.')}." for what, value in facts],
+        [*res._verdict(digits, request.inference), *(n for n in notes if n.code != "robust_wider")],
+    )
 
 
 def compare(
-    results: Mapping[Any, AgreementResults] | Sequence[AgreementResults],
+    results: Mapping[Any, AnyFit] | Sequence[AnyFit],
     alpha: float = 0.05,
     inference: str | Mapping[Any, str] | None = None,
     *,
@@ -285,12 +257,14 @@ def compare(
     labels: Mapping[str, str] | None = None,
     keys: Iterable[str] | None = None,
     p: float | None = None,
+    fit_statistics: bool = True,
     **options: Any,
 ) -> Comparison:
     """Set fitted models side by side, each one's headline index and its interval on top.
 
     The other indices follow, then the variance components, the fixed effects and the sample.
     The models may be of different families; a dash marks what one of them does not estimate.
+    A robust interval that is materially wider than the usual one follows it in square brackets.
 
     Parameters
     ----------
@@ -308,7 +282,10 @@ def compare(
     keys : list of str, optional
         The keys of the rows to show under the headlines. By default, all.
     p : float, optional
-        For a `TDIModel`, the share of differences at which its TDI leads the table: 0.9 by default.
+        The share of differences at which a TDI leads the table. A `TDIModel` has 0.9 by default;
+        a `CCCModel` shows its TDI only if this is given.
+    fit_statistics : bool
+        Whether to show log-likelihoods and AICs.
 
     Returns
     -------
@@ -326,7 +303,7 @@ def compare(
     if labels is not None and not isinstance(labels, Mapping):
         raise DataError('labels must be a dict from keys to names, such as {"ccc": "Agreement"}.')
     names = {key: str(label) for key, label in (labels or {}).items()}
-    known = _merged([*r.params.index, *(term for term, *_ in _effects(r))] for r in named.values())
+    known = _merged([*r.params.index, *(term for term, *_ in effects(r))] for r in named.values())
     shown = known if keys is None else [keys] if isinstance(keys, str) else list(keys)
     _check_keys("labels", names, known)
     _check_keys("keys", shown, known)
@@ -334,41 +311,40 @@ def compare(
     _check_keys("inference", choices, list(named))
 
     fits = {one_line(name): res for name, res in named.items()}
-    frames = {
-        one_line(name): _estimates(name, res, alpha, choices.get(name), options)
-        for name, res in named.items()
-    }
-    for frame in frames.values():
-        frame["label"] = [names.get(key, label) for key, label in frame["label"].items()]
-    level = confidence(alpha, sidedness(options.get("alternative", "two-sided")) != "two-sided")
-    effects = [
+    requests = {one_line(name): Request(alpha, choices.get(name), options) for name in named}
+    models = {name: _estimates(name, res, requests[name], names) for name, res in fits.items()}
+    bounds = {name: _tdi_bounds(res, p, requests[name]) for name, res in fits.items()}
+    if p is not None and not any(bounds.values()):
+        raise DataError("p is the share for a TDI, and none of these models has one.")
+    deviations = [
+        [(row, _bound_cell(b, digits)) for row, b in own.items()] for own in bounds.values()
+    ]
+    terms = [
         [
             (names.get(term, term), f"{number(value, digits)} ({number(se, digits)})")
-            for term, value, se in _effects(res)
+            for term, value, se in effects(res)
             if term in shown
         ]
         for res in fits.values()
     ]
-    bounds = {
-        one_line(name): _tdi_bounds(res, p, alpha, choices.get(name), options)
-        for name, res in named.items()
-    }
-    if p is not None and not any(bounds.values()):
-        raise DataError("p is the share for a TDI, and none of these models has one.")
-    deviations = [
-        [
-            (row, f"{number(b.estimate, digits)} ({number(b.bound, digits)})")
-            for row, b in own.items()
-        ]
-        for own in bounds.values()
-    ]
-    samples = [list(_fit_cells(res, digits).items()) for res in fits.values()]
+    samples = [_fit_cells(res, digits, fit_statistics) for res in fits.values()]
     rows = [
         *_section("", deviations),
-        *_index_rows(list(frames.values()), shown, level, digits),
-        *_section("Fixed effects (SE)", effects),
-        *_section("Fit", samples),
+        *_index_rows(list(models.values()), shown, Request(alpha, None, options).level, digits),
+        *_section("Fixed effects (SE)", terms),
+        *_section("Fit" if fit_statistics else "Sample", samples),
     ]
-    notes = _notes(fits, frames, bounds, digits)
+    said = {
+        name: _said(
+            fits[name], own.rows[own.headline], bounds[name].values(), requests[name], digits
+        )
+        for name, own in models.items()
+    }
+    notes = [
+        *by_model({name: own[0] for name, own in said.items()}),
+        *[ROBUST] * any(cell.endswith("]") for row in rows for cell in row[1:]),
+        *likelihood_notes(list(fits.values()) if fit_statistics else []),
+        *by_note({name: own[1] for name, own in said.items()}),
+    ]
     document = Document("Comparison of models", [Table(["", *fits], rows)], notes)
-    return Comparison(document, pd.concat(frames, names=["model", "key"]), level, digits)
+    return Comparison(document, models, digits)

@@ -5,22 +5,25 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from agreemod.base._fit import AnyFit
 from agreemod.data._errors import check_choice, check_count, counted
+from agreemod.data._measurements import Measurements
 from agreemod.inference._intervals import sidedness
 from agreemod.report._document import one_line
-from agreemod.report._format import number, percent, series, with_interval
+from agreemod.report._format import number, percent, series, spoken, with_interval
 
 # Names of a method column that can stand in a sentence.
 _NOUNS = ("rater", "observer", "reader", "judge", "device", "instrument", "assay", "formulation")
 
 
-def _subject(data: Any) -> str:
+def _subject(data: Measurements | None) -> str:
     """Say what was compared."""
     if data is None:
         return "Agreement"
     labels = data.method.labels
-    response = f" in {data.quantity}" if data.quantity else ""
+    response = f" in {spoken(data.quantity)}" if data.quantity else ""
     name = data.method.name.lower()
     plural = f"{name}s" if name in _NOUNS else "methods"
     if len(labels) == 1:
@@ -34,7 +37,7 @@ def _subject(data: Any) -> str:
     )
 
 
-def _methods(res: Any, key: str, interval: str) -> list[str]:
+def _methods(res: AnyFit, key: str, interval: str) -> list[str]:
     data = res.model._measurements
     sample, adjusted, unit = res._sample_without_readings(), "", "reading"
     if data is not None:
@@ -44,7 +47,7 @@ def _methods(res: Any, key: str, interval: str) -> list[str]:
         sample += "" if time is None else f" at {counted(len(time), 'time')}"
         sample = f"the whole sample of {sample}" if res._evaluated_at() else sample
         if names := [name for name in data.covariates if time is None or name != time.name]:
-            adjusted = f", adjusted for {series(names)}"
+            adjusted = f", adjusted for {series(map(spoken, names))}"
     if res.n_dropped:
         sample += f" ({counted(res.n_dropped, f'more {unit}')} could not be used)"
     interval = re.sub(r" \(([^()]*)\)", r", \1", interval)
@@ -56,10 +59,10 @@ def _methods(res: Any, key: str, interval: str) -> list[str]:
     ]
 
 
-def _result(res: Any, key: str, row: Any, alpha: float, side: str, digits: int) -> str:
+def _result(res: AnyFit, key: str, row: pd.Series, alpha: float, side: str, digits: int) -> str:
     estimate, lower, upper = row["estimate"], row["lower"], row["upper"]
     # A fit that was evaluated at a covariate pattern or with weighted times must say so.
-    at = ", ".join(f"{name} = {value}" for name, value in res._evaluated_at().items())
+    at = ", ".join(f"{spoken(name)} = {value}" for name, value in res._evaluated_at().items())
     where = f" at {at}" * bool(at) + f" {res._qualifier()}".rstrip()
     # A name with an aside, as in "the ICC for agreement, ICC(2,1)", needs its closing comma.
     name = res._in_words(key) + "," * (", " in res._in_words(key))
@@ -79,7 +82,7 @@ def _result(res: Any, key: str, row: Any, alpha: float, side: str, digits: int) 
 
 
 def describe(
-    res: Any,
+    res: AnyFit,
     key: str | None,
     alpha: float,
     inference: str | None,
@@ -103,9 +106,8 @@ def describe(
         *res._findings(frame, digits),
         *further,
     ]
-    if hasattr(res, "_wider"):
-        keys = list(dict.fromkeys([*res._leading(), key]))
-        wider = res._wider(frame, keys, alpha, inference, options, digits)[1]
-        own = [note for note in frame.attrs["notes"] if note.caution]
-        sentences += [note.finding for note in (*own, *wider, *res._cautions)]
+    keys = list(dict.fromkeys([*res._leading(), key]))
+    wider = res._wider(frame, keys, alpha, inference, options, digits)[1]
+    own = [note for note in frame.attrs["notes"] if note.caution]
+    sentences += [note.finding for note in (*own, *wider, *res._cautions)]
     return one_line(" ".join(dict.fromkeys(sentences)))

@@ -34,6 +34,8 @@ class Modelled(Protocol):
 
     def _for_pair(self, first: Any, second: Any) -> Any: ...
 
+    def _with_data(self, data: Measurements) -> Any: ...
+
 
 ModelT = TypeVar("ModelT", bound=Modelled, covariant=True)
 

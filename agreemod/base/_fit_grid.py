@@ -12,7 +12,7 @@ from agreemod.base._rows import P_VALUE, Quantity, Request, Row
 from agreemod.data._errors import DataError, show
 from agreemod.data._formula import plain_column
 from agreemod.data._notes import Note
-from agreemod.report._format import p_value, series
+from agreemod.report._format import p_value, series, spoken
 
 Names = Mapping[Any, str]
 
@@ -37,13 +37,17 @@ def _definitions(fits: Sequence[AnyFit], rows: Sequence[Row], names: Names) -> l
             if plain_column(data.formula.response) is None:
                 logged = data.formula.response.removeprefix("np.").startswith("log")
                 found.append(f"Of the {'logarithms of the' if logged else 'transformed'} readings.")
-        at = ", ".join(f"{names.get(n, n)} {value}" for n, value in fit._evaluated_at().items())
+        at = ", ".join(
+            f"{names.get(n, spoken(n))} {value}" for n, value in fit._evaluated_at().items()
+        )
         if where := f"{f'at {at}' * bool(at)} {fit._qualifier()}".strip():
             found.append(f"{where[0].upper()}{where[1:]}.")
         if any(row.parameter and row.parameter.units and row.parameter.low < 0 for row in rows):
             found.append(fit._direction())
     if covariates:
-        found.insert(0, f"Adjusted for {series(names.get(name, name) for name in covariates)}.")
+        found.insert(
+            0, f"Adjusted for {series(names.get(name, spoken(name)) for name in covariates)}."
+        )
     return [Note("definition", text, caution=True) for text in dict.fromkeys(found) if text]
 
 
@@ -111,7 +115,11 @@ def set_grid(columns: Sequence[Column], request: Request, names: Names, homogene
         if tests:
             entries.append(Entry(name, "p for difference", [t.get(outcome, []) for t in tests]))
     corner = (
-        "Outcome" if not by else "" if None not in rows else series(names.get(n, n) for n in by)
+        "Outcome"
+        if not by
+        else ""
+        if None not in rows
+        else series(names.get(n, spoken(n)) for n in by)
     )
     notes = {note.finding: 0 for own in sets for note in own.notes if note.code not in _UNPRINTED}
     return Grid(corner, [column.heading for column in columns], entries, list(notes))
@@ -153,6 +161,7 @@ def params_grid(fit: AnyFit, keys: Sequence[str] | None, request: Request, names
     """Give each index of one fit a row."""
     if keys is None:
         keys = [key for key in fit._estimand.keys if not fit._parameter(key).component]
+        keys = [key for key in keys if not fit._parameter(key).assumed]
     rows = request.rows(fit, keys)
     notes = _definitions([fit], rows, names)
     entries = [

@@ -25,6 +25,7 @@ _IN_GENERAL = {
     "influential_subject": "The estimate depends heavily on a single subject.",
     "confounded_covariate": "A covariate absorbs part of the difference between the methods.",
     "ambiguous_method": "The column that was taken to hold the methods may not be the right one.",
+    "bias_trend": "The difference between the methods changes with the magnitude.",
     "shared_variances": "The variances are those of the whole sample, not of the subgroup alone.",
     "non_normal": "The data depart from the normal distribution that the model assumes.",
     "spread_grows": "The differences between the methods spread more as the readings grow.",

@@ -56,7 +56,7 @@ def _draw(lines: Sequence[Line], texts: Sequence[str], ax: "Axes") -> None:
     drawn = [(line, line.row.parameter) for line in lines if line.row.parameter]
     labels, names = {parameter.label for _, parameter in drawn}, [line.name for line in lines]
     if len(labels) > 1:
-        own = [line.row.parameter.label if line.row.parameter else line.name for line in lines]
+        own = [line.row.label or line.name for line in lines]
         names = [a if a == b else f"{a}: {b}" for a, b in zip(names, own, strict=True)]
     xlabel = "Estimate"
     if drawn:

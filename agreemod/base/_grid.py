@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,19 @@ class Entry:
         return [row.n_groups for own in self.cells for row in own if row.n_groups is not None]
 
 
+class _Kind(NamedTuple):
+    """What figures that get the same decimals have in common."""
+
+    scale: Hashable
+    units: int
+    share: bool
+
+
+def _kind(entry: Entry, row: Row) -> _Kind:
+    parameter = row.parameter or P_VALUE
+    return _Kind(entry.scale, parameter.units, parameter.high == 1)
+
+
 @dataclass(frozen=True)
 class Grid:
     """A table before it is rounded. `keys` are further names by which `digits` knows columns."""
@@ -66,16 +79,37 @@ class Grid:
         given = {places[name]: check_count("digits", own, 0) for name, own in digits.items()}
         return [given.get(j) for j in range(len(self.headings))]
 
-    def _texts(self, j: int, digits: int | None) -> list[str]:
-        alike: dict[Hashable, list[Row]] = {}
+    def _decimals(self) -> dict[tuple[int, _Kind], int]:
+        """Choose the decimals of each kind of figure in each column."""
+        alike: dict[tuple[int, _Kind], list[Row]] = {}
         for entry in self.entries:
-            for row in entry.cells[j]:
-                alike.setdefault(_kind(entry, row), []).append(row)
-        chosen = {k: decimals(rows) if digits is None else digits for k, rows in alike.items()}
-        return [
-            "; ".join(cell(row, chosen[_kind(entry, row)]) for row in entry.cells[j]) or ABSENT
-            for entry in self.entries
-        ]
+            for j, rows in enumerate(entry.cells):
+                for row in (row for row in rows if not row.text and row.parameter):
+                    alike.setdefault((j, _kind(entry, row)), []).append(row)
+        chosen = {key: decimals(rows) for key, rows in alike.items()}
+        linked: dict[_Kind, list[tuple[int, _Kind]]] = {}
+        for key, rows in alike.items():
+            if rows[0].level and key[1].units == 1:
+                linked.setdefault(key[1], []).append(key)
+        # An outcome's bias, limits and TDI read best to the same decimals.
+        for keys in linked.values():
+            needed = (max(decimals(alike[key], 2), min(chosen[key], 1)) for key in keys)
+            common = max(min(chosen[key] for key in keys), *needed)
+            chosen |= {key: common for key in keys if common - chosen[key] <= 1}
+        return chosen
+
+    def _texts(self, digits: int | Mapping[Any, int] | None) -> list[list[str]]:
+        """Write the cells, column by column."""
+        chosen = self._decimals()
+
+        def text(entry: Entry, j: int, given: int | None) -> str:
+            return "; ".join(
+                cell(row, chosen.get((j, _kind(entry, row)), 0) if given is None else given)
+                for row in entry.cells[j]
+            )
+
+        columns = enumerate(self._digits(digits))
+        return [[text(entry, j, given) or ABSENT for entry in self.entries] for j, given in columns]
 
     def _heading(self, j: int) -> str:
         levels = dict.fromkeys(row.level for row in self._column(j) if row.level)
@@ -115,7 +149,7 @@ class Grid:
         """Round the figures, and mark the findings."""
         names = [entry.name for entry in self.entries]
         marks, notes = footnotes(self._cell_notes(), names, self.headings)
-        columns = [self._texts(j, own) for j, own in enumerate(self._digits(digits))]
+        columns = self._texts(digits)
         counted = any(entry.sizes for entry in self.entries)
         header = [self.corner, *["n"] * counted]
         header += [self._heading(j) + marks.get((None, j), "") for j in range(len(columns))]
@@ -148,8 +182,3 @@ class Grid:
         figures = ["estimate", "lower", "upper", "robust_lower", "robust_upper"]
         columns = ["section", "row", "column", "key", *figures, "n_groups", "reason"]
         return pd.DataFrame(records, columns=columns)
-
-
-def _kind(entry: Entry, row: Row) -> Hashable:
-    parameter = row.parameter
-    return entry.scale, parameter and (parameter.units, parameter.high == 1, parameter == P_VALUE)

@@ -44,7 +44,7 @@ class Shared:
         """Report the outcomes for which the batch has an answer."""
         fit, side = self.example, request.side
         # The example checks the request, so that a batch refuses what single fits would.
-        request.rows(fit, [key] if key else [])
+        (alone,) = request.rows(fit, [key] if key else [])
         method = fit._method(request.inference)
         if method is not fit._methods[0] and not method.robust:
             return {}
@@ -63,6 +63,10 @@ class Shared:
         if side != "two-sided":
             end, value = (1, parameter.high) if side == "larger" else (0, parameter.low)
             figures[:, 2 + end] = limits[:, end] = value
+        expected = alone.estimate, alone.se, alone.lower, alone.upper
+        if usable[0] and not np.allclose(figures[0], expected, rtol=1e-5, atol=0):
+            # Each member must equal its own fit, whatever the single fits have come to allow for.
+            return {}
         shared = tuple(note for note in fit.model._data.notes if note.caution)
         level, unit, rows = request.level, fit._estimand.source.unit, {}
         what = f"{level} of the {in_sentence(parameter.label)}"

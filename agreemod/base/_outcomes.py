@@ -93,7 +93,7 @@ def find_outcomes(
             raise DataError(f"outcomes names {show(repeated)} more than once.")
     if not outcomes:
         raise DataError("outcomes is empty: name at least one column.")
-    known = set(frame.columns)
+    known = set(frame.columns.tolist())
     if not frame.columns.is_unique:
         known -= set(frame.columns[frame.columns.duplicated()])
 

@@ -7,28 +7,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
+from agreemod.base._concordance_plot import concordance_plot as concordance_plot
+from agreemod.base._fit import AnyFit
+from agreemod.base._forests import MOST_LINES, Line, forest_of
 from agreemod.base._habits import check_options
-from agreemod.data._errors import DataError, check_count
-from agreemod.inference._intervals import sidedness
+from agreemod.base._pairwise import pair_rows
+from agreemod.base._rows import Quantity, Request
+from agreemod.data._errors import DataError
 from agreemod.report._axes import (
     INK,
-    axis_label,
     get_axes,
-    legend_above,
     literal,
     measured_in,
     scatter,
     wrapped,
 )
-from agreemod.report._forest import forest
-from agreemod.report._format import confidence
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-# Past these, a legend or a forest can no longer be read.
-_MOST_SERIES, _MOST_PAIRS = 12, 120
-
 
 _FINISHING = ("units", "xlabel", "ylabel", "title")
 # What a plot that takes ``**options`` may pass on to an interval.
@@ -44,46 +40,15 @@ def draw(
     known += _PASSED_ON * any(p.kind == p.VAR_KEYWORD for p in parameters)
     check_options(f"The {kind} plot", options, dict.fromkeys([*known, *_FINISHING]))
     with measured_in(options.get("units")):
-        ax = function(ax=ax, **{k: v for k, v in options.items() if k not in _FINISHING})
+        ax = function(ax=ax, **{k: v for k, v in options.items() if k in known})
     for name, text in (("xlabel", ax.xaxis.label), ("ylabel", ax.yaxis.label)):
         if options.get(name) is not None:
             text.set_text(literal(options[name]))
     if options.get("title") is not None:
-        ax.set_title(literal(options["title"]), fontsize=ax.xaxis.label.get_fontsize())
-    return ax
-
-
-def concordance_plot(res: Any, ax: "Axes | None" = None, *, reference: Any = None) -> "Axes":
-    """Plot each subject's mean by the other methods against one, with the identity line.
-
-    The method on the x axis is `reference`, or else the model's own, or else the first.
-    """
-    data = res.model._data
-    labels, means = list(data.method.labels), data.cell_means()
-    if len(labels) < 2:
-        raise DataError("A concordance plot needs two methods, and this model has one.")
-    if reference is None:
-        own: Any = getattr(res.model, "reference", None)
-        reference = own if np.ndim(own) == 0 and own in labels else labels[0]
-    first = data.method.position(reference)
-    others = [j for j in range(len(labels)) if j != first]
-    named = 1 < len(others) <= _MOST_SERIES
-    ax, points = get_axes(ax, height=3.4 + 0.09 * named * len(others)), []
-    for series, columns in enumerate([[j] for j in others] if named else [others]):
-        x, y = np.tile(means[:, first], len(columns)), means[:, columns].T.ravel()
-        both = np.isfinite(x + y)
-        points.append(scatter(ax, x[both], y[both], series, np.isfinite(means[:, others]).sum()))
-    low, high = np.nanmin(means), np.nanmax(means)
-    margin = 0.05 * (high - low or abs(high) or 1.0)
-    span = (low - margin, high + margin)
-    ax.plot(span, span, color=INK, linewidth=0.8, label="Identity")
-    what = (data.quantity, "subject means" * bool(data.counts.max() > 1))
-    other = labels[others[0]] if len(others) == 1 else "Other methods"
-    ax.set(xlim=span, ylim=span, aspect="equal")
-    ax.set(xlabel=axis_label(labels[first], *what), ylabel=axis_label(other, *what))
-    ax.locator_params(nbins=6)
-    if named:
-        legend_above(ax, points, [labels[j] for j in others])
+        legend, pad = ax.get_legend(), 6.0
+        if legend is not None and (box := legend.get_window_extent()).y1 > ax.bbox.y1:
+            pad += 72 * box.height / ax.figure.dpi
+        ax.set_title(literal(options["title"]), fontsize=ax.xaxis.label.get_fontsize(), pad=pad)
     return ax
 
 
@@ -117,21 +82,20 @@ def qq_plot(values: Any, label: str, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def forest_plot(res: Any, ax: "Axes | None" = None, *, digits: int = 3, **options: Any) -> "Axes":
-    """Plot the headline index of each pair of methods; `options` are those of ``pairwise``."""
-    digits = check_count("digits", digits, 0)
-    if (n := len(res._pairs())) > _MOST_PAIRS:
+def forest_plot(
+    res: AnyFit,
+    ax: "Axes | None" = None,
+    *,
+    key: Quantity | None = None,
+    digits: int | None = None,
+    units: str | None = None,
+    alpha: float = 0.05,
+    inference: str | None = None,
+    **options: Any,
+) -> "Axes":
+    """Plot one quantity, by default the headline, of each pair of methods fitted alone."""
+    if (n := len(res._pairs())) > MOST_LINES:
         raise DataError(f"{n:,} pairs of methods are too many for one plot: use pairwise().")
-    table = res.pairwise(**options)
-    one_sided = sidedness(options.get("alternative", "two-sided")) != "two-sided"
-    level = confidence(options.get("alpha", 0.05), one_sided)
-    # A pair's index can have another name: Conger's kappa of two raters is Cohen's.
-    pair = res._pair_fit(*table.index[0])
-    return forest(
-        [f"{second} vs {first}" for first, second in table.index],
-        table[["estimate", "lower", "upper"]].to_numpy(float),
-        f"{pair._label(pair._headline)} ({level})",
-        "Methods",
-        digits,
-        ax,
-    )
+    rows = pair_rows(res, key, Request(alpha, inference, options))
+    lines = [Line(f"{b} vs {a}", row, units=units or "") for (a, b), row in rows.items()]
+    return forest_of(lines, digits, ax)

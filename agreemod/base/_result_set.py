@@ -132,10 +132,8 @@ class ResultSet(Mapping[Any, Any]):
         run = MonteCarlo(rng=options.get("rng", 0), **shown).seeded()
         options |= {"rng": run.rng} if "rng" in options else {}
         each = replace(request, options=options).quiet()
-        rows = attempts((partial(each.report, fit, wanted) for fit in good.values()), run, "fit")
-        errors = [own for own in rows if isinstance(own, DataError)]
-        if errors and len(errors) == len(rows) and not found:
-            raise errors[0]
+        tasks = (partial(each.report, fit, wanted) for fit in good.values())
+        rows = attempts(tasks, run, "fit", some=not found)
         for label, own in (fits | dict(zip(good, rows, strict=True))).items():
             found[label] = own if isinstance(own, list) else [Row(reason=str(own))]
         return {label: found[label] for label in self._labels.values()}

@@ -63,6 +63,11 @@ class Row:
     others: Mapping[str, float] = field(default_factory=dict)
     text: str = ""
 
+    @property
+    def label(self) -> str:
+        """The name of what is estimated."""
+        return "" if self.parameter is None else self.parameter.label
+
 
 @dataclass(frozen=True)
 class Request:
@@ -95,7 +100,8 @@ class Request:
             estimate, se, lower, upper = frame.to_numpy()[fit._estimand.position(key)].tolist()
             parameter = replace(fit._parameter(key), label=fit._label(key))
             if parameter.assumed:
-                rows.append(Row(parameter, estimate, text=f"{estimate:g} (assumed)"))
+                text = f"{estimate:g} (assumed)"
+                rows.append(Row(parameter, estimate, se, lower, upper, text=text))
                 continue
             rows.append(
                 Row(
@@ -195,9 +201,18 @@ def _attempt(task: Callable[[], _T]) -> _T | DataError:
         return error.with_traceback(None)
 
 
-def attempts(tasks: Iterable[Callable[[], _T]], run: MonteCarlo, unit: str) -> list[_T | DataError]:
-    """Run every task. One that its data defeat gives its error, and the rest go on."""
-    return in_order([(partial(_attempt, task), 1) for task in tasks], run, unit)
+def attempts(
+    tasks: Iterable[Callable[[], _T]], run: MonteCarlo, unit: str, *, some: bool = False
+) -> list[_T | DataError]:
+    """Run every task. One that its data defeat gives its error, and the rest go on.
+
+    With `some`, the failure of them all is taken for a fault of the request, and raised.
+    """
+    found = in_order([(partial(_attempt, task), 1) for task in tasks], run, unit)
+    errors = [own for own in found if isinstance(own, DataError)]
+    if some and errors and len(errors) == len(found):
+        raise errors[0]
+    return found
 
 
 def row_frame(rows: Sequence[Row], index: pd.Index) -> pd.DataFrame:
@@ -254,10 +269,8 @@ def lazy_table(
     """Make and tabulate fits one at a time; each bound that `extra` finds gets its columns."""
     run = MonteCarlo(progress=request.options.get("progress"))
     own = request.quiet() if len(index) > 1 else request
-    found = attempts((partial(_headline, make, own, extra) for make in fits), run, "fit")
+    found = attempts((partial(_headline, make, own, extra) for make in fits), run, "fit", some=True)
     done = [result for result in found if not isinstance(result, DataError)]
-    if not done:
-        raise next(error for error in found if isinstance(error, DataError))
     rows = [Row(reason=str(r)) if isinstance(r, DataError) else r[0] for r in found]
     table = row_frame(rows, index)
     for key in [key for key in table if key.endswith("_robust_bound")]:

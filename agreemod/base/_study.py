@@ -174,8 +174,8 @@ class Study:
         named = {value for value in arguments.values() if isinstance(value, str)}
         for own in (formula, *(f for value in arguments.values() for f in _formulas(value))):
             named.update(name for names in own.names.values() for name in names)
-        read = [name for own in self.outcomes.values() if own for name in own.columns]
-        others = ~frame.columns.isin([name for name in read if name not in named])
+        read = {name for own in self.outcomes.values() if own for name in own.columns} - named
+        others = [name not in read for name in frame.columns.tolist()]
         self._table = frame.loc[:, others]
 
     def recipe(self, key: Any, subgroup: Subgroup) -> Recipe:
@@ -195,7 +195,11 @@ class Study:
             return outcome.layout and [(m, len(names)) for m, names in outcome.layout.items()]
 
         kinds = {dtype: dtype.kind in "fiu" for dtype in set(frame.dtypes)}
-        numeric = {name for name, dtype in frame.dtypes.items() if kinds[dtype]}
+        numeric = {
+            name
+            for name, dtype in zip(frame.columns.tolist(), frame.dtypes, strict=True)
+            if kinds[dtype]
+        }
         numeric -= set(self._table.columns) - {_placeholder(self.formula)}
         first = shape(next(iter(found.values())))
         keys = [k for k, o in found.items() if shape(o) == first and numeric.issuperset(o.columns)]

@@ -180,7 +180,7 @@ def table(
         What to show of one result, one set, results by row, or a DataFrame.
     digits : int or mapping, optional
         Decimals, for all the columns or by heading. By default a correlation has three, and a
-        quantity with units enough for two significant digits of its interval's width.
+        quantity with units as many as its interval's width warrants.
     labels : mapping, optional
         Your own names for subgroups, covariates, keys, and a DataFrame's rows and columns.
     title : str, optional

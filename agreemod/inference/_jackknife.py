@@ -51,20 +51,26 @@ class Jackknife:
         self.failed = (counts * ~usable).sum(0)
         self.influence = _centred(values, counts)
         plain = self._moments(self.influence)[0]
-        self.scales: list[Scale] = []
-        for j, parameter in enumerate(parameters):
-            scale = parameter.scale.near(estimate[j], plain[j])
+        self.scales = [p.scale.near(estimate[j], plain[j]) for j, p in enumerate(parameters)]
+        for scale, columns in self._by_scale():
             with np.errstate(all="ignore"):
-                moved = scale.forward(values[:, j : j + 1])
-            if (np.isfinite(moved[:, 0]) != usable[:, j]).any():
-                scale = IDENTITY
-            elif scale != IDENTITY:
-                self.influence[:, j : j + 1] = _centred(moved, counts)
-            self.scales.append(scale)
+                moved = scale.forward(values[:, columns])
+            lost = (np.isfinite(moved) != usable[:, columns]).any(0)
+            for j in columns[lost]:
+                self.scales[j] = IDENTITY
+            if scale != IDENTITY and not lost.all():
+                self.influence[:, columns[~lost]] = _centred(moved[:, ~lost], counts)
         self.se, self.skewness, kurtosis = self._moments(self.influence)
         # Satterthwaite's: a variance of n values has relative variance (k - (n-3)/(n-1)) / n.
         n = self.n
         self.df = np.minimum(n - 1, 2 * n / np.maximum(kurtosis - (n - 3) / (n - 1), 1e-9))
+
+    def _by_scale(self) -> list[tuple[Scale, Array]]:
+        """Group the parameters by scale, since a batch of outcomes has thousands on one."""
+        columns: dict[Scale, list[int]] = {}
+        for j, scale in enumerate(self.scales):
+            columns.setdefault(scale, []).append(j)
+        return [(scale, np.array(own)) for scale, own in columns.items()]
 
     def _moments(self, influence: Array) -> tuple[Array, Array, Array]:
         size = abs(influence).max(0)
@@ -96,5 +102,7 @@ class Jackknife:
         # The Cornish-Fisher term of a t statistic (Johnson 1978) lengthens that side for it.
         skew = self.skewness * (2 * z**2 + 1) / (6 * np.sqrt(self.n))
         reach = np.column_stack([np.minimum(skew, 0) - quantile, np.maximum(skew, 0) + quantile])
-        parts = zip(self.scales, self.estimate, self.se[:, None] * reach, strict=True)
-        return np.array([scale.back(scale.forward(value) + ends) for scale, value, ends in parts])
+        limits = self.se[:, None] * reach
+        for scale, own in self._by_scale():
+            limits[own] = scale.back(scale.forward(self.estimate[own, None]) + limits[own])
+        return limits

@@ -112,14 +112,18 @@ def scatter(ax: "Axes", x: Any, y: Any, series: int = 0, crowd: int | None = Non
 
 
 def legend_above(
-    ax: "Axes", handles: Sequence[Any] | None = None, names: Sequence[object] | None = None
+    ax: "Axes",
+    handles: Sequence[Any] | None = None,
+    names: Sequence[object] | None = None,
+    *,
+    width: int = 22,
 ) -> None:
     """Put a legend over the axes, in as many columns as fit: of `handles`, or of all labelled."""
     from matplotlib.collections import PathCollection
 
     if handles is None or names is None:
         handles, names = ax.get_legend_handles_labels()
-    texts = [wrapped(name, 22) for name in names]
+    texts = [wrapped(name, width) for name in names]
     # The most columns whose widest entries, each with its marker, fit in a journal's column.
     columns = max(
         n

@@ -21,12 +21,17 @@ _ESTIMATE = rf"{_RANGE}(?: \({_RANGE}\))?(?: \[{_RANGE}\])?"
 FIGURES = re.compile(rf"{_ESTIMATE}(?:; {_ESTIMATE})*[{MARKS}]*")
 # Where such a cell breaks, from the least to the most that a page can ask for.
 _BREAKS = [re.compile(at) for at in (r"(?!)", r"(?<=;) | (?=\[)", r"(?<=;) | (?=[(\[])")]
+MOST_STACKED = 3
 _NEGATIVE = re.compile(r"(?<![^\s(\[])-(?=\d)")
 
 
 def stacked(cell: str, level: int) -> list[str]:
-    """Break a cell of figures: not at all (0), between estimates (1), or at each interval (2)."""
-    return _BREAKS[level].split(cell)
+    """Break a cell of figures: not at all (0), between estimates (1), or at each interval (3).
+
+    Level 2 is level 1 for a cell of several estimates, each of which reads best on one line.
+    """
+    level *= "(" in cell or "[" in cell
+    return _BREAKS[1 if level == 2 and "; " in cell else min(level, 2)].split(cell)
 
 
 def with_minus(text: str) -> str:
@@ -111,6 +116,11 @@ def series(items: Iterable[object]) -> str:
     """Write "a, b and c"."""
     *rest, last = map(str, items)
     return f"{', '.join(rest)} and {last}" if rest else last
+
+
+def spoken(column: object) -> str:
+    """Write a column's name as words: "heart rate"."""
+    return re.sub(r"(?<=\w)_+(?=\w)", " ", str(column))
 
 
 def in_sentence(label: str) -> str:

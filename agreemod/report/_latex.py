@@ -23,12 +23,13 @@ class _Sheet:
 
 
 # The article class gives 345 by 550 points; an em of \footnotesize is 8.5, and a line 9.5.
+# A table on its side is centred, and can reach 45 points into each margin.
 _UPRIGHT = Page(_measure, width=40.5, gap=0.8, least_label=8.0, least_column=5.0)
 _SHEETS = {
     _UPRIGHT: _Sheet(r"\footnotesize", 50, False),
-    replace(_UPRIGHT, width=62.0): _Sheet(r"\footnotesize", 32, True),
-    replace(_UPRIGHT, width=66.0): _Sheet(r"\scriptsize", 38, True),
-    replace(_UPRIGHT, width=77.0): _Sheet(r"\tiny", 50, True),
+    replace(_UPRIGHT, width=62.0): _Sheet(r"\footnotesize", 42, True),
+    replace(_UPRIGHT, width=66.0): _Sheet(r"\scriptsize", 50, True),
+    replace(_UPRIGHT, width=77.0): _Sheet(r"\tiny", 66, True),
 }
 # Turns a box on its side: with graphicx if that is loaded, or else with pdfTeX's own commands.
 _TURN = (
@@ -56,7 +57,9 @@ def _row(panel: Panel, row: Sequence[str], header: bool = False) -> Block:
     if len(row) == 1:
         span = rf"\multicolumn{{{len(panel.widths)}}}{{@{{}}l}}{{\itshape {cells[0]}}}"
         return rf"\addlinespace {span} \\", height + 0.5
-    return " & ".join(cells) + r" \\", height
+    # A little space tells rows of several lines apart.
+    gap = height > 1 and not header
+    return " & ".join(cells) + r" \\" + r" \addlinespace[0.25em]" * gap, height + 0.22 * gap
 
 
 def _paragraph(text: str, page: Page) -> Block:
@@ -128,9 +131,7 @@ def _float(title: str, body: str, sheet: _Sheet, continued: bool) -> str:
     return "\n".join([rf"\begin{{table}}[{place}]", *lines, r"\end{table}"])
 
 
-def as_latex(document: Document) -> str:
-    """Render for a manuscript that loads booktabs. What overflows a float goes on in another."""
-    page = first_page(document.tables, list(_SHEETS))
+def _floats(document: Document, page: Page) -> list[str]:
     title, lines = _paragraph(document.title, page)
     room = _SHEETS[page].lines - 2 * (lines - 1)
     rows: list[Row] = []
@@ -156,4 +157,16 @@ def as_latex(document: Document) -> str:
         # A float cannot break, so notes that outgrow a page follow it as running text.
         fallback = FALLBACK * (r"\agreemodchar" in beyond)
         floats.append(rf"\clearpage{{{fallback}\footnotesize\raggedright{beyond}}}")
+    return floats
+
+
+def as_latex(document: Document) -> str:
+    """Render for a manuscript that loads booktabs. What overflows a float goes on in another."""
+    pages = list(_SHEETS)
+    page = first_page(document.tables, pages)
+    floats = _floats(document, page)
+    if document.in_one_piece and len(floats) == 2:
+        # One step down in size, or a turn, is worth it to stay on one page.
+        tried = (_floats(document, other) for other in pages[pages.index(page) + 1 : -1])
+        floats = next((own for own in tried if len(own) == 1), floats)
     return "\n".join(floats)

@@ -1,12 +1,13 @@
 """Fit a table to a page: wrap its labels, put intervals under estimates, or cut it into panels."""
 
 import math
+import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from agreemod.report._document import Table
-from agreemod.report._format import ABSENT, FIGURES, MARKS, stacked
+from agreemod.report._format import ABSENT, FIGURES, MARKS, MOST_STACKED, stacked
 
 # Widths in ems, from Computer Modern, which is wider than Times.
 _EMS = {
@@ -19,6 +20,8 @@ _EMS = {
     **dict.fromkeys("m%M@", 0.92),
     **dict.fromkeys("WÆŒ—…", 1.05),
 }
+# A heading that ends in brackets, such as "Bias (95% CI)", breaks before them.
+_ASIDE = re.compile(rf"(.{{1,60}}) (\([^()]{{1,30}}\)[{MARKS}]*)")
 
 
 def characters(text: str) -> float:
@@ -42,12 +45,19 @@ class Page:
     least_label: float
     least_column: float
     # How far intervals are stacked in a table that has to be cut into panels anyway.
-    panel_stacking: int = 2
+    panel_stacking: int = MOST_STACKED
 
     def wrap(self, text: str, width: float) -> list[str]:
         """Break text into lines: at spaces, or else within a word."""
         if self.measure(text) <= width:
             return [text]
+        lines = self._filled(text, width)
+        if aside := _ASIDE.fullmatch(text):
+            apart = [line for part in aside.groups() for line in self._filled(part, width)]
+            return min(apart, lines, key=len)
+        return lines
+
+    def _filled(self, text: str, width: float) -> list[str]:
         lines = [""]
         for word in text.split(" "):
             if lines[-1] and self.measure(f"{lines[-1]} {word}") > width:
@@ -95,11 +105,15 @@ def _widths(table: Table, page: Page, stacking: int) -> tuple[list[float], list[
         word = max(map(page.measure, cell.split(" ")))
         return min(page.measure(cell), max(floor, min(word, 1.6 * floor)))
 
+    def most(cell: str) -> float:
+        # Stacked figures have no use for more room.
+        return least(cell, 0) if FIGURES.fullmatch(cell) else page.measure(cell)
+
     full = [row for row in table.grid if len(row) == table.n_columns]
     columns = list(zip(*full, strict=True))
     floors = [page.least_label, *[page.least_column] * (len(columns) - 1)]
     return (
-        [max(map(page.measure, column)) for column in columns],
+        [max(map(most, column)) for column in columns],
         [max(least(c, f) for c in column) for column, f in zip(columns, floors, strict=True)],
     )
 
@@ -109,9 +123,6 @@ def _squeeze(table: Table, page: Page, stacking: int) -> Panel:
     natural, widths = _widths(table, page, stacking)
     spare = page.width - page.gap * (len(widths) - 1) - sum(widths)
     wanting = [j for j in range(len(widths)) if natural[j] > widths[j]]
-    if stacking:
-        # Stacked figures have no use for more room.
-        wanting = [j for j in wanting if j == 0]
     wanting.sort(key=lambda j: natural[j] - widths[j])
     for i, j in enumerate(wanting):
         given = min(natural[j], widths[j] + max(spare, 0) / (len(wanting) - i))
@@ -119,12 +130,12 @@ def _squeeze(table: Table, page: Page, stacking: int) -> Panel:
     return Panel(table, widths, page, stacking)
 
 
-def _fit(table: Table, page: Page, most: int = 2) -> Panel | None:
-    """Return the layout that fits the page's width in the fewest lines, if any does."""
+def _fit(table: Table, page: Page, most: int = MOST_STACKED) -> Panel | None:
+    """Return the layout that fits the page's width in the fewest lines of body, if any does."""
     tried = [_squeeze(table, page, stacking) for stacking in range(most + 1)]
     return min(
         (panel for panel in tried if panel.width <= page.width + 1e-9),
-        key=lambda panel: sum(max(map(len, panel.lines(row))) for row in table.grid),
+        key=lambda panel: sum(max(map(len, panel.lines(row))) for row in table.rows),
         default=None,
     )
 
@@ -154,7 +165,7 @@ def panels(table: Table, page: Page, uncut: bool = False) -> list[Panel]:
     """Lay a table out in as few panels as fit the page's width, of nearly equal size."""
     n = table.n_columns - 1
     if (whole := _fit(table, page)) or n < 2 or uncut:
-        return [whole or _squeeze(table, page, 2)]
+        return [whole or _squeeze(table, page, MOST_STACKED)]
     most, stacking = 1, page.panel_stacking
     while most < n and _fit(_only(table, range(1, most + 2)), page, stacking):
         most += 1
@@ -166,6 +177,6 @@ def panels(table: Table, page: Page, uncut: bool = False) -> list[Panel]:
             stop > start + 1
         ):
             stop -= 1
-        found.append(panel or _squeeze(_only(table, [start]), page, 2))
+        found.append(panel or _squeeze(_only(table, [start]), page, MOST_STACKED))
         start = stop
     return found

@@ -124,6 +124,10 @@ def _word_table(docx: Any, file: Any, panel: Panel) -> None:
     widths[-1] += 0 if headed else spare
     table = file.add_table(0, len(widths))
     table.autofit = False
+    # Narrow margins leave room for a wider font, where Times is missing.
+    sides = "".join(f'<w:{side} w:w="40" w:type="dxa"/>' for side in ("left", "right"))
+    margins = f"<w:tblCellMar {docx.oxml.ns.nsdecls('w')}>{sides}</w:tblCellMar>"
+    table._tbl.tblPr.insert_element_before(docx.oxml.parse_xml(margins), "w:tblLook")
     for column, width in zip(table.columns, widths, strict=True):
         column.width = points(width * _WORD[panel.page][0])
     for i, texts in enumerate(grid):
@@ -135,6 +139,8 @@ def _word_table(docx: Any, file: Any, panel: Panel) -> None:
             paragraph = cell.paragraphs[0]
             # Word wraps words by itself, but would break an interval in the middle.
             broken = "\n".join(lines) if FIGURES.fullmatch(text) else text
+            if is_header and len(lines) > 1 and lines[-1].startswith("("):
+                broken = text.removesuffix(f" {lines[-1]}") + f"\n{lines[-1]}"
             _word_text(paragraph, broken, is_header, len(texts) == 1)
             paragraph.paragraph_format.keep_with_next = is_header or len(texts) == 1
             if headed and j:
@@ -153,6 +159,7 @@ def as_word(document: Document) -> bytes:
     size, sideways = _WORD[page]
     section.left_margin = section.right_margin = points(48 if sideways else 72)
     if sideways:
+        section.top_margin = section.bottom_margin = points(48)
         section.orientation = docx.enum.section.WD_ORIENT.LANDSCAPE
         section.page_width, section.page_height = section.page_height, section.page_width
     style = file.styles["Normal"]

@@ -106,7 +106,7 @@ def test_the_frame_and_the_plot_hold_the_fitted_numbers(fits):
     pytest.importorskip("matplotlib")
     table = pickle.loads(pickle.dumps(am.compare(fits)))
     pd.testing.assert_frame_equal(
-        table.to_frame().loc["Crude"], fits["Crude"].to_frame(), check_names=False
+        table.to_frame().loc["Crude"].iloc[:, :4], fits["Crude"].to_frame(), check_names=False
     )
     for key in (None, "wcv"):
         ax, numbers = table.plot(key=key), table.to_frame().xs(key or "ccc", level="key")
@@ -139,3 +139,18 @@ def test_refusals(fits):
     ]:
         with pytest.raises(am.DataError, match=message):
             am.compare(results, **options)
+
+
+def test_a_ccc_fit_shows_its_tdi_and_the_fit_statistics_can_go(fits):
+    table = am.compare(fits, p=0.9, fit_statistics=False)
+    tdi = fits["Crude"].tdi(0.9)
+    assert rows(table)["TDI(0.9) (95% upper bound)"][0] == f"{tdi.estimate:.3f} ({tdi.bound:.3f})"
+    assert not {"AIC", "Log-likelihood"} & set(rows(table))
+    assert "AIC" not in table.extra_txt
+
+
+def test_no_float_holds_notes_alone(fits):
+    table = am.compare(fits)
+    for step in range(10):
+        table.add_extra_txt([f"Note {step}.{i}." for i in range(8)])
+        assert all(r"\toprule" in part for part in table.as_latex().split(r"\begin{table}")[1:])

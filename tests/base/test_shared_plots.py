@@ -86,3 +86,46 @@ def test_many_methods_share_a_marker_and_have_no_forest():
     assert ax.get_legend() is None
     with pytest.raises(am.DataError, match="136 pairs"):
         res.plot("forest")
+
+
+PRESSURES = am.datasets.simulated_blood_pressure(40).assign(pulse=lambda d: d.sbp / 2)
+
+
+def test_concordance_shows_the_ccc_of_all_and_of_each_subgroup():
+    spec = am.CCCModel.from_formula("sbp ~ method + sex", groups="subject")
+    res, fits = spec.fit(PRESSURES), spec.fit_each(PRESSURES, by="sex")
+    ax = res.plot(by="sex", units="mmHg", title="Figure 1")
+    assert ax.texts[0].get_text().startswith(f"Adjusted CCC {res.ccc:.3f} (95% CI ")
+    assert ax.get_xlabel() == "device1 (sbp, subject means, mmHg)"
+    for (sex, own), text, points in zip(
+        fits.items(), ax.get_legend().texts, ax.collections, strict=True
+    ):
+        assert text.get_text().startswith(f"{sex}: {own.ccc:.3f} (")
+        means = PRESSURES[PRESSURES.sex == sex].pivot_table("sbp", "subject", "method")
+        np.testing.assert_allclose(points.get_offsets(), means)
+    with pytest.raises(am.DataError, match="into bands"):
+        res.plot(by="age")
+    with pytest.raises(TypeError, match="no option 'figsize'.*pass ax="):
+        res.plot(figsize=(3, 3))
+
+
+def test_fonts_follow_the_callers_axes(res):
+    for kind in ("concordance", "forest"):
+        ax = pyplot.subplots()[1]
+        ax.xaxis.label.set_fontsize(18)
+        assert {text.get_fontsize() for text in res.plot(kind, ax).texts} == {14}
+
+
+def test_a_forest_never_mixes_units():
+    limits = am.BlandAltmanModel.from_formula("sbp ~ method", groups="subject")
+    ccc = am.CCCModel.from_formula("sbp ~ method", PRESSURES, groups="subject").fit()
+    both = am.compare({"A": ccc, "B": limits.fit(PRESSURES), "C": ccc})
+    axes = both.plot(ax=pyplot.subplots()[1], units="mmHg").figure.axes
+    assert [ax.get_xlabel() for ax in axes] == ["CCC (95% CI)", "Bias (mmHg), 95% CI"]
+    assert [(len(ax.get_yticks()), ax.get_ylabel()) for ax in axes] == [(2, ""), (1, "")]
+    fits = limits.fit_each(PRESSURES, ["sbp", "pulse"], by="sex")
+    assert len(fits.plot().figure.axes) == 2
+    assert len(fits.plot(units={"sbp": "mmHg", "pulse": "bpm"}).figure.axes) == 2
+    np.testing.assert_allclose(
+        fits.plot(units="mmHg").lines[0].get_xdata(), fits.to_frame()["estimate"]
+    )

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from agreemod.base._estimates import CovType
 from agreemod.base._model import AgreementModel
+from agreemod.concordance.ccc._batch import CCCBatch, batch_of
 from agreemod.concordance.ccc._mixed import MixedFit, MixedView
 from agreemod.concordance.ccc._moments import MomentView, SampleMoments, usable
 from agreemod.concordance.ccc._results import CCCResults
@@ -12,6 +13,7 @@ from agreemod.concordance.ccc._structure import build_structure
 from agreemod.concordance.ccc._time import time_shares
 from agreemod.data._errors import DataError, check_choice, listing, show
 from agreemod.data._profile import Profile, build_profile
+from agreemod.data._types import Array
 from agreemod.mixed.linear._mixedlm import fit_layouts, fit_stock
 from agreemod.mixed.linear._problem import LinearFit
 
@@ -151,6 +153,9 @@ class CCCModel(AgreementModel):
 
     def _profile_at(self, values: Mapping[str, Any], shares: Any) -> Profile:
         return build_profile(self._data, values, self._data.factors.get("time"), shares)
+
+    def _batch(self, outcomes: Array, **options: Any) -> CCCBatch | None:
+        return batch_of(self._data, outcomes, {**self._arguments, **options})
 
     def fit(
         self,
