@@ -20,3 +20,12 @@ def test_the_simulator_is_seeded():
     assert not one.equals(other)
     with pytest.raises(am.DataError, match="n_subjects"):
         am.datasets.simulated_blood_pressure(0)
+
+
+def test_the_cell_counts_have_the_stated_parameters():
+    data = am.datasets.simulated_cell_counts(1500)
+    model = am.CountCCCModel.from_formula(
+        "cells ~ method + age", data, groups="subject", interaction=True
+    )
+    mixed = model.fit().mixed
+    assert (abs(mixed.params - [4.65, -0.15, -0.03, 0.64, 0.05]) < 3 * mixed.bse).all()

@@ -51,11 +51,38 @@ def _beside_r(n: int, family: str) -> Iterator[Comparison]:
         yield Comparison(task, taken, name, theirs, "≥ 5×")
 
 
+def _richer(n: int, option: str, call: str) -> Comparison:
+    """Time the cell counts with an interaction, or with every eleventh count set to zero."""
+    data = am.datasets.simulated_cell_counts(n)
+    if option == "zero_inflated":
+        data["cells"] *= data.index % 11 != 3
+    model = am.CountCCCModel.from_formula(
+        "cells ~ method + age", groups="subject", **{option: True}
+    )
+    taken = seconds(lambda: model.fit(data).conf_int(), budget=2)
+    fit = f"glmmTMB(cells ~ method + age + (1 | subject){call}, data = d, family = poisson)"
+    theirs, values = r_seconds("glmmTMB", data, fit, "fixef(m)$cond")
+    if theirs is not None:
+        np.testing.assert_allclose(values, model.fit(data).fe_params, rtol=2e-2)
+    return Comparison(f"{n:,} subjects, 2 replicates, {option}", taken, "glmmTMB", theirs)
+
+
+def _robust(n: int) -> Comparison:
+    data = study(n)
+    model = am.CountCCCModel.from_formula(FORMULA, groups="subject")
+    plain, robust = (
+        seconds(lambda kind=kind: model.fit(data, cov_type=kind).conf_int(), budget=1)
+        for kind in ("nonrobust", "robust")
+    )
+    return Comparison(f"{n:,} subjects, poisson", plain, "agreemod, robust", robust, "≤ 5×")
+
+
 def comparisons() -> Iterator[Comparison]:
     """Yield every comparison; each baseline must reach the same estimates."""
-    for n, family in ((2000, "poisson"), (20_000, "poisson"), (2000, "nb2"), (2000, "nb1")):
+    for n, family in ((2000, "poisson"), (2000, "nb2"), (2000, "nb1")):
         yield from _beside_r(n, family)
-    for n in (2000, 20_000):
-        one, ten = growth(partial(ours, study(n)), partial(ours, study(10 * n)))
-        larger = f"agreemod, {10 * n:,} subjects"
-        yield Comparison(f"{n:,} subjects, poisson", one, larger, ten, "≤ 12×")
+    yield _richer(2000, "interaction", " + (1 | subject:method)")
+    yield _richer(2000, "zero_inflated", ", ziformula = ~1")
+    yield from map(_robust, (384, 100_000))
+    one, ten = growth(partial(ours, study(10_000)), partial(ours, study(100_000)))
+    yield Comparison("10,000 subjects, poisson", one, "agreemod, 100,000 subjects", ten, "≤ 12×")

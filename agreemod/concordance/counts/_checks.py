@@ -16,8 +16,8 @@ from agreemod.concordance.counts._study import CountStudy
 from agreemod.data._errors import counted
 from agreemod.data._measurements import Measurements
 from agreemod.diagnostics._check import Check
-from agreemod.diagnostics._readings import Readings
 from agreemod.diagnostics._omitted import omitted_terms
+from agreemod.diagnostics._readings import Readings
 from agreemod.mixed.glmm._data import Batch
 from agreemod.mixed.glmm._families import FAMILIES, POISSON
 from agreemod.mixed.glmm._fit import CountFit

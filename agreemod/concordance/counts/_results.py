@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from agreemod.base._checks import shared_checks
 from agreemod.base._estimates import CovType
 from agreemod.base._mixed import LikelihoodResults, Regression
 from agreemod.base._model import AgreementModel
@@ -38,6 +39,12 @@ _ESTIMATORS = {
     "ml": "maximum likelihood",
     "pql": "penalised quasi-likelihood",
     "vb": "variational Bayes",
+}
+# These pass for overdispersion, whose remedy would only hide them.
+_MIMICS = {
+    "linked_replicates": "This model has no visits: if so, fit each occasion alone, with "
+    "subset= or fit_each(by=).",
+    "negative_correlation": "Check that every method counts the same thing, not its complement.",
 }
 
 
@@ -246,7 +253,13 @@ class CountCCCResults(LikelihoodResults[CountModel]):
         )
 
     def _assumptions(self) -> Mapping[str, str]:
-        return {"influential_subject": "", "confounded_covariate": ""}
+        return {"influential_subject": "", "confounded_covariate": "", **_MIMICS}
+
+    @cached_property
+    def _checked(self) -> list[Check]:
+        found = shared_checks(self)
+        explained = any(check.note is not None and check.code in _MIMICS for check in found)
+        return found if explained else [*found, *self._checks()]
 
     def _readings(self) -> Readings:
         return log_readings(self.model._data, self._fit)

@@ -12,6 +12,7 @@ import agreemod as am
 from agreemod.concordance.counts._indices import count_indices
 from agreemod.mixed.glmm import _newton as _count_newton
 from agreemod.mixed.glmm._families import FAMILIES
+from agreemod.mixed.glmm._glmm import CountGLMM
 
 FITS = [("poisson", "ml"), ("nb1", "ml"), ("nb2", "ml"), ("poisson", "pql"), ("poisson", "vb")]
 every_family = pytest.mark.parametrize("family", FAMILIES)
@@ -151,14 +152,16 @@ def test_simulations_do_not_depend_on_row_order():
     )
 
 
-@pytest.mark.parametrize("inference", ["wald", "gci", "bootstrap", "bca", "parametric-bootstrap"])
+@pytest.mark.parametrize(
+    "inference", ["wald", "gci", "robust", "bootstrap", "bca", "parametric-bootstrap"]
+)
 def test_intervals_agree_in_a_large_study(inference):
     res = fit(study(200), estimator="pql")
     found = res.conf_int(inference=inference, n_resamples=600)
     assert (abs(found - res.conf_int()).max(axis=1) < 0.8 * res.bse).all()
 
 
-@pytest.mark.parametrize("inference", ["z", "gci"])
+@pytest.mark.parametrize("inference", ["z", "gci", "robust"])
 def test_test_agrees_with_the_interval(inference):
     res = fit(study())
     lower = res.conf_int(inference=inference, alternative="larger").loc["ccc", "lower"]
@@ -181,7 +184,8 @@ def test_at_moves_the_mean_by_the_coefficients():
     assert young.at(lv=1).params["mean"] / young.at(lv=0).params["mean"] == approx(np.e)
     assert young.ccc < res.ccc < old.ccc
     assert res.at(age=ragged().groupby("subject").age.first().mean()).ccc == approx(res.ccc)
-    assert "extrapolation" in res.at(age=99).notes[0]
+    assert [note.code for note in res.at(age=99).notes[:2]] == ["extrapolation", "shared_variances"]
+    assert "shared_variances" not in {note.code for note in [*res.notes, *res.at(lv=0).notes]}
     assert "extrapolation" in res.at(lv=3).notes[0]
     assert "age = 30" in young.describe()
 
@@ -229,6 +233,60 @@ def test_mixed_is_a_statsmodels_fit():
     assert "var_subject" in str(adjusted(estimator="pql").mixed.summary())
 
 
+def test_the_estimates_come_from_the_statsmodels_model(monkeypatch):
+    returned, own = [], CountGLMM.fit
+    monkeypatch.setattr(CountGLMM, "fit", lambda self: returned.append(own(self)) or returned[0])
+    res = adjusted()
+    assert res.mixed is res.at(age=30).mixed is returned[0]
+
+
+@pytest.mark.parametrize("estimator", ["ml", "pql"])
+def test_rows_keep_their_labels(estimator):
+    data = ragged().sample(frac=1, random_state=0).rename(index="row {}".format)
+    data = data.assign(y=data.y.mask(data.index == "row 7"))
+    res, kept = adjusted(data, estimator), data.dropna()
+    beta, effects = res.fe_params, res.by_subject()["effect"]
+    linear = beta.iloc[0] + kept.method.map({"a": 0, "b": beta.iloc[1], "c": beta.iloc[2]})
+    typical = np.exp(linear + beta["age"] * kept.age + kept.lv)
+    fitted = typical * np.exp(kept.subject.map(effects))
+    for found in (res, res.mixed):
+        pd.testing.assert_series_equal(found.fittedvalues, fitted)
+        pd.testing.assert_series_equal(found.resid, kept.y - fitted)
+        pd.testing.assert_series_equal(found.predict(), typical)
+        pd.testing.assert_series_equal(found.predict(kept[::-2]), typical[::-2])
+    with pytest.raises(am.DataError, match="need the column 'lv'"):
+        res.predict(kept.drop(columns="lv"))
+
+
+def test_wald_tests_of_terms():
+    res = adjusted()
+    beta, cov = res.mixed.params[1:3], res.mixed.cov_params()[1:3, 1:3]
+    table = res.wald_test_terms().table
+    assert table.loc["method", "statistic"] == approx(beta @ np.linalg.solve(cov, beta))
+    assert res.t_test("age = 0").pvalue == approx(res.mixed.pvalues[3])
+    assert f"{res.mixed.pvalues[3]:.3f}" in str(res.summary())
+
+
+@every_family
+def test_robust_errors_are_the_sandwich_and_near_the_jackknife(family):
+    data = study(60, nb2=0.1)
+    model = am.CountCCCModel.from_formula(
+        "y ~ method + site", data, groups="subject", family=family
+    )
+    res = model.fit(cov_type="robust")
+    assert list(res.bse_fe) == approx(list(res.mixed.bsejhj[:3]), rel=0.05)
+    weights = 1 - np.eye(60)
+    exact = res._estimand.index(res._components.reweighted(weights))
+    assert list(res.bse) == approx(list(exact.std(0) * np.sqrt(59)), rel=0.15)
+    assert res.at(site="x").conf_int().attrs["inference"].startswith("robust")
+
+
+def test_a_subject_with_its_own_coefficient_is_named_as_essential():
+    data = study().assign(site=lambda d: d.subject == 3)
+    notes = fit(data, "y ~ method + site").conf_int(inference="robust").attrs["notes"]
+    assert [note.code for note in notes] == ["essential_subject"]
+
+
 def test_variational_bayes_is_statsmodels_own_optimum():
     res = fit(study(8, 1.0), estimator="vb")
     stock = res.mixed.model.fit_vb(sd=np.full(11, 0.4))
@@ -269,8 +327,9 @@ def test_zero_subject_variance(family, estimator):
     res = fit(data, family=family, estimator=estimator)
     assert res.ccc == res.params["var_subject"] == res.params["var_method"] == 0
     assert res.params["mean"] == approx(20)
-    assert any("boundary" in note for note in res.notes)
-    for inference in ("z", "gci"):
+    assert "zero_subject_variance" in {note.code for note in res.notes}
+    assert res.conf_int().loc["ccc", "upper"] == approx(np.tanh(1.959964 * res.bse["ccc"]))
+    for inference in ("z", "gci", "robust"):
         lower, upper = res.conf_int(inference=inference, n_resamples=500).loc["ccc"]
         assert lower == 0 < upper < 0.7
 
