@@ -10,7 +10,7 @@ import pandas as pd
 from agreemod.base._compare_notes import by_model, by_note, effects, likelihood_notes, statistic
 from agreemod.base._estimates import InferenceError
 from agreemod.base._fit import AnyFit, Fit
-from agreemod.base._footnotes import ROBUST
+from agreemod.base._footnotes import brackets
 from agreemod.base._forests import Line, forest_of
 from agreemod.base._plots import draw
 from agreemod.base._rows import Request, Row, row_frame
@@ -342,7 +342,8 @@ def compare(
     }
     notes = [
         *by_model({name: own[0] for name, own in said.items()}),
-        *[ROBUST] * any(cell.endswith("]") for row in rows for cell in row[1:]),
+        *[brackets(n for own in models.values() for r in own.rows.values() for n in r.notes)]
+        * any(cell.endswith("]") for row in rows for cell in row[1:]),
         *likelihood_notes(list(fits.values()) if fit_statistics else []),
         *by_note({name: own[1] for name, own in said.items()}),
     ]

@@ -7,12 +7,9 @@ from dataclasses import dataclass, field
 
 from agreemod.base._rows import Row
 from agreemod.data._notes import Note
+from agreemod.inference._robust import swaying
 from agreemod.report._format import MARKS, series
 
-ROBUST = (
-    "Square brackets hold the robust interval or bound, where the usual one is too optimistic "
-    "because some subjects sway the estimate more than its assumptions allow."
-)
 # What the shared checks find, in words that hold for every fit that fails one.
 _IN_GENERAL = {
     "linked_replicates": "Readings that seem to have been taken together count as independent.",
@@ -47,6 +44,15 @@ def _reason(text: str) -> Note:
     )
 
 
+def brackets(notes: Iterable[Note]) -> str:
+    """Say what square brackets hold, and why, from the notes of the cells that have them."""
+    reasons = {note._gist: 0 for note in notes if note.code == "robust_wider" and note._gist}
+    return (
+        "Square brackets hold the robust interval or bound, where the usual one is too optimistic "
+        f"because {', or because '.join(reasons) or swaying('subject')}."
+    )
+
+
 def findings(rows: Iterable[Row]) -> list[Note]:
     """Return what a reader must know of a cell's figures."""
     found = []
@@ -60,6 +66,7 @@ def findings(rows: Iterable[Row]) -> list[Note]:
 @dataclass
 class _Footnote:
     code: str
+    gist: str = ""
     cells: dict[tuple[int, int], str] = field(default_factory=dict)
 
     def text(self, rows: Sequence[str], columns: Sequence[str]) -> str:
@@ -69,8 +76,8 @@ class _Footnote:
             said.setdefault(finding, []).append(place)
         if len(said) == 1:
             return next(iter(said))
-        if self.code in _IN_GENERAL:
-            return _IN_GENERAL[self.code]
+        if self.gist:
+            return self.gist
         parts = []
         most = len(said) if self.code == "fewer_subjects" or len(said) <= _MOST_QUOTED else 1
         for finding, places in list(said.items())[:most]:
@@ -107,7 +114,9 @@ def footnotes(
         for note in own:
             # Each adjustment is a fact of its own column.
             kind = note.code, note.finding * (note.code == "definition")
-            cells = kinds.setdefault(kind, _Footnote(note.code)).cells
+            cells = kinds.setdefault(
+                kind, _Footnote(note.code, _IN_GENERAL.get(note.code, note._gist))
+            ).cells
             if note.finding not in (before := cells.get(place, "")):
                 cells[place] = f"{before} {note.finding}".strip()
     # A cell without figures does not keep a finding from its column's heading.

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from agreemod.base._cells import cell, decimals
-from agreemod.base._footnotes import ROBUST, findings, footnotes
+from agreemod.base._footnotes import brackets, findings, footnotes
 from agreemod.base._rows import P_VALUE, Row
 from agreemod.data._errors import DataError, check_count, listing
 from agreemod.data._notes import Note
@@ -131,8 +131,8 @@ class Grid:
             for kind, methods in found.items()
             if methods
         ]
-        robust = any(row.robust for j in range(len(self.headings)) for row in self._column(j))
-        return [*sentences, *[ROBUST] * robust]
+        wide = [row for j in range(len(self.headings)) for row in self._column(j) if row.robust]
+        return sentences + [brackets(note for row in wide for note in row.notes)] * bool(wide)
 
     def _cell_notes(self) -> dict[tuple[int, int], list[Note]]:
         notes = {}

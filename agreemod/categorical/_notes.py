@@ -120,4 +120,5 @@ def wald_too_narrow(what: str, figures: str) -> Note:
         "rests on few subjects with disagreement or with a rare rating.",
         'Report the robust one: fit(cov_type="robust").',
         caution=True,
+        gist="few subjects have a disagreement or a rare rating",
     )

@@ -30,19 +30,24 @@ class Note(str):
     finding: str
     remedy: str
     caution: bool
+    # The finding without its figures, for a footnote that many cells share.
+    _gist: str
 
-    def __new__(cls, code: str, finding: str, remedy: str = "", caution: bool = False) -> "Note":
+    def __new__(
+        cls, code: str, finding: str, remedy: str = "", caution: bool = False, gist: str = ""
+    ) -> "Note":
         note = super().__new__(cls, f"{finding} {remedy}".strip())
         note.code, note.finding, note.remedy, note.caution = code, finding, remedy, caution
+        note._gist = gist
         return note
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Note, (self.code, self.finding, self.remedy, self.caution)
+        return Note, (self.code, self.finding, self.remedy, self.caution, self._gist)
 
 
 def about(subject: str, notes: Iterable[Note]) -> list[Note]:
     """Say which part of a result some notes concern, as in "B minus A: ..."."""
-    return [Note(n.code, f"{subject}: {n.finding}", n.remedy, n.caution) for n in notes]
+    return [Note(n.code, f"{subject}: {n.finding}", n.remedy, n.caution, n._gist) for n in notes]
 
 
 def merged(*groups: Iterable[Note]) -> tuple[Note, ...]:

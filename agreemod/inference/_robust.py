@@ -62,6 +62,11 @@ def materially_wider(robust: Array | float, usual: Array | float, n_units: int) 
     return np.greater(robust, np.multiply(usual, 1.15 + 3.5 / np.sqrt(n_units)))
 
 
+def swaying(unit: str) -> str:
+    """Say, after "because", why a usual interval is too narrow."""
+    return f"some {unit}s sway the estimate more than the usual method allows"
+
+
 class _Wider(Note):
     """A note from `wider_note`, with the parts that let several become one."""
 
@@ -76,7 +81,7 @@ def _wider(clauses: Sequence[str], unit: str, usual: str) -> _Wider:
         f"because some {unit}s sway the estimate more than {it} assumptions allow."
     )
     remedy = f'Report the robust {"one" if len(clauses) == 1 else "ones"}: fit(cov_type="robust").'
-    return _Wider("robust_wider", finding, remedy, caution=True)
+    return _Wider("robust_wider", finding, remedy, True, swaying(unit))
 
 
 def wider_note(what: str, figures: str, unit: str, kind: str = "interval") -> Note:
