@@ -32,7 +32,7 @@ class _DeltaBounds(Bounds):
     name = "delta method on the log scale"
 
     def __init__(self, source: Differences) -> None:
-        self._source, self._df = source, source.n_units - 1
+        self._source, self._df = source, source.df
 
     def _estimate(self, p: float) -> tuple[float, float]:
         """Return the TDI and the standard error of its logarithm."""

@@ -46,9 +46,14 @@ class Differences(Source):
         """Return the variance at some patterns, as (draws, patterns); one column if all agree."""
         return np.reshape(self.variance(parts), (-1, 1))
 
+    @property
+    def df(self) -> float:
+        """The number of independent sets of differences, less one."""
+        return self.n_units - 1.0
+
     def bias_df(self) -> float:
         """Return the degrees of freedom of the mean bias's standard error."""
-        return self.n_units - 1.0
+        return self.df
 
     def contrasts(self, parts: Components) -> Array:
         """Return the contrasts, as (draws, contrasts)."""

@@ -27,6 +27,8 @@ class Covariance:
         The least correlation that two methods can have.
     effects, errors : sequence of Parameter
         The components to report before the method variance, and after the error variance.
+    scales : sequence of Parameter
+        Further indices, of a model in which the methods have their own scales.
     clustered : bool
         Whether subjects are nested in clusters.
     separates_error : bool
@@ -38,6 +40,7 @@ class Covariance:
     low = -1.0
     effects: Sequence[Parameter] = (replace(SUBJECT, low=-np.inf),)
     errors: Sequence[Parameter] = ()
+    scales: Sequence[Parameter] = ()
     clustered = separates_error = by_method = False
 
     def shared(self, parts: Components) -> Any:
@@ -57,7 +60,7 @@ class Covariance:
         return 0.0
 
     def reported(self, parts: Components) -> Components:
-        """Return `effects` and `errors` by key."""
+        """Return `effects`, `errors` and `scales` by key."""
         return parts
 
 
@@ -87,6 +90,7 @@ def concordance(readings: Covariance) -> Index:
         *[overall] * readings.clustered,
         Parameter.correlation("precision", "Precision", readings.low),
         Parameter.correlation("accuracy", "Accuracy", 0.0),
+        *readings.scales,
         Parameter.positive("wcv", "Within-subject CV"),
         *readings.effects,
         METHOD,

@@ -11,7 +11,7 @@ from agreemod.base._model import AgreementModel
 from agreemod.base._results import AgreementResults
 from agreemod.concordance.ccc._core import Concordance
 from agreemod.concordance.ccc._difference_source import Differences
-from agreemod.concordance.ccc._pattern import rows_at
+from agreemod.concordance.ccc._pattern import occasions, rows_at
 from agreemod.concordance.ccc._spread import Mover, spread_methods
 from agreemod.data._errors import DataError
 from agreemod.data._measurements import Measurements
@@ -50,14 +50,8 @@ def _limits(source: Differences, multiplier: float, parts: Components) -> Compon
 
 def _paired(data: Measurements, pair: tuple[int, int], rows: Array) -> Array:
     """Pair single readings by two methods, among some rows; replicates pair in their order."""
-    keys = [data.subject.codes, *(f.codes for role, f in data.factors.items() if role == "time")]
-    if "time" not in data.factors and data.extra is not None:
-        # Random slopes make only readings at the same value comparable.
-        slopes = data.formulas.get("re_formula")
-        names = [] if slopes is None else [n for own in slopes.names.values() for n in own]
-        keys += [
-            data.extra[n].to_numpy() for n in data.extra if n in names and n != data.method.name
-        ]
+    together = occasions(data)
+    keys = [data.subject.codes] if together is None else [data.subject.codes, together]
     frame, on, sides = pd.DataFrame(dict(enumerate(keys))), list(range(len(keys))), []
     for code in pair:
         own = frame.assign(y=data.y)[rows & (data.method.codes == code)]

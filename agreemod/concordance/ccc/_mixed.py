@@ -4,26 +4,32 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from agreemod.base._mixed import LinearRegression
 from agreemod.base._residual_plots import mixed_model_plots
 from agreemod.concordance.ccc import _notes as notes
-from agreemod.concordance.ccc._adapter import ImpliedCovariance, MixedComponents
+from agreemod.concordance.ccc._closed_forms import ClosedForms, mean_square_correlation
+from agreemod.concordance.ccc._implied import ImpliedCovariance
 from agreemod.concordance.ccc._intervals import FisherZ, ccc_methods
-from agreemod.concordance.ccc._mean_squares import MeanSquares, mean_square_correlation
 from agreemod.concordance.ccc._mixed_differences import MixedDifferences
-from agreemod.concordance.ccc._pattern import is_between_times
+from agreemod.concordance.ccc._pattern import is_between_times, occasions, random_columns
+from agreemod.concordance.ccc._refits import Refits, SharedComponents
 from agreemod.concordance.ccc._view import View
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
 from agreemod.data._profile import Profile, build_profile
 from agreemod.data._types import Array
+from agreemod.diagnostics._readings import Readings
 from agreemod.diagnostics._subgroups import shared_variances
 from agreemod.inference._intervals import IntervalMethod
-from agreemod.mixed.linear._problem import LinearFit
+from agreemod.mixed.linear._fit import LinearFit
 from agreemod.report._format import number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_FORMULAS = {"re_formula": "Random effects", "error_formula": "Log error variance"}
 
 
 class MixedFit:
@@ -33,6 +39,7 @@ class MixedFit:
         self, data: Measurements, fit: LinearFit, mixed: Any = None, time_step: str = ""
     ) -> None:
         self.data, self.fit, self.mixed, self.time_step = data, fit, mixed, time_step
+        self.refits = Refits(fit)
 
     @cached_property
     def regression(self) -> LinearRegression:
@@ -43,7 +50,7 @@ class MixedFit:
 class MixedView(View):
     """The CCC's components at a `profile`, which is that of the `pattern` and the `shares`."""
 
-    source: MixedComponents
+    source: SharedComponents
     readings: ImpliedCovariance
 
     def __init__(
@@ -58,12 +65,22 @@ class MixedView(View):
         self.likelihood = fit
         self.estimator = "reml" if fit.reml else "ml"
         self.name = f"{'restricted ' * fit.reml}maximum likelihood"
-        self.readings = ImpliedCovariance(fit.structure, profile)
-        linked = partial(mean_square_correlation, data, fit)
-        self.source = MixedComponents(fit, profile.spread(), profile.means.mean(0), linked=linked)
-        self.mean_squares = MeanSquares(self.source, self.readings, len(data.method))
-        if "time" in data.factors:
-            self.refusals = {"f": "is not defined for a model with time="}
+        self.readings = ImpliedCovariance(fit.structure, profile, list(data.method.labels))
+        rows, linked = (
+            (profile.spread(), profile.means.mean(0)),
+            partial(mean_square_correlation, data, fit),
+        )
+        self.source = SharedComponents(fit, whole.refits, *rows, linked=linked)
+        self.closed = ClosedForms(self.source, self.readings, len(data.method))
+        if lacking := fit.structure.no_pivots:
+            reason = f"needs mean squares, which a model with {lacking} does not have"
+            self.refusals = {"f": reason, "gci": reason}
+        elif self.readings.shared_weights[1:].any():
+            self.refusals = {"f": "is not defined for a model with time=, cluster= or vc_formula="}
+
+    @property
+    def unit_labels(self) -> pd.Index:
+        return self.fit.structure.units.labels
 
     @property
     def regression(self) -> LinearRegression:
@@ -79,8 +96,9 @@ class MixedView(View):
 
     def methods(self) -> Sequence[IntervalMethod[Any]]:
         return ccc_methods(
-            FisherZ(self.mean_squares.limits),
-            f=None if "f" in self.refusals else self.mean_squares.f_limits,
+            FisherZ(self.closed.limits),
+            f=None if "f" in self.refusals else self.closed.f_limits,
+            pivots="gci" not in self.refusals,
             on_boundary=self.on_boundary,
         )
 
@@ -93,49 +111,62 @@ class MixedView(View):
         return MixedView(self._whole, profile, shares, pattern)
 
     def _differences(self, first: int, second: int) -> MixedDifferences:
-        return MixedDifferences(self.fit, self.profile, self.readings, first, second)
+        refits, implied = self._whole.refits, self.readings.implied
+        return MixedDifferences(self.fit, refits, self.profile, implied, (first, second))
 
     def assumptions(self) -> list[str]:
-        structure, timed = self.fit.structure, "time" in self.data.factors
-        independent, pooled = structure.serial is None, structure.error is None
+        readings, errors = self.readings, self.fit.structure.residual
+        timed, pooled = "time" in self.data.factors, self.fit.structure.pooled_error
+        one_scale = not readings.between_methods
         assumed = {
-            "linked_replicates": not timed,
+            "influential_subject": True,
+            "confounded_covariate": True,
+            "linked_replicates": not (timed or random_columns(self.data)),
             "time_effect": timed,
-            "interaction": independent and not self.readings.separates_error,
-            "unequal_errors": independent and pooled,
-            "unequal_interaction": independent,
-            "scale_shift": pooled or self.data.counts.max() > 1,
+            "interaction": not (errors.is_serial or readings.separates_error),
+            "unequal_errors": pooled and not errors.is_serial,
+            "unequal_interaction": not (errors.is_serial or readings.own_interactions),
+            "negative_correlation": one_scale,
+            "scale_shift": one_scale and (pooled or self.data.counts.max() > 1),
+            # Both take the readings to have one spread.
+            "spread_grows": not errors.is_logarithmic,
+            "non_normal": not errors.is_logarithmic,
         }
-        always = ["influential_subject", "confounded_covariate", "non_normal"]
-        always += ["negative_correlation", "spread_grows"]
-        return always + [code for code, holds in assumed.items() if holds]
+        return [code for code, holds in assumed.items() if holds]
+
+    def residuals(self) -> Readings:
+        return Readings(self.data, self.fit.beta, occasions(self.data))
 
     def pattern_notes(self) -> list[Note]:
-        return [*self.profile.notes, *shared_variances(self.data, self.pattern, ())]
+        shared = shared_variances(self.data, self.pattern, random_columns(self.data))
+        return [*self.profile.notes, *shared]
 
     def boundary_notes(self) -> list[Note]:
-        found = [] if self.fit.converged else [notes.UNCONVERGED]
-        structure = self.fit.structure
-        if structure.serial and abs(self.fit.theta[-1]) >= self.fit.problem.max_correlation:
-            finding = "The AR(1) correlation is at its limit: this error structure does not fit."
-            found.append(Note("error_limit", finding, caution=True))
-        return found
+        return [*[notes.UNCONVERGED] * (not self.fit.converged), *self.fit.notes]
 
     def pair_notes(self, first: int, second: int) -> list[Note]:
-        structure = self.fit.structure
-        interaction, pooled = "var_subject_method" in structure.names, structure.error is None
+        readings, pooled = self.readings, self.fit.structure.pooled_error
         if first == second:
-            return notes.repeatability(self.data, pooled, interaction)
+            timed = "time" in self.data.factors or bool(random_columns(self.data))
+            return notes.repeatability(pooled, readings.separates_error, timed)
         found = []
-        if len(self.data.method) > 2 and (pooled or interaction):
+        one_interaction = readings.separates_error and not readings.own_interactions
+        if len(self.data.method) > 2 and (one_interaction or not readings.by_method):
             found.append(notes.pooled_pair(len(self.data.method)))
-        if self.source.point["var_subject"] == 0:
+        if readings.shared(self.source.point) == 0 == readings.low:
             found.append(notes.NO_SUBJECT_VARIANCE)
         return found
 
     def facts(self) -> list[tuple[str, str]]:
-        step = self._whole.time_step
-        return [*[("AR(1) step", step)] * bool(step), ("Log-likelihood", number(self.fit.llf))]
+        cluster, step = self.fit.structure.cluster, self._whole.time_step
+        facts = [] if cluster is None else [("Clusters", f"{len(cluster):,} ({cluster.name})")]
+        for key, formula in self.data.formulas.items():
+            facts.append((_FORMULAS.get(key) or f"Random effects, {key[1]}", formula.text))
+        return [
+            *facts,
+            *[("AR(1) step", step)] * bool(step),
+            ("Log-likelihood", number(self.fit.llf)),
+        ]
 
     def plots(self) -> Mapping[str, Callable[..., "Axes"]]:
         return mixed_model_plots(self.fit)

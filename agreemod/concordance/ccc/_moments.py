@@ -134,16 +134,16 @@ class SampleMoments(Regression):
     def anova(self) -> MixedView:
         """The analysis of variance of a plain table, whose mean squares give some intervals."""
         data = self.data
-        fit = LinearMixed(data.y, data.design.matrix, Structure(data.subject, {})).fit()
+        fit = LinearMixed(data.y, data.design.matrix, Structure(data.subject)).fit()
         return MixedView(MixedFit(data, fit), build_profile(data))
 
     def limits(self, tail: float) -> dict[str, tuple[float, float]]:
         """Bound the components from the mean squares."""
-        return self.anova.mean_squares.limits(tail)
+        return self.anova.closed.limits(tail)
 
     def f_limits(self, tail: float) -> tuple[float, float]:
         """Bound the CCC as if the methods were random."""
-        return self.anova.mean_squares.f_limits(tail)
+        return self.anova.closed.f_limits(tail)
 
     def pivots(self, rng: np.random.Generator, size: int) -> Components:
         """Draw the components from the mean squares."""

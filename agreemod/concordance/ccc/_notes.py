@@ -79,11 +79,12 @@ def estimate_notes(estimand: Estimand[Source]) -> list[Note]:
 
 def small_sample(source: Source, pivots: bool) -> list[Note]:
     """Say which interval to use in a small study."""
-    if source.n_units >= SMALL_SAMPLE or source.unit != "subject":
+    if source.n_units >= SMALL_SAMPLE:
         return []
+    which = "" if source.unit == "subject" else " of the CCC across clusters"
     finding = (
-        f"With fewer than {SMALL_SAMPLE} subjects, the z, Wald and bootstrap intervals can be too "
-        "short."
+        f"With fewer than {SMALL_SAMPLE} {source.unit}s, the z, Wald and bootstrap intervals{which} "
+        "can be too short."
     )
     remedy = f'inference="{"gci" if pivots else "robust"}" holds its confidence level better.'
     return [Note("small_sample", finding, remedy)]
@@ -98,7 +99,7 @@ def pooled_pair(n_methods: int) -> Note:
     )
 
 
-def repeatability(data: Measurements, pooled: bool, interaction: bool) -> list[Note]:
+def repeatability(pooled: bool, interaction: bool, timed: bool) -> list[Note]:
     """Say what the model assumes about two readings by one method."""
     shared = Note(
         "pooled_variance",
@@ -115,6 +116,4 @@ def repeatability(data: Measurements, pooled: bool, interaction: bool) -> list[N
         "The two readings are taken to be at one time, with independent errors: a subject's "
         "change from time to time does not count.",
     )
-    return (
-        [shared] * pooled + [inflated] * (not interaction) + [together] * ("time" in data.factors)
-    )
+    return [shared] * pooled + [inflated] * (not interaction) + [together] * timed

@@ -10,6 +10,7 @@ import pandas as pd
 from agreemod.data._columns import Factor, is_number
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
+from agreemod.diagnostics._readings import crossed
 
 
 def _column(data: Measurements, name: Any) -> pd.Series:
@@ -28,9 +29,31 @@ def _column(data: Measurements, name: Any) -> pd.Series:
 
 def settable(data: Measurements) -> dict[Any, pd.Series]:
     """Return the covariates of all the formulas, and the time, by name."""
-    names = [*data.frame, *(() if data.extra is None else data.extra)]
+    names = data.settable
     names += [factor.name for role, factor in data.factors.items() if role == "time"]
-    return {name: _column(data, name) for name in names if name != data.method.name}
+    return {name: _column(data, name) for name in names}
+
+
+def random_columns(data: Measurements) -> list[Any]:
+    """List the columns, other than the method, that a subject's random effects depend on."""
+    formulas = (formula for key, formula in data.formulas.items() if key != "error_formula")
+    used = {name for formula in formulas for names in formula.names.values() for name in names}
+    return [name for name in data.settable if name in used]
+
+
+def occasions(data: Measurements) -> Array | None:
+    """Give one code to the rows that the model takes as simultaneous; None if all are."""
+    if "time" in data.factors:
+        return data.factors["time"].codes
+    if data.extra is None:
+        return None
+    codes = None
+    for name in random_columns(data):
+        own = pd.factorize(data.extra[name])[0]
+        # A column that is nested in the methods, such as their own observers, tells no time.
+        if len(np.unique(own * len(data.method) + data.method.codes)) > own.max() + 1:
+            codes = own if codes is None else crossed(codes, own)
+    return codes
 
 
 def is_between_times(data: Measurements, pattern: Mapping[str, Any]) -> bool:

@@ -1,20 +1,22 @@
-"""Limits for a CCC and its components from the mean squares of a variance-components fit."""
+"""Closed-form limits for a CCC and its components, most from a fit's mean squares."""
 
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from agreemod.concordance.ccc._adapter import MixedComponents
 from agreemod.concordance.ccc._indices import Covariance
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
+from agreemod.inference._delta import Components, delta_method, normal_limits
+from agreemod.inference._parameters import LOG
 from agreemod.inference._pivots import fleiss_shrout_limits
-from agreemod.mixed.linear._problem import LinearFit
+from agreemod.mixed.linear._components import MixedComponents
+from agreemod.mixed.linear._fit import LinearFit
 
 
-class MeanSquares:
-    """The closed forms that a model has if the readings' covariance is linear in its variances."""
+class ClosedForms:
+    """The limits that a mixed model has beyond the delta method's."""
 
     def __init__(self, source: MixedComponents, readings: Covariance, n_methods: int) -> None:
         self.source, self.readings, self._n_methods = source, readings, n_methods
@@ -25,21 +27,32 @@ class MeanSquares:
         names, n = self.source.fit.structure.names, len(self.source.strata.df)
         return dict(zip(names, np.eye(len(names), n), strict=True))
 
-    def _apart(self, parts: Any) -> Any:
+    def _apart(self, parts: Components) -> Any:
         return self.readings.interaction(parts) + self.readings.error(parts)
+
+    def _random(self, parts: Components) -> Components:
+        return {"random": self.readings.shared(parts) + self._apart(parts)}
+
+    def _variances(self, tail: float) -> dict[str, tuple[float, float]]:
+        """Bound the random variance of a reading, and its parts if they have mean squares."""
+        source, readings = self.source, self.readings
+        if source.fit.structure.no_pivots:
+            found, cov = delta_method(self._random, source.point, source.cov)
+            return {"random": normal_limits(found["random"], np.sqrt(cov[0, 0]), tail, LOG)}
+        weights = {**readings.reported(self._unit), **self._random(self._unit)}
+        weights["var_error"] = readings.error(self._unit)
+        return {key: source.strata.limits(row, tail) for key, row in weights.items() if row.any()}
 
     def limits(self, tail: float) -> dict[str, tuple[float, float]]:
         """Bound the variances and the accuracy, on scales that respect their boundaries."""
-        source, readings, strata = self.source, self.readings, self.source.strata
-        weights = {**readings.reported(self._unit), "var_error": readings.error(self._unit)}
-        limits = {key: strata.limits(row, tail) for key, row in weights.items() if row.any()}
+        source, limits = self.source, self._variances(tail)
         limits["var_method"] = source.method_limits(tail)
         # Accuracy is 1 / (1 + method / random). Bound that ratio's root from its two parts (MOVER).
-        random, row = (readings.shared(p) + self._apart(p) for p in (source.point, self._unit))
+        random = self._random(source.point)["random"]
         with np.errstate(divide="ignore", invalid="ignore"):
             root = np.sqrt(np.divide(source.point["var_method"], random))
             by_method = np.sqrt(np.array(limits["var_method"]) / random) - root
-            ends = np.maximum(strata.limits(row, tail)[::-1], 0)
+            ends = np.maximum(limits.pop("random")[::-1], 0)
             by_random = root * (np.sqrt(random / ends) - 1) if root else np.zeros(2)
             ratio = np.maximum(root + np.array([-1, 1]) * np.hypot(by_method, by_random), 0) ** 2
         limits["accuracy"] = (1 / (1 + ratio[1]), 1 / (1 + ratio[0])) if random else (0.0, 0.0)
