@@ -83,8 +83,8 @@ def small_sample(source: Source, pivots: bool) -> list[Note]:
         return []
     which = "" if source.unit == "subject" else " of the CCC across clusters"
     finding = (
-        f"With fewer than {SMALL_SAMPLE} {source.unit}s, the z, Wald and bootstrap intervals{which} "
-        "can be too short."
+        f"With fewer than {SMALL_SAMPLE} {source.unit}s, the z, Wald and bootstrap "
+        f"intervals{which} can be too short."
     )
     remedy = f'inference="{"gci" if pivots else "robust"}" holds its confidence level better.'
     return [Note("small_sample", finding, remedy)]
