@@ -73,7 +73,7 @@ class Concordance(LikelihoodResults[AgreementModel]):
 
     @property
     def mixed(self) -> Any:
-        """The statsmodels ``MixedLMResults``; None where ``MixedLM`` cannot express the fit."""
+        """The statsmodels ``MixedLMResults`` that the estimates come from; None for moments."""
         return self._view.mixed
 
     @property

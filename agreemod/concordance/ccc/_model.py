@@ -12,10 +12,14 @@ from agreemod.concordance.ccc._results import CCCResults
 from agreemod.concordance.ccc._structure import build_structure
 from agreemod.concordance.ccc._time import time_shares
 from agreemod.data._errors import DataError, check_choice, listing, show
+from agreemod.data._measurements import Measurements
 from agreemod.data._profile import Profile, build_profile
+from agreemod.data._sources import Source
 from agreemod.data._types import Array
 from agreemod.mixed.linear._mixedlm import fit_layouts, fit_stock
 from agreemod.mixed.linear._problem import LinearFit
+
+_ONE_METHOD = "For the agreement of repeated readings by one method, use ICCModel with 'y ~ 1'."
 
 
 class CCCModel(AgreementModel):
@@ -109,6 +113,11 @@ class CCCModel(AgreementModel):
         error_formula: str | None = None,
         cluster: Any = None,
     ) -> None:
+        if isinstance(endog, Source) and not endog.formula.terms:
+            raise DataError(
+                f"{endog.formula.text!r} has no methods to compare. {_ONE_METHOD} For a CCC, add "
+                f"the column of methods: '{endog.formula.response} ~ method'."
+            )
         check_choice("error", error, ("pooled", "by_method", "ar1"))
         check_choice("interaction", interaction, (True, False, "by_method", None))
         if time is None and (error == "ar1" or time_weights is not None):
@@ -136,6 +145,12 @@ class CCCModel(AgreementModel):
         super().__init__(
             endog, exog, groups=groups, method=method, missing=missing, columns=columns
         )
+
+    def _check_methods(self, data: Measurements) -> None:
+        try:
+            super()._check_methods(data)
+        except DataError as error:
+            raise DataError(f"{error} {_ONE_METHOD}") from None
 
     def _prepare(self) -> None:
         data = self._data

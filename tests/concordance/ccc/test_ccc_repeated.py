@@ -58,7 +58,7 @@ def test_ar1_counts_the_visits_that_everyone_skipped(visits):
     assert expected.llf == approx(dense.loglike(data, exog, dict(expected.params))[0])
     res = fit(data.assign(visit=visits(data.visit)), time="visit", error="ar1")
     assert res.params.tolist() == approx(expected.params.tolist(), rel=1e-6)
-    assert res.mixed is None
+    assert res.mixed.llf == approx(res.llf)
 
 
 def test_ar1_refuses_times_without_an_order_or_with_replicates():
