@@ -14,6 +14,7 @@ __all__ = [
     "simulated_cell_counts",
     "simulated_crossover",
     "simulated_glucose",
+    "simulated_vital_signs",
     "sixteen_subjects",
 ]
 
@@ -294,3 +295,45 @@ def simulated_crossover(
     level = random.normal(6, 0.5, n)[data.subject - 1] + np.log(1.12) * (data.formulation != "R")
     level += 0.02 * data.period + random.normal(0, np.sqrt(np.log1p(0.42**2)), len(data))
     return data.assign(auc=np.exp(level).round(1))
+
+
+def simulated_vital_signs(n_subjects: int = 160, *, rng: Seed = 0) -> pd.DataFrame:
+    """Simulate a sheet of three outcomes, each by two devices. No row is a real person.
+
+    The monitor reads systolic pressure 2 mmHg above the cuff, and diastolic 1 mmHg below. Its
+    systolic errors have heavy tails (t with 4 degrees of freedom), as real ones often do, and it
+    reads the pulse less precisely in women.
+
+    Parameters
+    ----------
+    n_subjects : int
+        The number of rows.
+    rng : int, Generator or None
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        Wide data: ``subject``, ``sex``, ``age``, and a column such as ``sbp_cuff`` for each of
+        ``sbp``, ``dbp`` (mmHg) and ``pulse`` (a minute) by ``cuff`` and by ``monitor``.
+
+    Examples
+    --------
+    >>> import agreemod as am
+    >>> am.datasets.simulated_vital_signs().shape
+    (160, 9)
+    """
+    n, random = check_count("n_subjects", n_subjects), generator(rng)
+    female, age = random.random(n) < 0.5, random.integers(25, 80, n)
+    shared, own, pulse = random.normal(size=(3, n))
+    # Each outcome's true values, the cuff's error SD, and the monitor's errors.
+    outcomes = {
+        "sbp": (95 + 0.7 * age - 6 * female + 14 * shared, 2.5, 2 + 4 * random.standard_t(4, n)),
+        "dbp": (70 + 0.2 * age + 7 * shared + 6 * own, 2.5, random.normal(-1, 3, n)),
+        "pulse": (70 + 3 * female + 10 * pulse, 1.5, random.normal(0, 1.5 + female)),
+    }
+    sheet = {"subject": np.arange(1, n + 1), "sex": np.where(female, "female", "male"), "age": age}
+    for name, (level, sd, error) in outcomes.items():
+        sheet[f"{name}_cuff"] = np.rint(level + random.normal(0, sd, n)).astype(int)
+        sheet[f"{name}_monitor"] = np.rint(level + error).astype(int)
+    return pd.DataFrame(sheet)
