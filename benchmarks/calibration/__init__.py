@@ -14,7 +14,8 @@ class Design:
     """One setting to simulate.
 
     ``study(rng)`` simulates and analyses one data set, and says for each method whether the event
-    happened (its interval covered, its test rejected), or None if the method refused the data.
+    happened (its interval covered, its test rejected), or None if the method refused the data. A
+    number in place of an event is averaged in the same way.
     """
 
     name: str

@@ -28,7 +28,7 @@ def rows(design: Design, n_studies: int | None) -> list[list[str]]:
     for method in dict.fromkeys(method for outcome in outcomes for method in outcome):
         events = [outcome[method] for outcome in outcomes if outcome.get(method) is not None]
         rate = float(np.mean(events)) if events else math.nan
-        error = math.sqrt(rate * (1 - rate) / max(len(events), 1))
+        error = float(np.std(events)) / math.sqrt(len(events)) if events else math.nan
         counts = [f"{len(events):,}", f"{len(outcomes) - len(events):,}"]
         # One event in thousands must not print as none.
         digits = 2 if 0 < rate < 0.001 else 1
