@@ -50,6 +50,11 @@ class Factor:
         return pd.Categorical.from_codes(self.codes, self.labels)
 
 
+def crossed(first: Array, second: Array) -> Array:
+    """Give each combination of two codes a code of its own."""
+    return pd.factorize(first.astype(np.int64) * (int(second.max()) + 1) + second)[0]
+
+
 def _compact(name: str, codes: Array, labels: pd.Index) -> Factor:
     codes, used = codes.astype(np.intp, copy=False), np.zeros(len(labels), bool)
     used[codes] = True

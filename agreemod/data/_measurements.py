@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from agreemod.data._columns import Factor, column_of
+from agreemod.data._columns import Factor, column_of, crossed
 from agreemod.data._design import Design
 from agreemod.data._errors import DataError, counted, listing, show
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._notes import Note
+from agreemod.data._pairings import pairing_columns
 from agreemod.data._types import Array
 
 
@@ -145,6 +146,26 @@ class Measurements:
     def counts(self) -> Array:
         """The number of readings of each subject (row) by each method (column)."""
         return self.cell_sums(None)
+
+    @cached_property
+    def pairings(self) -> list[tuple[str, Array]]:
+        """The columns that could pair replicates which the model does not, with their codes."""
+        origin, subject, method = self.origin, self.subject.codes, self.method.codes
+        if self.factors.keys() & {"time", "replicate"} or self.categories is not None:
+            return []
+        if crossed(subject, method).max() + 1 == self.nobs:
+            return []
+        if origin.columns:
+            # In wide data, a method's first column goes with the other methods' first.
+            blocks = np.arange(self.nobs) if origin.kept is None else origin.kept
+            place = pd.Series(blocks // len(origin.table)).groupby(method).rank("dense")
+            return [("replicate", place.to_numpy(np.intp))] * bool(place.max() > 1)
+        taken = {self.subject.name, self.method.name, *self.formula.names[self.formula.response]}
+        return list(pairing_columns(origin.table, origin.rows, subject, method, taken))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A pickle leaves the user's table behind.
+        return {**vars(self), "pairings": self.pairings}
 
     def cell_sums(self, values: Array | None) -> Array:
         """Sum a row-level vector by subject and method."""

@@ -4,10 +4,11 @@ import re
 
 import numpy as np
 
+from agreemod.data._columns import crossed
 from agreemod.data._measurements import Measurements
 from agreemod.diagnostics._check import Change, Check
 from agreemod.diagnostics._evidence import LEVEL, MATERIAL, p_words, ratio_test
-from agreemod.diagnostics._readings import Readings, additive, crossed, means, owner
+from agreemod.diagnostics._readings import Readings, additive, means, owner
 from agreemod.report._format import series
 
 _A_METHOD = re.compile(

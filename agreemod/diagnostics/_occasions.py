@@ -1,55 +1,21 @@
 """Checks of how a subject's repeated readings relate in time."""
 
-from collections.abc import Iterator
-from contextlib import suppress
-
 import numpy as np
-import pandas as pd
 from scipy import special
 
+from agreemod.data._columns import crossed
 from agreemod.data._errors import quoted
 from agreemod.data._sources import fresh_name
 from agreemod.data._types import Array
 from agreemod.diagnostics._check import Change, Check
 from agreemod.diagnostics._evidence import LEVEL, MATERIAL, p_words, ratio_test
-from agreemod.diagnostics._readings import Readings, additive, crossed, means, owner
+from agreemod.diagnostics._readings import Readings, additive, means, owner
 
-# A column that tells occasions apart is sought among the first so many of the user's table.
-_MOST_COLUMNS = 50
 _MOST_LEVELS = 20
 _UNDERSTATED = "The model takes the subject's own change for error, which understates agreement."
 
 
-def _pairs_up(readings: Readings, codes: Array, rows: Array | slice) -> bool:
-    """Tell whether codes number each cell's readings, and mostly match between methods."""
-    if (codes < 0).any() or crossed(readings.cell[rows], codes).max() + 1 < len(codes):
-        return False
-    occasion = crossed(readings.subject[rows], codes)
-    return bool((np.bincount(occasion)[occasion] > 1).mean() > 0.6)
-
-
-def _candidates(readings: Readings) -> Iterator[tuple[str | None, Array]]:
-    """Yield each column that may say which readings were taken together, with its codes."""
-    data, origin = readings.data, readings.data.origin
-    if origin.columns:
-        # In wide data, a method's first column goes with the other methods' first.
-        blocks = np.arange(data.nobs) if origin.kept is None else origin.kept
-        block = pd.Series(blocks // len(origin.table))
-        yield None, block.groupby(readings.method).rank("dense").to_numpy(np.intp)
-        return
-    few = np.flatnonzero(readings.subject < 12)
-    taken = {data.subject.name, data.method.name, *data.formula.names[data.formula.response]}
-    sample = origin.table.iloc[origin.rows[few], :_MOST_COLUMNS]
-    for place, (name, column) in enumerate(sample.items()):
-        # Cells that hold lists cannot be labels.
-        with suppress(TypeError):
-            if name not in taken and _pairs_up(readings, pd.factorize(column)[0], few):
-                codes = pd.factorize(origin.table.iloc[:, place])[0][origin.rows]
-                if _pairs_up(readings, codes, slice(None)):
-                    yield str(name), codes
-
-
-def _linked_by(readings: Readings, name: str | None, codes: Array, option: str) -> Check | None:
+def _linked_by(readings: Readings, name: str, codes: Array, option: str) -> Check | None:
     """Correlate the replicates that share a value of one column."""
     occasion, within = crossed(readings.subject, codes), readings.within
     squares, subject = np.bincount(occasion, within**2), owner(occasion, readings.subject)
@@ -61,13 +27,10 @@ def _linked_by(readings: Readings, name: str | None, codes: Array, option: str) 
     if found.pvalue >= LEVEL or found.value * readings.error < MATERIAL * readings.disagreement:
         return check
     column = fresh_name("occasion", readings.data.to_frame(readings.data.y))
-    same = "number" if name is None else name
     return check.flagged(
-        f"Readings with the same {same} vary together between methods (correlation "
+        f"Readings with the same {name} vary together between methods (correlation "
         f"{found.value:.2f}, {p_words(found.pvalue)}), as if taken at one time. {_UNDERSTATED}",
-        f'If so, pair them: {option}="{name}".'
-        if name is not None
-        else "If so, give from_wide a row for each occasion, with groups= naming the subjects.",
+        f'If so, pair them: {option}="{name}".',
         Change("With the readings paired", {option: column}, {column: codes}),
     )
 
@@ -80,7 +43,7 @@ def linked_replicates(readings: Readings, option: str = "time") -> Check | None:
     """
     if readings.linked or (found := readings.interaction) is None:
         return None
-    paired = (_linked_by(readings, *candidate, option) for candidate in _candidates(readings))
+    paired = (_linked_by(readings, *candidate, option) for candidate in readings.data.pairings)
     best = min(filter(None, paired), key=lambda c: (c.note is None, c.pvalue), default=None)
     if best is not None and best.note is not None:
         return best

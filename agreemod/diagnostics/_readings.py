@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
+from agreemod.data._columns import crossed
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
 from agreemod.diagnostics._evidence import quotient
@@ -13,11 +13,6 @@ from agreemod.diagnostics._evidence import quotient
 # Residuals below this share of the readings are rounding error.
 _ROUNDING = 1e-11
 _SWEEPS = 50
-
-
-def crossed(first: Array, second: Array) -> Array:
-    """Give each combination of two codes a code of its own."""
-    return pd.factorize(first.astype(np.int64) * (int(second.max()) + 1) + second)[0]
 
 
 def means(codes: Array, values: Array) -> Array:

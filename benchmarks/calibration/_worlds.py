@@ -33,7 +33,13 @@ def readings(
         size = np.where(rng.random(n) < 0.03, 5, 1)
     noise = size[i] * (6 * errors + rng.normal(0, interaction, (n, k))[i, j])
     return pd.DataFrame(
-        {"subject": i, "method": j, "replicate": r, "level": level[i], "y": level[i] + 2 * j + noise}
+        {
+            "subject": i,
+            "method": j,
+            "replicate": r,
+            "level": level[i],
+            "y": level[i] + 2 * j + noise,
+        }
     )
 
 

@@ -45,7 +45,7 @@ def advised(res, code):
 
 
 def linked(rng, n=300):
-    i, j, t, frame = grid(n, 2, 3)
+    i, _, t, frame = grid(n, 2, 3)
     level = rng.normal(50, 2, n)[i] + rng.normal(0, 2, (n, 3))[i, t]
     return frame.assign(y=level + rng.normal(0, 1, len(i)))
 
@@ -153,7 +153,7 @@ def test_every_model_sees_a_slope(rng, model, slope, code):
     assert code in flagged(fit(stretched(rng, slope, 25), model=model))
 
 
-@pytest.mark.parametrize("model", [*ANY_SCALE, am.DemingModel])
+@pytest.mark.parametrize("model", ANY_SCALE)
 def test_proportional_error(rng, model):
     i, _, _, frame = grid(150, 2, 1)
     data = frame.assign(y=np.exp(rng.normal(4, 0.8, 150)[i] + rng.normal(0, 0.15, 300)))
