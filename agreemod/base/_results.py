@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from numbers import Real
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
@@ -27,7 +26,7 @@ from agreemod.data._errors import (
 from agreemod.data._notes import Note, merged
 from agreemod.data._types import Seed
 from agreemod.diagnostics._check import Check, tabulate
-from agreemod.inference._intervals import sidedness
+from agreemod.inference._intervals import check_null, sidedness
 from agreemod.inference._outcomes import Bound, HypothesisTest
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.report._document import Document, Table
@@ -127,8 +126,7 @@ class AgreementResults(Fit[ModelT]):
         key = self._headline if key is None else key
         check_choice("key", key, self._estimand.keys)
         parameter = self._parameter(key)
-        if isinstance(value, bool) or not (isinstance(value, Real) and value == 0 >= parameter.low):
-            value = check_between("value", value, parameter.low, parameter.high)
+        value = check_null(value, parameter.low, parameter.high)
         if parameter.assumed:
             raise DataError(f"{parameter.label} is an assumption of this model, so it has no test.")
         if pd.isna(self._params[key]):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from agreemod.data._types import Array
-from agreemod.inference._parameters import FISHER_Z, IDENTITY, LOG, LOGIT
+from agreemod.inference._parameters import IDENTITY, Scale
 
 Components: TypeAlias = Mapping[str, Any]
 
@@ -37,11 +37,9 @@ def delta_method(
 
 
 def normal_limits(
-    estimate: float, se: float, tail: float, scale: Any = IDENTITY, df: float = np.inf
+    estimate: float, se: float, tail: float, scale: Scale = IDENTITY, df: float = np.inf
 ) -> tuple[float, float]:
     """Return limits that each leave `tail` outside, symmetric on the given scale."""
-    legacy: Any = {"identity": IDENTITY, "log": LOG, "z": FISHER_Z, "logit": LOGIT}
-    scale = legacy.get(scale, scale)
     half = -se * (special.ndtri(tail) if np.isinf(df) else special.stdtrit(df, tail))
     if se == 0:
         return float(estimate), float(estimate)

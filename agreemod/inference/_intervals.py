@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -31,6 +32,13 @@ def sidedness(alternative: str) -> str:
     """Return "two-sided", "larger" or "smaller", accepting SciPy's spellings too."""
     check_choice("alternative", alternative, ("two-sided", "larger", "smaller", *_SIDES))
     return _SIDES.get(alternative, alternative)
+
+
+def check_null(value: Any, low: float = 0.0, high: float = 1.0, name: str = "value") -> float:
+    """Return a value under the null hypothesis: inside its range, or zero if that holds it."""
+    if isinstance(value, Real) and not isinstance(value, bool) and value == 0 >= low:
+        return 0.0
+    return check_between(name, value, low, high)
 
 
 def null_in_words(name: str, side: str, value: float) -> str:
@@ -183,6 +191,7 @@ class Delta(IntervalMethod[S]):
 
     key = "z"
     name = "Fisher's z"
+    piles_up = False
 
     def scale(self, parameter: Parameter) -> Scale:
         """Return the scale for one parameter."""

@@ -176,20 +176,6 @@ def jackknife(
     return _run([(partial(_leave_out, statistic, group, p), len(p)) for p in parts], options)
 
 
-# Legacy: use Estimand.jackknife.acceleration.
-def acceleration(
-    statistic: Callable[[Array], Array], n_subjects: int, options: MonteCarlo, *, cost: int = 1
-) -> Array:
-    """Estimate the BCa acceleration by the jackknife."""
-    values = jackknife(statistic, n_subjects, options, cost=cost)
-    # A subject without which the model cannot be fitted has no influence value.
-    usable = np.isfinite(values)
-    values = np.where(usable, values, 0)
-    influence = (values.sum(0) / np.maximum(usable.sum(0), 1) - values) * usable
-    influence /= np.maximum(abs(influence).max(0), np.finfo(float).tiny)
-    return (influence**3).sum(0) / (6 * np.maximum((influence**2).sum(0), 1) ** 1.5)
-
-
 def drop_failed(draws: Array, defined: Array | None = None) -> tuple[Array, list[Note]]:
     """Remove resamples with NaN in a `defined` column; warn of some, and refuse too many."""
     failed = np.isnan(draws if defined is None else draws[:, defined]).any(1)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from agreemod.base._legacy_hypotheses import check_null
 from agreemod.data._errors import DataError, check_between, check_count, show
 from agreemod.data._types import Array, Seed
+from agreemod.inference._intervals import check_null
 from agreemod.inference._resampling import generator
 from agreemod.power._search import FEWEST_SUBJECTS, fewest_subjects
 

@@ -7,6 +7,8 @@ from scipy import stats
 
 import agreemod as am
 from agreemod.inference import _resampling as resampling
+from agreemod.inference._jackknife import Jackknife
+from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo
 from tests import dense
 
@@ -25,7 +27,8 @@ def test_limits_of_a_skewed_mean_match_scipys(method):
     draws = resampling.bootstrap(mean, 25, options)
     found = resampling.quantile_limits(draws, 0.025)
     if method == "BCa":
-        skew = resampling.acceleration(mean, 25, options)
+        left_out = resampling.jackknife(mean, 25, options)
+        skew = Jackknife([Parameter("mean", "Mean")], x.mean(keepdims=True), left_out).acceleration
         found = resampling.bca_limits(draws, x.mean(keepdims=True), skew, 0.025)
     expected = stats.bootstrap((x,), np.mean, n_resamples=40_000, method=method, random_state=0)
     assert found[0] == approx(tuple(expected.confidence_interval), rel=0.02)

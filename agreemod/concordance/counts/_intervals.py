@@ -30,8 +30,6 @@ _TOO_SHORT = Note(
 class Z(Delta[CountComponents]):
     """The delta method, with chi-square limits for the variances."""
 
-    piles_up = False
-
     def known(self, estimand: Estimand[CountComponents], tail: float) -> Mapping[str, Any]:
         source = estimand.source
         found = {key: np.array(ends) for key, ends in source.variance_limits(tail).items()}
