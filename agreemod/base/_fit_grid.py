@@ -44,6 +44,10 @@ def _definitions(fits: Sequence[AnyFit], rows: Sequence[Row], names: Names) -> l
             found.append(f"{where[0].upper()}{where[1:]}.")
         if any(row.parameter and row.parameter.units and row.parameter.low < 0 for row in rows):
             found.append(fit._direction())
+        if (key := fit._described()) != fit._headline and any(
+            r.label == fit._label(key) for r in rows
+        ):
+            found.append(f"{fit._label(key)}.")
     if covariates:
         found.insert(
             0, f"Adjusted for {series(names.get(name, spoken(name)) for name in covariates)}."
@@ -131,7 +135,7 @@ _UNPRINTED = ("unchecked", "column_name")
 
 def fit_cell(fit: AnyFit, wanted: Sequence[Quantity], request: Request, names: Names) -> list[Row]:
     """Report some quantities of one fit, with what defines them."""
-    rows = request.report(fit, wanted)
+    rows = request.report(fit, wanted or [fit._described()])
     return _defined(rows, _definitions([fit], rows, names))
 
 

@@ -102,7 +102,8 @@ class _Footnote:
                         found.append((None, k) if axis else (k, None))
                 left = {(i, j) for i, j in left if not {(i, None), (None, j)} & set(found)}
             tried.append([*found, *left])
-        return min(tried, key=len)
+        # What defines a column belongs on its heading.
+        return tried[0] if self.code == "definition" else min(tried, key=len)
 
 
 def footnotes(

@@ -82,7 +82,7 @@ def _hotelling(values: Array, cov: Array, df: float) -> tuple[float, float]:
     return q, float(special.fdtrc(rank, df - rank + 1, q * (df - rank + 1) / (df * rank)))
 
 
-def _homogeneity(members: Mapping[Any, AnyFit | DataError], key: str, robust: bool) -> Homogeneity:
+def homogeneity(members: Mapping[Any, AnyFit | DataError], key: str, robust: bool) -> Homogeneity:
     """Test that the subgroups that have an estimate share one value."""
     usable = {
         name: fit
@@ -121,16 +121,14 @@ def _homogeneity(members: Mapping[Any, AnyFit | DataError], key: str, robust: bo
 
 
 def compare_subgroups(
-    members: Mapping[str, AnyFit | DataError], key: str | None, inference: str | None
+    members: Mapping[str, AnyFit | DataError], key: str, inference: str | None
 ) -> tuple[Homogeneity, Homogeneity | None]:
     """Test one outcome; again robustly, if a subgroup's robust interval is materially wider."""
     fits = {name: fit for name, fit in members.items() if not isinstance(fit, DataError)}
     if not fits:
         raise DataError(str(next(iter(members.values()))))
-    first = next(iter(fits.values()))
-    key = first._headline if key is None else key
-    robust = first._method(inference).robust
-    test = _homogeneity(members, key, robust)
+    robust = next(iter(fits.values()))._method(inference).robust
+    test = homogeneity(members, key, robust)
     request = Request(inference=inference)
     rows = {name: request.rows(fit, [key])[0] for name, fit in fits.items() if key in fit._params}
     owners: dict[Note, list[str]] = {}
@@ -139,5 +137,5 @@ def compare_subgroups(
             owners.setdefault(note, []).append(name)
     cautions = (about(series(own), [note]) for note, own in owners.items())
     wider = any(row.robust for row in rows.values())
-    second = _homogeneity(members, key, True) if wider else None
+    second = homogeneity(members, key, True) if wider else None
     return replace(test, notes=merged(test.notes, *cautions)), second

@@ -40,11 +40,11 @@ class Shared:
     batch: Batch
     example: AnyFit
 
-    def rows(self, key: str | None, request: Request) -> dict[Label, Row]:
+    def rows(self, key: str, request: Request) -> dict[Label, Row]:
         """Report the outcomes for which the batch has an answer."""
         fit, side = self.example, request.side
         # The example checks the request, so that a batch refuses what single fits would.
-        (alone,) = request.rows(fit, [key] if key else [])
+        (alone,) = request.rows(fit, [key])
         method = fit._method(request.inference)
         if method is not fit._methods[0] and not method.robust:
             return {}

@@ -105,6 +105,13 @@ class ResultSet(Mapping[Any, Any]):
         codes, levels = zip(*columns, strict=True)
         return pd.MultiIndex(levels, codes, names=self._levels)
 
+    @property
+    def _main(self) -> str:
+        """The key that stands for all: the headline, unless some member's design rules that out."""
+        fits = [fit for fit in self._members.fits.values() if not isinstance(fit, DataError)]
+        others = (fit._described() for fit in fits if fit._described() != fit._headline)
+        return next(others, fits[0]._headline)
+
     def _named(self, label: Label, names: Mapping[Any, str] = {}) -> tuple[str, str]:
         """Name a member's outcome and its subgroup for readers, who may have their own `names`."""
         parts = []
@@ -122,7 +129,8 @@ class ResultSet(Mapping[Any, Any]):
     ) -> dict[Label, list[Row]]:
         """Report some quantities of every member, or why it has none."""
         members, options, found = self._members, dict(request.options), dict[Label, list[Row]]()
-        if batched and len(wanted) < 2 and not callable(key := next(iter(wanted), None)):
+        wanted = wanted or [self._main]
+        if batched and len(wanted) == 1 and not callable(key := wanted[0]):
             for shared in members.batches:
                 found |= {label: [row] for label, row in shared.rows(key, request).items()}
         labels = [label for label in self._labels.values() if label not in found]
@@ -207,6 +215,7 @@ class ResultSet(Mapping[Any, Any]):
         good = [fit for fit in fits if not isinstance(fit, DataError)]
         if key is not None:
             check_choice("key", key, list({k: 0 for fit in good for k in fit._estimand.keys}))
+        key = key or self._main
         tasks = (partial(compare_subgroups, own, key, inference) for own in outcomes.values())
         run = replace(self._members.run, n_jobs=1)
         return dict(zip(outcomes, attempts(tasks, run, "test"), strict=True))

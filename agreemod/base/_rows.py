@@ -199,6 +199,8 @@ def _attempt(task: Callable[[], _T]) -> _T | DataError:
         return task()
     except DataError as error:
         return error.with_traceback(None)
+    except np.linalg.LinAlgError as error:
+        return DataError(f"The equations of the fit have no solution for these data ({error}).")
 
 
 def attempts(

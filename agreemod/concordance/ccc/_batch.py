@@ -76,12 +76,15 @@ class _Slice:
         within = ((readings - cells[:, :, None]) ** 2).sum((1, 2))
         self._shares = np.array([k * m * subjects**2, m * (self._rest**2).sum(1), within])
 
-    def _deleted(self) -> Components:
-        """Return the components without each subject, as (subjects, outcomes)."""
+    def _deleted(self, cut: Array) -> Components:
+        """Return the components without each subject, as (subjects, outcomes).
+
+        They move around a method variance that was raised to zero, by `cut`.
+        """
         n, k = self._design.n, self._design.k
         fewer, lost = replace(self._design, n=n - 1), np.array([n / (n - 1), n / (n - 1), 1])
         sums = self._shares.sum(1, keepdims=True) - lost[:, None, None] * self._shares
-        spread = ((self._effects - self._rest / (n - 1)) ** 2).sum(1) / (k - 1)
+        spread = ((self._effects - self._rest / (n - 1)) ** 2).sum(1) / (k - 1) + cut
         return fewer.parts(fewer.mean_squares(sums)[0], spread)
 
     def figures(self, parameter: Parameter, tail: float, robust: bool) -> Array:
@@ -90,7 +93,8 @@ class _Slice:
         squares, df = design.mean_squares(self._shares.sum(1))
         spread = (self._effects**2).sum(0) / (design.k - 1)
         parts = design.parts(squares, spread)
-        parts["var_method"] = np.maximum(parts["var_method"], 0)
+        cut = np.maximum(-parts["var_method"], 0)
+        parts["var_method"] += cut
         estimate, noise = _value(key, parts), squares[1] / (design.n * design.m)
         # The delta method, over the independent mean squares and the methods' spread.
         errors = (squares.T * np.sqrt(2 / df)).T
@@ -103,7 +107,9 @@ class _Slice:
         reach = special.ndtri(tail) * se * scale.slope(estimate)  # type: ignore[arg-type]
         lower, upper = (scale.back(scale.forward(estimate) + s * reach) for s in (1, -1))
         if robust:
-            found = Jackknife([parameter] * len(estimate), estimate, _value(key, self._deleted()))
+            found = Jackknife(
+                [parameter] * len(estimate), estimate, _value(key, self._deleted(cut))
+            )
             slopes = [own.slope(value) for own, value in zip(found.scales, estimate, strict=True)]
             se, limits = np.where(found.failed, np.nan, found.se / slopes), found.limits(tail)
             lower, upper = np.fmin(lower, limits[:, 0]), np.fmax(upper, limits[:, 1])
