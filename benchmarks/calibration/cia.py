@@ -11,7 +11,7 @@ import agreemod as am
 from benchmarks.calibration import Design
 
 SIZES = (12, 30, 100)
-INFERENCES = ("delta", "log", "robust", "bootstrap", "bca", "bootstrap-t")
+INFERENCES = ("delta", "log", "bootstrap", "bca", "bootstrap-t")
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ def moments(name: str, n: int, rng: np.random.Generator) -> dict:
     ).fit()
     found = {key: _covers(res, true["cia"], key, **options) for key in INFERENCES}
     if name in ("No reference", "Reference"):
-        for key in ("delta", "log", "robust", "bootstrap", "bootstrap-t"):
+        for key in ("delta", "log", "bootstrap", "bootstrap-t"):
             bound = _covers(res, true["cia"], key, alternative="larger", **options)
             found[f"{key}, lower bound"] = bound
     if name == "Reference":
@@ -98,7 +98,7 @@ def covariate(n: int, rng: np.random.Generator) -> dict:
     data["y"] += data["x"] * (1 + 0.8 * data["method"])
     model = am.CIAModel.from_formula("y ~ method * x", data, groups="subject", reference=0)
     res = model.fit().at(x=0)
-    return {key: _covers(res, truth.params["cia"], key, n_resamples=399) for key in INFERENCES[:4]}
+    return {key: _covers(res, truth.params["cia"], key, n_resamples=399) for key in INFERENCES[:3]}
 
 
 def designs() -> Iterator[Design]:

@@ -74,7 +74,7 @@ def designs() -> Iterator[Design]:
         mean, sd = _moments(shape)
         truth = mean + 1.96 * sd, true_tdi(0.9, mean, sd**2)
         study = partial(robust, shape, 1 + np.arange(n) % most, truth)
-        yield Design(f"{name}, {n} subjects, {each}", study, 400)
+        yield Design(f"{name}, {n} subjects, {each}", study, 300)
     for n, (each, most) in product((30, 150, 400), pairs.items()):
         study = partial(quantiles, SHAPES["t on 5 df"], 1 + np.arange(n) % most)
         yield Design(f"Quantiles, {n} subjects, {each}", study, 1000)

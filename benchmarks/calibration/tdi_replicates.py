@@ -1,14 +1,13 @@
 """Size of the TDI tests for paired replicates: Quiroz and Burdick's (2009) 99 designs."""
 
 from collections.abc import Iterator
-from functools import cache, partial
+from functools import partial
 from itertools import product
 
 import numpy as np
 from scipy import stats
 
 import agreemod as am
-from agreemod.deviation.tdi._simulated import fitted_normal
 from benchmarks.calibration import Design
 
 P = 0.935
@@ -33,11 +32,6 @@ def true_tdi(p: float, mean: float, variance: float) -> float:
     return float(stats.foldnorm.ppf(p, abs(mean) / np.sqrt(variance)) * np.sqrt(variance))
 
 
-@cache
-def _result(n: int, m: int) -> am.TDIResults:
-    return am.TDIModel.from_anova(0, 1, 1, n, m).fit()
-
-
 def study(
     setting: tuple, n: int, m: int, margin: float, methods: tuple, rng: np.random.Generator
 ) -> dict:
@@ -45,10 +39,7 @@ def study(
     mean, between, within = setting
     d = rng.normal(mean, np.sqrt(between), (n, 1)) + rng.normal(0, np.sqrt(within), (n, m))
     squares = m * d.mean(1).var(ddof=1), d.var(1, ddof=1).mean()
-    # Building a result costs more than the test, so each size's is built once and refilled.
-    res = _result(n, m)
-    res._anova = am.TDIModel.from_anova(d.mean(), *squares, n, m)._anova
-    res._normal = fitted_normal(res._anova)
+    res = am.TDIModel.from_anova(d.mean(), *squares, n, m).fit()
     return {
         name: res.test(P, margin, inference=name, n_resamples=1000, rng=rng).reject
         for name in methods
@@ -56,7 +47,7 @@ def study(
 
 
 def designs() -> Iterator[Design]:
-    """Yield each design twice: the generalized test, which has a target, gets more studies."""
+    """Yield each design twice: the generalized test, the default, gets more studies."""
     for (number, setting), n, m in product(enumerate(SETTINGS, 1), (10, 20, 40), (2, 3, 5)):
         run = partial(study, setting, n, m, true_tdi(P, setting[0], sum(setting[1:])))
         name = f"Setting {number}, {n} subjects, {m} pairs"
