@@ -100,6 +100,25 @@ def write_values(
         )
 
 
+def _write_equations(ax: "Axes", equations: Sequence[str], centre: str) -> None:
+    """Write the three lines' equations, top to bottom, in a space that is kept clear."""
+    size, (bottom, top) = small_font(ax), ax.get_ylim()
+    share = min(4 * size / (ax.get_window_extent().height * 72 / ax.figure.dpi), 0.4)
+    ax.set_ylim(bottom, bottom + (top - bottom) / (1 - share))
+    rows = (("Upper limit", 2, COLOURS[1]), (centre, 0, INK), ("Lower limit", 1, COLOURS[1]))
+    for place, (name, row, colour) in enumerate(rows):
+        ax.annotate(
+            f"{name} = {equations[row]}",
+            (0, 1),
+            (4, -2 - 1.25 * size * place),
+            xycoords="axes fraction",
+            textcoords="offset points",
+            va="top",
+            fontsize=size,
+            color=colour,
+        )
+
+
 def limits_plot(
     points: Points,
     lines: Array,
@@ -115,7 +134,7 @@ def limits_plot(
 
     `lines` has a row for the bias, the lower limit and the upper limit: its estimate, then its
     interval. Lines that are not level have a further axis, for the magnitudes `along`, and
-    their `equations` go in the legend. An infinite interval is shaded to the edge of the plot.
+    their `equations` go above them. An infinite interval is shaded to the edge of the plot.
     """
     ax = points.draw(ax)
     x = points.span if along is None else along
@@ -124,9 +143,6 @@ def limits_plot(
     reach = 0.05 * (np.ptp(shown) or 1.0)
     ax.set_ylim(edges := (shown.min() - reach, shown.max() + reach))
     colours, names = (INK, COLOURS[1], COLOURS[1]), [centre, "Limits of agreement", None]
-    if equations:
-        heads = (centre, "Lower limit", "Upper limit")
-        names = [f"{head}: {text}" for head, text in zip(heads, equations, strict=True)]
     for row, (estimate, *band) in enumerate(lines):
         colour, level = colours[row], f"{percent(1 - alpha)} CI" if row == 2 else None
         ax.plot(x, estimate, LINES[row > 0], color=colour, linewidth=1, label=names[row])
@@ -134,5 +150,7 @@ def limits_plot(
         ax.fill_between(x, low, high, color=colour, alpha=0.13, linewidth=0, zorder=0, label=level)
     if along is None:
         write_values(ax, lines[:, 0, 0].tolist(), colours, digits)
+    elif equations:
+        _write_equations(ax, equations, centre)
     legend_above(ax)
     return ax

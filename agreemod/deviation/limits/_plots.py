@@ -32,7 +32,7 @@ def _equations(limits: Limits) -> list[str]:
     found = []
     for sds in limits.pairs.multiplier * np.array([0, -1, 1]):
         intercept, slope = (float(f"{value:.3g}") for value in (a + sds * c, b + sds * d))
-        line = f"{intercept:g} {'-' if slope < 0 else '+'} {abs(slope):g} mean".replace("-", "−")
+        line = f"{intercept:g} {'-' if slope < 0 else '+'} {abs(slope):g} × mean".replace("-", "−")
         found.append(f"exp({line})" if limits.scale == "ratio" else line)
     return found
 
