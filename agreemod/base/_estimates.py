@@ -233,7 +233,9 @@ class Estimates:
                 + " to ".join(number(robust.loc[key, end], digits) for end in ends),
                 source.unit,
             )
-            for key, wider in zip(keys, materially_wider(own, usual, source.n_units), strict=True)
+            for key, wider in zip(
+                keys, materially_wider(own, usual, source.n_units, source.chance), strict=True
+            )
             if wider
         ]
         return (robust if notes else None), said_once(notes)

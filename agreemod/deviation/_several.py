@@ -33,6 +33,7 @@ class SideBySide(Estimand[Source]):
         source.point = {p.key: value for p, value in zip(parameters, values, strict=True)}
         source.cov = _blocks([part.cov for part in parts])
         source.n_units = min(part.source.n_units for part in parts)
+        source.chance = max(part.source.chance for part in parts)
         super().__init__(source, Index(parameters, dict), source.point, source.cov)
 
     @cached_property

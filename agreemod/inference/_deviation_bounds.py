@@ -20,6 +20,7 @@ from agreemod.inference._jackknife import Jackknife
 from agreemod.inference._outcomes import Bound, HypothesisTest
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._robust import failed_deletions, materially_wider, robust_words, wider_note
+from agreemod.inference._sources import CHANCE
 from agreemod.report._format import number, percent
 
 
@@ -165,7 +166,7 @@ class Bounds:
                 outward(bound) - outward(found.estimate)
                 for bound in (bound_of(robust.jackknife), found.bound)
             )
-            if not (usual > 0 and materially_wider(own, usual, robust.n_units)):
+            if not (usual > 0 and materially_wider(own, usual, robust.n_units, robust.chance)):
                 return found
             figure = float(bound_of(robust))
         except DataError:
@@ -312,8 +313,11 @@ class RobustBounds(Bounds):
     """The jackknife's bounds, or the `model`'s wherever they reach further.
 
     `deleted` is the `fitted` distribution without each `unit` in turn, NaN where that fails.
-    `counts` is as in `Deletions`; give `n_units` if the deletions are of groups.
+    `counts` is as in `Deletions`; give `n_units` if the deletions are of groups. `chance`
+    is as in `Source`.
     """
+
+    chance = CHANCE
 
     def __init__(
         self,

@@ -11,6 +11,7 @@ from agreemod.inference._estimand import Estimand
 from agreemod.inference._intervals import Interval, IntervalMethod, S
 from agreemod.inference._jackknife import Jackknife
 from agreemod.inference._resampling import MonteCarlo
+from agreemod.inference._sources import CHANCE
 
 
 def robust_words(unit: str) -> str:
@@ -54,12 +55,14 @@ class Robust(IntervalMethod[S]):
         return Interval(limits, robust_words(unit), failed_deletions(estimand.jackknife, unit))
 
 
-def materially_wider(robust: Array | float, usual: Array | float, n_units: int) -> Array:
+def materially_wider(
+    robust: Array | float, usual: Array | float, n_units: int, chance: float = CHANCE
+) -> Array:
     """Tell whether a robust interval's length exceeds the usual one's by more than chance would.
 
     The margin leaves about one normal study in twenty with such an interval.
     """
-    return np.greater(robust, np.multiply(usual, 1.15 + 3.5 / np.sqrt(n_units)))
+    return np.greater(robust, np.multiply(usual, 1.15 + chance / np.sqrt(n_units)))
 
 
 def swaying(unit: str) -> str:

@@ -17,6 +17,10 @@ from agreemod.inference._resampling import MonteCarlo
 
 _T = TypeVar("_T")
 
+# How much wider chance makes a robust interval of normal data, times the root of the sample size.
+# It does more where a variance rests on one value from each unit.
+CHANCE, CHANCE_OF_SINGLES = 3.5, 5.5
+
 
 @dataclass(frozen=True)
 class Deletions:
@@ -57,6 +61,8 @@ class Source:
         The number of independent units: the subjects, or their clusters.
     unit : str
         What such a unit is called.
+    chance : float
+        How far the robust interval can exceed the usual one before that is pointed out.
     cost, simulation_cost : int
         The floats that one reweighted refit holds, and those that a simulated one adds.
     """
@@ -65,6 +71,7 @@ class Source:
     cov: Array
     n_units: int
     unit = "subject"
+    chance = CHANCE
     cost = 1
     simulation_cost = 0
 

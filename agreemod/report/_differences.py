@@ -88,7 +88,8 @@ def write_values(
     wanted = (values[order] - bottom) / (top - bottom) * height
     steps = 1.2 * size * np.arange(len(values))
     up, down = np.maximum.accumulate(wanted - steps), np.minimum.accumulate((wanted - steps)[::-1])
-    for row, shift in zip(order, (up + down[::-1]) / 2 + steps - wanted, strict=True):
+    places = np.clip((up + down[::-1]) / 2, size / 2, height - size / 2 - steps[-1]) + steps
+    for row, shift in zip(order, places - wanted, strict=True):
         ax.annotate(
             texts[row],
             (right, values[row]),

@@ -9,7 +9,7 @@ from agreemod.data._types import Array
 from agreemod.deviation._anova import Anova, Subjects
 from agreemod.deviation.limits._trend import Trend
 from agreemod.inference._delta import Components, stack
-from agreemod.inference._sources import Deletions, Source
+from agreemod.inference._sources import CHANCE_OF_SINGLES, Deletions, Source
 
 KEYS = ("bias", "sd", "lower_limit", "upper_limit")
 _COEFFICIENTS = ("bias", "bias_slope", "sd", "sd_slope")
@@ -40,6 +40,7 @@ class Lines(Source):
             self.cov, self.floor = trend.covariance(), trend.least_covariance(self.coef)
             self.cost = 8 * len(trend.x)
         else:
+            self.chance = self.chance if anova.is_replicated else CHANCE_OF_SINGLES
             se_sd = anova.se_sd(anova.var_means, self.df, anova.within)
             self.cov, self.floor = np.diag([anova.se_mean, 0, se_sd, 0]) ** 2, np.zeros((4, 4))
 

@@ -24,13 +24,15 @@ from agreemod.inference._intervals import Interval, IntervalMethod
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._robust import Robust
-from agreemod.inference._sources import Deletions, Source
+from agreemod.inference._sources import CHANCE_OF_SINGLES, Deletions, Source
 from agreemod.report._document import Table
 from agreemod.report._format import confidence, number, with_interval
 
 
 class _Within(Source):
     """Pooled within-subject SDs, from each subject's (row's) scatter and degrees of freedom."""
+
+    chance = CHANCE_OF_SINGLES
 
     def __init__(self, keys: Sequence[str], scatter: Array, df: Array) -> None:
         self._scatter, self._df, self.n_units, self.df = scatter, df, len(df), df.sum(0)

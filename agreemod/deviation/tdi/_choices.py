@@ -134,7 +134,9 @@ class RobustChoice(Robust[NormalFit], Choice):
         self._usual = usual
 
     def bounds(self, fit: NormalFit, options: MonteCarlo) -> RobustBounds:
-        return RobustBounds(fit.fitted, fit.deleted, self._usual.bounds(fit, options))
+        found = RobustBounds(fit.fitted, fit.deleted, self._usual.bounds(fit, options))
+        found.chance = fit.chance
+        return found
 
 
 _STUDENTISED = _Parametric("bootstrap-t", True, 30)

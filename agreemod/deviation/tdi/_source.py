@@ -13,7 +13,7 @@ from agreemod.deviation.tdi._simulated import fitted_normal
 from agreemod.inference._delta import Components
 from agreemod.inference._deviation_bounds import Normals
 from agreemod.inference._parameters import Parameter
-from agreemod.inference._sources import Deletions, Source
+from agreemod.inference._sources import CHANCE_OF_SINGLES, Deletions, Source
 
 _PARAMETERS = (
     Parameter("bias", "Bias", units=1),
@@ -34,6 +34,7 @@ class NormalFit(Source):
         self.parameters = _PARAMETERS[: 4 if anova.is_replicated else 2]
         self.point = {key: float(value) for key, value in self._estimates(anova).items()}
         self.cov, self.normal = self._covariance(), fitted_normal(anova)
+        self.chance = self.chance if anova.is_replicated else CHANCE_OF_SINGLES
         self.fitted = Normals.single(*self.normal[:2])
 
     def _estimates(self, anova: Anova) -> dict[str, Any]:
