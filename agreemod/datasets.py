@@ -14,6 +14,8 @@ __all__ = [
     "simulated_cell_counts",
     "simulated_crossover",
     "simulated_glucose",
+    "simulated_knee_angles",
+    "simulated_scan_grades",
     "simulated_vital_signs",
     "sixteen_subjects",
 ]
@@ -337,3 +339,64 @@ def simulated_vital_signs(n_subjects: int = 160, *, rng: Seed = 0) -> pd.DataFra
         sheet[f"{name}_cuff"] = np.rint(level + random.normal(0, sd, n)).astype(int)
         sheet[f"{name}_monitor"] = np.rint(level + error).astype(int)
     return pd.DataFrame(sheet)
+
+
+def simulated_knee_angles(n_subjects: int = 25, *, rng: Seed = 0) -> pd.DataFrame:
+    """Simulate three raters who each measure a knee's flexion twice. No row is a real person.
+
+    The SDs, in degrees, are 10 between subjects of one age, 1.5 for a rater's own way with a
+    subject, and 2 between trials. Rater B reads 2 higher than A, and C reads 1 lower.
+
+    Parameters
+    ----------
+    n_subjects : int
+        The number of subjects.
+    rng : int, Generator or None
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        Long data with ``subject``, ``age``, ``rater``, ``trial`` and ``angle``.
+
+    Examples
+    --------
+    >>> import agreemod as am
+    >>> am.datasets.simulated_knee_angles().shape
+    (150, 5)
+    """
+    n, random = check_count("n_subjects", n_subjects), generator(rng)
+    i, j, trial = np.indices((n, 3, 2)).reshape(3, -1)
+    age = random.integers(40, 85, n)
+    angle = random.normal(145 - 0.4 * age, 10)[i] + random.normal([0, 2, -1], 1.5, (n, 3))[i, j]
+    design = {"subject": i + 1, "age": age[i], "rater": np.array([*"ABC"])[j], "trial": trial + 1}
+    return pd.DataFrame({**design, "angle": random.normal(angle, 2).round()})
+
+
+def simulated_scan_grades(n_subjects: int = 80, *, rng: Seed = 0) -> pd.DataFrame:
+    """Simulate three readers who grade scans as none, mild, moderate or severe.
+
+    The second reader tends to grade higher. No row is a real person.
+
+    Parameters
+    ----------
+    n_subjects : int
+        The number of scans.
+    rng : int, Generator or None
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        A row for each scan, with the text columns ``reader1``, ``reader2`` and ``reader3``.
+
+    Examples
+    --------
+    >>> import agreemod as am
+    >>> am.datasets.simulated_scan_grades().shape
+    (80, 3)
+    """
+    n, random = check_count("n_subjects", n_subjects), generator(rng)
+    seen = random.normal(size=(n, 1)) + random.normal([0, 0.3, 0], 0.35, (n, 3))
+    grades = np.array(["none", "mild", "moderate", "severe"])[np.digitize(seen, [-0.5, 0.3, 1])]
+    return pd.DataFrame(grades, columns=["reader1", "reader2", "reader3"])

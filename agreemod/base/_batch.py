@@ -1,8 +1,10 @@
 """How a model fits many outcomes on one design at once."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
+from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.inference._parameters import Parameter
 
@@ -20,11 +22,16 @@ class BatchRows:
         its row is fitted alone, which suits a boundary, a constant or any other odd case.
     inference : str
         The interval method, in words.
+    why_wider : callable, optional
+        For robust rows, where the results have their own `_wider`. It takes an outcome whose robust
+        interval is materially wider, the alternative and the level in words, and gives the note
+        that a single fit would, or None if that would not show the interval.
     """
 
     parameter: Parameter
     figures: Array
     inference: str
+    why_wider: Callable[[int, str, str], Note | None] | None = None
 
 
 class Batch(Protocol):

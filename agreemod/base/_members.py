@@ -73,7 +73,10 @@ class Shared:
         for i in np.flatnonzero(usable).tolist():
             wide = (float(limits[i, 0]), float(limits[i, 1])) if wider[i] else None
             notes: tuple[Note, ...] = shared
-            if wide:
+            if wide and robust.why_wider:
+                why = robust.why_wider(i, side, level)
+                wide, notes = (wide, (why, *shared)) if why else (None, shared)
+            elif wide:
                 notes = (wider_note(what, " to ".join(map(number, wide)), unit), *shared)
             estimate, se, lower, upper = figures[i].tolist()
             rows[self.labels[i]] = Row(

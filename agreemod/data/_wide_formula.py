@@ -47,4 +47,5 @@ def refuse_wide(source: Source, groups: Any, model: str) -> None:
         "term must name each row's method. For a column for each method"
         f"{'' if plain else ', transform them first and'}{',' * bool(plain)} use "
         f"{model}.from_wide(data, {[right, left]!r}{subjects}); the first is the reference."
+        + f" If {show(right)} is a covariate, name the methods' column with method=." * (not single)
     ) from None

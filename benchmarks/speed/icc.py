@@ -3,11 +3,13 @@
 import importlib.util
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
 import agreemod as am
+from agreemod.base._estimates import CovType
 from benchmarks.speed import Comparison, r_seconds, seconds
 
 LMER = "lmer(y ~ (1 | subject) + (1 | rater), d)"
@@ -23,9 +25,9 @@ def study(
     return pd.DataFrame({"subject": subject, "rater": rater, "y": y + rng.normal(size=len(y))})
 
 
-def ours(data: pd.DataFrame) -> am.ICCResults:
+def ours(data: pd.DataFrame, cov_type: CovType = "nonrobust") -> am.ICCResults:
     """Go from formula to interval."""
-    res = am.ICCModel.from_formula("y ~ rater", data, groups="subject").fit()
+    res = am.ICCModel.from_formula("y ~ rater", data, groups="subject").fit(cov_type=cov_type)
     res.conf_int()
     return res
 
@@ -55,6 +57,20 @@ def comparisons() -> Iterator[Comparison]:
         np.testing.assert_allclose(error, ours(data).variances["var_error"], rtol=1e-3)
         task = f"{n:,} subjects, each seen by {each} of {k:,} raters"
         yield Comparison(task, seconds(partial(ours, data), 3), "lme4, estimates only", theirs)
+    data = study(2000, 4, 4, rng)
+    data = data.loc[data.index.repeat(3)].assign(y=lambda d: d.y + rng.normal(size=len(d)))
+    data = data.sample(frac=0.8, random_state=0)
+    theirs, error = r_seconds(
+        "lme4", data, LMER.replace(", d)", " + (1 | subject:rater), d)"), "sigma(m)^2"
+    )
+    np.testing.assert_allclose(error, ours(data).variances["var_error"], rtol=1e-3)
+    task = "2,000 subjects, 4 raters, 3 replicates, 20% lost"
+    yield Comparison(task, seconds(partial(ours, data), 3), "lme4, estimates only", theirs)
+    for n, k in product((384, 10_000, 1_000_000), (3, 5)):
+        data = study(n, k, 3, rng)
+        task = f"Robust interval, {n:,} subjects, each seen by 3 of {k} raters"
+        robust, usual = (seconds(partial(ours, data, c), 5, 2) for c in ("robust", "nonrobust"))
+        yield Comparison(task, robust, "agreemod, F interval", usual)
     data = study(384, 5, 3, rng)
     taken = seconds(lambda: ours(data).conf_int(inference="bootstrap"), 3)
     yield Comparison("384 subjects, each seen by 3 of 5 raters, 2,000 resamples", taken, "", None)

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 import pandas as pd
 
 import agreemod as am
-from benchmarks.speed import Comparison, growth
+from benchmarks.speed import Comparison, growth, seconds
 
 
 def _ratings(rows: int, each: int, raters: int) -> pd.DataFrame:
@@ -22,8 +22,10 @@ def _ratings(rows: int, each: int, raters: int) -> pd.DataFrame:
     return pd.DataFrame({"subject": subject, "rater": rater, "rating": labels[codes]})
 
 
-def _ours(data: pd.DataFrame) -> None:
-    am.KappaModel.from_formula("rating ~ rater", data, groups="subject").fit().conf_int()
+def _ours(data: pd.DataFrame, inference: str = "wald") -> None:
+    am.KappaModel.from_formula("rating ~ rater", data, groups="subject").fit().conf_int(
+        inference=inference
+    )
 
 
 def comparisons() -> Iterator[Comparison]:
@@ -35,3 +37,8 @@ def comparisons() -> Iterator[Comparison]:
             one, ten = growth(tasks[small], tasks[large])
             baseline = f"agreemod, {large:,} rows"
             yield Comparison(f"{small:,} rows, {who}", one, baseline, ten, "≤ 12×")
+    for n, raters in product((384, 1_000_000), (2, 3)):
+        data = _ratings(n * raters, raters, raters)
+        robust, usual = (seconds(partial(_ours, data, i), 5, 1) for i in ("robust", "wald"))
+        task = f"Robust interval, {n:,} subjects, {raters} raters"
+        yield Comparison(task, robust, "agreemod, Wald interval", usual)

@@ -10,6 +10,7 @@ from agreemod.concordance.icc import _forms as forms
 from agreemod.concordance.icc._anova import Anova, variances_of
 from agreemod.concordance.icc._intervals import RobustSampled, f_name
 from agreemod.concordance.icc._layout import Layout
+from agreemod.concordance.icc._notes import WhyWider, raters_differ
 from agreemod.concordance.icc._source import SampledRaters
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components
@@ -40,9 +41,17 @@ class ICCBatch:
         if parameter is None or parameter.units or inference not in (None, "f", "robust"):
             return None
         with np.errstate(all="ignore"):
-            figures = [self._figures(table, parameter, tail, robust) for table in self._tables]
-        name = robust_words("subject") + RobustSampled.raters * self._layout.crossed
-        return BatchRows(parameter, np.vstack(figures), name if robust else f_name(False))
+            figures = np.vstack([self._figures(t, parameter, tail, robust) for t in self._tables])
+        if not robust:
+            return BatchRows(parameter, figures, f_name(False))
+        crossed = self._layout.crossed
+        differ = [crossed & raters_differ(table.strata(True)) for table in self._tables]
+        usual, fixed, sampled = np.split(figures[:, 2:], 3, axis=1)
+        why = WhyWider(
+            parameter, self._layout, figures[:, 0], np.hstack(differ), usual, fixed, sampled
+        )
+        name = robust_words("subject") + RobustSampled.raters * crossed
+        return BatchRows(parameter, np.hstack([figures[:, :2], sampled]), name, why)
 
     def _value(self, key: str, parts: Components) -> Array:
         single = forms.single_value(forms.FORMS[forms.AVERAGES.get(key, key)], parts)
@@ -53,6 +62,7 @@ class ICCBatch:
         return dict(zip(names, np.moveaxis(variances, -1, 0), strict=True))
 
     def _figures(self, table: Anova, parameter: Parameter, tail: float, robust: bool) -> Array:
+        """Return the estimates, errors and F limits; if `robust`, both robust pairs too."""
         single = self._parameters[forms.AVERAGES.get(parameter.key, parameter.key)]
         crossed, value = single.key != "icc1", partial(self._value, parameter.key)
         strata = table.strata(crossed)
@@ -64,15 +74,18 @@ class ICCBatch:
             for moved in (strata.mean_squares + steps, strata.mean_squares - steps)
         )
         se = np.linalg.norm(up - down, axis=0) / 2e-4
-        limits = forms.Ratio.of(forms.FORMS[single.key], strata, list(parts)).limits(tail)
+        limits = [forms.Ratio.of(forms.FORMS[single.key], strata, list(parts)).limits(tail)]
         if robust:
-            se, jackknifed = self._robust(table, parameter, single, parts, tail)
-            lower = np.fmin(limits[:, 0], jackknifed[:, 0])
-            limits = np.column_stack([lower, np.fmax(limits[:, 1], jackknifed[:, 1])])
-        limits = np.column_stack([np.minimum(limits[:, 0], own), np.maximum(limits[:, 1], own)])
+            se, *jackknifed = self._robust(table, parameter, single, parts, tail)
+            limits += jackknifed
+        lower, upper = np.array(limits).T
+        # Each interval holds its estimate, and a robust one holds the usual one.
+        lower = np.fmin(lower, np.minimum(lower[:, 0], own)[:, None])
+        upper = np.fmax(upper, np.maximum(upper[:, 0], own)[:, None])
+        ends = np.stack([lower, upper], -1).reshape(len(own), -1)
         if parameter is not single:
-            limits = forms.stepped_up(limits, self._k)
-        figures = np.column_stack([estimate, se, np.clip(limits, parameter.low, parameter.high)])
+            ends = forms.stepped_up(ends, self._k)
+        figures = np.column_stack([estimate, se, np.clip(ends, parameter.low, parameter.high)])
         # An outcome without error, in extreme units or near a form's pole has notes of its own.
         squares = table.strata(self._layout.crossed).mean_squares[:, [0, -1]]
         usual = ((squares > 1e-100) & (squares < 1e100)).all(1) & (se > 0)
@@ -81,8 +94,8 @@ class ICCBatch:
 
     def _robust(
         self, table: Anova, parameter: Parameter, single: Parameter, parts: Components, tail: float
-    ) -> tuple[Array, Array]:
-        """Return the standard errors of `parameter`, and the jackknife's limits of `single`."""
+    ) -> tuple[Array, Array, Array]:
+        """Return the errors of `parameter`, and limits of `single` for fixed and sampled raters."""
         crossed = single.key != "icc1"
         deleted = self._named(table.without_each(crossed), crossed)
         found = {
@@ -97,9 +110,13 @@ class ICCBatch:
         se[own.failed > 0] = np.nan
         limits = found[single].limits(tail)
         if not self._layout.crossed:
-            return se, limits
+            return se, limits, limits
         strata = table.strata(True)
         raters = SampledRaters({**self._named(variances_of(strata), True), **parts}, strata)
         effect = raters.effect(partial(self._value, parameter.key))
         index = partial(self._value, single.key)
-        return np.hypot(se, effect), raters.widened(index, limits, found[single].scales, tail)
+        return (
+            np.hypot(se, effect),
+            limits,
+            raters.widened(index, limits, np.array([True]), tail),
+        )

@@ -18,10 +18,17 @@ from agreemod.inference._resampling import MonteCarlo, bca_limits
 from agreemod.inference._robust import Robust
 
 
-def _in_step(estimand: Estimand[ICCSource], found: Interval) -> Interval:
-    """Step up the single forms' limits, which is safe from infinite draws."""
-    limits = dict(zip(estimand.keys, found.array(estimand.keys), strict=True))
-    return replace(found, limits=forms.with_averages(limits, estimand.source.k))
+class _InStep(IntervalMethod[ICCSource]):
+    """Steps up the single forms' limits, which is safe from infinite draws."""
+
+    # Mean squares keep their spread where a variance is estimated at zero.
+    piles_up = False
+
+    def held(self, estimand: Estimand[ICCSource], tail: float, options: MonteCarlo) -> Interval:
+        found = super().held(estimand, tail, options)
+        limits = dict(zip(estimand.keys, found.array(), strict=True))
+        stepped = forms.with_averages(limits, estimand.source.k)
+        return replace(found, limits=np.array([stepped[key] for key in estimand.keys]))
 
 
 def f_name(mixed: bool) -> str:
@@ -29,7 +36,7 @@ def f_name(mixed: bool) -> str:
     return "F distribution" + " with Satterthwaite's degrees of freedom" * mixed
 
 
-class F(IntervalMethod[ICCSource]):
+class F(_InStep):
     """Shrout and Fleiss's intervals, and McGraw and Wong's tests."""
 
     key = "f"
@@ -67,18 +74,17 @@ class F(IntervalMethod[ICCSource]):
         return HypothesisTest(ratio, pvalue, alpha, null, interval.name, tuple(df), tuple(notes))
 
 
-class SteppedPivots(Pivots[ICCSource]):
+class SteppedPivots(_InStep, Pivots[ICCSource]):
     """Generalized pivots."""
 
-    def limits(self, estimand: Estimand[ICCSource], tail: float, options: MonteCarlo) -> Interval:
-        return _in_step(estimand, super().limits(estimand, tail, options))
 
-
-class SubjectBootstrap(Bootstrap[ICCSource]):
+class SubjectBootstrap(_InStep, Bootstrap[ICCSource]):
     """The bootstrap of subjects, which holds the raters fixed."""
 
+    piles_up = True
+
     def limits(self, estimand: Estimand[ICCSource], tail: float, options: MonteCarlo) -> Interval:
-        found = _in_step(estimand, super().limits(estimand, tail, options))
+        found = super().limits(estimand, tail, options)
         return replace(found, notes=[*found.notes, *bootstrap_notes(estimand.source)])
 
 
@@ -93,14 +99,14 @@ class SubjectBCa(SubjectBootstrap, BCa[ICCSource]):
         return bca_limits(draws, estimand.estimate, skew, tail)
 
 
-class RobustFixed(Robust[ICCSource]):
+class RobustFixed(_InStep, Robust[ICCSource]):
     """The robust interval for the study's own raters."""
 
     key = "robust-fixed"
     raters = ", for these raters only"
 
     def limits(self, estimand: Estimand[ICCSource], tail: float, options: MonteCarlo) -> Interval:
-        found = _in_step(estimand, super().limits(estimand, tail, options))
+        found = super().limits(estimand, tail, options)
         return replace(found, name=found.name + self.raters * estimand.source.fit.crossed)
 
 
@@ -114,7 +120,8 @@ class RobustSampled(RobustFixed):
         limits, raters = super().jackknifed(estimand, tail), estimand.source.raters
         if raters is None:
             return limits
-        return raters.widened(estimand.index, limits, estimand.jackknife.scales, tail)
+        is_icc = np.array([not parameter.units for parameter in estimand.index.parameters])
+        return raters.widened(estimand.index, limits, is_icc, tail)
 
 
 METHODS = (

@@ -1,16 +1,20 @@
 """What a reader of an ICC should be told about the fit and its intervals."""
 
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from agreemod.concordance.icc._forms import AVERAGES, FORMS
+from agreemod.concordance.icc._layout import Layout
 from agreemod.concordance.icc._source import ICCEstimand, ICCSource
 from agreemod.concordance.icc._variances import MixedVariances
 from agreemod.data._errors import counted, show
 from agreemod.data._notes import Note
-from agreemod.report._format import series
+from agreemod.data._types import Array
+from agreemod.inference._parameters import Parameter
+from agreemod.inference._pivots import Strata
+from agreemod.inference._robust import materially_wider, wider_note
+from agreemod.report._format import in_sentence, number, series
 
 WHICH_FORM = [
     ("Agreement", "if raters are to be swapped for one another"),
@@ -144,24 +148,10 @@ def fit_notes(estimand: ICCEstimand) -> list[Note]:
     return notes
 
 
-def shared_variances(pattern: Mapping[str, Any]) -> Note:
-    """Say why a covariate pattern leaves the ICCs as they were."""
-    return Note(
-        "shared_variances",
-        f"The variances are those of all subjects, whatever their {series(pattern)}, so these ICCs "
-        "are the whole sample's.",
-        "For a subgroup's own ICC pass subset= to from_formula, or use fit_each(by=).",
-        caution=True,
-    )
-
-
-def raters_differ(source: ICCSource) -> bool:
+def raters_differ(strata: Strata) -> Array:
     """Tell whether the mean square of a few raters drives the uncertainty of ICC(2,1)."""
-    if not source.fit.crossed:
-        return False
-    strata = source.fit.strata
     noise = strata.mix[1:].sum(0) * strata.se
-    return bool(strata.df[1] < 30 and noise[1] > np.linalg.norm(noise[2:]) / 2)
+    return (strata.df[1] < 30) & (noise[..., 1] > np.linalg.norm(noise[..., 2:], axis=-1) / 2)
 
 
 def f_notes(source: ICCSource) -> list[Note]:
@@ -171,22 +161,59 @@ def f_notes(source: ICCSource) -> list[Note]:
         "a few raters differ in level."
     )
     remedy = 'To generalise to other raters, prefer inference="gci" or "robust".'
-    return [Note("few_raters", finding, remedy)] * raters_differ(source)
+    return [Note("few_raters", finding, remedy)] * bool(
+        source.fit.crossed and raters_differ(source.fit.strata)
+    )
 
 
-def raters_wider(what: str, figures: str, fixed: str | None, n_raters: int) -> Note:
-    """Give the robust `figures` for `what`, and the `fixed` raters' if subjects sway it too."""
-    few = f"{counted(n_raters, 'rater')} say little about raters in general"
-    remedy = 'To generalise to other raters, report the robust one: fit(cov_type="robust").'
-    finding = f"{figures}. It is wider because the raters differ in level, and {few}."
-    if fixed is not None:
-        finding = (
-            f"{figures}, or {fixed} for these raters only. The usual interval is too optimistic "
-            f"here, because some subjects sway the estimate more than its assumptions allow, and "
-            f"{few}."
-        )
-        remedy += ' For these raters only, use inference="robust-fixed".'
-    return Note("robust_wider", f"The robust {what} is {finding}", remedy, caution=True)
+@dataclass(frozen=True)
+class WhyWider:
+    """Decides whether to show a robust interval unasked, and gives the reason.
+
+    With two or three raters it is nearly always the wider, so the data must give a reason: some
+    subjects sway the estimate, or the raters differ. Each array has a row for each outcome.
+
+    Attributes
+    ----------
+    usual, fixed, sampled : (outcomes, 2)
+        The usual limits, and the robust ones with the raters held fixed, and sampled.
+    """
+
+    parameter: Parameter
+    layout: Layout
+    estimate: Array
+    raters_differ: Array
+    usual: Array
+    fixed: Array
+    sampled: Array
+    digits: int = field(default=3, kw_only=True)
+
+    def __call__(self, i: int, side: str, level: str) -> Note | None:
+        """Explain one outcome's robust interval, which is materially wider than the usual one."""
+        n, parameter = len(self.layout.counts), self.parameter
+        limits = np.array([self.usual[i], self.fixed[i], self.sampled[i]])
+        kept = [side != "smaller", side != "larger"]
+        usual, fixed, sampled = abs(limits[:, kept] - self.estimate[i]).sum(1)
+        swayed = materially_wider(fixed, usual, n)
+        if not (swayed or self.raters_differ[i]):
+            return None
+        shown = np.where(kept, limits[1:], [parameter.low, parameter.high])
+        alone, figures = (" to ".join(number(end, self.digits) for end in row) for row in shown)
+        what = f"{level} of the {in_sentence(short_name(parameter.label))}"
+        if swayed and not materially_wider(sampled, fixed, n):
+            return wider_note(what, figures, "subject")
+        few = f"{counted(len(self.layout.data.method), 'rater')} say little about raters in general"
+        remedy = 'To generalise to other raters, report the robust one: fit(cov_type="robust").'
+        finding = f"{figures}. It is wider because the raters differ in level, and {few}."
+        if swayed:
+            finding = (
+                f"{figures}, or {alone} for these raters only. The usual interval is too "
+                "optimistic here, because some subjects sway the estimate more than its "
+                f"assumptions allow, and {few}."
+            )
+            remedy += ' For these raters only, use inference="robust-fixed".'
+        gist = "some subjects sway the estimate, and " * bool(swayed) + "few raters were sampled"
+        return Note("robust_wider", f"The robust {what} is {finding}", remedy, True, gist)
 
 
 def bootstrap_notes(source: ICCSource) -> list[Note]:

@@ -16,6 +16,7 @@ from agreemod.base._plots import qq_plot, residual_plot
 from agreemod.concordance.icc import _forms as forms
 from agreemod.concordance.icc import _notes as notes
 from agreemod.concordance.icc._intervals import METHODS
+from agreemod.concordance.icc._nested import nested_test
 from agreemod.concordance.icc._plots import forms_plot, ratings_plot
 from agreemod.concordance.icc._source import ICCEstimand, ICCSource
 from agreemod.concordance.icc._variances import MixedVariances
@@ -24,9 +25,9 @@ from agreemod.data._notes import Note
 from agreemod.data._profile import _pattern
 from agreemod.data._types import Array, Seed
 from agreemod.diagnostics._readings import Readings
+from agreemod.diagnostics._subgroups import shared_variances
 from agreemod.inference._intervals import sidedness
 from agreemod.inference._outcomes import HypothesisTest
-from agreemod.inference._robust import materially_wider, wider_note
 from agreemod.report._document import Table
 from agreemod.report._format import confidence, number, p_value
 
@@ -169,13 +170,17 @@ class ICCResults(LikelihoodResults[AgreementModel]):
         cov, df = super()._fe_uncertainty
         return (cov + self._fit.raters_cov if self.cov_type == "robust" else cov), df
 
+    def _likelihood_ratio(self, other: LikelihoodResults[Any], alpha: float) -> HypothesisTest:
+        assert isinstance(other, ICCResults)
+        return nested_test(self._likelihood, other._likelihood, alpha)
+
     def _refit(self, model: Any) -> "ICCResults":
         return model.fit(reml=self.estimator != "ml", cov_type=self.cov_type)
 
     def _at(self, pattern: Mapping[str, Any]) -> "ICCResults":
         other = copy.copy(self)
         _, other._pattern, found = _pattern(self.model._data, pattern)
-        other._pattern_notes = [*found, *[notes.shared_variances(pattern)] * bool(pattern)]
+        other._pattern_notes = [*found, *shared_variances(self.model._data, pattern)]
         other._checked = self._checked
         vars(other).pop("notes", None)
         return other
@@ -262,37 +267,23 @@ class ICCResults(LikelihoodResults[AgreementModel]):
         options: Mapping[str, Any],
         digits: int = 3,
     ) -> tuple[pd.DataFrame | None, list[Note]]:
-        """Show the robust interval unasked where the data give a reason, and name that reason.
-
-        With two or three raters it is nearly always the wider, even if they seem alike.
-        """
-        robust = super()._wider(frame, keys, alpha, inference, options, digits)[0]
-        if robust is None:
-            return None, []
-        side, shown = options.get("alternative", "two-sided"), []
-        fixed = self.conf_int(alpha, inference="robust-fixed", alternative=side)
-        ends = {"larger": ["lower"], "smaller": ["upper"]}.get(sidedness(side), ["lower", "upper"])
+        side, robust, found = sidedness(options.get("alternative", "two-sided")), None, []
         for key in keys:
-            usual, own, sampled = (
-                abs(table.loc[key, ends] - self._params[key]).sum()
-                for table in (frame, fixed, robust)
+            if (wider := super()._wider(frame, [key], alpha, inference, options)[0]) is None:
+                continue
+            fixed = self.conf_int(alpha, inference="robust-fixed", alternative=side)
+            limits = (
+                table.loc[[key], ["lower", "upper"]].to_numpy() for table in (frame, fixed, wider)
             )
-            what = f"{confidence(alpha, side != 'two-sided')} of the {self._brief(key)}"
-            figures, alone = (
-                " to ".join(number(end, digits) for end in table.loc[key])
-                for table in (robust, fixed)
+            differ = np.array([self._fit.crossed and notes.raters_differ(self._fit.strata)])
+            estimate, layout = self._params[[key]].to_numpy(), self._source.layout
+            why = notes.WhyWider(
+                self._parameter(key), layout, estimate, differ, *limits, digits=digits
             )
-            swayed, wider = materially_wider(np.array([own, sampled]), usual, self.n_groups)
-            if swayed and not materially_wider(sampled, own, self.n_groups):
-                shown.append(wider_note(what, figures, "subject"))
-            elif swayed or (wider and notes.raters_differ(self._source)):
-                n_raters = len(self.model._data.method)
-                shown.append(notes.raters_wider(what, figures, alone if swayed else None, n_raters))
-        return (robust if shown else None), shown
-
-    def _brief(self, key: str) -> str:
-        short = notes.short_name(self._label(key))
-        return self._in_words(key) if short == self._label(key) else short
+            if note := why(0, side, confidence(alpha, side != "two-sided")):
+                robust = wider
+                found.append(note)
+        return robust, found
 
     def _assumptions(self) -> Mapping[str, str]:
         found = dict(notes.REMEDIES)
@@ -309,6 +300,9 @@ class ICCResults(LikelihoodResults[AgreementModel]):
 
     def _leading(self) -> list[str]:
         return [self._headline, *[forms.INTRA] * (forms.INTRA in self._params)]
+
+    def _reported(self, key: str) -> list[str]:
+        return [*self._leading(), "sem"] if key == self._headline else [key]
 
     def _in_words(self, key: str) -> str:
         return _IN_WORDS[key].format(k=f"{self.n_averaged:.4g}")

@@ -13,7 +13,6 @@ from agreemod.concordance.icc._variances import Variances
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components, delta_method
 from agreemod.inference._estimand import Estimand
-from agreemod.inference._parameters import Scale
 from agreemod.inference._pivots import Strata
 from agreemod.inference._sources import Deletions, Source
 
@@ -41,25 +40,22 @@ class SampledRaters:
         return (index(self._moved(step)) - index(self._moved(-step))).ravel() / 2e-4
 
     def widened(
-        self,
-        index: Callable[[Components], Array],
-        limits: Array,
-        scales: Sequence[Scale],
-        tail: float,
+        self, index: Callable[[Components], Array], limits: Array, is_icc: Array, tail: float
     ) -> Array:
-        """Add in quadrature to each limit how far the raters' own limits move the index."""
+        """Add in quadrature to each limit how far the raters' own limits move the index.
+
+        That is done on the logit of an ICC and the log of an SEM, where the variances' effects add
+        up. A limit that has none is at or below zero, where no raters' variance could take it.
+        """
         df, share = self.strata.df[1], self.strata.mix[1, 1] * self.strata.mean_squares[..., 1]
         shifts = [0, *(share * (df / special.chdtri(df, level) - 1) for level in (tail, 1 - tail))]
         values = np.column_stack([*(index(self._moved(s)).ravel() for s in shifts), limits])
-        found = np.empty_like(limits)
-        for scale in set(scales):
-            rows = np.array([own == scale for own in scales])
-            with np.errstate(all="ignore"):
-                ends = scale.forward(values[rows])
-                reach = np.nan_to_num(ends[:, 1:] - ends[:, :1])
-                both = np.hypot(np.sort(reach[:, :2]), reach[:, 2:])
-                found[rows] = scale.back(ends[:, :1] + both * [-1, 1])
-        return found
+        with np.errstate(all="ignore"):
+            ends = np.where(is_icc[:, None], special.logit(values), np.log(values))
+            reach = ends[:, 1:] - ends[:, :1]
+            both = ends[:, :1] + np.hypot(np.sort(reach[:, :2]), reach[:, 2:]) * [-1, 1]
+            found = np.where(is_icc[:, None], special.expit(both), np.exp(both))
+        return np.where(np.isnan(found), limits, found)
 
 
 class ICCSource(Source):

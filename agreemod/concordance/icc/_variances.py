@@ -87,6 +87,7 @@ class MixedVariances(Variances):
         )
         self._fit = fit = self._problem.fit()
         self.point, self.beta, self.cov = fit.theta, fit.beta, fit.cov_beta
+        self.cov_point = fit.cov_theta
         self.cost, self.converged = self._problem.resample_cost, fit.converged
         # Find independent mean squares where no error is zero, and move them to the estimate.
         found = Strata.from_covariance(fit.inner, fit.cov_theta)
