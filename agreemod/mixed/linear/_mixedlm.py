@@ -48,7 +48,7 @@ class LayoutMixedLM(MixedLM):
     def __getattr__(self, name: str) -> Any:
         if name in _PER_SUBJECT:
             twin = self._translation.build()
-            vars(self).update({key: getattr(twin, key) for key in _PER_SUBJECT})
+            self.__dict__.update({key: getattr(twin, key) for key in _PER_SUBJECT})
         elif name in _PER_ROW:
             translation = self._translation
             exog_re = user_columns(translation.structure.terms[0], self.nobs)
@@ -58,7 +58,7 @@ class LayoutMixedLM(MixedLM):
             translation.add_formula(self)
         else:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        return vars(self)[name]
+        return self.__dict__[name]
 
     def __dir__(self) -> list[str]:
         return sorted({*super().__dir__(), *_PER_ROW, *_PER_SUBJECT})

@@ -36,7 +36,7 @@ class LayoutMixedLMResults(MixedLMResults):
         self.model, self.layout_fit, self._translation, self._bare = model, fit, translation, True
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("__") or not vars(self).pop("_bare", False):
+        if name.startswith("__") or not self.__dict__.pop("_bare", False):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         self._dress()
         return getattr(self, name)
@@ -159,7 +159,7 @@ class LayoutMixedLMResults(MixedLMResults):
         """Drop the arrays that have a row for each reading."""
         hasattr(self, "params") and hasattr(self.model, "endog_li")
         super().remove_data()
-        vars(self)["fittedvalues"] = None
+        self.__dict__["fittedvalues"] = None
         for holder in (self, self.model):
             for name in ("layout_fit", "_translation", "_predictions", "_problem"):
-                vars(holder).pop(name, None)
+                holder.__dict__.pop(name, None)

@@ -42,7 +42,7 @@ def _effect_map(small: Structure, large: Structure) -> Array | None:
     extremes = np.tile(np.eye(mapping.shape[1]), (20, 1))
     for span, cone in small.cones:
         vectors = rng.standard_normal((len(extremes), cone.basis.shape[1]))
-        own = extremes[:, span].any(1)[:, None]
+        own = extremes[:, span].any(1, keepdims=True)
         extremes[:, span] = own * cone.pack(vectors[:, None] * vectors[..., None])
     mapped = extremes @ mapping.T
     for term, span in zip(large.effects, large.spans, strict=False):

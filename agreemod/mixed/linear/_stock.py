@@ -20,7 +20,7 @@ class FormulaData(PandasData):
     """A model's data with their formula's terms, which statsmodels' own cannot pickle."""
 
     def __init__(self, data: PandasData, design: Design) -> None:
-        vars(self).update(vars(data), _design=design)
+        self.__dict__.update(vars(data), _design=design)
 
     @property
     def model_spec(self) -> Any:
@@ -30,10 +30,10 @@ class FormulaData(PandasData):
     design_info = model_spec
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self)
+        return self.__dict__
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
 
 
 def user_columns(term: Term, n_rows: int) -> Array:
