@@ -12,6 +12,7 @@ from agreemod.base._table import ResultTable, table
 from agreemod.bioequivalence._model import BioequivalenceModel
 from agreemod.bioequivalence._outcomes import AverageBioequivalence, ScaledBioequivalence
 from agreemod.bioequivalence._results import BioequivalenceResults
+from agreemod.bioequivalence._scaled import ReferenceScaledBioequivalence
 from agreemod.categorical._model import KappaModel
 from agreemod.categorical._results import KappaResults
 from agreemod.concordance.ccc._curve import Curve
@@ -74,6 +75,7 @@ __all__ = [
     "ModelLimits",
     "PassingBablokModel",
     "PassingBablokResults",
+    "ReferenceScaledBioequivalence",
     "ResamplingWarning",
     "ResultSet",
     "ResultTable",

@@ -260,7 +260,7 @@ def simulated_crossover(
 ) -> pd.DataFrame:
     """Simulate a crossover of a highly variable drug. No row is a real person.
 
-    Every formulation but ``R`` gives 1.12 times its exposure, and the within-subject CV is 42%.
+    Every formulation but ``R`` gives 1.16 times its exposure, and the within-subject CV is 42%.
     One subject in 15 misses the last period.
 
     Parameters
@@ -294,7 +294,7 @@ def simulated_crossover(
         if period < len(order) or i % 15 < 14
     ]
     data = pd.DataFrame(rows, columns=["subject", "sequence", "period", "formulation"])
-    level = random.normal(6, 0.5, n)[data.subject - 1] + np.log(1.12) * (data.formulation != "R")
+    level = random.normal(6, 0.5, n)[data.subject - 1] + np.log(1.16) * (data.formulation != "R")
     level += 0.02 * data.period + random.normal(0, np.sqrt(np.log1p(0.42**2)), len(data))
     return data.assign(auc=np.exp(level).round(1))
 

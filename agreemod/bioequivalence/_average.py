@@ -49,6 +49,10 @@ def average_test(
 ) -> AverageBioequivalence:
     """Set the ``1 - 2 alpha`` interval of the ratio against its limits."""
     contrast, used, notes = pair.contrast, pair.used, [*cautions, *pair.exact]
+    # Without any error, the subjects' own comparisons leave nothing for a mixed model to add.
+    if model != "fixed" and not pair.exact:
+        mixed = pair.mixed(model)
+        contrast, used, notes = mixed.contrast, np.ones_like(used), notes + mixed.notes
     notes += pair.doubts(robust, pooled=model != "fda")
     found = ratio_estimates(contrast, used, "robust" if robust else "nonrobust")
     frame = found.to_frame(2 * alpha)

@@ -9,6 +9,7 @@ import numpy as np
 
 from agreemod.bioequivalence import _anova as anova
 from agreemod.bioequivalence._completers import Completers
+from agreemod.bioequivalence._mixed import MixedContrast, mixed_contrast
 from agreemod.bioequivalence._source import Statistics
 from agreemod.data._errors import DataError, counted, listing
 from agreemod.data._measurements import Measurements
@@ -51,6 +52,13 @@ class Comparison:
         for key, rows in (("cv_within_ref", ~self.is_test), ("cv_within_test", self.is_test)):
             if (own := anova.within_variance(data, rows)) is not None:
                 self.errors[key] = own
+        self._mixed: dict[str, MixedContrast] = {}
+
+    def mixed(self, model: str) -> MixedContrast:
+        """Fit a mixed model to every row, once."""
+        if model not in self._mixed:
+            self._mixed[model] = mixed_contrast(self.data, self.is_test, model)
+        return self._mixed[model]
 
     @property
     def statistics(self) -> Statistics:

@@ -27,15 +27,6 @@ LIMITS = {
 }
 
 
-def _robust_reach(found: Contrast | MeanSquare, used: Array, alpha: float) -> Array:
-    """Return a statistic's limits, widened wherever the jackknife's reach further."""
-    square = isinstance(found, MeanSquare)
-    parameter = Parameter.positive("", "") if square else Parameter("", "")
-    jackknife = Jackknife([parameter], np.array([found.value]), found.left_out[used, None])
-    own, usual = jackknife.limits(alpha)[0], found.limits(alpha)
-    return np.array([np.fmin(own[0], usual[0]), np.fmax(own[1], usual[1])])
-
-
 def linearised_bound(
     difference: Contrast,
     squares: Sequence[tuple[float, MeanSquare]],
@@ -47,13 +38,15 @@ def linearised_bound(
 ) -> tuple[dict[str, Any], list[Note]]:
     """Bound the `estimate` of a squared difference, itself put at `square`, plus some variances.
 
-    Each term's distance to its own bound is added in quadrature. Returns a verdict's fields, and
-    a note if the robust bound, which was not asked for, is materially higher.
+    Each term's distance to its own bound is added in quadrature; the robust bound is the further
+    of that and the jackknife's. Returns a verdict's fields, and a note if the robust bound, which
+    was not asked for, is materially higher.
     """
-    reaches = []
-    for limits in (lambda s: s.limits(alpha), lambda s: _robust_reach(s, used, alpha)):
-        parts = [(w * (limits(s) - s.value)).max() for w, s in squares]
-        reaches.append(math.hypot((limits(difference) ** 2).max() - square, *parts))
+    parts = [(w * (s.limits(alpha) - s.value)).max() for w, s in squares]
+    usual = math.hypot((difference.limits(alpha) ** 2).max() - square, *parts)
+    moves = difference.left_out**2 + sum(w * s.left_out for w, s in squares)
+    own = Jackknife([Parameter("", "")], np.zeros(1), moves[used, None]).limits(alpha)[0, 1]
+    reaches = (usual, float(np.fmax(own, usual)))
     notes = []
     if not robust and materially_wider(reaches[1], reaches[0], used.sum()):
         what = f"{percent(1 - alpha)} upper bound of the linearised criterion"

@@ -13,7 +13,7 @@ from agreemod.diagnostics._crossover import check_natural_log
 
 
 class BioequivalenceModel(AgreementModel):
-    r"""Average, population and individual bioequivalence, from a crossover.
+    r"""Average, reference-scaled, population and individual bioequivalence, from a crossover.
 
     The response is the natural logarithm of an exposure, as in ``"np.log(auc) ~ formulation"``.
     For subject :math:`i` in period :math:`k`,

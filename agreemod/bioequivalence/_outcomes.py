@@ -21,6 +21,12 @@ from agreemod.report._summary import Summary
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_REML = "by REML, with Satterthwaite's degrees of freedom"
+MODELS = {
+    "fixed": "fixed subjects",
+    "random": f"random subjects, {_REML}",
+    "fda": f"the formulations' own variances, within and between subjects, {_REML}",
+}
 LABELS = {
     "ratio": "Ratio of geometric means",
     "mean_diff": "Difference of log means",
@@ -62,6 +68,10 @@ class Verdict(Tabulated):
 
     def _against_limits(self) -> tuple[str, float, float, float, float, float]:
         raise NotImplementedError
+
+    def _hypotheses(self) -> list[tuple[str, float, float, float, float, float]]:
+        """Return the rows of a plot."""
+        return [self._against_limits()]
 
     def _rows(self, digits: int) -> list[tuple[str, str]]:
         raise NotImplementedError
@@ -138,9 +148,8 @@ class Verdict(Tabulated):
 def verdicts_plot(verdicts: Sequence[tuple[str, Verdict]], ax: "Axes | None" = None) -> "Axes":
     """Plot each verdict's interval against its limits, with any words before its name."""
     columns = ["name", "estimate", "lower", "upper", "lower_limit", "upper_limit"]
-    table = pd.DataFrame([verdict._against_limits() for _, verdict in verdicts], columns=columns)
-    names = [start + name for (start, _), name in zip(verdicts, table["name"], strict=True)]
-    return limits_plot(table.set_axis(names), ax)
+    rows = [(start + name, *row) for start, own in verdicts for name, *row in own._hypotheses()]
+    return limits_plot(pd.DataFrame(rows, columns=columns).set_index("name"), ax)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -199,6 +208,9 @@ class AverageBioequivalence(Verdict):
     def _cells(self, digits: int) -> tuple[str, str, str]:
         limits = " to ".join(number(limit, 2) for limit in self.limits)
         return f"Average: ratio ({confidence(2 * self.alpha)})", self._interval(digits), limits
+
+    def _method(self) -> list[Note]:
+        return [Note("method", f"Model: {MODELS[self.model]}. Interval: {self.inference}.")]
 
     def _sentences(self, direction: str, digits: int) -> list[str]:
         figures = self._interval(digits).replace("(", f"({confidence(2 * self.alpha)} ")

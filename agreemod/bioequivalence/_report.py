@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +20,14 @@ from agreemod.bioequivalence._criteria import LIMITS, scaled_criterion
 from agreemod.bioequivalence._outcomes import (
     Verdict,
     verdicts_plot,
+)
+from agreemod.bioequivalence._scaled import (
+    LIBERAL,
+    SWITCHES,
+    ReferenceScaledBioequivalence,
+    is_scaled,
+    reference_variance,
+    scaled_test,
 )
 from agreemod.bioequivalence._source import METHODS, estimand_of
 from agreemod.data._errors import DataError, check_between, listing, show, warn
@@ -66,6 +74,7 @@ class CrossoverReport(AgreementResults[AgreementModel]):
         )
         self.n_dropped += data.nobs - self.nobs
         self._headline, self._several = self._estimand.keys[0], len(self._comparisons) > 1
+        self._found: dict[bool, list[tuple[Comparison, Verdict]]] = {}
         self._analysis_name = self._index_name
         self._index_name += f" for {self._comparisons[0].direction}" * self._several
 
@@ -134,7 +143,11 @@ class CrossoverReport(AgreementResults[AgreementModel]):
         return checks
 
     def _fit_notes(self) -> list[Note]:
-        return [note for pair in self._comparisons for note in self._about(pair, pair.exact)]
+        notes = [note for pair in self._comparisons for note in self._about(pair, pair.exact)]
+        for pair, found in self._verdicts(None):
+            if isinstance(found, ReferenceScaledBioequivalence):
+                notes += [LIBERAL, *self._about(pair, found._constraint)]
+        return notes
 
     @property
     def _shared_cautions(self) -> list[Note]:
@@ -148,27 +161,32 @@ class CrossoverReport(AgreementResults[AgreementModel]):
         return alpha
 
     def _verdicts(self, inference: str | None) -> list[tuple[Comparison, Verdict]]:
+        robust = self._method(inference).robust
+        if robust not in self._found:
+            self._found[robust] = self._find_verdicts(robust)
+        return self._found[robust]
+
+    def _find_verdicts(self, robust: bool) -> list[tuple[Comparison, Verdict]]:
         """Return each test that the design allows, at the 5% level and in a regulator's order."""
-        robust, pairs, found = self._method(inference).robust, self._comparisons, []
-        tests: list[Callable[[Comparison], Verdict]] = [
-            lambda pair: average_test(pair, "fixed", 0.05, USUAL, robust, ()),
-            *(
-                partial(
-                    scaled_criterion,
-                    kind=kind,
-                    alpha=0.05,
-                    limit=limit,
-                    scaling="mixed",
-                    robust=robust,
-                    cautions=(),
-                )
-                for kind, limit in LIMITS.items()
-            ),
-        ]
-        for test, pair in product(tests, pairs):
+        found: list[tuple[Comparison, Verdict]] = []
+        for kind, pair in product(("average", *SWITCHES, *LIMITS), self._comparisons):
             with suppress(DataError):
-                found.append((pair, test(pair)))
+                if kind == "average":
+                    found.append((pair, average_test(pair, "fixed", 0.05, USUAL, robust, ())))
+                elif kind in LIMITS:
+                    found.append(
+                        (
+                            pair,
+                            scaled_criterion(pair, kind, 0.05, LIMITS[kind], "mixed", robust, ()),
+                        )
+                    )
+                elif is_scaled(reference_variance(pair, kind)[0], kind):
+                    found.append((pair, scaled_test(pair, kind, None, 0.05, robust, ())))
         return found
+
+    def _direction(self) -> str:
+        test = "each test formulation" if self._several else self._comparisons[0].test
+        return f"Ratios are {test} over {self._reference}."
 
     def _facts(self) -> list[tuple[str, str]]:
         data = self.model._data

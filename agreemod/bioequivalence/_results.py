@@ -1,24 +1,35 @@
 """The results of a bioequivalence crossover."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from agreemod.bioequivalence._average import USUAL, average_test, ratio_limits
 from agreemod.bioequivalence._criteria import LIMITS, scaled_criterion
-from agreemod.bioequivalence._outcomes import AverageBioequivalence, ScaledBioequivalence
+from agreemod.bioequivalence._outcomes import MODELS, AverageBioequivalence, ScaledBioequivalence
 from agreemod.bioequivalence._report import CrossoverReport
-from agreemod.data._errors import check_between, check_choice, listing
+from agreemod.bioequivalence._scaled import (
+    SWITCHES,
+    ReferenceScaledBioequivalence,
+    is_scaled,
+    scaled_test,
+)
+from agreemod.data._errors import DataError, check_between, check_choice, listing, show
+from agreemod.data._notes import Note
 
 if TYPE_CHECKING:
     pass
 
+Model = Literal["fixed", "random", "fda"]
 Scaling = Literal["mixed", "reference", "constant"]
 
 
 class BioequivalenceResults(CrossoverReport):
-    """A fitted crossover. `average`, `population` and `individual` give the verdicts.
+    """A fitted crossover. `average` and `reference_scaled` give the regulators' verdicts.
+
+    `population` and `individual` test the older criteria, which compare the variances too.
 
     `params` holds the ``ratio`` of geometric means, test over reference; its logarithm
     ``mean_diff``; the within-subject coefficient of variation ``cv_within``; and, for a
@@ -57,6 +68,7 @@ class BioequivalenceResults(CrossoverReport):
     def average(
         self,
         *,
+        model: Model = "fixed",
         alpha: float = 0.05,
         limits: tuple[float, float] = USUAL,
         pair: Sequence[Any] | None = None,
@@ -64,10 +76,14 @@ class BioequivalenceResults(CrossoverReport):
     ) -> AverageBioequivalence:
         """Test average bioequivalence, by two one-sided tests of the ratio of geometric means.
 
-        Every subject with two or more periods is used.
-
         Parameters
         ----------
+        model : {"fixed", "random", "fda"}
+            ``"fixed"`` (the EMA's method A) has fixed subjects, and uses those with two or more
+            periods. ``"random"`` (method B) has random subjects, and uses them all. ``"fda"`` also
+            has an unstructured subject-by-formulation covariance, and an error variance for each
+            formulation. It needs a replicate design. Those two are fitted by REML, with
+            Satterthwaite's degrees of freedom.
         alpha : float
             The level of each one-sided test: 0.05 gives the 90% interval.
         limits : (float, float)
@@ -93,7 +109,73 @@ class BioequivalenceResults(CrossoverReport):
         """
         own, robust = self._comparison(pair), self._method(inference).robust
         alpha, limits = self._level(alpha), ratio_limits(limits)
-        return average_test(own, "fixed", alpha, limits, robust, self._shared_cautions)
+        check_choice("model", model, list(MODELS))
+        found = average_test(own, model, alpha, limits, robust, self._shared_cautions)
+        variance = own.errors.get("cv_within_ref")
+        if found.equivalent or limits != USUAL or not (variance and is_scaled(variance, "ema")):
+            return found
+        note = Note(
+            "highly_variable",
+            f"The reference is highly variable (CV {100 * own.cvs['cv_within_ref']:.1f}%), so "
+            "regulators may allow wider limits, if the protocol planned for them.",
+            'See reference_scaled("ema") and reference_scaled("fda").',
+        )
+        return replace(found, notes=(*found.notes, note))
+
+    def reference_scaled(
+        self,
+        agency: Literal["ema", "fda"],
+        *,
+        model: Model | None = None,
+        alpha: float = 0.05,
+        pair: Sequence[Any] | None = None,
+        inference: str | None = None,
+    ) -> ReferenceScaledBioequivalence:
+        r"""Test average bioequivalence of a highly variable drug. The reference must be replicated.
+
+        With :math:`s` the reference's within-subject SD, the EMA widens the limits to
+        :math:`\exp(\pm 0.76 s)` once its CV exceeds 30%, and no further beyond 50%. From
+        :math:`s = 0.294`, the FDA requires an upper bound of
+
+        .. math:: (\mu_T - \mu_R)^2 - (\ln 1.25 / 0.25)^2 \sigma^2_{WR}
+
+        not to exceed zero. Both also require the ratio itself to lie within 0.80 to 1.25, and
+        both use the usual limits for a less variable reference.
+
+        Parameters
+        ----------
+        agency : {"ema", "fda"}
+            Whose procedure to follow.
+        model : {"fixed", "random", "fda"}, optional
+            The model of the EMA's interval, as for `average`; by default ``"fixed"``. The FDA's
+            unscaled test always uses ``"fda"``.
+        alpha, pair, inference
+            As for `average`.
+
+        Returns
+        -------
+        ReferenceScaledBioequivalence
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import agreemod as am
+        >>> res = am.BioequivalenceModel.from_formula(
+        ...     "np.log(auc) ~ formulation", am.datasets.simulated_crossover(), groups="subject",
+        ...     period="period",
+        ... ).fit()
+        >>> res.average().equivalent, res.reference_scaled("fda").equivalent
+        (False, True)
+        """
+        name = agency.lower() if isinstance(agency, str) else agency
+        check_choice("agency", name, list(SWITCHES))
+        check_choice("model", model, [*MODELS, None])
+        if name == "fda" and model not in ("fda", None):
+            raise DataError(
+                f"The FDA's procedure has no choice of model: leave out model={show(model)}."
+            )
+        own, robust = self._comparison(pair), self._method(inference).robust
+        return scaled_test(own, name, model, self._level(alpha), robust, self._shared_cautions)
 
     def _scaled(
         self,

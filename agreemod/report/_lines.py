@@ -16,7 +16,7 @@ from agreemod.report._axes import (
     scatter,
     small_font,
 )
-from agreemod.report._format import number
+from agreemod.report._format import number, with_minus
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,7 +52,7 @@ def line_plot(
         shade: Any = {"color": COLOURS[1], "alpha": 0.18, "linewidth": 0, "zorder": 0}
         ax.fill_between(band[0], lower, upper, label=band[3], **shade)
     ax.plot(ends, ends, color=INK, linewidth=0.8, linestyle="--", label="Identity")
-    sign, start = "−" if slope < 0 else "+", number(intercept, digits).replace("-", "−")
+    sign, start = "−" if slope < 0 else "+", with_minus(number(intercept, digits))
     equation = f"y = {start} {sign} {number(abs(slope), digits)} x"
     # The corner that the points leave free: they rise to the right, above or below identity.
     above = slope > 0 and np.median(y) > np.median(x)
@@ -103,7 +103,7 @@ def _draw_hypothesis(ax: "Axes", row: int, values: Any) -> None:
             ax.text(
                 place,
                 row + 0.2,
-                f"{limit:.4g}",
+                with_minus(f"{limit:.4g}"),
                 ha="center",
                 va="top",
                 fontsize=small_font(ax),
@@ -114,7 +114,7 @@ def _draw_hypothesis(ax: "Axes", row: int, values: Any) -> None:
     anchor = np.mean(
         [p for p, v in zip((lower, upper), values[1:3], strict=True) if np.isfinite(v)] or 0.5
     )
-    text = prefix + " to ".join(shown)
+    text = prefix + " to ".join(with_minus(each) for each in dict.fromkeys(shown))
     ax.text(
         np.clip(anchor, 0.2, 0.8),
         row - 0.19,

@@ -297,6 +297,10 @@ class LineResults(AgreementResults[AgreementModel]):
         )
         return [check.flagged(finding, "Check the scales.") if self.slope < 0 else check]
 
+    def _direction(self) -> str:
+        reference, other = self._line_points.methods
+        return f"The line is of {other} on {reference}."
+
     def _equation(self) -> tuple[str, str]:
         reference, other = self._line_points.methods
         return "Line", f"{other} = intercept + slope × {reference}"

@@ -44,8 +44,7 @@ def line_covered(
     truth = {"intercept": INTERCEPT, "slope": SLOPE, "bias": INTERCEPT + (SLOPE - 1) * level}
     for inference in inferences:
         ends = res.conf_int(inference=inference, n_resamples=399)
-        if inference != "rank":
-            ends.loc["bias"] = res.bias_at(level, inference=inference, n_resamples=399).iloc[0, 2:]
+        ends.loc["bias"] = res.bias_at(level, inference=inference, n_resamples=399).iloc[0, 2:]
         for key, lower, upper in ends.itertuples():
             found[f"{key}, {inference}"] = lower <= truth[key] <= upper
     new = pairs(1, kind, rng)

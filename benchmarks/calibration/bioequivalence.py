@@ -14,7 +14,7 @@ ALLOWANCES = {"population": 0.02, "individual": 0.05}
 VAR_BETWEEN = {"average": 0.2, "population": 0.1, "individual": 0.2}
 
 
-def _shift(test: str, var_ref: float, var_test: float, interaction: float) -> float:
+def shift_to_limit(test: str, var_ref: float, var_test: float, interaction: float) -> float:
     """Return the difference of means that puts a test's criterion on its limit."""
     if test == "average":
         return LOG_LIMIT
@@ -23,26 +23,43 @@ def _shift(test: str, var_ref: float, var_test: float, interaction: float) -> fl
     return np.sqrt(limit * scale - interaction - var_test + var_ref)
 
 
-def study(
-    test: str, design: str, n: int, variances: tuple, lost: float, rng: np.random.Generator
-) -> dict:
-    """Simulate one crossover; `variances` are within R, within T and of the interaction."""
+def simulate(
+    design: str,
+    n: int,
+    shift: float,
+    between: float,
+    variances: tuple,
+    lost: float,
+    rng: np.random.Generator,
+    tails: bool = False,
+) -> am.BioequivalenceResults:
+    """Fit one crossover; `variances` are within R, within T and of the interaction."""
     orders = np.resize(design.split("/"), n)
     formulation = np.array([list(order) for order in orders])
     subject, period = np.indices(formulation.shape)
     is_test = formulation == "T"
-    effect = _shift(test, *variances) + rng.normal(0, np.sqrt(variances[2]), (n, 1))
-    y = rng.normal(0, np.sqrt(VAR_BETWEEN[test]), (n, 1)) + 0.05 * period + is_test * effect
-    y += rng.normal(0, np.sqrt(np.where(is_test, variances[1], variances[0])))
+    effect = shift + rng.normal(0, np.sqrt(variances[2]), (n, 1))
+    y = rng.normal(0, np.sqrt(between), (n, 1)) + 0.05 * period + is_test * effect
+    errors = rng.standard_t(5, y.shape) * 0.6**0.5 if tails else rng.normal(size=y.shape)
+    y += errors * np.sqrt(np.where(is_test, variances[1], variances[0]))
     # A dropout stays for one period or more.
     kept = period < np.where(rng.random((n, 1)) < lost, rng.integers(1, y.shape[1], (n, 1)), 9)
-    res = am.BioequivalenceModel(
+    return am.BioequivalenceModel(
         y[kept],
         groups=subject[kept],
         method=formulation[kept],
         sequence=orders[subject[kept]],
         period=period[kept],
     ).fit()
+
+
+def study(
+    test: str, design: str, n: int, variances: tuple, lost: float, rng: np.random.Generator
+) -> dict:
+    """Say whether a test passes a study whose truth is on its limit."""
+    res = simulate(
+        design, n, shift_to_limit(test, *variances), VAR_BETWEEN[test], variances, lost, rng
+    )
     return {test: getattr(res, test)().equivalent}
 
 

@@ -46,7 +46,7 @@ def kendall_sd(n: int) -> float:
 
 def slope_limits(slopes: Slopes, n: int, tail: float) -> Array:
     """Return the slopes whose ranks Kendall's statistic gives, as Passing and Bablok do."""
-    reach = -special.ndtri(tail) * kendall_sd(n)
+    reach = -special.ndtri(max(tail, 1e-300)) * kendall_sd(n)
     rank = min(round((slopes.count - reach) / 2), int(middle_ranks(slopes.count)[0]))
     return np.array([slopes.at(rank), slopes.at(slopes.count + 1 - rank)])
 

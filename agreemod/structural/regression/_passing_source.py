@@ -6,6 +6,7 @@ behaved. The deletions here are those shares, times the rate at which the sums m
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -86,9 +87,13 @@ class PassingSource(Source):
         slopes = self.slopes.reweighted(weights)
         return self._parts(line.reweighted_intercepts(self.x, self.y, slopes, weights), slopes)
 
+    @cached_property
+    def tilts(self) -> Array:
+        """Each subject's share of Kendall's sum, in the SDs that the rank limits assume."""
+        return self.slopes.concordance(self.residuals) / line.kendall_sd(self.n_units)
+
     def leave_out(self) -> Deletions:
-        n = self.n_units
-        tilts = self.slopes.concordance(self.residuals) / line.kendall_sd(n)
+        n, tilts = self.n_units, self.tilts
         moves = np.outer(self._moves, tilts) + np.outer(
             self._lift, np.sign(self.residuals) / n**0.5
         )
@@ -133,7 +138,9 @@ class _RanksAndSigns(IntervalMethod[PassingSource]):
 
     def limits(self, estimand: Fit, tail: float, options: MonteCarlo) -> Interval:
         source, index = estimand.source, estimand.index
-        intercepts, ends = source.turned(tail)
+        # Errors that change with the level make Kendall's sum more variable than he assumed.
+        spread = max(float(np.linalg.norm(source.tilts)), 1)
+        intercepts, ends = source.turned(special.ndtr(spread * special.ndtri(tail)))
         levels = np.array(index.levels if isinstance(index, BiasIndex) else [0])[:, None]
         limits = np.full((len(levels), 2), np.inf) * [-1, 1]
         if np.isfinite(ends).all():

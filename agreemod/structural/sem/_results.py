@@ -362,6 +362,12 @@ class StructuralResults(LineResults):
     def _readings(self) -> Readings:
         return net_of_periods(self.model._data)
 
+    def _direction(self) -> str:
+        reference, test = self._study.methods
+        return (
+            f"Differences are {test} minus {reference}, and the line is of {test} on {reference}."
+        )
+
     def _facts(self) -> list[tuple[str, str]]:
         reference, test = self._study.methods
         facts = [("Direction", f"{test} minus {reference}; ratios are {test} over {reference}")]
