@@ -38,7 +38,7 @@ def votes(wide):
 def alpha(wide, distance):
     """Krippendorff's definition, pair by pair."""
     units = [row for row in (r.dropna().tolist() for _, r in wide.iterrows()) if len(row) > 1]
-    values = sum(units, [])
+    values = [value for unit in units for value in unit]
     within = sum(distance(*pair) / (len(u) - 1) for u in units for pair in permutations(u, 2))
     return 1 - within * (len(values) - 1) / sum(distance(*p) for p in permutations(values, 2))
 

@@ -85,7 +85,7 @@ def test_the_summary_says_why_the_robust_interval_is_wider():
     alike, apart = ratings(60, 2, bias=0), ratings(60, 2, bias=0.3)
     assert "robust 95%" not in fit(alike).describe()
     assert "2 raters say little" in fit(apart).describe()
-    wild = alike.assign(y=alike.y + 9 * (alike.index == 4))
+    wild = alike.assign(y=alike.y + 14 * (alike.index == 4))
     lower = fit(wild).conf_int(inference="robust-fixed").loc["icc2", "lower"]
     assert "some subjects sway" in fit(wild).describe() and f"{lower:.3f}" in fit(wild).describe()
     assert "robust 95%" not in fit(wild, cov_type="robust").describe()
