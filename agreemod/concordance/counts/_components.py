@@ -19,16 +19,18 @@ from agreemod.mixed.glmm._inflated import ZERO_ODDS
 _CELLS = 1_000_000
 
 
-def _odds_at(odds: float, se: float, levels: Array) -> Array:
-    """Return Wilson's limits of some odds, for the number of trials that their error implies."""
-    # At zero, the error is that which reaches the 95% limit.
-    trials = odds * (1 + odds) ** 2 / se**2 if odds else special.ndtri(0.975) / se
-    z = special.ndtri(levels)
-    share, shift = odds / (1 + odds), z**2 / (2 * trials)
-    limit = (share + shift + z * np.sqrt((share * (1 - share) + shift / 2) / trials)) / (
-        1 + 2 * shift
-    )
-    return np.maximum(limit, 0) / np.maximum(1 - limit, 1e-12)
+def _odds_at(odds: float, se: float, n: int, levels: Array) -> Array:
+    """Bound the odds of an extra zero among `n` counts.
+
+    Wilson's limits would do if extra zeros could be told from others. The rest of the error is
+    added to theirs on the scale of ``log(1 + odds)``, where it does not vanish at zero.
+    """
+    z, share, own = special.ndtri(levels), odds / (1 + odds), np.log1p(odds)
+    shift = z**2 / (2 * n)
+    wilson = (share + shift + z * np.sqrt((share * (1 - share) + shift / 2) / n)) / (1 + 2 * shift)
+    rest = max((se / (1 + odds)) ** 2 - (odds + 1 / n) / n, 0)
+    move = np.sign(z) * np.sqrt((np.log1p(-wilson) + own) ** 2 + z**2 * rest)
+    return np.expm1(np.clip(own + move, 0, 30))
 
 
 class CountComponents(Source):
@@ -138,7 +140,8 @@ class CountComponents(Source):
         factors = sizes / special.chdtri(df, levels[:, :n])
         limits = np.maximum(estimates[:n] + mean_squares * (factors - 1), 0)
         if n < len(se):
-            limits = np.column_stack([limits, _odds_at(estimates[-1], se[-1], levels[:, -1])])
+            odds = _odds_at(estimates[-1], se[-1], self.fit.data.nobs, levels[:, -1])
+            limits = np.column_stack([limits, odds])
         return limits, factors
 
     def variance_limits(self, tail: float) -> dict[str, tuple[float, float]]:

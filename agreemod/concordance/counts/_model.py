@@ -185,7 +185,11 @@ class CountCCCModel(CountModel):
         self._study.check_separation()
 
     def fit(
-        self, estimator: Literal["ml", "pql", "vb"] = "ml", *, cov_type: CovType = "nonrobust"
+        self,
+        estimator: Literal["ml", "pql", "vb"] = "ml",
+        *,
+        cov_type: CovType = "nonrobust",
+        reml: bool = False,
     ) -> CountCCCResults:
         """Fit the model.
 
@@ -199,6 +203,8 @@ class CountCCCModel(CountModel):
         cov_type : {"nonrobust", "robust"}
             With ``"robust"``, standard errors and intervals do not rest on the model's
             distributions by default.
+        reml : bool
+            As in statsmodels. Counts have no restricted likelihood, so it must be False.
 
         Returns
         -------
@@ -212,6 +218,11 @@ class CountCCCModel(CountModel):
         'pql'
         """
         check_choice("estimator", estimator, ("ml", "pql", "vb"))
+        if reml:
+            raise DataError(
+                'Counts have no restricted likelihood: leave out reml=. inference="gci" allows for '
+                "the bias of maximum likelihood in a small study."
+            )
         study, structure = self._study, self._structure
         if estimator != "ml" and structure != CountStructure():
             raise DataError(

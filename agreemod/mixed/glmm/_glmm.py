@@ -161,6 +161,22 @@ class _WithEffects(LikelihoodModelResults):
             raise DataError("predict() takes a table with the formula's columns, not a design.")
         return self.model.predict(self.params, exog)
 
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test each term of the formula as a whole."""
+        unit, spans = np.eye(len(self.params)), self.model._readings.design._info.term_name_slices
+        terms = [
+            (name, unit[span]) for name, span in spans.items() if len(unit[span]) > skip_single
+        ]
+        # Without a formula, statsmodels' own rows are single columns, which this skips.
+        tests = [*terms, *(extra_constraints or ())]
+        return super().wald_test_terms(True, tests, combine_terms, scalar=True)
+
 
 class CountGLMMResults(_WithEffects, GenericLikelihoodModelResults):
     """A count mixed model, fitted by maximum likelihood."""

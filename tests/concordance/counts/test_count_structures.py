@@ -115,6 +115,13 @@ def test_zeros_among_large_counts_are_missing_readings_and_a_binomial_share():
     assert res.predict().mean() == approx(rest.predict(data).mean() * (data.y > 0).mean(), rel=1e-3)
 
 
+def test_extra_zeros_that_the_likelihood_doubts_have_a_lower_limit_of_zero():
+    data = study(100, -1.0, lost=0.3, seed=3)
+    res = fit(data, zero_inflated=True)
+    assert res.params["zero_inflation"] > 0.1 and res.lr_test(fit(data)).pvalue > 0.1
+    assert res.conf_int().loc["zero_inflation", "lower"] == 0
+
+
 def test_every_interval_and_view():
     data = study(12, cell=0.1, lost=0.15)
     res = pickle.loads(pickle.dumps(fit(data, "y ~ method + site", **BOTH).at(site=1)))
@@ -140,8 +147,8 @@ def test_terms_at_zero_give_the_plain_fit_and_an_upper_limit():
     for inference in ("z", "gci", "robust"):
         limits = res.conf_int(inference=inference).loc[["var_interaction", "zero_inflation"]]
         assert (limits.lower == 0).all() and (limits.upper > 0).all()
-    # With no zero among 120 counts, the likelihood of the share falls by 1.92 at 0.016.
-    assert res.conf_int().loc["zero_inflation", "upper"] == approx(1.92 / 120, rel=0.03)
+    wilson = stats.binomtest(0, 120).proportion_ci(method="wilson").high
+    assert res.conf_int().loc["zero_inflation", "upper"] == approx(wilson)
     assert res.lr_test(plain).pvalue == approx(1)
 
 
@@ -169,6 +176,8 @@ def test_only_maximum_likelihood_fits_the_richer_models():
     model = am.CountCCCModel.from_formula("y ~ method", study(), groups="subject", interaction=True)
     with pytest.raises(am.DataError, match='no interaction.*estimator="ml"'):
         model.fit("pql")
+    with pytest.raises(am.DataError, match="no restricted likelihood"):
+        model.fit(reml=True)
 
 
 def test_likelihood_ratios():

@@ -263,6 +263,7 @@ def test_wald_tests_of_terms():
     beta, cov = res.mixed.params[1:3], res.mixed.cov_params()[1:3, 1:3]
     table = res.wald_test_terms().table
     assert table.loc["method", "statistic"] == approx(beta @ np.linalg.solve(cov, beta))
+    assert res.mixed.wald_test_terms().table["statistic"].to_dict() == approx(dict(table.statistic))
     assert res.t_test("age = 0").pvalue == approx(res.mixed.pvalues[3])
     assert f"{res.mixed.pvalues[3]:.3f}" in str(res.summary())
 
