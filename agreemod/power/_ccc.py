@@ -1,23 +1,28 @@
-"""Power and sample size for showing that a CCC exceeds a stated value."""
+"""Planning for a CCC: to exceed a stated value, or to have a narrow interval."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from agreemod.data._errors import DataError, check_between, check_count, show
+from agreemod.data._errors import DataError, check_between, check_count
 from agreemod.data._types import Array, Seed
 from agreemod.inference._intervals import check_null
 from agreemod.inference._resampling import generator
-from agreemod.power._search import FEWEST_SUBJECTS, fewest_subjects
+from agreemod.power._search import (
+    check_assurance,
+    check_exceeds,
+    check_studies,
+    check_subjects,
+    fewest_for_width,
+    fewest_subjects,
+)
 
 
 @dataclass(frozen=True)
 class _Study:
     """A balanced design with total variance 1, and the random numbers that every size shares."""
 
-    null: float
-    alpha: float
     k: int
     m: int
     subject: float
@@ -26,8 +31,8 @@ class _Study:
     method: float
     uniforms: Array
 
-    def power(self, n: int) -> float:
-        """Simulate the ANOVA table, which is sufficient, and apply the z test to its REML fit."""
+    def fits(self, n: int) -> tuple[Array, Array]:
+        """Simulate the ANOVA table, which is sufficient; return the REML z and its SE."""
         k, m, u = self.k, self.m, self.uniforms
         between = self.error + m * (self.interaction or 0)
         df = np.array([n - 1, (n - 1) * (k - 1), n * k * (m - 1)])
@@ -67,23 +72,30 @@ class _Study:
             variance = 2 * (by_cell * ms_cell) ** 2 / df[1] + 2 * (by_error * ms_error) ** 2 / df[2]
         variance += 2 * ((1 - ccc) / (k * m) * ms_subject) ** 2 / df[0]
         variance += ccc**2 * (4 * squares + 2 * chance) * chance / (k - 1)
-        z = (np.arctanh(ccc) - np.arctanh(self.null)) * (1 - ccc**2) * total / np.sqrt(variance)
-        return float((z > -special.ndtri(self.alpha)).mean())
+        return np.arctanh(ccc), np.sqrt(variance) / ((1 - ccc**2) * total)
+
+    def power(self, n: int, null: float, alpha: float) -> float:
+        """Return the share of the studies whose z test rejects."""
+        z, se = self.fits(n)
+        return float(((z - np.arctanh(null)) / se > -special.ndtri(alpha)).mean())
+
+    def width(self, n: int, assurance: float, alpha: float) -> float:
+        """Return the width that a share `assurance` of the studies' intervals do not exceed."""
+        z, se = self.fits(n)
+        half = -special.ndtri(alpha / 2) * se
+        return float(np.quantile(np.tanh(z + half) - np.tanh(np.maximum(z - half, 0)), assurance))
 
 
 def _study(
     ccc: float,
-    null: float,
     accuracy: float,
     n_methods: int,
     n_replicates: int,
     interaction_share: float | None,
-    alpha: float,
     n_resamples: int,
     rng: Seed,
 ) -> _Study:
-    ccc, alpha = check_between("ccc", ccc), check_between("alpha", alpha, 0, 0.5)
-    null = check_null(null, name="null")
+    ccc = check_between("ccc", ccc)
     accuracy = 1.0 if accuracy == 1 else check_between("accuracy (above the CCC)", accuracy, ccc, 1)
     k, m = check_count("n_methods", n_methods, 2), check_count("n_replicates", n_replicates)
     within, interaction = accuracy - ccc, None
@@ -92,9 +104,9 @@ def _study(
             raise DataError("interaction_share needs n_replicates of at least 2.")
         share = interaction_share and check_between("interaction_share", interaction_share)
         interaction = within * share
-    uniforms = generator(rng).random((5, check_count("n_resamples", n_resamples, 100)))
+    uniforms = generator(rng).random((5, check_studies(n_resamples)))
     error = within - (interaction or 0)
-    return _Study(null, alpha, k, m, ccc, interaction, error, 1 - accuracy, uniforms)
+    return _Study(k, m, ccc, interaction, error, 1 - accuracy, uniforms)
 
 
 def ccc_power(
@@ -147,8 +159,9 @@ def ccc_power(
     >>> round(am.power.ccc_power(50, ccc=0.9, null=0.8), 1)
     0.8
     """
-    design = (accuracy, n_methods, n_replicates, interaction_share, alpha, n_resamples, rng)
-    return _study(ccc, null, *design).power(check_count("n_subjects", n_subjects, FEWEST_SUBJECTS))
+    study = _study(ccc, accuracy, n_methods, n_replicates, interaction_share, n_resamples, rng)
+    null, alpha = check_null(null, name="null"), check_between("alpha", alpha, 0, 0.5)
+    return study.power(check_subjects(n_subjects), null, alpha)
 
 
 def ccc_sample_size(
@@ -185,8 +198,92 @@ def ccc_sample_size(
     >>> 40 < am.power.ccc_sample_size(ccc=0.9, null=0.8, n_resamples=2000) < 55
     True
     """
-    design = (accuracy, n_methods, n_replicates, interaction_share, alpha, n_resamples, rng)
-    study, power = _study(ccc, null, *design), check_between("power", power, alpha, 1)
-    if ccc <= null:
-        raise DataError(f"ccc ({show(ccc)}) must exceed null ({show(null)}) for any size to do.")
-    return fewest_subjects(lambda n: study.power(n) >= power, "ccc is too close to null")
+    study = _study(ccc, accuracy, n_methods, n_replicates, interaction_share, n_resamples, rng)
+    null, alpha = check_null(null, name="null"), check_between("alpha", alpha, 0, 0.5)
+    power = check_between("power", power, alpha, 1)
+    check_exceeds("ccc", ccc, null)
+    return fewest_subjects(
+        lambda n: study.power(n, null, alpha) >= power, "ccc is too close to null"
+    )
+
+
+def ccc_width(
+    n_subjects: int,
+    ccc: float,
+    *,
+    assurance: float = 0.8,
+    accuracy: float = 1.0,
+    n_methods: int = 2,
+    n_replicates: int = 1,
+    interaction_share: float | None = None,
+    alpha: float = 0.05,
+    n_resamples: int = 10_000,
+    rng: Seed = 0,
+) -> float:
+    """Simulate how wide the CCC's default interval, from Fisher's z, will be at most.
+
+    Parameters
+    ----------
+    n_subjects : int
+        The number of subjects.
+    ccc : float
+        The true CCC.
+    assurance : float
+        The chance that the study's interval is no wider than the result.
+    alpha : float
+        One minus the level of the two-sided interval.
+    accuracy, n_methods, n_replicates, interaction_share, n_resamples, rng
+        As for `ccc_power`.
+
+    Returns
+    -------
+    float
+        The upper limit minus the lower.
+
+    Examples
+    --------
+    >>> import agreemod as am
+    >>> round(am.power.ccc_width(100, ccc=0.9), 2)
+    0.09
+    """
+    study = _study(ccc, accuracy, n_methods, n_replicates, interaction_share, n_resamples, rng)
+    return study.width(check_subjects(n_subjects), *check_assurance(assurance, alpha))
+
+
+def ccc_width_sample_size(
+    ccc: float,
+    width: float,
+    *,
+    assurance: float = 0.8,
+    accuracy: float = 1.0,
+    n_methods: int = 2,
+    n_replicates: int = 1,
+    interaction_share: float | None = None,
+    alpha: float = 0.05,
+    n_resamples: int = 10_000,
+    rng: Seed = 0,
+) -> int:
+    """Find the fewest subjects for which `ccc_width` is at most `width`.
+
+    Parameters
+    ----------
+    ccc : float
+        The true CCC.
+    width : float
+        The upper limit minus the lower: twice the margin of error.
+    assurance, accuracy, n_methods, n_replicates, interaction_share, alpha, n_resamples, rng
+        As for `ccc_width`.
+
+    Returns
+    -------
+    int
+
+    Examples
+    --------
+    >>> import agreemod as am
+    >>> 70 < am.power.ccc_width_sample_size(ccc=0.9, width=0.1, n_resamples=2000) < 95
+    True
+    """
+    study = _study(ccc, accuracy, n_methods, n_replicates, interaction_share, n_resamples, rng)
+    goal = check_assurance(assurance, alpha)
+    return fewest_for_width(lambda n: study.width(n, *goal), check_between("width", width))

@@ -1,13 +1,29 @@
-"""Power and sample size for showing that the limits of agreement lie within a margin."""
+"""Planning for limits of agreement: to lie within a margin, or to have narrow intervals."""
 
 import numpy as np
 from scipy import special
 
-from agreemod.data._errors import DataError, check_between, check_choice, check_count
+from agreemod.data._errors import DataError, check_between, check_choice
+from agreemod.data._types import Array
 from agreemod.deviation.limits._intervals import exact_factors
 from agreemod.inference._deviation_bounds import check_margin
 from agreemod.inference._exact_deviation import sd_quadrature
-from agreemod.power._search import FEWEST_SUBJECTS, fewest_subjects
+from agreemod.power._search import (
+    FEWEST_SUBJECTS,
+    check_assurance,
+    check_subjects,
+    fewest_for_width,
+    fewest_subjects,
+)
+
+
+def _factors(n: int, multiplier: float, tail: float, inference: str) -> Array:
+    """Return the sample SDs above the mean at which the upper limit's interval starts and ends."""
+    check_choice("inference", inference, ("exact", "approximate"))
+    if inference == "exact":
+        return exact_factors(n, multiplier, tail)
+    half = -special.stdtrit(n - 1, tail) * np.sqrt(1 / n + multiplier**2 / (2 * (n - 1)))
+    return multiplier + half * np.array([-1, 1])
 
 
 def limits_power(
@@ -49,14 +65,10 @@ def limits_power(
     >>> round(am.power.limits_power(100, delta=10, sd=3.5, bias=1), 1)
     0.9
     """
-    n, delta = check_count("n_subjects", n_subjects, FEWEST_SUBJECTS), check_margin(delta)
+    n, delta = check_subjects(n_subjects), check_margin(delta)
     sd, bias = check_between("sd", sd, 0, np.inf), check_between("bias", bias, -np.inf, np.inf)
     m, tail = check_between("multiplier", multiplier, 0, np.inf), check_between("alpha", alpha) / 2
-    check_choice("inference", inference, ("exact", "approximate"))
-    if inference == "exact":
-        factor = exact_factors(n, m, tail)[1]
-    else:
-        factor = m - special.stdtrit(n - 1, tail) * np.sqrt(1 / n + m**2 / (2 * (n - 1)))
+    factor = _factors(n, m, tail, inference)[1]
     # Success is |mean| + factor * SD < delta: integrate over the SD, up to where no room is left.
     factor *= np.sqrt(n / (n - 1))
     sds, mass = sd_quadrature(n, delta / sd / factor)
@@ -110,3 +122,83 @@ def limits_sample_size(
             f"{multiplier:g} sd = {outer:g}, for any size to do."
         )
     return fewest_subjects(lambda n: chance(n) >= power, "delta is too close to the outer limit")
+
+
+def limits_width(
+    n_subjects: int,
+    sd: float,
+    *,
+    assurance: float = 0.8,
+    multiplier: float = 1.96,
+    alpha: float = 0.05,
+    inference: str = "exact",
+) -> float:
+    """Give how wide the confidence interval of each limit of agreement will be at most.
+
+    It is exact for single pairs with normal differences.
+
+    Parameters
+    ----------
+    n_subjects : int
+        The number of pairs.
+    sd : float
+        The true SD of the differences.
+    assurance : float
+        The chance that the study's intervals are no wider than the result.
+    multiplier, alpha, inference
+        As for `limits_power`.
+
+    Returns
+    -------
+    float
+        An interval's upper end minus its lower, in the readings' units.
+
+    Examples
+    --------
+    >>> import agreemod as am
+    >>> round(am.power.limits_width(100, sd=10), 1)
+    7.2
+    """
+    n, sd = check_subjects(n_subjects), check_between("sd", sd, 0, np.inf)
+    assurance, alpha = check_assurance(assurance, alpha)
+    factors = _factors(n, check_between("multiplier", multiplier, 0, np.inf), alpha / 2, inference)
+    return float(np.ptp(factors) * sd * np.sqrt(special.chdtri(n - 1, 1 - assurance) / (n - 1)))
+
+
+def limits_width_sample_size(
+    sd: float,
+    width: float,
+    *,
+    assurance: float = 0.8,
+    multiplier: float = 1.96,
+    alpha: float = 0.05,
+    inference: str = "exact",
+) -> int:
+    """Find the fewest pairs for which `limits_width` is at most `width`.
+
+    Parameters
+    ----------
+    sd : float
+        The true SD of the differences.
+    width : float
+        The width of each limit's confidence interval, not the distance between the two limits.
+    assurance, multiplier, alpha, inference
+        As for `limits_width`.
+
+    Returns
+    -------
+    int
+
+    Examples
+    --------
+    >>> import agreemod as am
+    >>> 190 < am.power.limits_width_sample_size(sd=10, width=5) < 210
+    True
+    """
+
+    def reached(n: int) -> float:
+        return limits_width(
+            n, sd, assurance=assurance, multiplier=multiplier, alpha=alpha, inference=inference
+        )
+
+    return fewest_for_width(reached, check_between("width", width, 0, np.inf))

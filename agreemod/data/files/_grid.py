@@ -12,6 +12,7 @@ from agreemod.data.files._cells import Cell, as_text, is_number, is_word, tidy
 # The rows looked at to learn what the data are like.
 SAMPLE = 500
 _NUMBERED = re.compile(r"# ?\w*\d\w*")
+_RULE = re.compile(r":?[-–—=_]+:?")
 _ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/?A")
 
 
@@ -149,6 +150,20 @@ def check_one_table(grid: Grid, numbers: Sequence[int], width: int) -> None:
             )
 
 
+def _is_rule(grid: Grid, numbers: Sequence[int]) -> bool:
+    """Tell whether the first row is a line of dashes, where they cannot be negative ratings."""
+    row, *below = map(grid.filled, numbers[:20])
+    if (
+        not below
+        or numbers[0] in grid.kept
+        or not all(_RULE.fullmatch(str(c)) for c in row.values())
+    ):
+        return False
+    columns = ([str(other.get(j, "")) for other in below] for j in row)
+    measured = any(all(is_number(c) and c[0] != "+" for c in cells) for cells in columns)
+    return measured or all(len(str(cell)) > 2 for cell in row.values())
+
+
 def data_rows(grid: Grid, header: int, names: dict[int, str]) -> list[int]:
     """Return the numbers of the rows between the header and any footnotes."""
     numbers = [n for n in grid.rows if n > header]
@@ -156,6 +171,11 @@ def data_rows(grid: Grid, header: int, names: dict[int, str]) -> list[int]:
     numbers = numbers[: len(numbers) - len(footnotes)]
     if not numbers:
         raise DataError(f"There are no rows of data under the header in row {grid.quote(header)}.")
+    if _is_rule(grid, numbers):
+        finding = f"Left out row {numbers[0]}, which holds only dashes."
+        grid.notes.append(
+            Note("rule", finding, f"Pass {grid.keeping(numbers.pop(0))} if it is data.")
+        )
     heading = grid.filled(header)
     first = min(heading)
     again = [

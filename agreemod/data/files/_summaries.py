@@ -35,7 +35,7 @@ _LABEL = re.compile(rf"{_WORDS}\W*(\(.*\))?", re.IGNORECASE)
 _HINT = re.compile(rf"\b({_WORDS}|sd|sem?|cv|n|m(in|ax)(imum)?|range)\b", re.IGNORECASE)
 _LEADING = re.compile(r"(?:n ?= ?)?([-+−]?\d[\d.,]*)\s*(?:[%(±\[–]|\+/-|-\s*\d|$)", re.IGNORECASE)
 _COMMON, _ALL = 7, 22
-_FEWEST = 3
+_FEWEST, _LONG = 3, 50_000
 
 
 def _statistics(values: Array) -> Array:
@@ -188,6 +188,14 @@ def _at_end(table: _Table, order: Array) -> tuple[list[int], float]:
     labels = {int(i): table.label(i, core) for i in order[len(core) :]}
     best, least = 0, 1.0
     for size in range(1, len(labels) + 1):
+        # Each try sorts the columns, so a long table is searched further only on some sign.
+        if (
+            len(order) > _LONG
+            and size > 2
+            and not best
+            and labels[order[-size]] in ("none", "series")
+        ):
+            continue
         joint = _joint_chance(table, order[:-size], {i: labels[i] for i in order[-size:].tolist()})
         if joint < least / 2:
             best, least = size, joint

@@ -6,12 +6,12 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 
 from agreemod.data._errors import DataError, show
 from agreemod.data._notes import Note
-from agreemod.data.files._cells import is_number, tidy
+from agreemod.data.files._cells import Cell, is_number, tidy
 from agreemod.data.files._grid import Grid
 
 # UTF-32's marks come first, because one of them starts with UTF-16's.
@@ -165,7 +165,9 @@ def _separator(text: str) -> str:
             reader = csv.reader(io.StringIO(head, None), delimiter=sep, skipinitialspace=True)
             rows.extend(islice((row for row in reader if "".join(row).strip()), _SAMPLE))
         split = [row for row in rows if len(row) > 1]
-        if sep == " " and (len(split) < len(rows) or scores.keys() - {","}):
+        # R writes one column as a quoted name above pairs of a row name and a value.
+        lone = head.startswith('"') and len(rows) > 1 and len(rows[0]) == 1
+        if sep == " " and (len(split) + lone < len(rows) or scores.keys() - {","}):
             break
         if sep == " " and scores:
             return " " if _commas_are_decimal(head) else ","
@@ -190,4 +192,10 @@ def read_text(raw: bytes, sep: str | None, encoding: str | None) -> Grid:
         sep, text = sep or stated[1], text[stated.end() :]
     sep = sep or _separator(text)
     quoted = not re.search(r'^[^"#\s]', text[:100_000], re.MULTILINE)
-    return Grid(dict(_records(text, sep)), sep, notes=notes, quoted=quoted)
+    if quoted and re.search(rf'\\"[^{re.escape(sep)}\r\n]', text):
+        # R's write.table puts a backslash before a quote, where others double it.
+        text = text.replace('\\"', '""')
+    rows: dict[int, Sequence[Cell]] = dict(_records(text, sep))
+    if quoted and len(rows.get(1, ())) == 1 and len(rows.get(2, ())) == 2 and rows[2][0] == "1":
+        rows[1] = ["Unnamed: 0", *rows[1]]
+    return Grid(rows, sep, notes=notes, quoted=quoted)

@@ -189,3 +189,14 @@ def test_a_hash_may_number_the_subjects(read, noted, advice):
     text = "id,a,b,c,d\n" + BODY.replace("P3", "#P3")
     table, notes = noted(text)
     assert len(table) == 5 and len(read(text, **advice(notes["comment_rows"], "keep_rows"))) == 6
+
+
+def test_dashes_under_the_header_are_a_subject_only_among_ratings(noted):
+    table, notes = noted("id,a,b,c,d\n,-,-,-,-\n" + BODY)
+    assert len(table) == 6 and list(notes) == ["rule"]
+    assert len(noted("A,B\n-,-\n+1,+2\n+1,+1\n")[0]) == 3
+
+
+def test_one_column_from_r_with_an_escaped_quote(read):
+    table = read('"cuff"\n"1" "a \\"large\\" one"\n"2" "small"\n"3" "small"\n')
+    assert table["cuff"].tolist() == ['a "large" one', "small", "small"]
