@@ -153,8 +153,8 @@ def _estimates(name: Any, res: AnyFit, request: Request, names: Mapping[str, str
         advice *= isinstance(error, InferenceError)
         raise DataError(f"For {show(name)}: {error}{advice}") from error
     for key, row in rows.items():
-        if key in names and row.parameter is not None:
-            rows[key] = replace(row, parameter=replace(row.parameter, label=names[key]))
+        parameter = replace(res._parameter(key), label=names.get(key, row.label))
+        rows[key] = replace(row, parameter=parameter, of=None)
     data = res.model._measurements
     return _Model(rows, res._headline, str(name) if data is None else data.response)
 

@@ -194,6 +194,9 @@ class Estimates:
         frame = self.conf_int(alpha, inference=inference, **options)
         frame.insert(0, "estimate", self._params)
         frame.insert(1, "se", self._se(self.cov_type == "robust" or self._method(inference).robust))
+        one_sided = sidedness(options.get("alternative", "two-sided")) != "two-sided"
+        labels = {key: own.label for key, own in self._estimand.parameters.items()}
+        frame.attrs.update(level=confidence(alpha, one_sided), labels=labels)
         return frame
 
     def _wider(

@@ -27,56 +27,53 @@ class Column:
     overall: ResultSet | None = None
 
 
-def _definitions(fits: Sequence[AnyFit], rows: Sequence[Row], names: Names) -> list[Note]:
-    """Say what a column's fits were adjusted for, and where and on what scale they stand."""
-    found, covariates = [], dict[str, int]()
-    for fit in fits:
-        if (data := fit.model._measurements) is not None:
-            time = data.factors.get("time")
-            covariates |= {n: 0 for n in data.covariates if time is None or n != time.name}
-            if plain_column(data.formula.response) is None:
-                logged = data.formula.response.removeprefix("np.").startswith("log")
-                found.append(f"Of the {'logarithms of the' if logged else 'transformed'} readings.")
-        at = ", ".join(
-            f"{names.get(n, spoken(n))} {value}" for n, value in fit._evaluated_at().items()
-        )
-        if where := f"{f'at {at}' * bool(at)} {fit._qualifier()}".strip():
-            found.append(f"{where[0].upper()}{where[1:]}.")
-        if any(row.parameter and row.parameter.units and row.parameter.low < 0 for row in rows):
-            found.append(fit._direction())
-        if (key := fit._described()) != fit._headline and any(
-            r.label == fit._label(key) for r in rows
-        ):
-            found.append(f"{fit._label(key)}.")
-    if covariates:
-        found.insert(
-            0, f"Adjusted for {series(names.get(name, spoken(name)) for name in covariates)}."
-        )
-    return [Note("definition", text, caution=True) for text in dict.fromkeys(found) if text]
+def _said(row: Row, fit: AnyFit, names: Names) -> list[str]:
+    """Say where and on what scale a figure stands, and which way a difference runs."""
+    found, data, parameter = [], fit.model._measurements, row.parameter
+    if data is not None and plain_column(data.formula.response) is None:
+        logged = data.formula.response.removeprefix("np.").startswith("log")
+        found.append(f"Of the {'logarithms of the' if logged else 'transformed'} readings.")
+    at = ", ".join(f"{names.get(n, spoken(n))} {v}" for n, v in fit._evaluated_at().items())
+    if where := f"{f'at {at}' * bool(at)} {fit._qualifier()}".strip():
+        found.append(f"{where[0].upper()}{where[1:]}.")
+    if parameter is not None:
+        spread = parameter.units and parameter.low == 0
+        found.append(fit._direction() * (parameter.high != 1 and not spread))
+        found.append(f"{row.label}." * (parameter.key == fit._described() != fit._headline))
+    return found
 
 
-def _defined(rows: Sequence[Row], notes: Sequence[Note]) -> list[Row]:
-    return [replace(row, notes=[*notes, *row.notes]) for row in rows]
+def _defined(cells: Sequence[Sequence[Row]], names: Names) -> list[list[Row]]:
+    """Add to one outcome's cells in a column what their fits adjust for, and what they are."""
+    said, covariates = dict[str, None](), dict[str, None]()
+    for row in (row for rows in cells for row in rows):
+        if row.of is not None:
+            said |= dict.fromkeys(filter(None, _said(row, row.of, names)))
+            if (data := row.of.model._measurements) is not None:
+                time = data.factors.get("time")
+                own = (name for name in data.covariates if time is None or name != time.name)
+                covariates |= {names.get(name, spoken(name)): None for name in own}
+    texts = [f"Adjusted for {series(covariates)}.", *said] if covariates else list(said)
+    notes = [Note("definition", text, caution=True) for text in texts]
+    return [
+        [row if row.reason else replace(row, notes=[*notes, *row.notes]) for row in rows]
+        for rows in cells
+    ]
 
 
 def _cells(column: Column, request: Request, names: Names) -> dict[Label, list[Row]]:
-    found: dict[Label, list[Row]] = {}
-    fits: dict[Any, list[AnyFit]] = {}
+    outcomes: dict[Any, dict[Label, list[Row]]] = {}
     for own in filter(None, [column.overall, column.fits]):
         try:
             report = own._report(column.wanted, request, batched=False)
         except DataError as error:
             raise DataError(f"For the column {show(column.heading)}: {error}") from error
-        found |= report
-        for label, fit in zip(report, own._members.fit(list(report)), strict=True):
-            fits.setdefault(label[0], []).extend([] if isinstance(fit, DataError) else [fit])
-    rows = [row for own in found.values() for row in own]
-    notes = {outcome: _definitions(own, rows, names) for outcome, own in fits.items()}
-    # An outcome that has no fit does not keep its column's notes from the heading.
-    spare = next(filter(None, notes.values()), [])
+        for label, rows in report.items():
+            outcomes.setdefault(label[0], {})[label] = rows
     return {
-        label: _defined(own, notes[label[0]] if fits[label[0]] else spare)
-        for label, own in found.items()
+        label: rows
+        for cells in outcomes.values()
+        for label, rows in zip(cells, _defined(list(cells.values()), names), strict=True)
     }
 
 
@@ -136,7 +133,7 @@ _UNPRINTED = ("unchecked", "column_name")
 def fit_cell(fit: AnyFit, wanted: Sequence[Quantity], request: Request, names: Names) -> list[Row]:
     """Report some quantities of one fit, with what defines them."""
     rows = request.report(fit, wanted or [fit._described()])
-    return _defined(rows, _definitions([fit], rows, names))
+    return _defined([rows], names)[0]
 
 
 def fits_grid(
@@ -166,10 +163,9 @@ def params_grid(fit: AnyFit, keys: Sequence[str] | None, request: Request, names
     if keys is None:
         keys = [key for key in fit._estimand.keys if not fit._parameter(key).component]
         keys = [key for key in keys if not fit._parameter(key).assumed]
-    rows = request.rows(fit, keys)
-    notes = _definitions([fit], rows, names)
+    cells = _defined([[row] for row in request.rows(fit, keys)], names)
     entries = [
-        Entry("", names.get(key, fit._label(key)), [_defined([row], notes)], key)
-        for key, row in zip(keys, rows, strict=True)
+        Entry("", names.get(key, fit._label(key)), [rows], key)
+        for key, rows in zip(keys, cells, strict=True)
     ]
     return Grid("", ["Estimate"], entries, keys=["estimate"])

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from agreemod.base._rows import Row
@@ -53,13 +53,12 @@ def brackets(notes: Iterable[Note]) -> str:
     )
 
 
-def findings(rows: Iterable[Row]) -> list[Note]:
-    """Return what a reader must know of a cell's figures."""
+def findings(rows: Iterable[Row], shown: Container[Note]) -> list[Note]:
+    """Return what a reader must know of a cell's figures, besides the notes that are `shown`."""
     found = []
     for row in rows:
         found += [_reason(row.reason)] if row.reason else []
-        # The robust figures are in the cells, and one footnote explains them all.
-        found += [note for note in row.notes if note.caution and note.code != "robust_wider"]
+        found += [note for note in row.notes if note.caution and note not in shown]
     return found
 
 
@@ -76,10 +75,11 @@ class _Footnote:
             said.setdefault(finding, []).append(place)
         if len(said) == 1:
             return next(iter(said))
-        if self.gist:
+        whole = self.code in ("fewer_subjects", "robust_wider")
+        if self.gist and not whole:
             return self.gist
         parts = []
-        most = len(said) if self.code == "fewer_subjects" or len(said) <= _MOST_QUOTED else 1
+        most = len(said) if whole or len(said) <= _MOST_QUOTED else 1
         for finding, places in list(said.items())[:most]:
             own_rows, own_columns = ({place[i]: 0 for place in places} for i in (0, 1))
             others = [place for place in self.cells if place not in places]

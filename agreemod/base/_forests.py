@@ -10,7 +10,7 @@ import numpy as np
 from agreemod.base._cells import cell, decimals
 from agreemod.base._rows import Row
 from agreemod.data._errors import DataError, check_count
-from agreemod.report._axes import axis_label, measured_in, stacked_axes
+from agreemod.report._axes import axis_label, literal, measured_in, stacked_axes
 from agreemod.report._forest import forest, row_height
 from agreemod.report._format import with_minus
 
@@ -63,8 +63,10 @@ def _draw(lines: Sequence[Line], texts: Sequence[str], ax: "Axes") -> None:
         first, parameter = drawn[0]
         name, level = parameter.label if len(labels) == 1 else xlabel, first.row.level
         with measured_in(first.units):
-            xlabel = axis_label(name, units=parameter.units).replace("\n", " ").replace(r"\$", "$")
-        xlabel += f" ({level})" * bool(level) if xlabel == name else f", {level}" * bool(level)
+            xlabel = axis_label(name, units=parameter.units)
+        gap = "\n" if len(xlabel + level) > 26 else " "
+        if level:
+            xlabel += f"{gap}({level})" if xlabel == literal(name) else f",{gap}{level}"
     figures = np.array([(r.estimate, r.lower, r.upper) for r in (line.row for line in lines)])
     # A bound's line runs from the estimate.
     figures = np.where(np.isnan(figures), figures[:, :1], figures)
@@ -72,8 +74,8 @@ def _draw(lines: Sequence[Line], texts: Sequence[str], ax: "Axes") -> None:
     if any(line.row.robust for line in lines):
         robust = np.array([line.row.robust or (np.nan, np.nan) for line in lines])
         robust = np.where(np.isnan(robust), figures[:, :1], robust)
-    forest(names, figures, xlabel, "", 3, ax, texts=texts, robust=robust)
-    ax.xaxis.label.set_text(ax.get_xlabel() + "\nThin line: robust" * (robust is not None))
+    forest(names, figures, "", "", 3, ax, texts=texts, robust=robust)
+    ax.xaxis.label.set_text(xlabel + "\nThin line: robust" * (robust is not None))
 
 
 def forest_of(lines: Sequence[Line], digits: int | None, ax: "Axes | None") -> "Axes":

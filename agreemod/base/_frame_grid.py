@@ -14,7 +14,7 @@ from agreemod.data._columns import is_number
 from agreemod.data._errors import DataError, listing
 from agreemod.data._notes import Note
 from agreemod.inference._parameters import Parameter
-from agreemod.report._format import p_value
+from agreemod.report._format import as_label, p_value
 
 _P_VALUE = re.compile(r"(?i)(.*[ _])?p[ _-]?val(ue)?s?|p")
 _HEADINGS = {
@@ -27,17 +27,9 @@ _HEADINGS = {
 _PLAIN = Parameter("", "", units=1)
 
 
-def _text(value: Any) -> str:
-    if isinstance(value, bool | np.bool_):
-        return "Yes" if value else "No"
-    if isinstance(value, pd.Timestamp) and value == value.normalize():
-        return str(value.date())
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
-
-
 def _joined(parts: Any, names: Mapping[Any, str]) -> str:
     parts = parts if isinstance(parts, tuple) else (parts,)
-    return ", ".join(filter(None, (names.get(part, _text(part)) for part in parts)))
+    return ", ".join(filter(None, (names.get(part, as_label(part)) for part in parts)))
 
 
 def _companions(name: str) -> list[tuple[str, ...]]:
@@ -53,7 +45,7 @@ def _plain_cells(name: str, column: pd.Series, exact: bool) -> list[list[Row]]:
     """Make the cells of a column that has no limits; `exact` keeps numbers that are rounded."""
     present = column.notna().tolist()
     if not is_number(column) or pd.api.types.is_bool_dtype(column):
-        rows = [Row(text=_text(value) or " ") for value in column]
+        rows = [Row(text=as_label(value) or " ") for value in column]
     else:
         values = column.to_numpy(float, na_value=np.nan)
         known, rows = values[~np.isnan(values)], [Row(_PLAIN, v) for v in values.tolist()]
@@ -73,7 +65,12 @@ def _interval_cells(
     figures = frame.reindex(columns=[name, *ends]).to_numpy(float, na_value=np.nan).tolist()
     level = about.get("level", "") if ends[1] else about.get("labels", {}).get(ends[0], "bound")
     inference = about.get("inference", "") if name == "estimate" else ""
-    kind = replace(_PLAIN, units=about.get("units", 1)) if name == "estimate" else _PLAIN
+    kind = _PLAIN
+    if name == "estimate" and "units" in about:
+        kind = Parameter(name if about["units"] else "", "", units=about["units"])
+    elif not ends[1]:
+        # Bounds are on a deviation, or on a probability.
+        kind = Parameter(name, "", units=1) if frame[name].max() > 1 else replace(_PLAIN, units=0)
     return [
         [Row(kind, a, np.nan, b, c, None if np.isnan([d, e]).all() else (d, e), level, inference)]
         for a, b, c, d, e in figures
@@ -101,7 +98,7 @@ def frame_grid(
     if frame.empty or frame.columns.has_duplicates:
         raise DataError("A table needs at least one row, and columns with distinct names.")
     numbered = frame.index.names == [None] and pd.api.types.is_integer_dtype(frame.index)
-    if numbered and frame.shape[1] > 1 and not is_number(frame.iloc[:, 0]):
+    if numbered and frame.shape[1] > 1 and not about and frame.dtypes.iloc[0].kind != "f":
         frame = frame.set_index(frame.columns[0])
     numeric = {name for name in frame if is_number(frame[name])}
     limits = {
@@ -114,6 +111,9 @@ def frame_grid(
     if about:
         # These have their place in the footnotes, the column of n, or the estimate's own cell.
         hidden |= {"n_groups", "reason", "cautions", *["se"] * ("estimate" in limits)}
+        # Once the user has chosen columns, all of those are wanted.
+        details = set(about.get("details", ()))
+        hidden |= details if details <= numeric else set()
         if "estimate" in limits:
             hidden |= {n for n in numeric - {"estimate"} if frame[n].equals(frame["estimate"])}
     shown = [name for name in frame if name not in hidden] if keys is None else list(map(str, keys))
@@ -134,7 +134,7 @@ def frame_grid(
             if name in limits
             else _plain_cells(name, frame[name], not chosen)
         )
-    corner, labels = _labels(frame.index, names)
+    corner, labels = _labels(frame.index, {**about.get("labels", {}), **names})
     notes, entries = about.get("notes", ()), []
     # Rows are of one kind only where the frame names its estimate, and holds one outcome.
     alike = "estimate" not in limits or "estimate" in about.get("labels", {})

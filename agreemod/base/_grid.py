@@ -138,9 +138,12 @@ class Grid:
         notes = {}
         for i, entry in enumerate(self.entries):
             most = max(entry.sizes, default=0)
+            # Robust figures that are in a cell have one footnote for them all.
+            wide = (row for rows in entry.cells for row in rows if row.robust)
+            shown = {note for row in wide for note in row.notes if note.code == "robust_wider"}
             for j, rows in enumerate(entry.cells):
                 if any(row.parameter != P_VALUE or row.notes or row.reason for row in rows):
-                    notes[i, j] = findings(rows)
+                    notes[i, j] = findings(rows, shown)
                 if rows and (n := rows[0].n_groups) is not None and n < most:
                     notes.setdefault((i, j), []).append(Note("fewer_subjects", f"n = {n:,}."))
         return notes

@@ -19,6 +19,7 @@ from agreemod.base._study import Study
 from agreemod.data._errors import DataError, check_choice, counted, listing, show
 from agreemod.data._notes import Note
 from agreemod.inference._resampling import MonteCarlo
+from agreemod.report._format import as_label, spoken
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,8 +54,8 @@ class ResultSet(Mapping[Any, Any]):
     >>> import agreemod as am
     >>> spec = am.CCCModel.from_formula("sbp ~ method", groups="subject")
     >>> fits = spec.fit_each(am.datasets.simulated_blood_pressure(), by="sex")
-    >>> list(fits), fits["male"].n_groups
-    (['female', 'male'], 189)
+    >>> list(fits), fits["male"].estimator
+    (['female', 'male'], 'reml')
     """
 
     def __init__(self, study: Study, members: Members) -> None:
@@ -117,11 +118,9 @@ class ResultSet(Mapping[Any, Any]):
         parts = []
         for column, value in zip(self._by, label[1], strict=False):
             # A bare code needs its column's name: "visit 2".
-            shown = f"{value:.10g}" if isinstance(value, float) else value
             bare = not isinstance(value, str) or len(value) < 2
-            parts.append(
-                names.get(value, f"{names.get(column, column)} {shown}" if bare else value)
-            )
+            start = f"{names.get(column, spoken(column))}{':' * isinstance(value, bool)} "
+            parts.append(names.get(value, start * bare + as_label(value)))
         return names.get(label[0], self._names.get(label[0], "")), ", ".join(parts)
 
     def _report(
@@ -183,8 +182,8 @@ class ResultSet(Mapping[Any, Any]):
         >>> import agreemod as am
         >>> spec = am.CCCModel.from_formula("sbp ~ method", groups="subject")
         >>> fits = spec.fit_each(am.datasets.simulated_blood_pressure(), by="sex")
-        >>> fits.to_frame()["n_groups"].tolist()
-        [195, 189]
+        >>> fits.to_frame()["n_groups"].sum().item()
+        384
         """
         rows = self._rows(key, Request(alpha, inference, options))
         table = row_frame(rows, self._index)

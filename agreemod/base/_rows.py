@@ -9,9 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from agreemod.base._estimates import Estimates
-from agreemod.base._fit import AnyFit
-from agreemod.data._errors import DataError, check_choice, listing
+from agreemod.base._fit import AnyFit, Fit
+from agreemod.data._errors import DataError, check_choice
 from agreemod.data._notes import Note, merged
 from agreemod.inference._intervals import sidedness
 from agreemod.inference._outcomes import Bound, HypothesisTest
@@ -47,6 +46,8 @@ class Row:
         Further columns of the row.
     text : str
         What to print instead of figures, such as a p-value or a verdict.
+    of : results, optional
+        The fit that it comes from.
     """
 
     parameter: Parameter | None = None
@@ -62,6 +63,7 @@ class Row:
     reason: str = ""
     others: Mapping[str, float] = field(default_factory=dict)
     text: str = ""
+    of: AnyFit | None = None
 
     @property
     def label(self) -> str:
@@ -116,21 +118,32 @@ class Request:
                     fit.n_groups,
                     merged(frame.attrs["notes"], wider, fit.notes),
                     f"{parameter.label} is undefined for these data." * bool(np.isnan(estimate)),
+                    of=fit,
                 )
             )
         return rows
 
     def report(self, fit: AnyFit, wanted: Sequence[Quantity]) -> list[Row]:
-        """Report keys and functions of a fit, in order."""
-        keys = [what for what in wanted if not callable(what)]
-        by_key = dict(zip(keys, self.rows(fit, keys), strict=False)) if keys else {}
-        rows = [] if wanted else self.rows(fit)
-        for what in wanted:
-            rows += [
-                replace(row, n_groups=fit.n_groups, notes=merged(row.notes, fit.notes))
-                for row in (_derived(what(fit)) if callable(what) else [by_key[what]])
-            ]
-        return rows
+        """Report keys and functions of a fit, in order.
+
+        A function can give another result, such as the fit at a pattern. The keys that follow it
+        are then that result's.
+        """
+        rows, current = list[Row](), fit
+        for what, following in zip(wanted, [*wanted[1:], None], strict=False):
+            if not callable(what):
+                rows += self.rows(current, [what])
+            elif isinstance(found := what(fit), Fit):
+                current = found
+                rows += [] if isinstance(following, str) else self.rows(found, [found._described()])
+            else:
+                for row in _derived(found):
+                    n = getattr(found, "n_groups", None)
+                    n = n if isinstance(n, int) else fit.n_groups
+                    rows.append(
+                        replace(row, n_groups=n, notes=merged(row.notes, fit.notes), of=fit)
+                    )
+        return rows if wanted else self.rows(fit)
 
 
 def _derived(found: Any) -> list[Row]:
@@ -148,14 +161,8 @@ def _derived(found: Any) -> list[Row]:
     notes = about.get("notes", getattr(found, "notes", ()))
     notes = [n for own in notes.values() for n in own] if isinstance(notes, Mapping) else notes
     inference = about.get("inference", getattr(found, "inference", ""))
-    if isinstance(found, Estimates):
-        names = listing(found._estimand.keys)
-        raise DataError(
-            "A function of a fit must give figures, but this one gives a whole result. Pick its "
-            f"rows, as in lambda res: (...).to_frame().loc[[key]]; the keys are {names}."
-        )
     if all(hasattr(found, name) for name in ("estimate", "lower", "upper")):
-        level = about.get("level", confidence(found.alpha) if hasattr(found, "alpha") else "")
+        level = about.get("level", getattr(found, "_level", ""))
         columns = (np.atleast_1d(getattr(found, name, np.nan)) for name in [*FIGURES, *ROBUST])
         return [
             Row(
@@ -248,18 +255,19 @@ Extra = Callable[[Any], Mapping[str, Bound]]
 
 def _headline(
     make: Callable[[], AnyFit], request: Request, extra: Extra | None
-) -> tuple[Row, dict[str, str]]:
-    """Report a fit's headline, its other figures, and the labels of those."""
+) -> tuple[Row, dict[str, str], list[str]]:
+    """Report a fit's headline, its other figures, their labels, and the keys of mere details."""
     fit = make()
     (row,) = request.rows(fit)
     others, notes = fit._params.to_dict(), list(row.notes)
     labels = {key: fit._label(key) for key in others}
+    details = [key for key in others if key not in fit._leading()]
     for key, found in (extra(fit) if extra else {}).items():
         robust = np.nan if found.robust_bound is None else found.robust_bound
         others |= {key: found.estimate, f"{key}_bound": found.bound, f"{key}_robust_bound": robust}
         labels |= {key: found.name, f"{key}_bound": bound_row(found).level}
         notes += found.notes
-    return replace(row, others=others, notes=merged(notes)), labels
+    return replace(row, others=others, notes=merged(notes), of=None), labels, details
 
 
 def lazy_table(
@@ -279,6 +287,7 @@ def lazy_table(
         if table[key].isna().all():
             del table[key]
     table.attrs["labels"] |= done[0][1]
+    table.attrs["details"] = [key for key in done[0][2] if key in table]
     return table
 
 

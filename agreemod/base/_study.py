@@ -9,7 +9,7 @@ import pandas as pd
 
 from agreemod.base._outcomes import Outcome, find_outcomes, find_subgroups
 from agreemod.data._columns import as_frame, column_of
-from agreemod.data._errors import DataError
+from agreemod.data._errors import DataError, unknown_column
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._names import match_column
 from agreemod.data._notes import Note
@@ -94,6 +94,10 @@ class Recipe:
         groups, missing = options.pop("groups"), options.pop("missing")
         used = _right_side(self.formula, table.columns)
         method = options.pop("method") or find_method(self.formula, used, True)
+        known = Source(self.formula, table).columns
+        if isinstance(groups, str) and match_column(groups, known, []) not in map(str, known):
+            error = unknown_column(groups, known)
+            raise DataError(f"{error} If each row is a subject, leave out groups=.")
         covariates = [name for name in used if name != method]
         source, options = self.model._stacked(table, layout, groups, covariates, mask, options)
         stacked = source.formula.response

@@ -162,7 +162,9 @@ def table(
     columns : mapping, results, ResultSet or DataFrame
         With `data`, a mapping from each heading to a `Specification` (for its headline index),
         or to a tuple of one and what to show: keys of ``params``, or functions of the fit such
-        as ``lambda res: res.tdi(0.9)``. A dict in the tuple holds options of ``fit``.
+        as ``lambda res: res.tdi(0.9)``. After a function that gives a result, such as
+        ``lambda res: res.limits()``, keys are that result's.
+        A dict in the tuple holds options of ``fit``.
         Without `data`: the same with sets of results or fitted results in place of the
         specifications; one result or set; results of one kind by the names of their rows; or
         any DataFrame, such as ``pairwise()``.
@@ -201,6 +203,11 @@ def table(
     ...
     """
     check_choice("cov_type", cov_type, (None, "nonrobust", "robust"))
+    if unknown := [name for name in options if name not in ("alternative", "n_resamples", "rng")]:
+        raise TypeError(
+            f"table has no option {listing(unknown)}. An option of fit goes in its column, as in "
+            '(specification, {"estimator": "ml"}).'
+        )
     if not isinstance(labels, Mapping | None):
         raise DataError('labels must be a dict of names, such as {"male": "Men"}.')
     names = {key: str(name) for key, name in (labels or {}).items()}

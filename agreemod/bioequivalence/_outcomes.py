@@ -202,6 +202,10 @@ class AverageBioequivalence(Verdict):
         """The larger of the two one-sided p-values."""
         return max(test.pvalue for test in self.tests)
 
+    @property
+    def _level(self) -> str:
+        return f"{percent(1 - 2 * self.alpha)} CI"
+
     def _against_limits(self) -> tuple[str, float, float, float, float, float]:
         return "Average\n(ratio)", self.estimate, self.lower, self.upper, *self.limits
 

@@ -4,6 +4,9 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from datetime import datetime
+
+import numpy as np
 
 UNDEFINED = "n/a"
 # What a model does not estimate.
@@ -116,6 +119,15 @@ def series(items: Iterable[object]) -> str:
     """Write "a, b and c"."""
     *rest, last = map(str, items)
     return f"{', '.join(rest)} and {last}" if rest else last
+
+
+def as_label(value: object) -> str:
+    """Write a value of the user's data that is shown as it is, and not rounded."""
+    if isinstance(value, bool | np.bool_):
+        return "Yes" if value else "No"
+    if isinstance(value, datetime):
+        return str(value).removesuffix(" 00:00:00")
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def spoken(column: object) -> str:

@@ -126,8 +126,31 @@ def test_results_and_sets_and_their_frames():
     assert bare(mixed)[1] == ["All", "80", ccc, written(limits, "bias", 1), "Yes"]
     fits = CRUDE.fit_each(DATA, ["sbp", "wild"], "sex")
     assert bare(am.table(fits))[1:] == bare(am.table(fits.to_frame()))[1:]
-    pairs = bare(am.table(crude.pairwise(), keys=["estimate"]))
+    pairs = bare(am.table(crude.pairwise()))
     assert pairs == [["Methods", "n", "CCC (95% CI)"], ["device2 vs device1", "80", ccc]]
+
+
+def test_a_function_can_give_another_result():
+    by_sex = am.CCCModel.from_formula("y ~ method * sex", groups="subject")
+    columns = {
+        "Bias": (CRUDE, lambda res: res.limits(), "bias"),
+        "Men": (by_sex, lambda res: res.at(sex="male")),
+    }
+    table, men = am.table(columns, DATA, "sbp", digits=3), fit("sbp", by_sex).at(sex="male")
+    assert bare(table)[1][2:] == [written(fit().limits(), "bias", 3), written(men, "ccc", 3)]
+    assert "device2 minus device1" in table.extra_txt
+    assert "At sex male." in table.extra_txt
+
+
+def test_an_equivalence_interval_keeps_its_own_level():
+    model = am.BioequivalenceModel
+    spec = model.from_formula("np.log(y) ~ formulation", groups="subject", period="period")
+    data = am.datasets.simulated_crossover()
+    found = fit("auc", spec, data).average()
+    assert bare(am.table({"Ratio": (spec, lambda res: res.average())}, data, "auc", digits=3)) == [
+        ["Outcome", "n", "Ratio (90% CI)"],
+        ["auc", "36", f"{found.estimate:.3f} ({found.lower:.3f} to {found.upper:.3f})"],
+    ]
 
 
 def test_any_frame():
@@ -183,7 +206,7 @@ def test_refusals():
         ({"CCC": res.model}, {}, r"Call fit\(\)"),
         ({"CCC": CRUDE, "Fit": res}, {}, "all specifications"),
         ({"CCC": CRUDE, "Odd": 3}, {}, "'Odd' must be a specification"),
-        ({"CCC": (res, lambda res: res)}, {}, "whole result"),
+        ({"CCC": (res, lambda res: res.model)}, {}, "not a CCCModel"),
         ({"TDI": (res, lambda res: res.tdi())}, {"cov_type": "robust"}, "not robust"),
         (res, {"by": "sex"}, "by= cannot be used"),
         (res, {"digits": {"Bias": 1}}, "unknown column 'Bias'"),

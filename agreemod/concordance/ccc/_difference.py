@@ -21,7 +21,7 @@ from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._parameters import FISHER_Z, Parameter
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._robust import materially_wider, robust_words, wider_note
-from agreemod.report._format import confidence, number, percent, with_interval
+from agreemod.report._format import confidence, number, with_interval
 
 _NEARLY_ONE = 1 - 1e-12
 
@@ -52,9 +52,13 @@ class Difference(HypothesisTest):
     lower: float
     upper: float
 
+    @property
+    def _level(self) -> str:
+        return confidence(self.alpha, bool(np.isinf([self.lower, self.upper]).any()))
+
     def __repr__(self) -> str:
         shown = with_interval(self.estimate, self.lower, self.upper)
-        return f"Difference of CCCs ({percent(1 - self.alpha)} CI): {shown}\n{super().__repr__()}"
+        return f"Difference of CCCs ({self._level}): {shown}\n{super().__repr__()}"
 
 
 @dataclass(frozen=True)
