@@ -3,13 +3,22 @@
 import numpy as np
 from scipy import special
 
+from agreemod.data._errors import quoted
 from agreemod.data._types import Array
 from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._evidence import LEVEL, MATERIAL, p_words, quotient, ratio_test
 from agreemod.diagnostics._readings import Readings, means
 from agreemod.report._format import number
 
-_UNSTRUCTURED = 'CCCModel with re_formula="0 + {}" estimates it.'
+
+def _estimated_by(readings: Readings) -> str:
+    """Name the fit in which each method has its own scale."""
+    data = readings.data
+    if readings.counts.max() > 1:
+        formula = quoted(data.method.name).replace('"', "'")
+        return f'CCCModel with re_formula="0 + {formula}" estimates it.'
+    crude = ", without covariates" * bool(data.covariates)
+    return f'CCCModel\'s fit(estimator="lin") estimates it{crude}.'
 
 
 class _Against:
@@ -63,7 +72,7 @@ def negative_correlation(readings: Readings) -> Check | None:
         f"(correlation {number(r[worst], 2)}, {p_words(check.pvalue)}), which the model cannot "
         "represent.",
         "Check whether its scale is reversed, and recode it if so. Otherwise "
-        + _UNSTRUCTURED.format(readings.data.method.name),
+        + _estimated_by(readings),
     )
 
 
@@ -105,5 +114,5 @@ def scale_shift(readings: Readings) -> Check | None:
         f"The scale of {readings.name(method)} is {check.statistic:.2f} times that of "
         f"{pairs.rest(method)} ({p_words(found.pvalue)}){doubt}. The model counts a scale shift "
         f"as imprecision, though recalibration would remove it{moved * (not readings.df_error)}.",
-        _UNSTRUCTURED.format(readings.data.method.name),
+        _estimated_by(readings),
     )

@@ -123,25 +123,33 @@ def test_unequal_interaction(rng):
     assert mended.tdi(0.9, pair=("A", "B")).estimate == approx(1.645 * 2**0.5, rel=0.1)
 
 
-def stretched(rng, slope, n=300, k=2):
-    i, j, _, frame = grid(n, k, 1)
-    level = np.where(j == 1, slope, 1) * rng.normal(0, 10, n)[i]
+def followed(data, code):
+    options = advised(fit(data), code)
+    estimator = options.pop("estimator", "reml")
+    return am.CCCModel.from_formula("y ~ method", data, groups="subject", **options).fit(estimator)
+
+
+def stretched(rng, slope, n=300, k=2, m=1):
+    i, j, _, frame = grid(n, k, m)
+    level = np.where(j == 1, slope, 1) * 10 * stats.zscore(rng.normal(size=n))[i]
     return frame.assign(y=100 + level + rng.normal(0, 1, len(i)))
 
 
-@pytest.mark.parametrize("k", [2, 3])
-def test_scale_shift(rng, k):
-    data = stretched(rng, 2, k=k)
+@pytest.mark.parametrize(("k", "m"), [(2, 1), (3, 1), (2, 2), (3, 2)])
+def test_scale_shift(rng, k, m):
+    data = stretched(rng, 2, k=k, m=m)
     res = fit(data)
     assert res.diagnose().loc["scale_shift", "statistic"] == approx(2, abs=0.05)
     assert "unequal_errors" not in flagged(res)
-    assert fit(data, **advised(res, "scale_shift")).params["precision"] > 0.98
+    mended = followed(data, "scale_shift").params
+    assert mended["precision" if m == 1 else "correlation"] > 0.98 > 0.1 + res.params["precision"]
 
 
-def test_negative_correlation(rng):
-    data = stretched(rng, -1)
+@pytest.mark.parametrize("m", [1, 2])
+def test_negative_correlation(rng, m):
+    data = stretched(rng, -1, m=m)
     assert flagged(fit(data)) == {"negative_correlation"}
-    assert fit(data, **advised(fit(data), "negative_correlation")).ccc == approx(-0.99, abs=0.02)
+    assert followed(data, "negative_correlation").ccc == approx(-0.99, abs=0.02)
 
 
 ANY_SCALE = [am.CCCModel, am.ICCModel, am.BlandAltmanModel, am.TDIModel]
