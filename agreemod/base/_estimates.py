@@ -221,11 +221,10 @@ class Estimates:
             # The interval that was asked for stands, whether or not this one can be had.
             return None, []
         ends = {"larger": ["lower"], "smaller": ["upper"]}.get(side, ["lower", "upper"])
+        rows = [self._estimand.position(key) for key in keys]
         with np.errstate(invalid="ignore"):
             own, usual = (
-                abs(table.loc[keys, ends].to_numpy() - self._params[keys].to_numpy()[:, None]).sum(
-                    1
-                )
+                sum(abs(table[end].to_numpy() - self._estimand.estimate) for end in ends)
                 for table in (robust, frame)
             )
         source, level = self._estimand.source, confidence(alpha, side != "two-sided")
@@ -236,9 +235,7 @@ class Estimates:
                 + " to ".join(number(robust.loc[key, end], digits) for end in ends),
                 source.unit,
             )
-            for key, wider in zip(
-                keys, materially_wider(own, usual, source.n_units, source.chance), strict=True
-            )
-            if wider
+            for key, row in zip(keys, rows, strict=True)
+            if materially_wider(own, usual, source.n_units, source.chance)[row]
         ]
         return (robust if notes else None), said_once(notes)

@@ -1,4 +1,4 @@
-"""Coverage of 95% intervals, bounds and bands under the richer covariance structures."""
+"""Coverage of the CCC's 95% intervals under the richer covariance structures."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -6,7 +6,6 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 import agreemod as am
 from benchmarks.calibration import Design
@@ -29,8 +28,12 @@ def _errors(rng: np.random.Generator, size: int, heavy: bool) -> np.ndarray:
     return rng.standard_t(5, size) * np.sqrt(0.6) if heavy else rng.normal(size=size)
 
 
-def study(n: int, setting: str, heavy: bool, rng: np.random.Generator) -> dict:
-    """Simulate two methods at four times, with a tenth of the readings lost."""
+def simulated(n: int, setting: str, heavy: bool, rng: np.random.Generator) -> tuple:
+    """Simulate two methods at four times, with a tenth of the readings lost.
+
+    Return the fit, and the truth at each time: the methods' covariance (with any clusters'), and
+    the variance of their difference.
+    """
     options, extra = SETTINGS[setting]
     slope, scale, cluster = extra.get("slope", 0), extra.get("scale", 1), extra.get("cluster", 0)
     own, error = np.array(extra.get("own", (0, 0))), np.exp(extra.get("growth", 0) * TIMES)
@@ -44,26 +47,19 @@ def study(n: int, setting: str, heavy: bool, rng: np.random.Generator) -> dict:
     )
     res = model.fit("lin" if "time" in options else "reml")
 
-    shared = 4 * scale + (slope * TIMES) ** 2
-    variance = 4 * (scale - 1) ** 2 + own @ own + 2 * error
-    total = shared + (variance + BIAS**2) / 2
-    key = "ccc_overall" if cluster else "ccc"
-    along = (shared + cluster**2) / (total + cluster**2)
-    overall = (shared.mean() + cluster**2) / (total.mean() + cluster**2)
-    sd, found, last = np.sqrt(variance[-1]), {}, res.at(t=3)
-    for inference in ("z", "robust", *["gci"] * bool(cluster)):
+    shared = 4 * scale + (slope * TIMES) ** 2 + cluster**2
+    return res, shared, 4 * (scale - 1) ** 2 + own @ own + 2 * error
+
+
+def study(n: int, setting: str, heavy: bool, rng: np.random.Generator) -> dict:
+    """Say whether each interval holds the CCC over all the times."""
+    res, shared, variance = simulated(n, setting, heavy, rng)
+    truth, found = shared.sum() / (shared + (variance + BIAS**2) / 2).sum(), {}
+    clustered = "ccc_overall" in res.params
+    key = "ccc_overall" if clustered else "ccc"
+    for inference in ("z", "robust", *["gci"] * clustered):
         lower, upper = res.conf_int(inference=inference, n_resamples=4000).loc[key]
-        found[f"{key}, {inference}"] = lower <= overall <= upper
-    inference = "robust" if heavy else None
-    band = res.curve(t=TIMES, key=key, inference=inference)
-    held = (band.band_lower <= along) & (along <= band.band_upper)
-    name = inference or "default"
-    found[f"simultaneous band, {name}"] = held.all()
-    lower, upper = last.limits().conf_int(inference=inference).loc["upper_limit"]
-    found[f"upper limit, {name}"] = lower <= BIAS[-1] + 1.96 * sd <= upper
-    if not heavy:
-        bound = last.tdi(0.9, n_resamples=2000).bound
-        found["TDI bound, default"] = bound >= sd * stats.foldnorm.ppf(0.9, BIAS[-1] / sd)
+        found[inference] = lower <= truth <= upper
     return found
 
 

@@ -1,7 +1,7 @@
 """Any index of a fitted CCC along a column, with pointwise and simultaneous bands."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,15 +9,14 @@ import pandas as pd
 
 from agreemod.base._habits import check_options
 from agreemod.base._plots import draw
-from agreemod.base._rows import Request, Row, bound_row, row_frame
+from agreemod.base._rows import Request, Row, row_frame
 from agreemod.concordance.ccc._curve_plot import curve_plot
+from agreemod.concordance.ccc._curve_points import Wanted
 from agreemod.concordance.ccc._deviation import Deviations
 from agreemod.concordance.ccc._limits import PARAMETERS as LIMITS
 from agreemod.data._columns import is_number
-from agreemod.data._errors import DataError, check_choice, listing, show
+from agreemod.data._errors import DataError, listing, show
 from agreemod.data._notes import Note, about, merged
-from agreemod.data._types import Array
-from agreemod.inference._deviation_bounds import pair_codes
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._simultaneous import pointwise_level
 
@@ -26,7 +25,6 @@ if TYPE_CHECKING:
 
 MOST_POINTS, _DEFAULT_POINTS = 500, 50
 _DRAWS = ("n_resamples", "rng", "n_jobs", "progress")
-_LIMITS = [parameter.key for parameter in LIMITS]
 # Notes that hold or fail point by point, and that one note sums up for the curve.
 _LOCAL = ("robust_wider", "zero_method_variance", "extrapolation")
 _WIDER = Note(
@@ -93,53 +91,6 @@ class Curve(pd.DataFrame):
 
     def __repr__(self) -> str:
         return "\n".join([super().__repr__(), *self.attrs.get("notes", ())])
-
-
-@dataclass(frozen=True)
-class Wanted:
-    """The index that a curve shows, with the arguments that only some indices take."""
-
-    key: str
-    pair: Any
-    p: float | None
-    delta: float | None
-
-    def check(self, res: Deviations) -> None:
-        """Refuse an unknown index, and arguments that it would ignore."""
-        check_choice("key", self.key, [*res._estimand.keys, *_LIMITS, "tdi", "cp"])
-        takers = {"pair": [*_LIMITS, "tdi", "cp"], "p": ["tdi"], "delta": ["cp"]}
-        for name, keys in takers.items():
-            if getattr(self, name) is not None and self.key not in keys:
-                raise DataError(
-                    f"{name}= applies to key={listing(keys, last='or')}, not to {show(self.key)}."
-                )
-        if self.key == "cp" and self.delta is None:
-            raise DataError('key="cp" needs delta=, the margin.')
-
-    def row(self, fit: Deviations, request: Request) -> Row:
-        """Report the index at one point."""
-        if self.key not in ("tdi", "cp"):
-            own = fit.limits(self.pair) if self.key in _LIMITS else fit
-            (row,) = request.rows(own, [self.key])
-            others = (p.key for p in own._estimand.index.parameters if not p.component)
-            return replace(row, others={key: own._params[key] for key in others if key != self.key})
-        check_options(f"The {self.key.upper()}", request.options, _DRAWS)
-        options = {"alpha": request.alpha, "inference": request.inference, **request.options}
-        bound = fit.tdi if self.key == "tdi" else fit.cp
-        return bound_row(bound(self._argument, pair=self.pair, **options))
-
-    @property
-    def _argument(self) -> float:
-        return next((value for value in (self.p, self.delta) if value is not None), 0.9)
-
-    def left_out(self, fit: Deviations) -> Array:
-        """Return the index at one point without each unit in turn, on any smooth scale."""
-        if self.key not in ("tdi", "cp"):
-            estimand = (fit.limits(self.pair) if self.key in _LIMITS else fit)._estimand
-            return estimand.jackknife.values[:, estimand.position(self.key)]
-        source = fit._view.differences(*sorted(pair_codes(fit._view.data.method, self.pair)))
-        normals = source.normals(source.deletions.parts)
-        return (normals.each_tdi if self.key == "tdi" else normals.cp)(self._argument)
 
 
 def _over_range(res: Deviations, name: Any) -> Any:
@@ -215,16 +166,18 @@ def curve(
 ) -> Curve:
     """Evaluate an index along a column; see `CCCResults.curve`."""
     wanted.check(res)
+    if wanted.is_bound:
+        check_options(f"The {wanted.key.upper()}", request.options, _DRAWS)
     grid, fixed = _grid(res, given, values)
     draws = {name: request.options[name] for name in _DRAWS if name in request.options}
     # Every point must see the same resamples.
     request = replace(request, options={**request.options, "rng": MonteCarlo(**draws).seeded().rng})
-    fits = [res.at({**fixed, grid.name: value}) for value in grid]
-    rows = [wanted.row(fit, request) for fit in fits]
-    sides = 2 if request.side == "two-sided" and wanted.key not in ("tdi", "cp") else 1
-    moves = np.column_stack([wanted.left_out(fit) for fit in fits])
+    points = [wanted.at(res.at({**fixed, grid.name: value})) for value in grid]
+    rows = [point.row(request) for point in points]
+    sides = 1 if wanted.is_bound or request.side != "two-sided" else 2
+    moves = np.column_stack([point.left_out() for point in points])
     stricter = replace(request, alpha=pointwise_level(moves, request.alpha, sides))
-    band = [wanted.row(fit, stricter) for fit in fits]
+    band = [point.band(stricter) for point in points]
     table = row_frame(rows, grid).drop(columns="n_groups")
     table.insert(4, "band_lower", [row.lower for row in band])
     table.insert(5, "band_upper", [row.upper for row in band])

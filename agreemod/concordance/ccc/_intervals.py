@@ -66,6 +66,7 @@ class _F(IntervalMethod[Source]):
     """Fleiss and Shrout's interval for the CCC."""
 
     key = "f"
+    piles_up = False
 
     def __init__(self, z: FisherZ, ends: Callable[[float], Any]) -> None:
         self._z, self._ends = z, ends

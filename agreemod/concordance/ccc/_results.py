@@ -9,7 +9,8 @@ import pandas as pd
 from agreemod.base._estimates import _INTERVAL_OPTIONS, Estimates
 from agreemod.base._plots import _FINISHING
 from agreemod.base._rows import Request, lazy_table
-from agreemod.concordance.ccc._curve import Curve, Wanted, curve
+from agreemod.concordance.ccc._curve import MOST_POINTS, Curve, curve
+from agreemod.concordance.ccc._curve_points import Wanted
 from agreemod.concordance.ccc._deviation import Deviations, derived_frame
 from agreemod.concordance.ccc._difference import Difference, difference
 from agreemod.concordance.ccc._indices import agreement_levels
@@ -21,8 +22,6 @@ from agreemod.inference._resampling import MonteCarlo
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-MOST_TIMES = 2000
 
 
 class CCCResults(Deviations):
@@ -59,7 +58,7 @@ class CCCResults(Deviations):
     ) -> pd.DataFrame:
         """Give the CCC at each time: the whole sample's model, evaluated there.
 
-        There can be 2,000 times at most. For continuous time, use `curve`.
+        There can be 500 times at most. For continuous time, use `curve`.
 
         Parameters
         ----------
@@ -86,9 +85,9 @@ class CCCResults(Deviations):
                 "by_time() needs a model with time=, the column of visits. Along a covariate, "
                 "use curve()."
             )
-        if len(time) > MOST_TIMES:
+        if len(time) > MOST_POINTS:
             raise DataError(
-                f"by_time() gives at most {MOST_TIMES:,} rows, and column {show(time.name)} has "
+                f"by_time() gives at most {MOST_POINTS:,} rows, and column {show(time.name)} has "
                 f"{len(time):,} distinct times. Choose some with curve(), as in "
                 f"curve({{{show(time.name)}: values}})."
             )

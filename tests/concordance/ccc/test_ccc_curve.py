@@ -63,7 +63,8 @@ def test_a_curve_outside_the_data_says_so_once(res):
     assert not found(AGES)
 
 
-def test_a_name_spans_its_column(res):
+def test_a_name_spans_its_column(res, monkeypatch):
+    monkeypatch.setattr("agreemod.concordance.ccc._curve._DEFAULT_POINTS", 4)
     assert res.curve("age").index[[0, -1]].tolist() == approx([DATA.age.min(), DATA.age.max()])
     assert res.curve("sex").index.tolist() == ["f", "m"]
 
@@ -99,11 +100,11 @@ def test_the_plot_draws_the_table(res):
     assert type(curve.round(2)[["estimate"]]) is pd.DataFrame
 
 
-def test_thousands_of_times_are_refused_for_a_curve():
-    data = dense.study(1, n=700, k=2, times=3, replicates=1, lost=0)
+def test_too_many_times_are_refused_for_a_curve():
+    data = dense.study(1, n=200, k=2, times=3, replicates=1, lost=0)
     data["day"] = data.visit + data.subject / 1000
     res = am.CCCModel.from_formula("y ~ method * day", data, groups="subject", time="day").fit()
-    with pytest.raises(am.DataError, match=r"at most 2,000 rows.*curve\("):
+    with pytest.raises(am.DataError, match=r"at most 500 rows.*curve\("):
         res.by_time()
     seen, between = res.curve({"day": [2.0, 2.00001]}).estimate
     assert seen == approx(between, abs=1e-6) and seen != between
