@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from agreemod.data._errors import DataError, check_count, show
+from agreemod.data._errors import DataError, check_between, check_count, show
 from agreemod.data._types import Seed
 from agreemod.inference._resampling import generator
 
@@ -256,12 +256,17 @@ def simulated_assays(n_samples: int = 80, *, rng: Seed = 0) -> pd.DataFrame:
 
 
 def simulated_crossover(
-    n_subjects: int = 36, design: str = "TRTR/RTRT", *, rng: Seed = 0
+    n_subjects: int = 36,
+    design: str = "TRTR/RTRT",
+    *,
+    cv: float = 0.42,
+    interaction: float = 0.0,
+    rng: Seed = 0,
 ) -> pd.DataFrame:
-    """Simulate a crossover of a highly variable drug. No row is a real person.
+    """Simulate a crossover, by default of a highly variable drug. No row is a real person.
 
-    Every formulation but ``R`` gives 1.16 times its exposure, and the within-subject CV is 42%.
-    One subject in 15 misses the last period.
+    Every formulation but ``R`` gives 1.16 times its exposure. One subject in 15 misses the last
+    period.
 
     Parameters
     ----------
@@ -269,6 +274,10 @@ def simulated_crossover(
         The number of subjects.
     design : str
         The sequences, with a letter for each period, such as ``"TRR/RTR/RRT"``.
+    cv : float
+        The within-subject coefficient of variation.
+    interaction : float
+        The SD, over subjects, of the logarithm of that ratio.
     rng : int, Generator or None
         The seed.
 
@@ -286,6 +295,8 @@ def simulated_crossover(
     n, random = check_count("n_subjects", n_subjects), generator(rng)
     if not (isinstance(design, str) and all(part.isalpha() for part in design.split("/"))):
         raise DataError(f'design must spell sequences, as "TRTR/RTRT" does, not {show(design)}.')
+    cv = check_between("cv", cv, 0, np.inf)
+    interaction = interaction and check_between("interaction", interaction, 0, np.inf)
     orders = np.resize(design.split("/"), n).tolist()
     rows = [
         (i + 1, order, period, letter)
@@ -295,7 +306,8 @@ def simulated_crossover(
     ]
     data = pd.DataFrame(rows, columns=["subject", "sequence", "period", "formulation"])
     level = random.normal(6, 0.5, n)[data.subject - 1] + np.log(1.16) * (data.formulation != "R")
-    level += 0.02 * data.period + random.normal(0, np.sqrt(np.log1p(0.42**2)), len(data))
+    level += 0.02 * data.period + random.normal(0, np.sqrt(np.log1p(cv**2)), len(data))
+    level += random.normal(0, interaction, n)[data.subject - 1] * (data.formulation != "R")
     return data.assign(auc=np.exp(level).round(1))
 
 

@@ -10,11 +10,13 @@ from scipy import special
 from agreemod.bioequivalence._anova import Contrast
 from agreemod.bioequivalence._comparison import SINGLE, Comparison
 from agreemod.bioequivalence._outcomes import AverageBioequivalence
-from agreemod.bioequivalence._source import ratio_estimates
+from agreemod.bioequivalence._source import METHODS, ratio_estimand
 from agreemod.data._errors import DataError, check_between, show
 from agreemod.data._notes import Note
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._resampling import MonteCarlo
+from agreemod.inference._robust import materially_wider, wider_note
+from agreemod.report._format import confidence, number
 
 USUAL = (0.8, 1.25)
 
@@ -54,23 +56,25 @@ def average_test(
         mixed = pair.mixed(model)
         contrast, used, notes = mixed.contrast, np.ones_like(used), notes + mixed.notes
     notes += pair.doubts(robust, pooled=model != "fda")
-    found = ratio_estimates(contrast, used, "robust" if robust else "nonrobust")
-    frame = found.to_frame(2 * alpha)
-    notes += [*frame.attrs["notes"], *found._wider(frame, ["ratio"], 2 * alpha, None, {})[1]]
+    estimand, options = ratio_estimand(contrast, used), MonteCarlo()
+    both = [method.held(estimand, alpha, options) for method in METHODS]
+    found, (usual, wider) = both[robust], (each.array()[0] for each in both)
+    notes += found.notes
+    if not robust and materially_wider(np.ptp(wider), np.ptp(usual), used.sum()):
+        what = f"{confidence(2 * alpha)} of the ratio of geometric means"
+        notes.append(wider_note(what, " to ".join(map(number, wider)), "subject"))
     tests = [_t_test(contrast, limits[0], -1, alpha), _t_test(contrast, limits[1], 1, alpha)]
     for i, side in enumerate(["larger", "smaller"] * robust):
-        own = found._method(None).test(
-            found._estimand, "ratio", limits[i], side, alpha, MonteCarlo()
-        )
+        own = METHODS[1].test(estimand, "ratio", limits[i], side, alpha, options)
         tests[i] = replace(own, null=tests[i].null)
-    estimate, _, lower, upper = frame.loc["ratio"].tolist()
+    lower, upper = found.array()[0].tolist()
     return AverageBioequivalence(
         name=f"Average bioequivalence: {pair.direction}",
-        estimate=estimate,
+        estimate=float(estimand.estimate[0]),
         lower=lower,
         upper=upper,
         alpha=alpha,
-        inference=frame.attrs["inference"],
+        inference=found.name,
         model=model,
         limits=limits,
         tests=(tests[0], tests[1]),

@@ -31,7 +31,7 @@ from agreemod.bioequivalence._scaled import (
 )
 from agreemod.bioequivalence._source import METHODS, estimand_of
 from agreemod.data._errors import DataError, check_between, listing, show, warn
-from agreemod.data._notes import Note, about
+from agreemod.data._notes import Note, about, merged
 from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._crossover import net_of_periods, scale_doubt
 from agreemod.diagnostics._readings import Readings
@@ -42,7 +42,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Cautions about one comparison's fixed-effects model; each verdict adds those that bear on it.
-_OWN = ("interaction", "non_normal", "exact_fit")
+_OWN = ("interaction", "non_normal")
 
 
 class CrossoverReport(AgreementResults[AgreementModel]):
@@ -151,7 +151,9 @@ class CrossoverReport(AgreementResults[AgreementModel]):
 
     @property
     def _shared_cautions(self) -> list[Note]:
-        return [note for note in self._cautions if note.code not in _OWN]
+        # Not from `notes`, which would work out every verdict first.
+        found = merged(self._notes, filter(None, (check.note for check in self._checked)))
+        return [note for note in found if note.caution and note.code not in _OWN]
 
     def _level(self, alpha: float) -> float:
         """Check a test's level, and warn of the response's scale."""

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from agreemod.base._estimates import CovType, Estimates
 from agreemod.bioequivalence._anova import Contrast, MeanSquare, log_normal_cv, ratio_of
 from agreemod.bioequivalence._outcomes import LABELS
 from agreemod.data._types import Array
@@ -112,8 +111,6 @@ def estimand_of(
         return Estimand(source, index, cov=np.where(linked == 0, 0, linked * se * se[:, None]))
 
 
-def ratio_estimates(contrast: Contrast, used: Array, cov_type: CovType) -> Estimates:
-    """Return the ratio of one contrast, ready for intervals and tests."""
-    return Estimates(
-        estimand_of({"": ({"ratio": contrast}, np.arange(len(used)))}, used), METHODS, cov_type
-    )
+def ratio_estimand(contrast: Contrast, used: Array) -> Estimand[CrossoverSource]:
+    """Return the ratio of one contrast."""
+    return estimand_of({"": ({"ratio": contrast}, np.arange(len(used)))}, used)

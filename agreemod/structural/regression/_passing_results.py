@@ -19,13 +19,13 @@ from agreemod.inference._intervals import IntervalMethod
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.report._format import p_equals, p_value
+from agreemod.structural._bca import RefitBCa
 from agreemod.structural._bias import line_estimand
 from agreemod.structural._line_results import LineResults
 from agreemod.structural._points import Points
 from agreemod.structural.regression._model import AVERAGED
 from agreemod.structural.regression._passing_line import cusum_test
 from agreemod.structural.regression._passing_source import (
-    PassingBCa,
     PassingRobust,
     PassingSource,
     Ranks,
@@ -72,7 +72,7 @@ class PassingBablokResults(LineResults):
         unrelated: float,
         cov_type: CovType,
     ) -> None:
-        methods = (Ranks(), PassingRobust(), Bootstrap[PassingSource](), PassingBCa())
+        methods = (Ranks(), PassingRobust(), Bootstrap[PassingSource](), RefitBCa[PassingSource]())
         refusals = {"jackknife": "does not apply: a jackknife of medians is inconsistent"}
         super().__init__(
             model,
@@ -90,7 +90,10 @@ class PassingBablokResults(LineResults):
 
     def _bias_methods(self) -> tuple[Sequence[IntervalMethod[Any]], dict[str, str]]:
         refusal = {"rank": "does not apply: ranks give no interval for a bias"}
-        return (Bootstrap(), PassingRobust(), PassingBCa()), {**self._refusals, **refusal}
+        return (Bootstrap(), PassingRobust(), RefitBCa[PassingSource]()), {
+            **self._refusals,
+            **refusal,
+        }
 
     def _bias_frame(
         self, found: Estimates, alpha: float, inference: str | None, options: MonteCarlo

@@ -14,11 +14,9 @@ from scipy import special
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components
-from agreemod.inference._drawn import BCa
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._intervals import Interval, IntervalMethod
-from agreemod.inference._jackknife import Jackknife
-from agreemod.inference._resampling import MonteCarlo, bca_limits
+from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._robust import Robust
 from agreemod.inference._sources import Deletions, Source
 from agreemod.structural._bias import BiasIndex, line_components
@@ -121,16 +119,6 @@ class Ranks(IntervalMethod[PassingSource]):
             notes = [_NEAR_ZERO]
         notes += [_INFINITE] * bool(np.isinf(ends).any())
         return Interval(np.array([limits, ends]), "Passing and Bablok's ranks", notes)
-
-
-class PassingBCa(BCa[PassingSource]):
-    """BCa with Efron's acceleration, from refits without each subject."""
-
-    def quantiles(self, estimand: Fit, draws: Array, tail: float) -> Array:
-        source, index = estimand.source, estimand.index
-        refits = source.remember("refits", MonteCarlo(), lambda: Source.leave_out(source).parts)
-        skew = Jackknife(index.parameters, estimand.estimate, index(refits)).acceleration
-        return bca_limits(draws, estimand.estimate, skew, tail)
 
 
 class _RanksAndSigns(IntervalMethod[PassingSource]):
