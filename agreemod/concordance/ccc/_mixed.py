@@ -154,7 +154,7 @@ class MixedView(View):
         if len(self.data.method) > 2 and (one_interaction or not readings.by_method):
             found.append(notes.pooled_pair(len(self.data.method)))
         if readings.shared(self.source.point) == 0 == readings.low:
-            found.append(notes.NO_SUBJECT_VARIANCE)
+            found.append(notes.no_subject_variance(self.data.counts.max() > 1))
         return found
 
     def facts(self) -> list[tuple[str, str]]:

@@ -14,13 +14,6 @@ SMALL_SAMPLE = 30
 UNCONVERGED = Note(
     "not_converged", "The mixed model did not converge: do not rely on these numbers.", caution=True
 )
-NO_SUBJECT_VARIANCE = Note(
-    "zero_variance",
-    "The subject variance is estimated at zero. If the methods are negatively correlated, the "
-    "estimate understates how far they differ.",
-    'Fit re_formula="0 + method", or use TDIModel.',
-    caution=True,
-)
 MIXTURE = Note(
     "mixture",
     "The differences vary with the covariates or the time, so this describes all of them together.",
@@ -88,6 +81,16 @@ def small_sample(source: Source, pivots: bool) -> list[Note]:
     )
     remedy = f'inference="{"gci" if pivots else "robust"}" holds its confidence level better.'
     return [Note("small_sample", finding, remedy)]
+
+
+def no_subject_variance(replicated: bool) -> Note:
+    """Warn that the model may be holding a negative covariance at zero."""
+    way = 're_formula="0 + method"' if replicated else 'fit("lin")'
+    finding = (
+        "The subject variance is estimated at zero. If the methods are negatively correlated, the "
+        "estimate understates how far they differ."
+    )
+    return Note("zero_variance", finding, f"Use {way}, or TDIModel.", caution=True)
 
 
 def pooled_pair(n_methods: int) -> Note:

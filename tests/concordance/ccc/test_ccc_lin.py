@@ -78,3 +78,13 @@ def test_what_needs_a_distribution_is_refused():
         assert found.estimate < found.bound
     with pytest.raises(am.DataError, match="Group the times into visits"):
         lin(VISITS.assign(day=VISITS.visit + VISITS.subject / 50), "y ~ method", time="day")
+
+
+def test_it_is_the_remedy_for_a_reversed_scale_in_single_readings():
+    data = dense.study(2, k=2, replicates=1, lost=0, sds=(5, 0, 0, 1))
+    data["y"] *= np.where(data.method == "B", -1, 1)
+    held = am.CCCModel.from_formula("y ~ method", data, groups="subject").fit().limits()
+    (note,) = (note for note in held.notes if note.code == "zero_variance")
+    sd = np.diff(data.y.to_numpy().reshape(-1, 2)).std()
+    assert 'fit("lin")' in note.remedy and held.params.sd < 0.8 * sd
+    assert lin(data, "y ~ method").limits().params.sd == approx(sd)
