@@ -104,7 +104,8 @@ def concordance_plot(
     if res._concordance_key:
         name, figures = _concordance(res, request, digits)
         usual, _, robust = figures.partition(" [")
-        text = f"{name} {usual.replace('(', f'({request.level} ')}"
+        gap = "\n" if len(name) > 14 else " "
+        text = f"{name}{gap}{usual.replace('(', f'({request.level} ')}"
         text += f"\nRobust interval [{robust}" * bool(robust)
     series: list[Series] = [("", means, others)]
     if by is not None:

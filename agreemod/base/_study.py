@@ -1,5 +1,6 @@
 """One specification's model for each outcome and subgroup of a table."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,6 +20,9 @@ from agreemod.data._validate import find_method
 from agreemod.report._format import series
 
 Subgroup = tuple[Any, ...]
+
+# The responses, other than a plain column, that can be worked out for all outcomes at once.
+_ELEMENTWISE = re.compile(r"(?:np|numpy)\.(log|log2|log10|log1p|sqrt)\(\w+\)")
 
 
 def _formulas(value: Any) -> list[Formula]:
@@ -192,7 +196,8 @@ class Study:
     def stacked_readings(self) -> tuple[list[Any], Array]:
         """Return the outcomes that could share a design, and their (outcomes, columns, rows)."""
         frame, found = self._frame, {k: own for k, own in self.outcomes.items() if own}
-        if not found or plain_column(self.formula.response) is None:
+        transform = _ELEMENTWISE.fullmatch(self.formula.response)
+        if not found or not (transform or plain_column(self.formula.response)):
             return [], np.zeros((0, 0, 0))
 
         def shape(outcome: Outcome) -> Any:
@@ -209,4 +214,9 @@ class Study:
         keys = [k for k, o in found.items() if shape(o) == first and numeric.issuperset(o.columns)]
         names = [name for key in keys for name in found[key].columns]
         values = frame[names].to_numpy(float, na_value=np.nan).T
+        if transform:
+            with np.errstate(all="ignore"):
+                moved = getattr(np, transform[1])(values)
+            # A reading that cannot be transformed is a fault, and not a missing value.
+            values = np.where(np.isnan(moved) & ~np.isnan(values), np.inf, moved)
         return keys, values.reshape(len(keys), len(names) // max(len(keys), 1), len(frame))

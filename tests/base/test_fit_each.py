@@ -190,3 +190,14 @@ def test_a_batch_of_wide_columns_outlives_changes_to_the_sheet():
     )
     assert ("f9", ()) not in found._members.fits
     same(found["f9"], expected)
+
+
+def test_a_batch_of_logarithms_refuses_a_negative_reading():
+    data, names = features()
+    data[names] = np.exp(data[names] / 3)
+    data.loc[3, "f5"] = -1.0
+    found = spec("np.log(y) ~ method").fit_each(data, names)
+    frame = found.to_frame()
+    assert ("f9", ()) not in found._members.fits
+    assert frame.loc["f9", "lower"] == approx(found["f9"].conf_int().loc["ccc", "lower"])
+    assert "positive" in frame.loc["f5", "reason"]
