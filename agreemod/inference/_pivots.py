@@ -107,8 +107,8 @@ def fleiss_shrout_limits(
     taken, r = below.sum(-1), others.sum(-1)
     with np.errstate(divide="ignore", invalid="ignore"):
         terms = below + ((top - taken) / r)[..., None] * others
-        v = terms.sum(-1) ** 2 / (terms**2 / np.maximum(df[1:], _LEAST_DF)).sum(-1)
+        v = terms.sum(-1) ** 2 / (terms**2 / np.maximum(df[..., 1:], _LEAST_DF)).sum(-1)
         v = np.maximum(np.where(top > 0, v, 1.0), 1e-2)
-        ends = (top / special.fdtri(df[0], v, level) - taken for level in (1 - tail, tail))
+        ends = (top / special.fdtri(df[..., 0], v, level) - taken for level in (1 - tail, tail))
         lower, upper = (np.where(r <= 0, 1.0, s / (s + r))[()] for s in ends)
     return lower, upper

@@ -53,7 +53,7 @@ def study(plan: Plan, rng: np.random.Generator) -> dict:
             lower, upper = limits.loc[key]
             found[f"{key}, {inference}"] = lower <= truth <= upper
     lower, upper = res.conf_int(inference="robust-fixed").loc["icc2"]
-    found["icc2, robust-fixed"] = lower <= truths["icc2"] <= upper
+    found["icc2 of all raters, robust-fixed"] = lower <= truths["icc2"] <= upper
     own = SUBJECT / (rest + raters.var(ddof=1))
     return found | {"icc2 of the study's own raters, robust-fixed": lower <= own <= upper}
 

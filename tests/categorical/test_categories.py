@@ -176,7 +176,7 @@ def test_positive_and_negative_agreement():
     (a, b), (c, d) = table = [[19, 16], [1, 15]]
     res = from_table(table)
     assert list(res.params[SPECIFIC]) == approx([2 * a / (2 * a + b + c), 2 * d / (2 * d + b + c)])
-    # Mackinnon's (2000) large-sample standard error.
+    # The multinomial delta method, in closed form.
     expected = np.sqrt(4 * a * (b + c) * (a + b + c)) / (2 * a + b + c) ** 2
     assert res.bse["positive_agreement"] == approx(expected)
     assert "positive agreement was 0.691 (95% CI" in res.describe()

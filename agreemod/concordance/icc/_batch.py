@@ -11,7 +11,7 @@ from agreemod.concordance.icc._anova import Anova, variances_of
 from agreemod.concordance.icc._intervals import RobustSampled, f_name
 from agreemod.concordance.icc._layout import Layout
 from agreemod.concordance.icc._notes import WhyWider, raters_differ
-from agreemod.concordance.icc._source import SampledRaters
+from agreemod.concordance.icc._source import SampledRaters, with_fixed_raters
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components
 from agreemod.inference._jackknife import Jackknife
@@ -20,6 +20,11 @@ from agreemod.inference._robust import robust_words
 
 # Outcomes are solved in slices of about this many ratings, which stay in the cache.
 _SLICE_CELLS = 200_000
+
+
+def _joined(first: Array, second: Array) -> Array:
+    """Return the limits that hold two intervals."""
+    return np.column_stack([np.fmin(first, second)[:, 0], np.fmax(first, second)[:, 1]])
 
 
 class ICCBatch:
@@ -74,15 +79,13 @@ class ICCBatch:
             for moved in (strata.mean_squares + steps, strata.mean_squares - steps)
         )
         se = np.linalg.norm(up - down, axis=0) / 2e-4
-        limits = [forms.Ratio.of(forms.FORMS[single.key], strata, list(parts)).limits(tail)]
+        ratio = forms.Ratio.of(forms.FORMS[single.key], strata, list(parts))
+        limits = [ratio.limits(tail)]
         if robust:
-            se, *jackknifed = self._robust(table, parameter, single, parts, tail)
-            limits += jackknifed
-        lower, upper = np.array(limits).T
-        # Each interval holds its estimate, and a robust one holds the usual one.
-        lower = np.fmin(lower, np.minimum(lower[:, 0], own)[:, None])
-        upper = np.fmax(upper, np.maximum(upper[:, 0], own)[:, None])
-        ends = np.stack([lower, upper], -1).reshape(len(own), -1)
+            se, fixed, sampled = self._robust(table, parameter, single, parts, tail)
+            held = ratio._replace(strata=with_fixed_raters(strata)) if crossed else ratio
+            limits += [_joined(fixed, held.limits(tail)), _joined(sampled, limits[0])]
+        ends = np.hstack([_joined(pair, np.column_stack([own, own])) for pair in limits])
         if parameter is not single:
             ends = forms.stepped_up(ends, self._k)
         figures = np.column_stack([estimate, se, np.clip(ends, parameter.low, parameter.high)])

@@ -41,13 +41,18 @@ class F(_InStep):
 
     key = "f"
 
+    def __init__(self, fixed_raters: bool = False) -> None:
+        self._fixed = fixed_raters
+
     def limits(self, estimand: Estimand[ICCSource], tail: float, options: MonteCarlo) -> Interval:
         source, fit = estimand.source, estimand.source.fit
         singles = [key for key in (*forms.FORMS, forms.INTRA) if key in estimand.keys]
-        found = {key: source.ratio(key).limits(tail) for key in singles}
+        found = {key: source.ratio(key, self._fixed).limits(tail) for key in singles}
         for key, under in forms.sem_parts(fit.names).items():
             weights = np.array([name in under for name in fit.names], dtype=float)
-            found[key] = np.sqrt(np.maximum(fit.strata.limits(weights, tail), 0))
+            found[key] = np.sqrt(
+                np.maximum(source.strata(fit, self._fixed).limits(weights, tail), 0)
+            )
         name = f_name(isinstance(fit, MixedVariances))
         return Interval(forms.with_averages(found, source.k), name, f_notes(source))
 
@@ -128,7 +133,7 @@ METHODS = (
     F(),
     SteppedPivots(),
     RobustSampled(F()),
-    RobustFixed(F()),
+    RobustFixed(F(fixed_raters=True)),
     SubjectBootstrap(),
     SubjectBCa(),
 )

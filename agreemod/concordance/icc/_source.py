@@ -9,12 +9,26 @@ import numpy as np
 from scipy import linalg, special
 
 from agreemod.concordance.icc._forms import AVERAGES, FORMS, INTRA, Ratio, icc_index
-from agreemod.concordance.icc._variances import Variances
+from agreemod.concordance.icc._variances import Variances, mean_square_strata
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components, delta_method
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._pivots import Strata
 from agreemod.inference._sources import Deletions, Source
+
+
+def with_fixed_raters(strata: Strata) -> Strata:
+    """Hold a two-way model's raters fixed.
+
+    Their mean square is then a noncentral chi-square, which is close to a central one with more
+    degrees of freedom (Patnaik 1949).
+    """
+    squares, df = strata.mean_squares, strata.df[1]
+    total = strata.mix[1, 1] * squares[..., 1]
+    noise = np.clip(-squares[..., 2:] @ strata.mix[1, 2:] / np.where(total, total, 1), 1e-9, 1)
+    found = np.broadcast_to(strata.df, squares.shape).copy()
+    found[..., 1] = df / (noise * (2 - noise))
+    return mean_square_strata(squares, found, strata.mix)
 
 
 @dataclass(frozen=True)
@@ -116,13 +130,18 @@ class ICCSource(Source):
         parts = {key: np.array([value]) for key, value in self.point.items()}
         return SampledRaters(parts, self.fit.strata) if self.fit.crossed else None
 
-    def ratio(self, key: str) -> Ratio:
-        """Return the mean squares behind a form of the ICC."""
+    def ratio(self, key: str, fixed: bool = False) -> Ratio:
+        """Return the mean squares behind a form of the ICC, for sampled or `fixed` raters."""
         if key == INTRA:
-            return Ratio.within_rater(self.fit.strata)
+            return Ratio.within_rater(self.strata(self.fit, fixed))
         form = FORMS[AVERAGES.get(key, key)]
         fit = next(fit for fit in self.fits if form.subject in fit.names)
-        return Ratio.of(form, fit.strata, fit.names)
+        return Ratio.of(form, self.strata(fit, fixed), fit.names)
+
+    @staticmethod
+    def strata(fit: Variances, fixed: bool) -> Strata:
+        """Return one model's mean squares, for sampled or `fixed` raters."""
+        return with_fixed_raters(fit.strata) if fixed and fit.crossed else fit.strata
 
 
 class ICCEstimand(Estimand[ICCSource]):

@@ -64,6 +64,14 @@ def test_with_many_subjects_the_raters_set_the_robust_interval(lost):
     assert robust.bse_fe["Intercept"] == approx(res.bse_fe["Intercept"], rel=0.02)
 
 
+@pytest.mark.parametrize("lost", [0, 0.2])
+def test_with_many_subjects_fixed_raters_are_known(lost):
+    res = fit(ratings(3000, 3, lost, bias=2))
+    fixed, drawn = (res.conf_int(inference=i, n_resamples=400) for i in ("robust-fixed", "bca"))
+    keys = ["icc2", "sem"]
+    assert fixed.loc[keys].to_numpy() == approx(drawn.loc[keys].to_numpy(), rel=0.015)
+
+
 def test_a_covariate_of_the_raters_keeps_their_uncertainty():
     data = ratings(60, 12).assign(senior=lambda d: d.rater % 2)
     usual, robust = (fit(data, "y ~ rater + senior", cov_type=c) for c in ("nonrobust", "robust"))
