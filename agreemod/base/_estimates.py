@@ -1,6 +1,7 @@
 """Estimates with their intervals and tests: the numerical side of every result."""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
@@ -22,6 +23,12 @@ CovType: TypeAlias = Literal["nonrobust", "robust"]
 _Method = TypeVar("_Method", bound=IntervalMethod[Any])
 _LIMITS = pd.Index(["lower", "upper"])
 _INTERVAL_OPTIONS = ("alternative", "n_resamples", "rng", "n_jobs", "progress")
+
+
+@lru_cache(maxsize=64)
+def _keys(keys: tuple[str, ...]) -> pd.Index:
+    # Building an index of text takes a tenth of a small fit's time.
+    return pd.Index(keys)
 
 
 class InferenceError(DataError):
@@ -59,7 +66,7 @@ class Estimates:
         refusals: Mapping[str, str] = {},
     ) -> None:
         self._estimand, self._methods, self._refusals = estimand, tuple(methods), refusals
-        self._params = pd.Series(estimand.estimate, estimand.keys, dtype=float)
+        self._params = pd.Series(estimand.estimate, _keys(tuple(estimand.keys)).copy())
         if isinstance(cov_type, str) and cov_type.startswith(("HC", "cluster")):
             raise DataError(
                 f'For cov_type={show(cov_type)} use cov_type="robust", which allows for both '

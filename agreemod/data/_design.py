@@ -153,18 +153,27 @@ def check_width(formula: Formula, frame: Mapping[str, Any], random: str | None =
             raise _too_wide(f"The term {show(term.name())}", total)
 
 
+def gram_triangle(gram: Array) -> Array | None:
+    """Return the R of a QR factorisation from the cross-products, if they can give it.
+
+    Cholesky's factor is the same, and far quicker, but loses twice the digits: it serves unless a
+    column nearly depends on the others.
+    """
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        lengths = np.sqrt(np.diag(gram))
+        lower = np.linalg.cholesky(gram / lengths / lengths[:, None])
+        if lengths.min() > 1e-140 and np.diag(lower).min() > _WELL_APART:
+            return lower.T * lengths
+    return None
+
+
 def triangle(matrix: Array) -> Array:
     """Return the square R of a QR factorisation, a slice of rows at a time to save memory."""
     width = matrix.shape[1]
     if len(matrix) > _TALL and width:
-        # Cholesky's factor of the cross-products is the same, and far quicker, but loses twice
-        # the digits: it serves unless a column nearly depends on the others.
-        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            gram = matrix.T @ matrix
-            lengths = np.sqrt(np.diag(gram))
-            lower = np.linalg.cholesky(gram / lengths / lengths[:, None])
-            if lengths.min() > 1e-140 and np.diag(lower).min() > _WELL_APART:
-                return lower.T * lengths
+        with np.errstate(all="ignore"):
+            if (quick := gram_triangle(matrix.T @ matrix)) is not None:
+                return quick
     upper, step = np.zeros((width, width)), max(8 * width, 8192)
     for start in range(0, len(matrix), step):
         upper = np.asarray(np.linalg.qr(np.vstack([upper, matrix[start : start + step]]), mode="r"))

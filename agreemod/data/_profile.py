@@ -65,8 +65,12 @@ def _shorten(rows: Array) -> Array:
 
 
 def _first_rows(codes: Array, size: int) -> Array:
-    first = np.zeros(size, np.intp)
-    first[codes] = np.arange(len(codes))
+    """Return a row with each code. If the codes are few, the first rows tend to hold them."""
+    first = np.full(size, -1)
+    for some in (codes[: 64 * size], codes):
+        first[some] = np.arange(len(some))
+        if first.min() >= 0:
+            break
     return first
 
 
@@ -123,6 +127,9 @@ def _pattern(data: Measurements, at: Mapping[str, Any]) -> tuple[Array, dict[str
 
 def _row_weights(subject: Array, keep: Array) -> Array:
     """Give each subject the same weight, shared among its kept rows."""
+    if keep.all():
+        counts = np.bincount(subject)
+        return (1 / (counts * len(counts))).take(subject)
     weights = keep / np.maximum(np.bincount(subject, keep), 1)[subject]
     return weights / weights.sum()
 

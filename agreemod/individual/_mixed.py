@@ -14,7 +14,9 @@ from agreemod.individual._moments import Moments
 from agreemod.inference._delta import stack
 from agreemod.inference._resampling import MonteCarlo, jackknife
 from agreemod.inference._sources import Deletions
+from agreemod.mixed.covariance._errors import ByLevel
 from agreemod.mixed.covariance._structure import Structure
+from agreemod.mixed.covariance._terms import Intercept, Levels
 from agreemod.mixed.linear._components import MixedComponents
 from agreemod.mixed.linear._problem import Estimates, LinearFit, LinearMixed
 
@@ -35,13 +37,11 @@ def _interactions(contrast: Contrast) -> list[Array]:
 
 def fit_mixed(data: Measurements, contrast: Contrast, reml: bool) -> LinearFit:
     """Fit subject, subject-by-method and method-specific error variances."""
-    components = {
-        f"var_subject_method[{i}]": Factor(
-            data.method.name, effects[data.method.codes], pd.RangeIndex(2)
-        )
-        for i, effects in enumerate(_interactions(contrast))
-    }
-    structure = Structure(data.subject, components, data.method)
+    terms = [
+        Levels(Factor(data.method.name, own[data.method.codes], pd.RangeIndex(2)), f"method[{i}]")
+        for i, own in enumerate(_interactions(contrast))
+    ]
+    structure = Structure(data.subject, (Intercept(), *terms), ByLevel(data.method))
     return LinearMixed(data.y, data.design.matrix, structure).fit(reml)
 
 

@@ -14,7 +14,12 @@ Components: TypeAlias = Mapping[str, Any]
 
 def stack(values: Components) -> Array:
     """Put named vectors side by side, as the columns of a matrix."""
-    return np.stack(np.broadcast_arrays(*values.values()), axis=-1).astype(float)
+    try:
+        rows = np.array(list(values.values()), dtype=float)
+    except ValueError:
+        rows = np.array(np.broadcast_arrays(*values.values()), dtype=float)
+    # Each column stays contiguous, which suits sums over many draws.
+    return rows.T if rows.ndim < 3 else np.moveaxis(rows, 0, -1)
 
 
 def delta_method(

@@ -190,7 +190,7 @@ class ByLevel(ErrorModel):
 
     def __init__(self, factor: Factor, without: Sequence[int] = ()) -> None:
         kept = [code for code in range(len(factor)) if code not in list(without)]
-        self.factor, self._mix = factor, np.eye(len(factor))[kept]
+        self._codes, self._mix = factor.codes, np.eye(len(factor))[kept]
         self.parameters = [ERROR.of(factor.labels[code]) for code in kept]
         self.needs = (
             f"An error variance for each {factor.name}, beside a random effect for each, needs "
@@ -198,7 +198,7 @@ class ByLevel(ErrorModel):
         )
 
     def codes(self, n_rows: int) -> Array:
-        return self.factor.codes
+        return self._codes
 
 
 def _exp(logs: Array) -> Array:

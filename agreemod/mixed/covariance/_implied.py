@@ -4,7 +4,7 @@ import numpy as np
 
 from agreemod.data._profile import Profile
 from agreemod.data._types import Array
-from agreemod.inference._delta import Components
+from agreemod.inference._delta import Components, stack
 from agreemod.mixed.covariance._structure import Structure
 
 
@@ -37,8 +37,7 @@ class Implied:
         self.varies = bool(moves or self._errors.varies)
 
     def _theta(self, parts: Components, span: slice) -> Array:
-        values = np.broadcast_arrays(*(parts[name] for name in self._names[span]))
-        return np.stack(values, axis=-1).astype(float, copy=False)
+        return stack({name: parts[name] for name in self._names[span]})
 
     def _effects(self, parts: Components) -> Array:
         return self._theta(parts, slice(self._first, self._own.start))

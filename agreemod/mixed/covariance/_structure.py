@@ -1,9 +1,8 @@
 """The covariance of the readings: random effects, errors, and perhaps clusters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any
 
 import numpy as np
 
@@ -12,12 +11,10 @@ from agreemod.data._types import Array
 from agreemod.inference._delta import Components, stack
 from agreemod.inference._parameters import Parameter
 from agreemod.mixed.covariance._codes import one_of
-from agreemod.mixed.covariance._codes import pairs as pairs
 from agreemod.mixed.covariance._cone import Cone
 from agreemod.mixed.covariance._errors import ByLevel, ErrorModel, Pooled
 from agreemod.mixed.covariance._piece import Piece
-from agreemod.mixed.covariance._serial import AR1
-from agreemod.mixed.covariance._terms import Cluster, Intercept, Levels, Term
+from agreemod.mixed.covariance._terms import Cluster, Intercept, Term
 
 
 class Structure:
@@ -41,19 +38,11 @@ class Structure:
     def __init__(
         self,
         subject: Factor,
-        terms: Sequence[Term] | Mapping[str, Factor] = (Intercept(),),
-        residual: ErrorModel | Factor | None = None,
-        cluster: Any = None,
+        terms: Sequence[Term] = (Intercept(),),
+        residual: ErrorModel | None = None,
+        cluster: Factor | None = None,
     ) -> None:
-        if isinstance(terms, Mapping):
-            named = [Levels(f, key.removeprefix("var_subject_")) for key, f in terms.items()]
-            terms = (Intercept(), *named)
-        if isinstance(cluster, tuple):
-            residual, cluster = AR1(subject, *cluster), None
-        if isinstance(residual, Factor):
-            residual = ByLevel(residual)
-        self.subject, self.terms = subject, tuple(terms)
-        self.cluster: Factor | None = cluster
+        self.subject, self.terms, self.cluster = subject, tuple(terms), cluster
         self.residual = residual or Pooled()
         self.effects = self.terms if cluster is None else (Cluster(cluster), *self.terms)
         self.pieces: tuple[Piece, ...] = (*self.effects, self.residual)
@@ -61,26 +50,6 @@ class Structure:
         self.spans = [slice(*span) for span in pairwise(ends)]
         self.names = [name for piece in self.pieces for name in piece.names]
         self.parameters: list[Parameter] = [p for piece in self.pieces for p in piece.parameters]
-
-    @property
-    def components(self) -> dict[str, Factor]:
-        return {t.names[0]: t.levels for t in self.terms if t.levels is not None}
-
-    @property
-    def error(self) -> Factor | None:
-        return self.residual.factor if isinstance(self.residual, ByLevel) else None
-
-    @property
-    def error_names(self) -> list[str]:
-        return self.names[self.errors]
-
-    @property
-    def effect_names(self) -> list[str]:
-        return self.names[: self.errors.start]
-
-    @property
-    def serial(self) -> ErrorModel | None:
-        return self.residual if self.residual.is_serial else None
 
     def with_term(self, term: Term) -> "Structure":
         """Return the structure with one more term."""
@@ -158,13 +127,16 @@ class Structure:
         return {p.key: values[..., j] for j, p in enumerate(self.parameters)}
 
     def starts(self, several: bool) -> Array:
-        """Return starting values for a response of unit variance, the usual one first."""
+        """Return starting values for a response of unit variance: the usual one, or `several`."""
+        if not several:
+            share = 1 / (1 + sum(term.n_shares for term in self.effects))
+            return np.hstack(
+                [p.starts(np.full((1, p.n_shares), share), False)[0] for p in self.pieces]
+            )
         ends = np.cumsum([piece.n_shares for piece in self.pieces])
-        shares = np.ones((1, ends[-1]))
-        if several:
-            eye = np.eye(ends[-1])
-            shares = np.vstack([shares, eye + 0.01, 1.01 - eye, eye[0] + 1e-4])
-            shares = np.unique(shares, axis=0)[::-1]
+        eye = np.eye(ends[-1])
+        shares = np.vstack([np.ones(ends[-1]), eye + 0.01, 1.01 - eye, eye[0] + 1e-4])
+        shares = np.unique(shares, axis=0)[::-1]
         shares /= (shares[:, : ends[-2]].sum(1) + shares[:, ends[-2] :].mean(1))[:, None]
         split = zip(self.pieces, np.split(shares, ends[:-1], axis=1), strict=True)
         each = [piece.starts(own, several) for piece, own in split]

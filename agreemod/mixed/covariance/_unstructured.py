@@ -59,6 +59,12 @@ class Unstructured(Term):
             "readings than there are effects, columns that vary within a subject, and no other "
             "term that repeats one of them."
         )
+        if (np.count_nonzero(matrix, axis=1) == 1).all():
+            self.needs = (
+                f"An effect for each of {listing(labels)} needs replicates, subjects read at every "
+                "pair of them, and no other term that repeats it (such as interaction=True). "
+                'Without replicates, fit("lin") gives each method its own scale.'
+            )
 
     @classmethod
     def between(cls, factor: Factor) -> "Unstructured":

@@ -45,10 +45,13 @@ class MixedComponents(Source):
         self._contrasts = {**({} if centre is None else {"mean": centre}), **(contrasts or {})}
         self._n_variances = structure.errors.stop
         self.n_units, self.unit = structure.n_units, structure.unit
-        self.cost = fit.problem.resample_cost
         self.simulation_cost = structure.n_rows * (fit.problem.exog.shape[1] + 1)
         point = {key: float(value[0]) for key, value in self.of(fit.estimates).items()}
         self.point = point | dict(zip(structure.names, fit.theta.tolist(), strict=True))
+
+    @property
+    def cost(self) -> int:  # type: ignore[override]
+        return self.fit.problem.resample_cost
 
     def _linear(self, fits: Estimates) -> dict[str, Array]:
         return {key: fits.values(row[None])[:, 0] for key, row in self._contrasts.items()}

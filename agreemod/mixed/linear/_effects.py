@@ -31,7 +31,7 @@ def predict_effects(fit: LinearFit) -> tuple[list[Array], Array]:
     white = whiten @ loadings
     system = (white.T @ white + sparse.identity(white.shape[1])).tocsc()
     # The system is positive definite, and pivoting would fill in the rows of a long series.
-    factors = splu(system, diag_pivot_thresh=0.0)
+    factors = splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
     solution = factors.solve(white.T @ (whiten @ (problem.y - fixed)))
     parts, effects = np.split(solution, np.cumsum([own.shape[1] for own in each])[:-1]), []
     for (term, root), part in zip(roots, parts, strict=True):

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.mixed.linear._deletion import delete_each
 from agreemod.mixed.linear._likelihood import Derivatives
+from agreemod.mixed.linear._moments import UnitMoments
 from agreemod.mixed.linear._reduced import Estimates, Reduced
 from agreemod.mixed.linear._scoring import unit_diagonal
 
@@ -121,7 +123,10 @@ class LinearFit:
     @cached_property
     def left_out(self) -> Estimates:
         """The estimates without each unit, which all keep this fit's `cov_coef`."""
-        theta, coef = delete_each(self._likelihood, self._information(self._slopes))
+        problem, moments = self.problem, cast(UnitMoments, self._likelihood.moments)
+        if problem.sums is not problem.unit_sums:
+            moments = problem.unit_sums.at(problem.scaled(self.theta)[None])
+        theta, coef = delete_each(self._likelihood, moments, self._information(self._slopes))
         theta = self.theta + theta * self.problem.units
         return replace(self.estimates, theta=theta, coef=self.estimates.coef + coef)
 

@@ -85,7 +85,9 @@ class Layouts(BlockArrangement):
 
     def _check_size(self, n_layouts: int, size: int) -> None:
         entries = int(n_layouts) * int(size) ** 2 * len(self.structure.names)
-        budget = _FEW_PRODUCTS + _PRODUCTS_PER_ROW * self.structure.n_rows
+        # The sparse path's own cost grows quickly with the number of parameters.
+        crowding = max(len(self.structure.names) / 6, 1) ** 3
+        budget = _FEW_PRODUCTS + _PRODUCTS_PER_ROW * self.structure.n_rows * crowding
         if entries > _MOST_ENTRIES or entries * int(size) > budget:
             raise LargeBlocks
 

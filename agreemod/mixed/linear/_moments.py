@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg import lapack
 
 from agreemod.data._types import Array
 
@@ -36,16 +37,17 @@ class Slopes:
 
 
 class Moments(Protocol):
-    """The data at a batch of theta: `products` is Z' W Z, and `logdet` the covariance's.
-
-    The methods that give each unit's share need a batch of one, without weights.
-    """
+    """The data at a batch of theta: `products` is Z' W Z, and `logdet` the covariance's."""
 
     products: Array
     logdet: Array
 
     def slopes(self, forms: Array, reml: bool) -> Slopes:
         """Differentiate. `forms` holds cov(beta) and e e', where Z e is the residual."""
+
+
+class UnitMoments(Moments, Protocol):
+    """Moments that can give each unit's share, for a batch of one without weights."""
 
     def unit_gradients(self, e: Array) -> Array:
         """Return each unit's Z' W Z e."""
@@ -63,7 +65,7 @@ class Moments(Protocol):
         """Return each unit's tr(W D_r W D_s)."""
 
 
-class SubjectMoments(Moments, Protocol):
+class SubjectMoments(UnitMoments, Protocol):
     """The moments of independent subjects, on which a cluster's effect can be laid."""
 
     def cluster_products(self) -> Array:
@@ -79,14 +81,20 @@ class Sums(Protocol):
     def take(self, resamples: Array) -> "Sums":
         """Keep some of the batch."""
 
-    def gram(self) -> Array:
-        """Return a sum of products of Z that is singular only if Z is."""
-
     def at(self, theta: Array) -> Moments:
         """Evaluate at a theta for each data set."""
 
 
-class SubjectSums(Sums, Protocol):
+class UnitSums(Sums, Protocol):
+    """Sums that keep the units apart, so that they can be reweighted or left out."""
+
+    def gram(self) -> Array:
+        """Return a sum of products of Z that is singular only if Z is."""
+
+    def at(self, theta: Array) -> UnitMoments: ...
+
+
+class SubjectSums(UnitSums, Protocol):
     """The sums of independent subjects."""
 
     def take(self, resamples: Array) -> "SubjectSums": ...
@@ -131,6 +139,11 @@ def invert(matrices: Array) -> tuple[Array, Array]:
     """Return the inverses and log determinants of positive definite matrices."""
     if matrices.shape[-1] == 1:
         return 1 / matrices, np.log(matrices[..., 0, 0])
+    if matrices.shape[:-2] == (1,):
+        # NumPy's wrappers would take most of the time.
+        root, inverse, failed = lapack.dposv(matrices[0], np.eye(matrices.shape[-1]))
+        if not failed:
+            return inverse[None], 2 * np.log(root.diagonal()).sum(keepdims=True)
     return np.linalg.inv(matrices), np.linalg.slogdet(matrices)[1]
 
 

@@ -6,6 +6,7 @@ from agreemod.data._errors import ConvergenceWarning, DataError, listing, warn
 from agreemod.data._types import Array
 from agreemod.mixed.covariance._errors import ERROR_FLOOR
 from agreemod.mixed.linear._fit import LinearFit
+from agreemod.mixed.linear._intercept import LEAST_ERROR, InterceptSums
 from agreemod.mixed.linear._likelihood import Likelihood
 from agreemod.mixed.linear._reduced import Estimates, Reduced, unidentified
 
@@ -14,7 +15,7 @@ __all__ = ["ERROR_FLOOR", "Estimates", "LinearFit", "LinearMixed"]
 # With fewer units than this, the likelihood can have several maxima: start from several points.
 _FEW_UNITS = 50
 # But long series pin the maximum down, and each start costs as much as a fit.
-_MOST_ENTRIES = 100_000
+_MOST_ENTRIES, _MOST_PARAMETERS = 100_000, 25
 _TINY_ERROR = 1e-5
 
 
@@ -52,7 +53,8 @@ class LinearMixed(Reduced):
     def fit(self, reml: bool = True) -> LinearFit:
         """Maximise the likelihood."""
         structure, first = self.structure, self.check_identified()
-        several = structure.n_units < _FEW_UNITS and self.layouts.entries < _MOST_ENTRIES
+        several = structure.n_units < _FEW_UNITS and self._form.entries < _MOST_ENTRIES
+        several &= len(structure.names) <= _MOST_PARAMETERS
         starts, own = structure.starts(several), structure.spans[-1]
         if not reml:
             # Without error contrasts the full likelihood is unbounded, whatever peaks it also has.
@@ -63,7 +65,9 @@ class LinearMixed(Reduced):
         if several:
             found = Likelihood(structure, self.sums, theta, reml)
             best = int(np.nanargmax(found.value + 1e-7 * converged))
-        if structure.residual.least(theta[best, own]) < _TINY_ERROR:
+        least = structure.residual.least(theta[best, own])
+        if least < (LEAST_ERROR if isinstance(self.sums, InterceptSums) else _TINY_ERROR):
+            self.sums = self.unit_sums
             self._check_errors_seen(theta[best])
             found = Likelihood(structure, self.sums, theta[[best]], reml)
             self._recondition(found.products[0], found.coef[0])

@@ -1,9 +1,10 @@
 """A linear mixed model reduced to sums, and its refits for a batch of resamples."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from agreemod.data._design import triangle
 from agreemod.data._errors import DataError
@@ -12,9 +13,10 @@ from agreemod.mixed.covariance._errors import ERROR_FLOOR
 from agreemod.mixed.covariance._structure import Structure
 from agreemod.mixed.linear import _spans
 from agreemod.mixed.linear._clusters import ClusterSums
+from agreemod.mixed.linear._intercept import InterceptSums, quick_triangle
 from agreemod.mixed.linear._layouts import LargeBlocks, Layouts
 from agreemod.mixed.linear._likelihood import Likelihood
-from agreemod.mixed.linear._moments import Arrangement, Sums
+from agreemod.mixed.linear._moments import Arrangement, Sums, UnitSums
 from agreemod.mixed.linear._scoring import Region, maximise, unit_diagonal
 from agreemod.mixed.linear._series import Series
 
@@ -51,15 +53,6 @@ class Estimates:
         return np.maximum((values**2).sum(1) - np.einsum("bii->b", cov), 0)
 
 
-def _arrange(structure: Structure) -> Arrangement:
-    if _spans.suits(structure):
-        return _spans.Spans(structure)
-    try:
-        return Layouts(structure)
-    except LargeBlocks:
-        return Series(structure)
-
-
 def unidentified(information: Array) -> Array:
     """Return, for each fit, the mix of parameters that its design cannot estimate, or zeros."""
     scaled, scale = unit_diagonal(information)
@@ -79,10 +72,9 @@ class Reduced:
 
     def __init__(self, y: Array, exog: Array, structure: Structure) -> None:
         self.y, self.exog, self.structure = y, exog, structure
-        self.layouts = _arrange(structure)
-        n, p = exog.shape
-        data = np.column_stack([exog, y])
-        upper = triangle(data)
+        (n, p), quick = exog.shape, quick_triangle(y, exog, structure)
+        data = np.column_stack([exog, y]) if quick is None else None
+        upper = triangle(data) if data is not None else np.asarray(quick)
         if n <= p or abs(upper[p, p]) <= 1e-14 * np.linalg.norm(upper[:, p]):
             raise DataError(
                 "The formula's terms explain the response exactly, so no variation between "
@@ -91,21 +83,46 @@ class Reduced:
         # [X y] @ transform has orthonormal X, and for y the residuals with unit variance.
         self.scale = abs(upper[p, p]) / np.sqrt(n - p)
         upper[p, p] = self.scale
-        self._transform = linalg.solve_triangular(upper, np.eye(p + 1), check_finite=False)
-        # In place and by slices: fresh memory is the main cost of a large study.
-        for start in range(0, n, _SLICE):
-            data[start : start + _SLICE] = data[start : start + _SLICE] @ self._transform
-        self._values = [values[None] for values in self.layouts.reduce(data)]
-        self.sums = self._accumulate(self._values)
+        self._transform: Array = lapack.dtrtri(upper)[0]
+        self.sums: Sums
+        self._form: Arrangement | InterceptSums
+        if data is None:
+            self.sums = self._form = InterceptSums(
+                y, exog, structure.subject.codes, self._transform
+            )
+        else:
+            self._values = self._reduce(data)
+            self.sums, self._form = self.unit_sums, self.layouts
         each = [(*p.rescaling(self.scale**2), *p.bounds(), p.reach) for p in structure.pieces]
         self.units, self.shift, lower, most, reach = map(np.concatenate, zip(*each, strict=True))
         self.region = Region(lower, most, structure.cones, reach)
 
-    @property
-    def max_correlation(self) -> float:
-        return float(self.region.upper[-1])
+    @cached_property
+    def layouts(self) -> Arrangement:
+        """The way in which the rows are reduced."""
+        if _spans.suits(self.structure):
+            return _spans.Spans(self.structure)
+        try:
+            return Layouts(self.structure)
+        except LargeBlocks:
+            return Series(self.structure)
 
-    def _accumulate(self, values: list[Array], weights: Array | None = None) -> Sums:
+    def _reduce(self, data: Array) -> list[Array]:
+        # In place and by slices: fresh memory is the main cost of a large study.
+        for start in range(0, len(data), _SLICE):
+            data[start : start + _SLICE] = data[start : start + _SLICE] @ self._transform
+        return [values[None] for values in self.layouts.reduce(data)]
+
+    @cached_property
+    def _values(self) -> list[Array]:
+        return self._reduce(np.column_stack([self.exog, self.y]))
+
+    @cached_property
+    def unit_sums(self) -> UnitSums:
+        """Sums that keep the units apart; `sums` are these, or quicker ones."""
+        return self._accumulate(self._values)
+
+    def _accumulate(self, values: list[Array], weights: Array | None = None) -> UnitSums:
         if self.structure.cluster is None:
             return self.layouts.accumulate(values, weights)
         cluster = self.structure.unit_of_subject
@@ -135,7 +152,7 @@ class Reduced:
     def llf(self, likelihood: Likelihood, reml: bool) -> float:
         """Add the constants to a likelihood's value, as statsmodels, nlme and lme4 do."""
         n, p = self.exog.shape
-        constant = (n - reml * p) * np.log(2 * np.pi * self.scale**2) + self.layouts.log_jacobian
+        constant = (n - reml * p) * np.log(2 * np.pi * self.scale**2) + self._form.log_jacobian
         rescaling = reml * np.log(abs(np.diag(self._transform)[:p])).sum()
         return float(likelihood.value[0] - constant / 2 + rescaling)
 
@@ -161,7 +178,7 @@ class Reduced:
         def noise(theta: Array) -> Array:
             least = structure.residual.least(theta[:, own])
             spread = np.maximum(theta[:, : structure.errors.stop].max(1), least) / least
-            return n * (1e-13 + 1e-15 * spread * self.layouts.rounding(theta[:, own]))
+            return n * (1e-13 + 1e-15 * spread * self._form.rounding(theta[:, own]))
 
         return maximise(
             evaluate, start, region.lower, region.upper, noise, region.cones, region.reach
@@ -172,9 +189,10 @@ class Reduced:
         change = np.eye(len(products))
         change[:-1, :-1] = np.linalg.inv(np.linalg.cholesky(products[:-1, :-1])).T
         change[:-1, -1] = -coef
-        self._transform = self._transform @ change
         self._values = [values @ change for values in self._values]
-        self.sums = self._accumulate(self._values)
+        self._transform = self._transform @ change
+        self.sums = self.unit_sums = self._accumulate(self._values)
+        self._form = self.layouts
 
     def _refit(self, sums: Sums, start: Array, usable: Array, reml: bool) -> Estimates:
         """Fit the `usable` ones of a batch, from near the main fit."""

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from agreemod.data._types import Array
 from agreemod.mixed.covariance._cone import Cone
 
 _MAX_ITERATIONS = 200
 _MAX_HALVINGS = 30
-# Gains in log-likelihood: Newton takes over below the first, and stops below the second.
-_NEAR, _DONE = 0.5, 1e-12
+# Gains in log-likelihood: Newton takes over below the first, its steps need no check below the
+# second, and it stops below the third.
+_NEAR, _CLOSE, _DONE = 0.5, 1e-7, 1e-12
 
 
 def unit_diagonal(matrices: Array) -> tuple[Array, Array]:
@@ -107,7 +109,25 @@ class Region:
         return moved
 
 
+def _inner_step(chart: Chart, scoring: Array, observed: Array) -> tuple[Array, Array] | None:
+    """Do quickly as `_best_step` for one well-behaved problem, if no bound is in the way."""
+    if len(scoring) > 1 or chart.jacobian is not None or not chart.free.all():
+        return None
+    score = chart.score[0]
+    for info in (scoring[0], observed[0]):
+        root, step, failed = lapack.dposv(info, score)
+        if failed or not (root.diagonal() ** 2 > 1e-4 * info.diagonal()).all():
+            return None
+        if (gain := score @ step) >= _NEAR:
+            break
+    inside = ((step >= chart.low) & (step <= chart.high)).all()
+    return (step[None], gain[None]) if inside else None
+
+
 def _best_step(chart: Chart, scoring: Array, observed: Array) -> tuple[Array, Array]:
+    """Take Fisher's step, or near the maximum Newton's."""
+    if quick := _inner_step(chart, scoring, observed):
+        return quick
     scoring = chart.information(scoring)
     step, gain = chart.step(scoring)
     near = gain < _NEAR
@@ -135,7 +155,7 @@ def maximise(
     """
     region = Region(lower, upper, cones, reach)
     theta, converged = start.copy(), np.zeros(len(start), bool)
-    rows = np.arange(len(start))
+    rows, before = np.arange(len(start)), np.full(len(start), _DONE)
     current, alive = evaluate(theta, rows), np.ones(len(rows), bool)
     for _ in range(_MAX_ITERATIONS):
         slopes = current.derivatives()
@@ -144,7 +164,9 @@ def maximise(
         chart = region.chart(here, slopes.score[alive])
         step, gain = _best_step(chart, scoring, slopes.observed[alive])
         trial, slack = region.move(here, step), noise(here)
-        done = gain <= np.maximum(_DONE, 1e-3 * slack)
+        # At the rate that the gains are falling, this is what the step would leave.
+        left = np.where(gain < _CLOSE, gain * np.minimum(gain / before[rows], 1), gain)
+        done, before[rows] = left <= np.maximum(_DONE, 1e-3 * slack), np.maximum(gain, _DONE)
         if done.any():
             theta[rows[done]], converged[rows[done]] = trial[done], True
             if done.all():
