@@ -57,10 +57,13 @@ def average_test(
         contrast, used, notes = mixed.contrast, np.ones_like(used), notes + mixed.notes
     notes += pair.doubts(robust, pooled=model != "fda")
     estimand, options = ratio_estimand(contrast, used), MonteCarlo()
-    both = [method.held(estimand, alpha, options) for method in METHODS]
-    found, (usual, wider) = both[robust], (each.array()[0] for each in both)
+    # The ratio of unlogged readings can be infinite.
+    with np.errstate(over="ignore", invalid="ignore"):
+        both = [method.held(estimand, alpha, options) for method in METHODS]
+        found, (usual, wider) = both[robust], (each.array()[0] for each in both)
+        shown = not robust and materially_wider(np.ptp(wider), np.ptp(usual), used.sum())
     notes += found.notes
-    if not robust and materially_wider(np.ptp(wider), np.ptp(usual), used.sum()):
+    if shown:
         what = f"{confidence(2 * alpha)} of the ratio of geometric means"
         notes.append(wider_note(what, " to ".join(map(number, wider)), "subject"))
     tests = [_t_test(contrast, limits[0], -1, alpha), _t_test(contrast, limits[1], 1, alpha)]
