@@ -95,6 +95,8 @@ class PassingSource(Source):
         moves = np.outer(self._moves, tilts) + np.outer(
             self._lift, np.sign(self.residuals) / n**0.5
         )
+        # Without a bounded slope there are no standard errors, robust or not.
+        moves *= np.isfinite(self.cov).all()
         parts = zip(self.point.items(), moves * n / (n - 1), strict=True)
         return Deletions({key: value - move for (key, value), move in parts}, units=np.arange(n))
 

@@ -166,6 +166,7 @@ def test_intercept_limits_near_zero():
 def test_tiny_and_perfect_samples():
     res = fit([1, 2, 4], [1.2, 2.1, 4.4])
     assert np.isinf(res.conf_int()).all().all() and "no standard errors" in " ".join(res.notes)
+    assert res.model.fit(cov_type="robust").bse.isna().all()
     x = pairs()[0]
     res = fit(x, 0.7 * x + 0.1)
     assert list(res.params) == approx([0.1, 0.7]) and res.linearity_test().pvalue == 1

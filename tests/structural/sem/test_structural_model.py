@@ -395,7 +395,7 @@ def test_plots_show_the_fitted_numbers():
     assert fitted == approx(res.intercept + res.slope * x)
     assert ax.get_xlabel() == "T"
     texts = [text.get_text() for text in from_paper().plot("limits", limits={"corr": 0.7}).texts]
-    assert {"0.7", "2.25", "-0.018 to 0.177", "≤ 1.900"} <= set(texts)
+    assert {"0.7", "2.25", "−0.018 to 0.177", "≤ 1.900"} <= set(texts)
 
 
 def changed(data, row, **values):
