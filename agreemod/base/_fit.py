@@ -55,6 +55,8 @@ class Fit(Estimates, Generic[ModelT]):
     _analysis_name = ""
     # The key of the index that a concordance plot shows, if the fit has one.
     _concordance_key = ""
+    # Whether the indices undo the logarithm of the response, as a ratio of geometric means does.
+    _unlogged = False
 
     def __init__(
         self,

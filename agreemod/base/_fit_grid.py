@@ -30,7 +30,7 @@ class Column:
 def _said(row: Row, fit: AnyFit, names: Names) -> list[str]:
     """Say where and on what scale a figure stands, and which way a difference runs."""
     found, data, parameter = [], fit.model._measurements, row.parameter
-    if data is not None and plain_column(data.formula.response) is None:
+    if data is not None and plain_column(data.formula.response) is None and not fit._unlogged:
         logged = data.formula.response.removeprefix("np.").startswith("log")
         found.append(f"Of the {'logarithms of the' if logged else 'transformed'} readings.")
     at = ", ".join(f"{names.get(n, spoken(n))} {v}" for n, v in fit._evaluated_at().items())

@@ -52,6 +52,7 @@ class CrossoverReport(AgreementResults[AgreementModel]):
     _index_name = "ratio of geometric means"
     _estimator_name = "least squares with fixed sequences, subjects, periods and formulations"
     _citation = "FDA 2001"
+    _unlogged = True
 
     def __init__(self, model: AgreementModel, reference: Any, cov_type: CovType) -> None:
         self.model, self._reference, data = model, reference, model._data

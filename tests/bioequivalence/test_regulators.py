@@ -135,6 +135,7 @@ def test_reports_lead_with_the_average_and_point_to_scaling():
     assert sorted(order, key=text.index) == order
     names = [label.get_text().split()[0] for label in res.plot().get_yticklabels()]
     assert names == ["Average", "EMA", "FDA", "Population", "Individual"]
+    assert "Of the logarithms" not in str(am.table(res))
     assert res.describe().index("90% CI") < res.describe().index("95% CI")
     assert not res.average().equivalent and "reference_scaled" in res.average().notes[-1].remedy
     assert pickle.loads(pickle.dumps(res.reference_scaled("ema"))).equivalent

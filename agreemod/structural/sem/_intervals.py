@@ -22,7 +22,7 @@ from agreemod.structural.sem._moments import Form
 from agreemod.structural.sem._notes import TOO_CLOSE, UNBOUNDED
 from agreemod.structural.sem._pivots import exact_limits, line_limits
 from agreemod.structural.sem._selection import scatter_df
-from agreemod.structural.sem._source import StructuralSource
+from agreemod.structural.sem._source import StructuralSource, Study
 
 Fit = Estimand[StructuralSource]
 # What the scatter of the true values about the line decides.
@@ -129,3 +129,24 @@ class StructuralRobust(Robust[StructuralSource]):
             return found
         limits = dict(zip(estimand.keys, found.array(), strict=True))
         return _finished(limits, estimand.source.form, found.name, list(found.notes))
+
+
+def offered(study: Study) -> tuple[list[IntervalMethod[Any]], dict[str, str]]:
+    """Return the methods that the design allows, and why it refuses the others."""
+    pivots, refusals = StructuralPivots(), {}
+    if study.form in ("ref", "test"):
+        refusals["published"] = (
+            "does not apply: the articles give no intervals for a design with only one method "
+            "replicated"
+        )
+    if study.reduction is None:
+        reason = "needs the readings themselves, but the model was built from summary statistics"
+        refusals |= dict.fromkeys(("robust", "bootstrap", "bca"), reason)
+    methods = (
+        pivots,
+        StructuralRobust(pivots),
+        Published(),
+        StructuralBootstrap(),
+        StructuralBCa(),
+    )
+    return [method for method in methods if method.key not in refusals], refusals

@@ -17,64 +17,21 @@ from agreemod.data._types import Seed
 from agreemod.diagnostics._crossover import net_of_periods, scale_doubt
 from agreemod.diagnostics._readings import Readings
 from agreemod.inference._estimand import Estimand, Index
-from agreemod.inference._intervals import IntervalMethod
 from agreemod.inference._outcomes import HypothesisTest
-from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.report._format import with_interval
-from agreemod.structural._bias import INTERCEPT, SLOPE
 from agreemod.structural._line_results import OUTLIER, LineResults
 from agreemod.structural.sem import _equivalence as equivalence
 from agreemod.structural.sem import _intervals as intervals
 from agreemod.structural.sem._equivalence import LABELS, StructuralEquivalence
-from agreemod.structural.sem._moments import RANDOM, Form
+from agreemod.structural.sem._moments import RANDOM
 from agreemod.structural.sem._notes import design_notes
+from agreemod.structural.sem._parameters import parameters
 from agreemod.structural.sem._selection import lr_test, select
 from agreemod.structural.sem._source import StructuralSource, Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_PARAMETERS = (
-    INTERCEPT,
-    SLOPE,
-    Parameter("mean_diff", LABELS["mean_diff"], units=1),
-    Parameter.positive("sd_ratio", LABELS["sd_ratio"]),
-    Parameter.correlation("corr", LABELS["corr"]),
-    Parameter.positive("within_ratio", LABELS["within_ratio"]),
-    Parameter.variance("var_between_ref", "Between-subject variance, reference"),
-    Parameter.variance("var_equation", "Equation variance"),
-    Parameter.variance("var_within_ref", "Within-subject variance, reference"),
-    Parameter.variance("var_within_test", "Within-subject variance, test"),
-)
-
-
-def _parameters(form: Form) -> list[Parameter]:
-    """Mark what an exact line, or a given ratio of errors, fixes in advance."""
-    fixed = {"corr": form != "equation", "var_equation": form != "equation"}
-    fixed["within_ratio"] = form == "ratio"
-    return [replace(p, assumed=fixed.get(p.key, False)) for p in _PARAMETERS]
-
-
-def _interval_methods(study: Study) -> tuple[list[IntervalMethod[Any]], dict[str, str]]:
-    """Return the methods that the design allows, and why it refuses the others."""
-    pivots, refusals = intervals.StructuralPivots(), {}
-    if study.form in ("ref", "test"):
-        refusals["published"] = (
-            "does not apply: the articles give no intervals for a design with only one method "
-            "replicated"
-        )
-    if study.reduction is None:
-        reason = "needs the readings themselves, but the model was built from summary statistics"
-        refusals |= dict.fromkeys(("robust", "bootstrap", "bca"), reason)
-    methods = (
-        pivots,
-        intervals.StructuralRobust(pivots),
-        intervals.Published(),
-        intervals.StructuralBootstrap(),
-        intervals.StructuralBCa(),
-    )
-    return [method for method in methods if method.key not in refusals], refusals
 
 
 def _other_first(test: Callable[..., HypothesisTest]) -> Callable[..., HypothesisTest]:
@@ -153,10 +110,11 @@ class StructuralResults(LineResults):
                 "show no spread beyond measurement error, or none that the other method follows. "
                 "The study needs a wider range of subjects, or more replicates."
             )
-        size, (methods, refusals) = len(_PARAMETERS), _interval_methods(study)
+        reported, (methods, refusals) = parameters(form), intervals.offered(study)
+        size = len(reported)
         super().__init__(
             model,
-            Estimand(source, Index(_parameters(form), dict), cov=source.cov[:size, :size]),
+            Estimand(source, Index(reported, dict), cov=source.cov[:size, :size]),
             methods,
             estimator="ml" if form == "ratio" else "partial-likelihood",
             cov_type=cov_type,
