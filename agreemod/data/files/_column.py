@@ -30,7 +30,9 @@ from agreemod.data.files._dates import is_date, read_dates
 _CODE = re.compile(r"[0-9]+(?:\.[1-9][0-9]*|[eE][0-9]+)?|-[1-9][0-9]*")
 _GRADE = re.compile(r"\+[1-9]|0")
 # A column's name settles only what its cells leave open.
-_ID_NAME = re.compile(r"(\b|_)(id|subj(ect)?|patient|sample|specimen|code|no|nr)\W*$", re.I)
+_ID_NAME = re.compile(
+    r"(\b|_)(id|subj(ect)?|patient|sample|specimen|site|cent(re|er)|code|no|nr)\W*$", re.I
+)
 _TIME_NAME = re.compile(r"(\b|_)(visit|time(point)?|hour|day|week|month|period)s?(\b|_)", re.I)
 # A float holds every whole number of this many digits.
 _EXACT_DIGITS = 15
@@ -261,11 +263,12 @@ class Column:
             width = max(map(len, texts))
             if not any(text[0] == "0" and len(text) > 1 for text in texts):
                 return width > _EXACT_DIGITS
-            # Times recur, and start at zero or go up in steps. Sites and subjects count from 1.
+            # Times recur, and lie apart. Sites and subjects are counted one by one.
             if named or width > 3 or len(texts) > len(distinct) or 2 * len(texts) > len(self.codes):
                 return True
             stepped = len(distinct) > 2 and math.gcd(*distinct.astype(int).tolist()) > 1
-            return not (distinct[0] == 0 or stepped or _TIME_NAME.search(self.name))
+            spaced = stepped or (distinct[0] == 0 and distinct[-1] >= 2 * len(distinct))
+            return not (spaced or _TIME_NAME.search(self.name))
         if len(set(texts)) == len(distinct) or not all(map(_CODE.fullmatch, texts)):
             return False
         if named or not any("." in text for text in texts):

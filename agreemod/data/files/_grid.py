@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from agreemod.data._errors import DataError, counted, listing
 from agreemod.data._notes import Note
-from agreemod.data.files._cells import Cell, as_text, is_number, is_word, tidy
+from agreemod.data.files._cells import Cell, as_text, is_number, is_word, stem, tidy
 
 # The rows looked at to learn what the data are like.
 SAMPLE = 500
@@ -22,7 +22,7 @@ class Grid:
 
     `sep` is None for a workbook. There `totals` are the rows whose formulas sum up their own
     column, `merged` those filled from a merged cell above, and `hidden` those not shown.
-    `quoted` says that every line starts with a quote. `skipped` and `kept` are the rows that the
+    `quoted` says that the lines start with a quote. `skipped` and `kept` are the rows that the
     user has ruled out and in.
     """
 
@@ -91,7 +91,9 @@ def _footnotes(grid: Grid, numbers: Sequence[int], names: dict[int, str]) -> lis
     for n in reversed(numbers if len(names) > 1 else ()):
         (j, cell), *others = grid.filled(n).items()
         prose = isinstance(cell, str) and not is_number(cell) and re.search(r"\s|^[#*`]", cell)
-        if others or j > min(names) or not prose or n in grid.kept:
+        # "Site 12" under "Site 11" is a subject with no readings.
+        series = n != numbers[0] and stem(cell) == stem(grid.filled(numbers[0]).get(j, ""))
+        if others or j > min(names) or not prose or series or n in grid.kept:
             break
         found.insert(0, n)
     return found

@@ -86,6 +86,12 @@ class _Shape:
         long = all(len(as_text(cell)) > longest for cell in cells)
         return has_id is False or (long and len(set(cells)) == len(cells) > 1)
 
+    def may_be_subject(self, row: Row) -> bool:
+        """Tell whether a row could be a name and one remark, such as ND, for all its readings."""
+        first = min(self.core, default=0)
+        named = first in row and first not in self.numeric and self.has_id(row) is None
+        return named and len({row[j] for j in self.numeric if j in row}) == 1 < len(self.numeric)
+
     def divides(self, upper: Row, lower: Row) -> bool:
         """Tell whether `lower` tells apart the columns that share a name in `upper`."""
         if len(upper) < 2 or not self.names(upper) or self.complete(lower) or self.complete(upper):
@@ -194,6 +200,11 @@ def find_header(grid: Grid) -> list[int]:
             break
         if len(header) == 1 and len(rows[below]) > len(rows[header[0]]):
             header = []
+        elif shape.may_be_subject(rows[below]):
+            raise DataError(
+                f"Row {grid.quote(below)} may hold units, or a subject. Pass "
+                f"{grid.skipping(below)} for units, or {grid.keeping(below)} if it is data."
+            )
         header.append(below)
         if len(header) > _MOST_ROWS:
             raise DataError(
@@ -253,7 +264,7 @@ def with_row_names(grid: Grid, header: int) -> Grid:
     body = [row for n, row in grid.rows.items() if n > header]
     if len({row[0] for row in body}) < len(body) or all(tidy(row[-1]) == "" for row in body):
         return grid
-    if not grid.quoted:
+    if not (grid.quoted and all(str(row[0]).isdigit() for row in body)):
         # A decimal comma with no quotes also makes each row one field too long.
         if grid.sep == "," and any(
             all(is_number(row[j]) and str(row[j + 1]).isdigit() for row in body)

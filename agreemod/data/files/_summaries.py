@@ -168,7 +168,9 @@ def _joint_chance(table: _Table, body: Array, labels: dict[int, str]) -> float:
     joint, seen, loosest = 1.0, [], _LIKELY if "odd" in labels.values() else 1
     for i, label in labels.items():
         chance = table.chance(i, body, label == "odd")
-        if chance < _ENOUGH.get(label, 0):
+        # A table often starts with an odd label, such as Baseline, and seldom with a summary.
+        doubt = 10 if i < body[0] and label == "odd" else 1
+        if chance * doubt < _ENOUGH.get(label, 0):
             joint *= min(chance, _SURE / 2)
         elif (chance <= 1 and joint < _SURE) or (chance <= loosest and label != "series"):
             # Sorted ratings end with the same row many times over.

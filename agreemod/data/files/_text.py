@@ -191,7 +191,8 @@ def read_text(raw: bytes, sep: str | None, encoding: str | None) -> Grid:
     if stated := re.match(r'"?sep=([^"\r\n])"?[,;\t]*(?=[\r\n])', text):
         sep, text = sep or stated[1], text[stated.end() :]
     sep = sep or _separator(text)
-    quoted = not re.search(r'^[^"#\s]', text[:100_000], re.MULTILINE)
+    starts = [line[0] for line in text[:100_000].splitlines() if line[:1] not in ("", "#")]
+    quoted = 3 * starts.count('"') > 2 * len(starts)
     if quoted and re.search(rf'\\"[^{re.escape(sep)}\r\n]', text):
         # R's write.table puts a backslash before a quote, where others double it.
         text = text.replace('\\"', '""')

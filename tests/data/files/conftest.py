@@ -6,6 +6,9 @@ import pytest
 
 import agreemod as am
 
+# Collected for doctests, this module would clash with any other of its name.
+collect_ignore = ["conftest.py"]
+
 
 @pytest.fixture
 def read(tmp_path):

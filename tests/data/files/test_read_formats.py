@@ -4,6 +4,7 @@ import datetime
 import struct
 import sys
 import zipfile
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -97,6 +98,16 @@ def test_labels_that_would_mislead_are_named(file, noted):
     assert "'month'" in notes["uneven_codes"] and "'Missing'" in notes["kept_as_label"]
     assert table["Z"].tolist() == ["x (1)", "x (2)", "Missing"]
     assert list(noted(file, na_values=["Missing"])[0]["Z"].cat.categories) == ["x (1)", "x (2)"]
+
+
+def test_sas_labels_come_from_a_catalogue_beside_the_file(file, monkeypatch):
+    readstat.write_xport(pd.DataFrame({"A": [2, 0]}), str(file), variable_format={"A": "GRADE8."})
+    assert am.read_table(file)["A"].tolist() == [2, 0]
+    # Only SAS can write a catalogue, so its reader is replaced.
+    file.with_name("formats.sas7bcat").touch()
+    about = SimpleNamespace(value_labels={"GRADE": {**GRADES, "A": "refused"}})
+    monkeypatch.setattr(readstat, "read_sas7bcat", lambda path: (None, about))
+    assert am.read_table(file)["A"].tolist() == ["severe", "none"]
 
 
 def test_an_absent_reader_is_named(file, monkeypatch):

@@ -200,3 +200,25 @@ def test_dashes_under_the_header_are_a_subject_only_among_ratings(noted):
 def test_one_column_from_r_with_an_escaped_quote(read):
     table = read('"cuff"\n"1" "a \\"large\\" one"\n"2" "small"\n"3" "small"\n')
     assert table["cuff"].tolist() == ['a "large" one', "small", "small"]
+
+
+def test_a_named_subject_with_no_readings_is_not_taken_for_units(read, noted, advice):
+    text = "name,A,B\nSmith,ND,ND\nJones,1.5,2\nLee,2,3\nKim,4,5\n"
+    with pytest.raises(am.DataError, match="units, or a subject") as error:
+        read(text)
+    assert len(noted(text, **advice(error.value, "keep_rows"))[0]) == 4
+    assert len(read(text, **advice(error.value, "skip_rows"))) == 3
+
+
+def test_a_baseline_is_not_a_summary(read):
+    weeks = "".join(f"Week {i},{118 + i % 4},{119 + i % 3}\n" for i in range(1, 9))
+    assert len(read("visit,A,B\nBaseline,120,121\n" + weeks)) == 9
+
+
+def test_a_last_subject_with_no_readings_is_not_a_footnote(read):
+    assert len(read("id,A,B\nCase 1,1.5,2\nCase 2,2,3\nCase 3,,\n")) == 3
+
+
+def test_quoted_ids_before_bare_decimal_commas_are_not_row_names(read):
+    with pytest.raises(am.DataError, match="decimal comma"):
+        read('"id","y"\n"A",2,5\n"B",3,25\n')
