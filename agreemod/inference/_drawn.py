@@ -7,6 +7,7 @@ from agreemod.data._types import Array
 from agreemod.inference import _resampling as resampling
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._intervals import Interval, IntervalMethod, S
+from agreemod.inference._jackknife import Jackknife
 from agreemod.inference._pivots import N_PIVOTS
 from agreemod.inference._resampling import N_REFITS, MonteCarlo
 
@@ -75,7 +76,9 @@ class BCa(Bootstrap[S]):
     key = "bca"
 
     def quantiles(self, estimand: Estimand[S], draws: Array, tail: float) -> Array:
-        skew = estimand.jackknife.acceleration
+        # Beside the bootstrap's refits, those of an exact jackknife cost little.
+        index, refits = estimand.index, estimand.source.refitted_deletions
+        skew = Jackknife(index.parameters, estimand.estimate, index(refits.parts)).acceleration
         return resampling.bca_limits(draws, estimand.estimate, skew, tail)
 
     def words(self, estimand: Estimand[S], size: int) -> str:

@@ -95,7 +95,12 @@ class Source:
         raise NotImplementedError
 
     def leave_out(self) -> Deletions:
-        """Refit without each unit, or without random groups of them if they are many."""
+        """Leave out each unit in turn, as quickly as the model can."""
+        return self.refitted_deletions
+
+    @cached_property
+    def refitted_deletions(self) -> Deletions:
+        """Refits without each unit, or without random groups of them if they are many."""
         n, refit = self.n_units, partial(self._rows, self.reweighted)
         values = resampling.jackknife(refit, n, MonteCarlo(), cost=self.cost)
         return Deletions(self._named(values), units=np.arange(n) if len(values) == n else None)

@@ -12,9 +12,8 @@ from agreemod.data._types import Array
 from agreemod.inference._drawn import BCa, Bootstrap, Pivots
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._intervals import Interval, IntervalMethod, null_in_words
-from agreemod.inference._jackknife import Jackknife
 from agreemod.inference._outcomes import HypothesisTest
-from agreemod.inference._resampling import MonteCarlo, bca_limits
+from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._robust import Robust
 
 
@@ -97,11 +96,6 @@ class SubjectBCa(SubjectBootstrap, BCa[ICCSource]):
     """The same, bias-corrected and accelerated."""
 
     key = BCa.key
-
-    def quantiles(self, estimand: Estimand[ICCSource], draws: Array, tail: float) -> Array:
-        values = estimand.index(estimand.source.refitted_deletions.parts, bounded=False)
-        skew = Jackknife(estimand.index.parameters, estimand.estimate, values).acceleration
-        return bca_limits(draws, estimand.estimate, skew, tail)
 
 
 class RobustFixed(_InStep, Robust[ICCSource]):

@@ -119,11 +119,6 @@ class ICCSource(Source):
         parts = self._joined(fit.without_each() for fit in self.fits)
         return Deletions(parts, units=np.arange(self.n_units))
 
-    @cached_property
-    def refitted_deletions(self) -> Deletions:
-        """Deletions that are whole refits, as the bootstrap's resamples are."""
-        return super().leave_out()
-
     @property
     def raters(self) -> SampledRaters | None:
         """The raters, if they are crossed with the subjects."""
