@@ -14,12 +14,11 @@ from agreemod.data._errors import check_between, check_choice
 from agreemod.data._notes import Note, merged
 from agreemod.data._types import Array
 from agreemod.diagnostics._check import Check
-from agreemod.inference._drawn import Bootstrap
+from agreemod.inference._drawn import BCa, Bootstrap
 from agreemod.inference._intervals import IntervalMethod
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.report._format import p_equals, p_value
-from agreemod.structural._bca import RefitBCa
 from agreemod.structural._bias import line_estimand
 from agreemod.structural._line_results import LineResults
 from agreemod.structural._points import Points
@@ -72,7 +71,7 @@ class PassingBablokResults(LineResults):
         unrelated: float,
         cov_type: CovType,
     ) -> None:
-        methods = (Ranks(), PassingRobust(), Bootstrap[PassingSource](), RefitBCa[PassingSource]())
+        methods = (Ranks(), PassingRobust(), Bootstrap[PassingSource](), BCa[PassingSource]())
         refusals = {"jackknife": "does not apply: a jackknife of medians is inconsistent"}
         super().__init__(
             model,
@@ -90,7 +89,7 @@ class PassingBablokResults(LineResults):
 
     def _bias_methods(self) -> tuple[Sequence[IntervalMethod[Any]], dict[str, str]]:
         refusal = {"rank": "does not apply: ranks give no interval for a bias"}
-        return (Bootstrap(), PassingRobust(), RefitBCa[PassingSource]()), {
+        return (Bootstrap(), PassingRobust(), BCa[PassingSource]()), {
             **self._refusals,
             **refusal,
         }

@@ -8,13 +8,12 @@ from scipy import special
 
 from agreemod.data._notes import Note
 from agreemod.inference._delta import Components, stack
-from agreemod.inference._drawn import FEW_DRAWS, Bootstrap
+from agreemod.inference._drawn import FEW_DRAWS, BCa, Bootstrap
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._intervals import Interval, IntervalMethod
 from agreemod.inference._pivots import N_PIVOTS
 from agreemod.inference._resampling import MonteCarlo, quantile_limits
 from agreemod.inference._robust import Robust
-from agreemod.structural._bca import RefitBCa
 from agreemod.structural._bias import BiasIndex
 from agreemod.structural.sem import _published as published
 from agreemod.structural.sem._line import roots
@@ -114,7 +113,7 @@ class StructuralBootstrap(Bootstrap[StructuralSource]):
         return Interval(limits, found.name, [*found.notes, Note("boundary_limit", finding)])
 
 
-class StructuralBCa(StructuralBootstrap, RefitBCa[StructuralSource]):
+class StructuralBCa(StructuralBootstrap, BCa[StructuralSource]):
     """The same, bias-corrected and accelerated."""
 
     key = "bca"
