@@ -103,7 +103,7 @@ def homogeneity(members: Mapping[Any, AnyFit | DataError], key: str, robust: boo
     for fit in fits:
         estimand, j = fit._estimand, fit._estimand.position(key)
         se, df = estimand.se[j], estimand.source.n_units - 1
-        if jackknifed and (own := fit._se(True)[key]) > (0 if shared else se):
+        if jackknifed and (own := fit._se(True)[key]) > (se if robust else 0):
             # As in a robust interval, the model guards a sample that has short tails.
             se, df = own, estimand.jackknife.df[j]
         value = estimand.estimate[j]
@@ -111,8 +111,11 @@ def homogeneity(members: Mapping[Any, AnyFit | DataError], key: str, robust: boo
     values, errors, dfs = np.array(figures, float).T
     if shared:
         cov = _correlation(fits, key) * np.outer(errors, errors)
-        q, p = _hotelling(values, cov, min(map(len, ids)) - 1)
-        return Homogeneity(q, len(fits) - 1, p, "jackknife of the shared subjects", notes)
+        df = min(map(len, ids)) - 1
+        q, p = _hotelling(values, cov, min(df, max(dfs.min(), len(fits))) if robust else df)
+        return Homogeneity(
+            q, len(fits) - 1, p, f"jackknife of the shared subjects{', robust' * robust}", notes
+        )
     if (unit := fits[0]._estimand.source.unit) != "subject":
         finding = f"The test takes the subgroups as independent, even if they share a {unit}."
         notes.append(Note("shared_clusters", finding, caution=True))

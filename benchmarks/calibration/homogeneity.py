@@ -31,7 +31,7 @@ def study(sizes: tuple[int, ...], shared: bool, df: float, rng: np.random.Genera
             enumerate(model.from_wide(own, ["a", "b"], groups="id").fit() for own in sheets)
         )
         # This is test_homogeneity without the checks of each fit, which take most of its time.
-        for robust in (False,) if shared else (False, True):
+        for robust in (False, True):
             found[f"{name}{', robust' * robust}"] = homogeneity(fits, key, robust).pvalue < 0.05
     return found
 
