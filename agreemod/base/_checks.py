@@ -42,7 +42,8 @@ def _would_be(
                 suited_digits(abs(after[key] - before[key])) if res._parameter(key).units else 3
             )
             old, new = number(before[key], digits), number(after[key], digits)
-            sentence = f"{words}, the {res._in_words(key)} would be {new}, not {old}."
+            name = res._in_words(key) + "," * (", " in res._in_words(key))
+            sentence = f"{words}, the {name} would be {new}, not {old}."
             return float(moves[key]), sentence * (old != new)
     return np.nan, ""
 

@@ -45,7 +45,9 @@ def _own_fit(res: AnyFit, rows: Array) -> AnyFit:
 def _concordance(res: AnyFit, request: Request, digits: int) -> tuple[str, str]:
     """Return the concordance's name and its figures."""
     (row,) = request.rows(res, [res._concordance_key])
-    name = "Adjusted " * bool(res.model._data.covariates) + res._label(res._concordance_key)
+    # Of a label that gives two names, the first is enough.
+    label = res._label(res._concordance_key).partition(" = ")[0]
+    name = "Adjusted " * bool(res.model._data.covariates) + label
     return name, with_minus(cell(row, digits))
 
 

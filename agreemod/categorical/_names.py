@@ -36,14 +36,15 @@ def labels(ratings: Ratings) -> dict[str, str]:
 
 def in_words(key: str, ratings: Ratings) -> str:
     """Name a coefficient as a sentence does, after "the"."""
-    weighted = ratings.scale.weights != "none"
+    weights, weighted = ratings.scale.weights, ratings.scale.weights != "none"
+    if key == "agreement":
+        return f"agreement, with {weights} weights" if weighted else "observed agreement"
     names = {
         "kappa": "kappa coefficient",
         "fleiss": "Fleiss kappa coefficient",
         "gwet": f"Gwet AC{1 + weighted} coefficient",
         "brennan_prediger": "Brennan-Prediger coefficient",
         "krippendorff": "Krippendorff alpha coefficient",
-        "agreement": "proportion of agreement",
     }
     if key in names:
         return "weighted " * (weighted and key != "gwet") + names[key]

@@ -11,6 +11,8 @@ from agreemod.data._notes import Note
 from agreemod.report._format import number, series
 
 SMALL_SAMPLE, _FEW = 100, 20
+# The notes on who the raters are.
+DESIGN = ("sorted_ratings", "changing_raters")
 # Prevalence is called skewed when one category has this share, and it costs kappa this much.
 _DOMINANT, _COST = 0.7, 0.1
 

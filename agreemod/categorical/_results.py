@@ -17,7 +17,7 @@ from agreemod.categorical._bias import exact_mcnemar, marginal_homogeneity
 from agreemod.categorical._coefficients import SPECIFIC
 from agreemod.categorical._intervals import METHODS, RatingsSource
 from agreemod.categorical._names import CITATIONS, in_words
-from agreemod.categorical._notes import positions_note, rating_notes, wald_too_narrow
+from agreemod.categorical._notes import DESIGN, positions_note, rating_notes, wald_too_narrow
 from agreemod.categorical._plots import agreement_chart, margins_plot
 from agreemod.categorical._ratings import Ratings
 from agreemod.categorical._table import UNNAMED
@@ -225,7 +225,11 @@ class KappaResults(AgreementResults[AgreementModel]):
         ratings = self._ratings
         if not ratings.observed_margins[:, category].any():
             raise DataError(f"No rater used {show(ratings.scale.categories[category])}.")
-        return KappaResults(self.model, ratings.against_rest(category), (), self.cov_type, key)
+        fit = KappaResults(self.model, ratings.against_rest(category), (), self.cov_type, key)
+        # One category is rare beside the rest, and the raters' design is that of the whole scale.
+        own = (note for note in fit.notes if note.code not in ("skewed_prevalence", *DESIGN))
+        fit.notes = [*own, *(note for note in self.notes if note.code in DESIGN)]
+        return fit
 
     def by_category(
         self,
@@ -306,7 +310,7 @@ class KappaResults(AgreementResults[AgreementModel]):
         return "fleiss" if pooled else self._headline
 
     def _reported(self, key: str) -> list[str]:
-        return [key, *(other for other in SPECIFIC if other in self._params)]
+        return [k for k in dict.fromkeys([key, "agreement", *SPECIFIC]) if k in self._params]
 
     def _in_words(self, key: str) -> str:
         return in_words(key, self._ratings)
@@ -319,12 +323,6 @@ class KappaResults(AgreementResults[AgreementModel]):
 
     def _sample_without_readings(self) -> str:
         return f"{counted(self.nobs, 'rating')} of {counted(self.n_groups, 'subject')}"
-
-    def _findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
-        agreement = number(self._params["agreement"], digits)
-        weights = self._ratings.scale.weights
-        how = "observed agreement" if weights == "none" else f"agreement, with {weights} weights,"
-        return [f"The {how} was {agreement}."]
 
     def _facts(self) -> list[tuple[str, str]]:
         scale, sizes = self._ratings.scale, self._ratings.sizes

@@ -168,6 +168,7 @@ def test_fleiss_kappa_is_a_weighted_mean_over_categories():
     res = am.KappaModel.from_counts(votes(panel())).fit()
     table = res.by_category()
     assert np.average(table.estimate, weights=table.share * (1 - table.share)) == approx(res.kappa)
+    assert not any(note.caution for note in table.attrs["notes"][1])
     with pytest.raises(am.DataError, match="key must be"):
         res.by_category(key="kappa")
 

@@ -172,14 +172,38 @@ class ICCModel(AgreementModel):
     def _k(self) -> float:
         return float(self._n_averaged or self._layout.usual_count)
 
-    def fit(self, *, reml: bool = True, cov_type: CovType = "nonrobust") -> ICCResults:
+    def _asked(self, estimator: str | None, reml: bool | None) -> str | None:
+        """Return the estimator that the user chose, by either name."""
+        check_choice("estimator", estimator, ("anova", "reml", "ml", None))
+        check_choice("reml", reml, (True, False, None))
+        named = estimator if reml is None else "reml" if reml else "ml"
+        if estimator not in (None, named):
+            raise DataError(f"estimator={show(estimator)} contradicts reml={reml}: give only one.")
+        if named == "anova" and not self._layout.is_table:
+            raise DataError(
+                'estimator="anova" needs one rating of every subject by every rater, and '
+                "covariates that belong to the subjects. Leave estimator= out, for REML."
+            )
+        return named
+
+    def fit(
+        self,
+        estimator: str | None = None,
+        *,
+        reml: bool | None = None,
+        cov_type: CovType = "nonrobust",
+    ) -> ICCResults:
         """Fit the model.
 
         Parameters
         ----------
-        reml : bool
-            False maximises the full likelihood, as `ICCResults.lr_test` needs for covariates.
-            That underestimates the raters' variance, so report the ICC of the default fit.
+        estimator : {"anova", "reml", "ml"}, optional
+            By default the analysis of variance of a complete table of single ratings, and REML
+            otherwise. On such a table REML differs only in that no variance falls below zero. ML
+            is for testing covariates with `ICCResults.lr_test`; it underestimates the raters'
+            variance.
+        reml : bool, optional
+            As in statsmodels: False means ``estimator="ml"``, and True ``"reml"``.
         cov_type : {"nonrobust", "robust"}
             ``"robust"`` makes standard errors and intervals that do not assume normal ratings the
             results' default.
@@ -194,16 +218,15 @@ class ICCModel(AgreementModel):
         >>> am.ICCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit().estimator
         'anova'
         """
-        check_choice("reml", reml, (True, False))
-        layout, data = self._layout, self._data
+        layout, data, asked = self._layout, self._data, self._asked(estimator, reml)
+        estimator = asked or ("anova" if layout.is_table else "reml")
         # The fuller model goes first, as its refusals are the ones that apply.
         models, fits = [True, False] if layout.crossed else [False], list[Variances]()
-        if reml and layout.is_table:
-            table, estimator = Anova(layout, data.y), "anova"
+        if estimator == "anova":
+            table = Anova(layout, data.y)
             fits += [AnovaVariances(layout, crossed, table) for crossed in models]
         else:
-            estimator = "reml" if reml else "ml"
-            fits += [MixedVariances(layout, crossed, reml) for crossed in models]
+            fits += [MixedVariances(layout, crossed, estimator == "reml") for crossed in models]
         if not np.delete(fits[0].point, [1] * layout.crossed).any():
             cause = "the covariates and raters" if layout.exog.shape[1] > 1 else "the raters"
             raise DataError(
@@ -211,9 +234,12 @@ class ICCModel(AgreementModel):
                 "are allowed for, so there is no ICC. Check that it is the right column."
             )
         source = ICCSource(fits[::-1], self._k)
-        return ICCResults(self, source, estimator, cov_type, self._n_averaged is not None)
+        return ICCResults(self, source, estimator, cov_type, self._n_averaged is not None, asked)
 
     def _batch(self, outcomes: Array, **options: Any) -> ICCBatch | None:
-        if options not in ({}, {"reml": True}) or not self._layout.is_table:
+        if (
+            any(value not in (None, "anova") for value in options.values())
+            or not self._layout.is_table
+        ):
             return None
         return ICCBatch(self._layout, outcomes, self._k)

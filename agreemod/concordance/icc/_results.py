@@ -28,6 +28,7 @@ from agreemod.diagnostics._readings import Readings
 from agreemod.diagnostics._subgroups import shared_variances
 from agreemod.inference._intervals import sidedness
 from agreemod.inference._outcomes import HypothesisTest
+from agreemod.report._axes import axis_label
 from agreemod.report._document import Table
 from agreemod.report._format import confidence, number, p_value
 
@@ -110,7 +111,10 @@ class ICCResults(LikelihoodResults[AgreementModel]):
         estimator: str,
         cov_type: CovType,
         k_stated: bool,
+        asked: str | None,
     ) -> None:
+        # Where no estimator was asked for, other data get the one that suits them.
+        self._asked = asked
         self._source, self._fit, self._k_stated = source, source.fit, k_stated
         self._indices = ICCEstimand(source, estimator == "anova")
         self._regression, self.n_averaged = source.fit, source.k
@@ -175,7 +179,7 @@ class ICCResults(LikelihoodResults[AgreementModel]):
         return nested_test(self._likelihood, other._likelihood, alpha)
 
     def _refit(self, model: Any) -> "ICCResults":
-        return model.fit(reml=self.estimator != "ml", cov_type=self.cov_type)
+        return model.fit(self._asked, cov_type=self.cov_type)
 
     def _at(self, pattern: Mapping[str, Any]) -> "ICCResults":
         other = copy.copy(self)
@@ -342,10 +346,10 @@ class ICCResults(LikelihoodResults[AgreementModel]):
         return tables
 
     def _residual_plot(self, ax: "Axes | None" = None) -> "Axes":
-        return residual_plot(self.fittedvalues, self.resid, ax)
+        return residual_plot(self.fittedvalues, self.resid, ax, label=axis_label("Residual"))
 
     def _qq_plot(self, ax: "Axes | None" = None) -> "Axes":
-        return qq_plot(self.resid, "Residual", ax)
+        return qq_plot(self.resid, axis_label("Residual"), ax)
 
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
         return {

@@ -130,10 +130,9 @@ def test_subject_covariate_keeps_the_closed_form():
     assert [res.fe_params["age"], res.bse_fe["age"]] == approx([means.params.age, means.bse.age])
 
 
-def test_reml_of_a_complete_table_is_the_anova(monkeypatch):
+def test_reml_of_a_complete_table_is_the_anova():
     closed = fit(ratings(), "y ~ rater + age")
-    monkeypatch.setattr("agreemod.concordance.icc._layout.Layout.is_table", False)
-    reml = fit(ratings(), "y ~ rater + age")
+    reml = closed.model.fit("reml")
     assert reml.estimator == "reml"
     assert reml.to_frame().to_numpy() == approx(closed.to_frame().to_numpy(), rel=1e-6)
     assert list(reml.bse_fe) == approx(list(closed.bse_fe))
@@ -282,6 +281,10 @@ def test_too_many_of_both(monkeypatch):
 
 
 def test_bad_options():
+    with pytest.raises(am.DataError, match="every subject by every rater"):
+        fit(ratings(lost=0.1)).model.fit("anova")
+    with pytest.raises(am.DataError, match="contradicts"):
+        fit(ratings()).model.fit("reml", reml=False)
     with pytest.raises(am.DataError, match="at least 1"):
         fit(ratings(), n_averaged=0.5)
     with pytest.raises(am.DataError, match="form must be"):
