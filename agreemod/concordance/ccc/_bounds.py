@@ -26,8 +26,17 @@ _CONSTANT = Note(
 )
 
 
+def _degrees(se: float) -> float:
+    """Return the degrees of freedom of an SD whose logarithm has this standard error."""
+    return max(0.5 / max(se, 1e-6) ** 2, 0.5)
+
+
 class _DeltaBounds(Bounds):
-    """The delta method on the log TDI, with Student's quantile (Choudhary 2008)."""
+    """The delta method on the log TDI, with the further of two quantiles.
+
+    Student's suits a TDI that is mostly bias. One that is mostly spread is skewed as an SD is,
+    and takes the chi-square's, on Satterthwaite's degrees of freedom.
+    """
 
     name = "delta method on the log scale"
 
@@ -46,7 +55,9 @@ class _DeltaBounds(Bounds):
 
     def _tdi(self, p: float, alpha: float) -> Found:
         tdi, se = self._estimate(p)
-        return tdi, tdi * np.exp(min(-special.stdtrit(self._df, alpha) * se, 500)), []
+        df = _degrees(se)
+        by_t = np.exp(min(-special.stdtrit(self._df, alpha) * se, 500))
+        return tdi, tdi * max(by_t, np.sqrt(df / special.chdtri(df, 1 - alpha))), []
 
     def _cp(self, delta: float, alpha: float) -> Found:
         estimate = self._source.fitted.cp(delta)[0]
@@ -54,7 +65,10 @@ class _DeltaBounds(Bounds):
 
     def _test(self, p: float, delta: float) -> tuple[float, float]:
         tdi, se = self._estimate(p)
-        return self._source.fitted.cp(delta)[0], special.stdtr(self._df, np.log(tdi / delta) / se)
+        by_t, df = special.stdtr(self._df, np.log(tdi / delta) / se), _degrees(se)
+        return self._source.fitted.cp(delta)[0], max(
+            by_t, special.chdtr(df, df * (tdi / delta) ** 2)
+        )
 
 
 def _pivots(source: Differences, options: MonteCarlo) -> Bounds:

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from pytest import approx
+from scipy import stats
 
 import agreemod as am
 from tests import dense
@@ -110,3 +111,9 @@ def test_derived_results_can_be_pickled():
     res = fit(VISITS, "y ~ method * age")
     for found in (res.at(age=50), res.limits(("A", "B"))):
         assert pickle.loads(pickle.dumps(found)).to_frame().equals(found.to_frame())
+
+
+def test_the_delta_bound_on_a_repeatability_is_the_exact_one():
+    data = dense.study(5, n=12, k=2, lost=0, sds=(2, 2, 0, 1))
+    found = fit(data, interaction=True).tdi(pair=("A", "A"), inference="z")
+    assert found.bound == approx(found.estimate * np.sqrt(24 / stats.chi2.ppf(0.05, 24)), rel=1e-5)
