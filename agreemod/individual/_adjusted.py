@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from agreemod.base._estimates import CovType
-from agreemod.base._mixed import LikelihoodResults, LinearRegression
+from agreemod.base._mixed import LikelihoodResults
+from agreemod.base._regression import LinearRegression
 from agreemod.base._residual_plots import mixed_model_plots
 from agreemod.data._errors import DataError, listing
 from agreemod.data._notes import Note

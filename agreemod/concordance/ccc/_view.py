@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from agreemod.base._mixed import Likelihood, Regression
+from agreemod.base._mixed import Likelihood
+from agreemod.base._regression import Regression
 from agreemod.concordance.ccc._difference_source import Differences
 from agreemod.concordance.ccc._indices import Covariance
 from agreemod.concordance.ccc._pattern import settable

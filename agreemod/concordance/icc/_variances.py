@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from agreemod.base._mixed import Regression
+from agreemod.base._regression import Regression
 from agreemod.concordance.icc._layout import Layout
 from agreemod.data._types import Array
 from agreemod.inference._pivots import Strata
