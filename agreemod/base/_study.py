@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,16 @@ Subgroup = tuple[Any, ...]
 
 # The responses, other than a plain column, that can be worked out for all outcomes at once.
 _ELEMENTWISE = re.compile(r"(?:np|numpy)\.(log|log2|log10|log1p|sqrt)\(\w+\)")
+
+
+class ModelClass(Protocol):
+    """A model's class, which this module cannot import: it builds models, and stacks wide data."""
+
+    def __call__(self, source: Source, /, **arguments: Any) -> Any: ...
+
+    def _stacked(
+        self, data: Any, columns: Any, groups: Any, covariates: Any, subset: Any, options: Any
+    ) -> tuple[Source, dict[str, Any]]: ...
 
 
 def _formulas(value: Any) -> list[Formula]:
@@ -60,7 +70,7 @@ class Recipe:
     `readings` holds the outcome's columns, `table` the others, and `rows` is None for all rows.
     """
 
-    model: Any
+    model: ModelClass
     formula: Formula
     arguments: Mapping[str, Any]
     table: pd.DataFrame
@@ -155,7 +165,7 @@ class Study:
 
     def __init__(
         self,
-        model: Any,
+        model: ModelClass,
         formula: Formula,
         arguments: Mapping[str, Any],
         data: Any,
