@@ -11,7 +11,7 @@ project = "agreemod"
 release = agreemod.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc"]
 extensions += ["run_examples"]
-exclude_patterns = ["_build", "_templates", "measured"]
+exclude_patterns = ["_build", "_templates"]
 templates_path = ["_templates"]
 default_role = "code"
 
@@ -24,3 +24,14 @@ numpydoc_show_class_members = False
 html_theme = "furo"
 html_title = "agreemod"
 html_show_copyright = False
+
+
+def _title_raw_table(app, name, source):
+    if name.startswith("measured/"):
+        title = name.removeprefix("measured/").replace("-", ": ", 1).replace("_", " ").capitalize()
+        source[0] = f"---\norphan: true\nnosearch: true\n---\n# {title}\n\n{source[0]}"
+
+
+def setup(app):
+    """Build the raw tables as pages that only links lead to."""
+    app.connect("source-read", _title_raw_table)
