@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from agreemod.data._columns import Factor
+from agreemod.data._errors import DataError
 from agreemod.data._measurements import Measurements
 from agreemod.data._profile import Profile
 from agreemod.data._types import Array
@@ -21,6 +22,9 @@ from agreemod.mixed.linear._components import MixedComponents
 from agreemod.mixed.linear._problem import Estimates, LinearFit, LinearMixed
 
 _MANY, _FEW_GROUPS = 10_000, 100
+_FEW_METHODS, MOST_METHODS, _MOST_ENTRIES = 12, 40, 10_000_000
+# The floats that all the refits of many methods may go through: a few seconds' work.
+_MOST_WORK = 50_000_000
 
 
 def _interactions(contrast: Contrast) -> list[Array]:
@@ -35,19 +39,47 @@ def _interactions(contrast: Contrast) -> list[Array]:
     return found[:1] if len(codes) == 2 else found
 
 
+def _check_size(data: Measurements) -> None:
+    """Refuse at once a model that would run for minutes."""
+    k = len(data.method)
+    if k <= _FEW_METHODS:
+        return
+    # Each pattern of readings has its own covariance matrix, with a slope for each variance.
+    patterns, most = len(np.unique(data.counts, axis=0)), _MOST_ENTRIES // k**3
+    if k > MOST_METHODS or patterns > most:
+        limit = f"takes at most {MOST_METHODS} methods, and there are {k}"
+        if k <= MOST_METHODS:
+            limit = (
+                f"takes at most {most:,} different patterns of missing readings among {k} "
+                f"methods, and the subjects have {patterns:,}"
+            )
+        raise DataError(
+            f"The CIA's mixed model {limit}. Choose fewer methods with subset=, or leave out the "
+            "covariates: the moment estimator has no such limit."
+        )
+
+
 def fit_mixed(data: Measurements, contrast: Contrast, reml: bool) -> LinearFit:
     """Fit subject, subject-by-method and method-specific error variances."""
-    terms = [
-        Levels(Factor(data.method.name, own[data.method.codes], pd.RangeIndex(2)), f"method[{i}]")
-        for i, own in enumerate(_interactions(contrast))
+    _check_size(data)
+    method = data.method
+    apart = [
+        Levels(Factor(method.name, effects[method.codes], pd.RangeIndex(2)), f"method[{i}]")
+        for i, effects in enumerate(_interactions(contrast))
     ]
-    structure = Structure(data.subject, (Intercept(), *terms), ByLevel(data.method))
+    structure = Structure(data.subject, (Intercept(), *apart), ByLevel(method))
     return LinearMixed(data.y, data.design.matrix, structure).fit(reml)
 
 
 def leave_out_fits(fit: LinearFit, progress: bool | None) -> Estimates:
-    """Refit without each subject, or each group of them if they are many; NaN marks a failure."""
+    """Refit without each subject, or each group of them if they are many; NaN marks a failure.
+
+    With many methods the refits are dear, and one step from the fit is taken instead.
+    """
     n, p, size = len(fit.structure.subject), len(fit.beta), len(fit.theta)
+    many_terms = len(fit.structure.terms) > 4
+    if many_terms and min(n, 1000) * fit.problem.resample_cost > _MOST_WORK:
+        return fit.left_out
     # Every refit reads all subjects, so the largest studies get fewer and larger groups.
     group = np.arange(n) if n <= _MANY else np.random.default_rng(0).permutation(n) % _FEW_GROUPS
 
@@ -87,9 +119,9 @@ class Adjusted(Disagreement):
         refits = refits[np.isfinite(refits).all(1)]
         self.n_failed, self.is_jackknife = len(left_out.theta) - len(refits), len(refits) >= 3
         if self.is_jackknife:
-            # Leaving out a subject rarely moves an estimate off zero. Normal theory supplies the
-            # variance that holding it there takes away.
-            zero = (values[0] == 0) & (np.diag(cov) > 0)
+            # Unlike one step, a refit rarely moves an estimate off zero. Normal theory supplies
+            # the variance that holding it there takes away.
+            zero = (values[0] == 0) & (np.diag(cov) > 0) & (refits >= 0).all(0)
             links = cov[:, zero] / np.sqrt(np.diag(cov)[zero])
             among = links[zero] / np.sqrt(np.diag(cov)[zero])[:, None]
             held = links @ np.linalg.pinv(among) @ links.T if zero.any() else 0

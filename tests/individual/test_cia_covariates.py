@@ -84,6 +84,20 @@ def test_views_keep_the_pattern():
         res.at(age=40)
 
 
+def test_thirty_methods_with_gaps():
+    data = simulated(40, np.full(30, 8.0)).sample(frac=0.9, random_state=0)
+    crude, adjusted = fit(data, "y ~ method"), fit(data, "y ~ method + age")
+    assert adjusted.cia == approx(crude.cia, abs=crude.bse["cia"])
+    assert adjusted.bse["cia"] == approx(crude.bse["cia"], rel=0.25)
+
+
+def test_a_model_that_would_take_minutes_is_refused_at_once():
+    with pytest.raises(am.DataError, match="at most 40 methods.*moment estimator"):
+        fit(simulated(5, np.ones(41)))
+    with pytest.raises(am.DataError, match="at most 370 different patterns"):
+        fit(simulated(500, np.ones(30)).sample(frac=0.9, random_state=0))
+
+
 def test_the_habits_of_a_regression():
     data = simulated(60, [1, 1], slope=0.5)
     small, large = (
