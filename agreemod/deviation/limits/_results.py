@@ -69,8 +69,12 @@ class BlandAltmanResults(DifferenceResults[Limits]):
     ) -> pd.DataFrame:
         """Tabulate one pair's fit at the user's magnitudes, with the notes that bear on it."""
         table = along(self._first, at, self.cov_type, alpha, inference, options)
-        own = self.to_frame(alpha, inference, **vars(options))
-        wider = self._wider(own, self._leading(), alpha, inference, {})[1]
+        # A trend's intervals are least sure at its ends, so those are set beside the robust ones.
+        defined, wider = at[table["upper_limit", "estimate"].notna()], list[Note]()
+        if len(defined):
+            ends = self._first.along(np.unique([defined.min(), defined.max()]), self.cov_type)
+            own = ends.to_frame(alpha, inference, **vars(options))
+            wider = ends._wider(own, list(own.index), alpha, inference, {})[1]
         notes = merged(table.attrs["notes"], extrapolation(self._first, at), wider, self._cautions)
         table.attrs["notes"] = list(notes)
         return table

@@ -226,9 +226,9 @@ def test_plot_writes_the_values_with_units_and_in_proportion():
     res.plot(ax=ax, against="reference", units="ml", digits=1)
     assert [text.get_text() for text in ax.texts] == ["−565.8", "1112.5", "2790.8"]
     assert {text.get_fontsize() for text in [*ax.texts, *ax.get_legend().texts]} == {14}
-    assert (ax.get_xlabel(), ax.get_ylabel()) == ("X (ml)", "Y minus X (ml)")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("x (ml)", "y minus x (ml)")
     assert ax.collections[0].get_offsets()[:, 0].tolist() == SIXTEEN.X.tolist()
-    assert wide(SIXTEEN.X, SIXTEEN.Y, scale="ratio").plot(units="ml").get_ylabel() == "Y / X"
+    assert wide(SIXTEEN.X, SIXTEEN.Y, scale="ratio").plot(units="ml").get_ylabel() == "y / x"
     with pytest.raises(am.DataError, match="against must be"):
         res.plot(against="X")
 
