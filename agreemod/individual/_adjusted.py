@@ -76,8 +76,8 @@ class AdjustedCIAResults(LikelihoodResults[CIADesign], CIAResults):
             return []
         finding = (
             f"The mixed model's variances imply {ratio:.2g} times the agreement that its residuals "
-            "show, so it may not suit these data. It assumes independent errors, and the same "
-            "between-subject variance for all methods."
+            "show, so it may not suit these data. It assumes independent errors, and methods "
+            "that rise alike with the subject's true value."
         )
         return [Note("misfit", finding, "Compare the CIA without covariates.", caution=True)]
 

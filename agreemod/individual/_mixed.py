@@ -17,7 +17,7 @@ from agreemod.inference._resampling import MonteCarlo, jackknife
 from agreemod.inference._sources import Deletions
 from agreemod.mixed.covariance._errors import ByLevel
 from agreemod.mixed.covariance._structure import Structure
-from agreemod.mixed.covariance._terms import Intercept, Levels
+from agreemod.mixed.covariance._terms import EachLevel, Intercept, Levels, Term
 from agreemod.mixed.linear._components import MixedComponents
 from agreemod.mixed.linear._problem import Estimates, LinearFit, LinearMixed
 
@@ -59,16 +59,38 @@ def _check_size(data: Measurements) -> None:
         )
 
 
+class _OwnEffects(EachLevel):
+    """An independent effect for each subject by each replicated method."""
+
+    def __init__(self, method: Factor, replicated: Array) -> None:
+        codes = np.maximum(np.cumsum(replicated) - 1, 0)[method.codes]
+        super().__init__(Factor(method.name, codes, method.labels[replicated]), "method")
+        self.columns = self.columns * replicated[method.codes, None]
+
+
 def fit_mixed(data: Measurements, contrast: Contrast, reml: bool) -> LinearFit:
-    """Fit subject, subject-by-method and method-specific error variances."""
+    """Fit subject, subject-by-method and method-specific error variances.
+
+    Effects that set each method apart from the rest keep one between-subject variance for all.
+    But the rest share theirs, and with many methods or large effects that alone is more than the
+    methods have in common. Each method then gets an independent effect.
+    """
     _check_size(data)
-    method = data.method
-    apart = [
-        Levels(Factor(method.name, effects[method.codes], pd.RangeIndex(2)), f"method[{i}]")
-        for i, effects in enumerate(_interactions(contrast))
-    ]
-    structure = Structure(data.subject, (Intercept(), *apart), ByLevel(method))
-    return LinearMixed(data.y, data.design.matrix, structure).fit(reml)
+    method, replicated = data.method, contrast.replicated
+
+    def fitted(*terms: Term) -> LinearFit:
+        structure = Structure(data.subject, (Intercept(), *terms), ByLevel(method))
+        return LinearMixed(data.y, data.design.matrix, structure).fit(reml)
+
+    if len(method) <= _FEW_METHODS or not replicated.any():
+        apart = [
+            Levels(Factor(method.name, effects[method.codes], pd.RangeIndex(2)), f"method[{i}]")
+            for i, effects in enumerate(_interactions(contrast))
+        ]
+        fit = fitted(*apart)
+        if fit.theta[0] > 0 or len(method) == 2 or not apart:
+            return fit
+    return fitted(_OwnEffects(method, replicated))
 
 
 def leave_out_fits(fit: LinearFit, progress: bool | None) -> Estimates:
@@ -77,8 +99,8 @@ def leave_out_fits(fit: LinearFit, progress: bool | None) -> Estimates:
     With many methods the refits are dear, and one step from the fit is taken instead.
     """
     n, p, size = len(fit.structure.subject), len(fit.beta), len(fit.theta)
-    many_terms = len(fit.structure.terms) > 4
-    if many_terms and min(n, 1000) * fit.problem.resample_cost > _MOST_WORK:
+    k = size - fit.structure.errors.start
+    if k > _FEW_METHODS or (k > 3 and min(n, 1000) * fit.problem.resample_cost > _MOST_WORK):
         return fit.left_out
     # Every refit reads all subjects, so the largest studies get fewer and larger groups.
     group = np.arange(n) if n <= _MANY else np.random.default_rng(0).permutation(n) % _FEW_GROUPS
@@ -109,6 +131,9 @@ class Adjusted(Disagreement):
         spread = np.vstack([profile.difference(*pair) for pair in contrast.pairs])
         self._spread = spread / np.sqrt(2 * len(first))
         apart = [np.mean(effects[first] != effects[second]) for effects in _interactions(contrast)]
+        self._independent = isinstance(fit.structure.terms[-1], _OwnEffects)
+        if self._independent:
+            apart = list(contrast.shares[contrast.replicated, 0])
         # Each variance's coefficient in half the variance of a difference between readings.
         self._shares = np.r_[0, apart, contrast.shares[:, 0]]
         values = self._values(fit.estimates)
@@ -167,4 +192,7 @@ class Adjusted(Disagreement):
         theta, errors = self.fit.theta, self.fit.structure.errors
         known = np.where(self.contrast.replicated, 1, np.nan)
         means = self.fit.contrast(self.profile.means)[0]
-        return means, known * theta[errors], known * theta[: errors.start].sum()
+        between = known * theta[: errors.start].sum()
+        if self._independent:
+            between[self.contrast.replicated] = theta[0] + theta[1 : errors.start]
+        return means, known * theta[errors], between

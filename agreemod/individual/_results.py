@@ -155,7 +155,7 @@ class CIAResults(AgreementResults[CIADesign]):
         DataFrame
             A row for each method: ``mean``, ``var_within``, ``var_between`` and the one-way
             ``icc``. The last three are NaN for a method without replicates. With covariates they
-            are the mixed model's, whose between-subject variance is common to the methods.
+            are the mixed model's, whose between-subject variance is usually common to the methods.
 
         Examples
         --------

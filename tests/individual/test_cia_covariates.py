@@ -91,6 +91,17 @@ def test_thirty_methods_with_gaps():
     assert adjusted.bse["cia"] == approx(crude.bse["cia"], rel=0.25)
 
 
+def test_methods_that_differ_more_than_the_subjects_do():
+    data = simulated(300, np.full(6, 8.0))
+    data = data[(data.method < 5) | ~data.duplicated(["subject", "method"])]
+    adjusted = fit(data, "y ~ method + age", reference=0)
+    errors = (1 + 0.5 * np.arange(6)) ** 2
+    truth = errors[0] / (64 + (errors[0] + errors[1:].mean()) / 2)
+    assert adjusted.cia == approx(truth, abs=2 * adjusted.bse["cia"])
+    assert "boundary" not in {note.code for note in adjusted.notes}
+    assert adjusted.by_method().var_between[:5].tolist() == approx([25 + 64] * 5, rel=0.25)
+
+
 def test_a_model_that_would_take_minutes_is_refused_at_once():
     with pytest.raises(am.DataError, match="at most 40 methods.*moment estimator"):
         fit(simulated(5, np.ones(41)))
