@@ -206,6 +206,10 @@ class Estimates:
         frame.attrs.update(level=confidence(alpha, one_sided), labels=labels)
         return frame
 
+    def _wider_note(self, what: str, figures: str) -> Note:
+        """Give a robust interval, and the reason why it is wider than the usual one."""
+        return wider_note(what, figures, self._estimand.source.unit)
+
     def _wider(
         self,
         frame: pd.DataFrame,
@@ -236,11 +240,10 @@ class Estimates:
             )
         source, level = self._estimand.source, confidence(alpha, side != "two-sided")
         notes = [
-            wider_note(
+            self._wider_note(
                 f"{level} of the {in_sentence(self._parameter(key).label)}",
                 {"larger": "at least ", "smaller": "at most "}.get(side, "")
                 + " to ".join(number(robust.loc[key, end], digits) for end in ends),
-                source.unit,
             )
             for key, row in zip(keys, rows, strict=True)
             if materially_wider(own, usual, source.n_units, source.chance)[row]

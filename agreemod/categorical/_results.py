@@ -27,7 +27,6 @@ from agreemod.data._types import Seed
 from agreemod.inference._intervals import normal_pvalue, sidedness
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.report._document import Table
-from agreemod.report._format import confidence, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -283,23 +282,9 @@ class KappaResults(AgreementResults[AgreementModel]):
     def _fit_notes(self) -> list[Note]:
         return rating_notes(self._ratings, self._params, self._source.exact_se, self.cov_type)
 
-    def _wider(
-        self,
-        frame: pd.DataFrame,
-        keys: Sequence[str],
-        alpha: float,
-        inference: str | None,
-        options: Mapping[str, Any],
-        digits: int = 3,
-    ) -> tuple[pd.DataFrame | None, list[Note]]:
-        """Give kappa's own reason: it assumes no distribution, only a large sample."""
-        robust, notes = None, []
-        level = confidence(alpha, options.get("alternative", "two-sided") != "two-sided")
-        for key in keys:
-            if (found := super()._wider(frame, [key], alpha, inference, options)[0]) is not None:
-                robust, figures = found, " to ".join(number(end, digits) for end in found.loc[key])
-                notes.append(wald_too_narrow(f"{level} of the {self._in_words(key)}", figures))
-        return robust, notes
+    def _wider_note(self, what: str, figures: str) -> Note:
+        # Kappa's interval assumes no distribution, only a large sample.
+        return wald_too_narrow(what, figures)
 
     def _leading(self) -> list[str]:
         return [self._described()]

@@ -13,7 +13,7 @@ from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._pivots import Strata
-from agreemod.inference._robust import materially_wider, wider_note
+from agreemod.inference._robust import materially_wider, swaying, wider_note
 from agreemod.report._format import in_sentence, number, series
 
 WHICH_FORM = [
@@ -197,8 +197,10 @@ class WhyWider:
         swayed = materially_wider(fixed, usual, n)
         if not (swayed or self.raters_differ[i]):
             return None
-        shown = np.where(kept, limits[1:], [parameter.low, parameter.high])
-        alone, figures = (" to ".join(number(end, self.digits) for end in row) for row in shown)
+        bound = {"larger": "at least ", "smaller": "at most "}.get(side, "")
+        alone, figures = (
+            bound + " to ".join(number(end, self.digits) for end in row) for row in limits[1:, kept]
+        )
         what = f"{level} of the {in_sentence(short_name(parameter.label))}"
         if swayed and not materially_wider(sampled, fixed, n):
             return wider_note(what, figures, "subject")
@@ -212,7 +214,7 @@ class WhyWider:
                 f"assumptions allow, and {few}."
             )
             remedy += ' For these raters only, use inference="robust-fixed".'
-        gist = "some subjects sway the estimate, and " * bool(swayed) + "few raters were sampled"
+        gist = f"{swaying('subject')}, and " * bool(swayed) + "few raters were sampled"
         return Note("robust_wider", f"The robust {what} is {finding}", remedy, True, gist)
 
 

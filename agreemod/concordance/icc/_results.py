@@ -28,6 +28,7 @@ from agreemod.diagnostics._readings import Readings
 from agreemod.diagnostics._subgroups import shared_variances
 from agreemod.inference._intervals import sidedness
 from agreemod.inference._outcomes import HypothesisTest
+from agreemod.inference._robust import said_once
 from agreemod.report._axes import axis_label
 from agreemod.report._document import Table
 from agreemod.report._format import confidence, number, p_value
@@ -287,7 +288,7 @@ class ICCResults(LikelihoodResults[AgreementModel]):
             if note := why(0, side, confidence(alpha, side != "two-sided")):
                 robust = wider
                 found.append(note)
-        return robust, found
+        return robust, said_once(found)
 
     def _assumptions(self) -> Mapping[str, str]:
         found = dict(notes.REMEDIES)
