@@ -19,13 +19,12 @@ _IN_GENERAL = {
     "interaction": "The methods' difference varies between subjects more than the model allows.",
     "scale_shift": "The methods differ in scale, so their difference depends on the magnitude.",
     "negative_correlation": "The methods' readings are negatively correlated.",
-    "influential_subject": "The estimate depends heavily on a single subject.",
+    "influential_subject": "The estimate depends heavily on a few outlying subjects.",
     "confounded_covariate": "A covariate absorbs part of the difference between the methods.",
     "ambiguous_method": "The column that was taken to hold the methods may not be the right one.",
-    "bias_trend": "The difference between the methods changes with the magnitude.",
     "shared_variances": "The variances are those of the whole sample, not of the subgroup alone.",
     "non_normal": "The data depart from the normal distribution that the model assumes.",
-    "spread_grows": "The differences between the methods spread more as the readings grow.",
+    "spread_grows": "The spread of the differences changes with the magnitude.",
 }
 _MOST_QUOTED = 3
 _CODE = re.compile(r"\w=|\w\(|\w_\w+Model|[a-z]Model\b")

@@ -159,9 +159,11 @@ class Formula:
             return f'Q("{column}")' if column in self.functions else quoted(column)
 
         text = _respelt(self.text, spell)
-        if text == self.text:
+        # A caller's variable that a column hides must not travel in a pickle.
+        scope = {k: v for k, v in self.scope.items() if k in self.functions or k not in columns}
+        if text == self.text and len(scope) == len(self.scope):
             return self
-        return Formula(text, self.scope, response=bool(self.response))
+        return Formula(text, scope, response=bool(self.response))
 
     def renamed(self, old: str, new: Any) -> "Formula":
         """Return the formula with another column in the place of one."""

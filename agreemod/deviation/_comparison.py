@@ -116,7 +116,7 @@ class Comparison:
             text += f", matched by {self.data.factors['replicate'].name}"
         return "Pairs", text
 
-    def _trend_checks(self, remedy: str) -> list[Check | None]:
+    def _trend_checks(self, remedy: str, logs: str = "") -> list[Check | None]:
         """Check that one bias and one SD hold at every magnitude."""
         found = self.differences
         if found.magnitude is None:
@@ -126,5 +126,5 @@ class Comparison:
         sizes = found.average(abs(found.values - line[found.subject]))
         return [
             bias_trend(magnitude, means, 100 * found.rounding, remedy),
-            spread_trend(magnitude, sizes, 100 * found.rounding, remedy),
+            spread_trend(magnitude, sizes, 100 * found.rounding, remedy, logs),
         ]

@@ -45,8 +45,13 @@ def bias_trend(magnitude: Array, differences: Array, rounding: float, remedy: st
     )
 
 
-def spread_trend(magnitude: Array, sizes: Array, rounding: float, remedy: str) -> Check | None:
-    """Find absolute errors that change with the magnitude; the statistic is a rank correlation."""
+def spread_trend(
+    magnitude: Array, sizes: Array, rounding: float, remedy: str, logs: str = ""
+) -> Check | None:
+    """Find absolute errors that change with the magnitude; the statistic is a rank correlation.
+
+    `logs` is a further remedy, which helps only a spread that grows.
+    """
     check, evidence = _drift("spread_grows", magnitude, sizes, rounding)
     if check is None or not evidence:
         return check
@@ -54,7 +59,7 @@ def spread_trend(magnitude: Array, sizes: Array, rounding: float, remedy: str) -
     return check.flagged(
         f"The spread of the differences {verb} with the magnitude ({evidence}), so agreement is "
         f"overstated for {which} values.",
-        remedy,
+        f"{remedy} {logs * bool(check.statistic > 0)}".strip(),
     )
 
 
@@ -87,7 +92,7 @@ def normality(
 def _log_advice(readings: Readings) -> str:
     data = readings.data
     plain = data.response in data.formula.names[data.formula.response]
-    return f"Analyse np.log({data.formula.response})" * bool(plain and data.y.min() > 0)
+    return f"analyse np.log({data.formula.response})" * bool(plain and data.y.min() > 0)
 
 
 def spread_grows(readings: Readings) -> Check | None:
@@ -104,9 +109,8 @@ def spread_grows(readings: Readings) -> Check | None:
     sizes: Array = np.bincount(subject, errors * np.sqrt(size / np.maximum(size - 1, 1)))
     magnitude, sizes = magnitude[rows > 0], sizes[rows > 0] / rows[rows > 0]
     remedy = 'CCCModel takes error_formula="level", given a column of the subjects\' means.'
-    if (log := _log_advice(readings)) and (magnitude - magnitude.mean()) @ sizes > 0:
-        remedy = f"{log}. Otherwise {remedy}"
-    return spread_trend(magnitude, sizes, readings.rounding, remedy)
+    logs = f"Or {log}." if (log := _log_advice(readings)) else ""
+    return spread_trend(magnitude, sizes, readings.rounding, remedy, logs)
 
 
 def _contrasts(readings: Readings) -> Array:
@@ -133,13 +137,11 @@ def non_normal(readings: Readings, robust: bool = False) -> Check | None:
     log = _log_advice(readings) * bool((((y - y.mean()) / (np.ptp(y) or 1)) ** 3).sum() > 0)
     if robust:
         so = ". The robust intervals allow for that, but a TDI or limits of agreement do not"
-        remedy = f"For those, {log[0].lower()}{log[1:]} or use" if log else "For those, use"
+        remedy = f"For those, {log} or use" if log else "For those, use"
         remedy += " the distribution-free ones of TDIModel or BlandAltmanModel."
     else:
         so = ", so the usual intervals may be too narrow"
-        remedy = 'Use fit(cov_type="robust").' + f" {log} if the errors are proportional." * bool(
-            log
-        )
+        remedy = 'Use fit(cov_type="robust").' + f" If errors are proportional, {log}." * bool(log)
     parts = {"differences": _contrasts(readings)}
     if not robust:
         parts["subjects' means"] = readings.levels

@@ -172,3 +172,10 @@ def test_a_fit_neither_follows_nor_carries_the_callers_table():
     data.loc[:, "sbp"] = 0.0
     assert model.fit().ccc == approx(fit("sbp ~ method").ccc)
     assert b"private" not in pickle.dumps(model)
+
+
+def test_a_variable_that_a_column_hides_stays_out_of_a_pickle():
+    age = (value for value in "no generator can be pickled")
+    data = am.datasets.simulated_blood_pressure(20)
+    res = am.CCCModel.from_formula("sbp ~ method + age", data, groups="subject").fit()
+    assert pickle.loads(pickle.dumps(res)).ccc == res.ccc and next(age) == "n"

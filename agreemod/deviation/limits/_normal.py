@@ -142,9 +142,9 @@ class NormalLimits(Limits):
         if trend:
             return [normality(values, 0, "residuals", remedy, so)]
         remedy += ' fit("nonparametric") gives limits that assume no distribution.'
-        other = ' or scale="ratio"' * (self.scale == "difference")
+        other = 'Or scale="ratio".' * (self.scale == "difference")
         return [
-            *self._trend_checks(f"Try trend=True{other}."),
+            *self._trend_checks("Try trend=True.", other),
             normality(values, 100 * self.differences.rounding, "differences", remedy, so),
         ]
 

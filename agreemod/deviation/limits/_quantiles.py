@@ -147,8 +147,8 @@ class QuantileLimits(Limits):
         return notes
 
     def checks(self) -> list[Check | None]:
-        other = ', or scale="ratio"' * (self.scale == "difference")
-        return self._trend_checks(f"Try trend=True with the default estimator{other}.")
+        other = 'Or scale="ratio".' * (self.scale == "difference")
+        return self._trend_checks("Try trend=True with the default estimator.", other)
 
     def _percentiles(self) -> str:
         return f"{100 * self._outside:.10g} and {100 * (1 - self._outside):.10g}"
