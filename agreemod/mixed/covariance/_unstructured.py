@@ -46,7 +46,11 @@ class Unstructured(Term):
         else:
             self._design, matrix = design, design.matrix
             self._columns, self._labels = design.names, _short(design.names)
-        self._to_user = orthonormaliser(matrix)
+        # The first axis is the subject's level, as near as the columns can give it. The others
+        # can then have far smaller variances without being lost in rounding.
+        basis = orthonormaliser(matrix)
+        axes = np.linalg.qr(np.column_stack([matrix.mean(0) @ basis, np.eye(len(basis))]))[0]
+        self._to_user = basis @ axes if abs(axes[0, 0]) < 1 - 1e-9 else basis
         self.columns, self.cone = matrix @ self._to_user, Cone(matrix.shape[1])
         self.basis = self.cone.basis
         labels = self._labels
@@ -95,10 +99,8 @@ class Unstructured(Term):
 
     def starts(self, shares: Array, several: bool) -> list[Array]:
         q = len(self._labels)
-        # The first axis is the subject's level, as near as the columns can give it.
-        axes = np.linalg.qr(np.column_stack([self.columns.mean(0), np.eye(q)]))[0]
         signs = [np.zeros(q), *([np.ones(q), (-1.0) ** np.arange(q)] if several and q > 1 else [])]
-        roots = axes * np.sqrt(shares)[:, None]
+        roots = np.eye(q) * np.sqrt(shares)[:, None]
         correlations = [0.9 * np.outer(s, s) + np.diag(1 - 0.9 * s**2) for s in signs]
         return [self.cone.pack(roots @ c @ roots.swapaxes(1, 2)) for c in correlations]
 

@@ -14,6 +14,8 @@ from agreemod.mixed.linear._scoring import unit_diagonal
 _FEW_UNITS, _SLIGHT = 2000, 0.02
 _MOST_ENTRIES = 20_000_000
 _ESSENTIAL = 1e-7
+# Against the expected information. A flatter likelihood is far from quadratic.
+_FLATTEST = 0.5
 
 
 def _without(shares: Array, pull: Array) -> Array:
@@ -26,7 +28,7 @@ def _without(shares: Array, pull: Array) -> Array:
 
 
 def delete_each(
-    likelihood: Likelihood, moments: UnitMoments, information: Array
+    likelihood: Likelihood, moments: UnitMoments, expected: Array, observed: Array
 ) -> tuple[Array, Array]:
     """Return how theta and the coefficients move when each unit is left out."""
     p, e = likelihood.coef.shape[1], np.append(-likelihood.coef[0], 1)
@@ -45,10 +47,12 @@ def delete_each(
     # A unit's residuals about its own fit, times those about the others', are what it adds to a
     # sum of squares.
     own = np.column_stack([e[:-1] - np.nan_to_num(coef), np.ones(n)])
-    scaled, scale = unit_diagonal(information[None])
+    scaled, scale = unit_diagonal(expected[None])
     values, vectors = np.linalg.eigh(scaled[0])
     root = vectors / np.sqrt(np.maximum(values, 1e-13)) / scale.T
-    pull = moments.unit_scores(e, own) / 2 @ root
+    # The other units' scores move too, with the coefficients.
+    cross = likelihood.derivatives().cross[0]
+    pull = (moments.unit_scores(e, own) / 2 + np.nan_to_num(coef) @ cross.T) @ root
     # On a boundary the scores do not sum to zero, so each is taken about its share of the total.
     total = likelihood.derivatives().score[0] @ root
     if n > _FEW_UNITS:
@@ -56,4 +60,8 @@ def delete_each(
     else:
         shares = root.T @ moments.unit_squares() @ root / 2
         steps = _without(shares, pull - shares @ total)
-    return np.where(np.isnan(coef[:, :1]), np.nan, -steps @ root.T), coef
+    # Where the model is wrong, it is the observed information that says how far estimates move.
+    values, vectors = np.linalg.eigh(root.T @ observed @ root)
+    steps = steps @ (vectors / np.maximum(values, _FLATTEST) @ vectors.T)
+    theta = np.where(np.isnan(coef[:, :1]), np.nan, -steps @ root.T)
+    return theta, coef - np.nan_to_num(theta) @ (cross @ likelihood.cov_coef[0])

@@ -120,13 +120,32 @@ class LinearFit:
         cov = self._invert(slopes)
         return self.theta + cov @ (slopes.score[0] / self.problem.units), cov
 
+    @property
+    def _at_limit(self) -> bool:
+        return any(note.code == "error_limit" for note in self.notes)
+
+    def _observed(self) -> Array:
+        """Return the observed information, completed by differences where it is not exact."""
+        slopes, problem = self._slopes, self.problem
+        observed = slopes.observed[0].copy()
+        for r in () if slopes.exact else range(self.structure.errors.stop, len(self.theta)):
+            step = 1e-3 * np.eye(len(observed))[r] / np.sqrt(slopes.expected[0, r, r])
+            ends = [self.theta + sign * step * problem.units for sign in (-1, 1)]
+            down, up = (problem.likelihood(end, self.reml).derivatives().score[0] for end in ends)
+            observed[r] = observed[:, r] = (down - up) / (2 * step[r])
+        return observed
+
     @cached_property
     def left_out(self) -> Estimates:
         """The estimates without each unit, which all keep this fit's `cov_coef`."""
         problem, moments = self.problem, cast(UnitMoments, self._likelihood.moments)
         if problem.sums is not problem.unit_sums:
             moments = problem.unit_sums.at(problem.scaled(self.theta)[None])
-        theta, coef = delete_each(self._likelihood, moments, self._information(self._slopes))
+        expected = self._information(self._slopes)
+        # On a boundary the observed information is not that of any maximum.
+        inside = problem.region.chart(problem.scaled(self.theta)[None], self._slopes.score).free
+        observed = self._observed() if inside.all() and not self._at_limit else expected
+        theta, coef = delete_each(self._likelihood, moments, expected, observed)
         theta = self.theta + theta * self.problem.units
         return replace(self.estimates, theta=theta, coef=self.estimates.coef + coef)
 

@@ -18,7 +18,9 @@ from agreemod.mixed.linear._moments import Sums, invert, traces
 class Derivatives:
     """The score and the informations for theta, and the slopes of the coefficients' precision.
 
-    `scoring` is the information to take steps with, far from the maximum.
+    `scoring` is the information to take steps with, far from the maximum. Unless `exact`,
+    `observed` lacks some of what a non-linear error model adds to it. `cross` is the observed
+    information between theta and the coefficients.
     """
 
     score: Array
@@ -26,6 +28,8 @@ class Derivatives:
     observed: Array
     scoring: Array
     precision_slopes: Array
+    exact: bool
+    cross: Array
 
 
 class Likelihood:
@@ -84,4 +88,8 @@ class Likelihood:
                 scoring = expected.copy()
                 damping = vectors * np.maximum(values, 0)[:, None] @ vectors.swapaxes(1, 2)
                 scoring[:, own, own] += damping
-        return Derivatives(score / 2, expected, observed, scoring, found.inner[..., :-1, :-1])
+        whole = found.bend is not None and self._structure.cluster is None
+        exact, precision = whole or self._structure.residual.is_linear, found.inner[..., :-1, :-1]
+        return Derivatives(
+            score / 2, expected, observed, scoring, precision, exact, moved[..., :-1]
+        )

@@ -40,7 +40,7 @@ def user_columns(term: Term, n_rows: int) -> Array:
     """Return a term's columns as its formula gives them."""
     if term.columns is None:
         return np.ones((n_rows, 1))
-    return linalg.solve_triangular(term.to_user, term.columns.T, trans="T").T
+    return np.linalg.solve(term.to_user.T, term.columns.T).T
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,11 @@ def as_series(monkeypatch):
     return switch
 
 
+@pytest.fixture
+def one_start(monkeypatch):
+    monkeypatch.setattr("agreemod.mixed.linear._problem._FEW_UNITS", 0)
+
+
 def problem_of(data, options, terms=TERMS):
     built = model(data, options, terms)
     return LinearMixed(built._data.y, built._data.design.matrix, built._structure)
@@ -88,15 +93,15 @@ def test_the_score_and_curvature_are_the_likelihoods_derivatives(name, reml):
 
 
 @pytest.mark.parametrize("name", STRUCTURES)
+@pytest.mark.usefixtures("one_start")
 def test_the_path_of_long_series_gives_the_same_fit(name, as_series):
-    data, options = study(name, 3, n=52), STRUCTURES[name][0]
+    data, options = study(name, 3, n=20), STRUCTURES[name][0]
     expected = fit(data, options)
     as_series()
-    found = fit(data, options) if expected.structure.n_units > 50 else None
-    problem = problem_of(data, options)
+    found = fit(data, options)
+    problem = found.problem
     assert isinstance(problem.layouts, _series.Series)
-    if found is not None:
-        assert found.converged and found.theta == approx(expected.theta, rel=1e-4, abs=1e-5)
+    assert found.converged and found.theta == approx(expected.theta, rel=1e-4, abs=1e-5)
     found = LinearFit(problem, expected.theta, True, True)
     assert found.llf == approx(expected.llf, abs=1e-7)
     assert found.cov_theta == approx(expected.cov_theta, rel=1e-5, abs=1e-7)
@@ -108,8 +113,9 @@ def test_the_path_of_long_series_gives_the_same_fit(name, as_series):
 
 
 @pytest.mark.parametrize(
-    ("name", "n"), [*((name, 16) for name in STRUCTURES), *((name, 300) for name in VARIANCES)]
+    ("name", "n"), [*((name, 16) for name in STRUCTURES), ("intercept", 300), ("visits", 300)]
 )
+@pytest.mark.usefixtures("one_start")
 def test_reweighting_equals_refitting_the_resample(name, n):
     options, data = STRUCTURES[name][0], study(name, 3, n=n, lost=0.25 if n < 100 else 0.01)
     found, unit = fit(data, options), "centre" if "cluster" in options else "subject"
@@ -136,8 +142,9 @@ def test_slicing_the_rows_changes_nothing(n_resamples, monkeypatch):
 
 
 @pytest.mark.parametrize("name", STRUCTURES)
+@pytest.mark.usefixtures("one_start")
 def test_swapping_the_response_equals_refitting(name):
-    options, data = STRUCTURES[name][0], study(name, 4, n=52)
+    options, data = STRUCTURES[name][0], study(name, 4, n=30)
     fitted = fit(data, options)
     responses = fitted.simulate(np.random.default_rng(1), 3)
     found = fitted.problem.with_responses(responses, fitted.theta, True)

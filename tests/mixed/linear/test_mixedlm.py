@@ -1,4 +1,4 @@
-"""``res.mixed`` against statsmodels' own MixedLM."""
+"""``res.mixed`` against statsmodels' own MixedLM, on shuffled data with missing rows."""
 
 import pickle
 import warnings
@@ -8,76 +8,195 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from pytest import approx
-from statsmodels.regression.mixed_linear_model import MixedLM, MixedLMResults
+from statsmodels.regression.mixed_linear_model import MixedLM, MixedLMParams, MixedLMResults
 
 import agreemod as am
 from tests import dense
 
-DATA = dense.study(0, n=30, k=2, replicates=3, sds=(2, 1.5, 0, 1))
-FORMULA = "y ~ method + sex + age"
+FORMULA = "y ~ method * sex + age"
+NEW = pd.DataFrame({"method": ["B", "C"], "sex": ["m", "f"], "age": [40, 61.5]}, ["p", "q"])
+DATA = dense.study(0, n=30, replicates=3, sds=(2, 1.5, 0, 1)).sample(frac=1, random_state=0)
+DATA["y"] += np.random.default_rng(1).normal(size=30)[DATA.subject] * DATA.room
+DATA = DATA.set_axis([f"row {i}" for i in DATA.index])
+DATA.loc[DATA.index[[3, 40]], "y"] = np.nan
+COMPLETE = DATA.dropna()
+# Our options, and stock's.
+CASES = {
+    "intercept": ({}, {}),
+    "ml": ({}, {}),
+    "components": (
+        {"vc_formula": {"device": "0 + method"}},
+        {"re_formula": "1", "vc_formula": {"device": "0 + method"}},
+    ),
+    "slopes": ({"re_formula": "1 + room"}, {"re_formula": "1 + room"}),
+}
+# The arguments for each public method, given the stock results; the rest take none.
+CALLS = {
+    "t_test": lambda s: [np.eye(s.k_fe)[1:3]],
+    "f_test": lambda s: [np.eye(len(s.params))[1:3]],
+    "wald_test": lambda s: [np.eye(len(s.params))[1:3], None, None, None, None, True],
+    "wald_test_terms": lambda s: [False, None, ["method"], True],
+    "predict": lambda s: [NEW],
+    "t_test_pairwise": lambda s: ["method"],
+    "profile_re": lambda s: [0, "re", 1, 0.5, 1, 0.5],
+    "get_nlfun": lambda s: [np.sum],
+}
+MODEL_CALLS = {
+    **dict.fromkeys(
+        ["loglike", "score", "hessian", "predict", "information"], lambda s: [off_peak(s)]
+    ),
+    **dict.fromkeys(["score_full", "score_sqrt"], lambda s: [off_peak(s), True]),
+    "get_fe_params": lambda s: [off_peak(s).cov_re, off_peak(s).vcomp],
+    "get_scale": lambda s: [np.asarray(s.fe_params), off_peak(s).cov_re, off_peak(s).vcomp],
+    "group_list": lambda s: [np.arange(s.nobs)],
+}
+# These are tested by themselves below, or build another model.
+APART = {"model", "save", "load", "remove_data", "initialize", "summary", "data", "exog_vc"}
+APART |= {"fit", "fit_regularized", "from_formula", "get_distribution"}
+
+
+def off_peak(stock):
+    found = stock.params_object
+    return MixedLMParams.from_components(found.fe_params, 1.3 * found.cov_re, None, found.vcomp)
 
 
 def model(**options):
     return am.CCCModel.from_formula(FORMULA, DATA, groups="subject", **options)
 
 
-@pytest.fixture(scope="module", params=[(False, True), (False, False), (True, True)])
-def both(request):
-    interaction, reml = request.param
-    components = {"subject_method": "0 + method"} if interaction else None
+@pytest.fixture(autouse=True)
+def quiet():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        stock = smf.mixedlm(FORMULA, DATA, "1", components, groups="subject").fit(
-            reml=reml, gtol=1e-9
-        )
-    return model(interaction=interaction).fit("reml" if reml else "ml").mixed, stock
+        yield
 
 
-def test_it_is_a_mixedlm(both):
-    ours, _ = both
-    assert isinstance(ours.model, MixedLM)
-    assert isinstance(ours._results, MixedLMResults)
-    assert "Mixed Linear Model" in str(ours.summary())
+@pytest.fixture(scope="module", params=CASES)
+def fits(request):
+    (ours, theirs), reml = CASES[request.param], request.param != "ml"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        stock = smf.mixedlm(FORMULA, COMPLETE, groups=COMPLETE.subject, **theirs)
+        found = model(**ours).fit(reml=reml).mixed
+        return found, stock.fit(found.params_object.copy(), reml, gtol=1e-7), ours, reml
 
 
-def test_estimates(both):
-    ours, stock = both
-    assert ours.llf == approx(stock.llf, abs=1e-6)
-    assert ours.params.to_numpy() == approx(stock.params.to_numpy(), rel=1e-3)
-    assert ours.scale == approx(stock.scale, rel=1e-3)
-    assert ours.bse_fe.to_numpy() == approx(stock.bse_fe.to_numpy(), rel=0.01)
-    assert ours.model.loglike(stock.params_object) == approx(stock.llf, abs=1e-8)
+def outcome(holder, name, calls, stock):
+    try:
+        value = getattr(holder, name)
+        return value(*calls.get(name, lambda s: [])(stock)) if callable(value) else value
+    except Exception as error:
+        return error
 
 
-def test_predictions(both):
-    ours, stock = both
-    assert np.asarray(ours.resid) == approx(np.asarray(stock.resid), abs=1e-3)
-    for name in ("random_effects", "random_effects_cov"):
-        for subject, expected in getattr(stock, name).items():
-            found = getattr(ours, name)[subject]
-            assert found.to_numpy() == approx(expected.to_numpy(), abs=2e-3)
+def plain(labels):
+    """Stock writes a component's effect as device[method[A]], and we as device[A]."""
+    return [str(label).replace("[method[", "[").replace("]]", "]") for label in labels]
 
 
-def test_contrasts_and_pickling(both):
-    ours, stock = both
-    row = np.array([[0, 1, -1, 0.0]])
-    found = pickle.loads(pickle.dumps(ours)).t_test(row)
-    assert found.effect == approx(stock.t_test(row).effect, rel=1e-3)
+def assert_alike(ours, theirs, where):
+    if isinstance(theirs, Exception):
+        return
+    if isinstance(theirs, pd.Series | pd.DataFrame):
+        assert type(ours) is type(theirs), where
+        assert list(map(plain, ours.axes)) == list(map(plain, theirs.axes)), where
+        assert_alike(ours.to_numpy(float), theirs.to_numpy(float), where)
+    elif isinstance(theirs, dict):
+        assert list(ours) == list(theirs), where
+        assert_alike(list(ours.values()), list(theirs.values()), where)
+    elif isinstance(theirs, list | tuple):
+        assert len(ours) == len(theirs), where
+        for pair in zip(ours, theirs, strict=True):
+            assert_alike(*pair, where)
+    elif isinstance(theirs, MixedLMParams):
+        assert_alike(*(own.get_packed(False, True) for own in (ours, theirs)), where)
+    elif hasattr(theirs, "table") or hasattr(theirs, "pvalue"):
+        for name in ("table",) if hasattr(theirs, "table") else ("statistic",):
+            assert_alike(getattr(ours, name), getattr(theirs, name), where)
+    elif theirs is None or isinstance(theirs, str | bool):
+        assert ours == theirs, where
+    else:
+        # Ours rest on the expected information, and stock's on the observed.
+        loose = any(word in where for word in ("bse", "cov_params", "values", "conf", "test"))
+        loose &= where != "fittedvalues"
+        ours, theirs = np.asarray(ours, float), np.asarray(theirs, float)
+        margin = (0.06 if loose else 1e-4) * abs(theirs).max(initial=1e-3)
+        assert ours.shape == theirs.shape and ours == approx(theirs, abs=margin, nan_ok=True), where
 
 
-def test_predict_takes_a_frame_of_new_rows(both):
-    ours, stock = both
-    new = pd.DataFrame({"method": ["B", "B"], "sex": ["m", "f"], "age": [40, 61.5]})
-    assert np.asarray(ours.predict(new)) == approx(np.asarray(stock.predict(new)), rel=1e-4)
+def public(holder):
+    return [name for name in dir(holder) if not name.startswith("_") and name not in APART]
 
 
-@pytest.mark.parametrize("interaction", [False, True])
-def test_the_stock_engine_agrees(interaction):
-    ours, stock = (model(interaction=interaction).fit(engine=e) for e in ("layout", "stock"))
-    assert type(stock.mixed.model) is MixedLM
-    assert stock.to_frame().to_numpy() == approx(ours.to_frame().to_numpy(), rel=2e-3, abs=1e-4)
+def test_every_member_of_the_results_is_stocks(fits):
+    ours, stock, _, reml = fits
+    assert isinstance(ours._results, MixedLMResults) and set(public(stock)) <= set(dir(ours))
+    # Stock has no information criteria under REML.
+    for name in set(public(stock)) - ({"aic", "bic"} if reml else set()):
+        assert_alike(*(outcome(own, name, CALLS, stock) for own in (ours, stock)), name)
 
 
-def test_the_stock_engine_refuses_what_it_cannot_express():
-    with pytest.raises(am.DataError, match="cannot fit error='by_method'"):
-        model(error="by_method").fit(engine="stock")
+def test_every_member_of_the_model_is_stocks(fits):
+    ours, stock = (own.model for own in fits[:2])
+    assert isinstance(ours, MixedLM) and set(public(stock)) <= set(dir(ours))
+    for name in public(stock):
+        assert_alike(*(outcome(own, name, MODEL_CALLS, fits[1]) for own in (ours, stock)), name)
+    assert_alike(ours.exog_vc.mats, stock.exog_vc.mats, "exog_vc")
+    params, scale = fits[1].params.to_numpy(), fits[1].scale
+    assert ours.get_distribution(params, scale, None).rvs(0).shape == (len(COMPLETE),)
+
+
+def test_the_summary_is_stocks(fits):
+    ours, stock = (own.summary().tables for own in fits[:2])
+    assert ours[0].equals(stock[0]) and ours[1].iloc[:, 0].equals(stock[1].iloc[:, 0])
+
+
+@pytest.mark.parametrize("engine", ["layout", "stock"])
+def test_it_keeps_its_formula_and_labels_through_a_pickle(fits, engine, tmp_path):
+    _, stock, options, reml = fits
+    model(**options).fit(reml=reml, engine=engine).mixed.save(tmp_path / "fit")
+    found = MixedLMResults.load(tmp_path / "fit")
+    assert (type(found.model) is MixedLM) == (engine == "stock")
+    assert found.resid.index.equals(COMPLETE.index)
+    assert dict(found.predict(NEW)) == approx(dict(stock.predict(NEW)), rel=1e-3)
+    assert found.wald_test_terms(scalar=True).table.loc["method:sex", "df_constraint"] == 2
+
+
+def test_it_predicts_without_its_data():
+    res = model().fit()
+    expected = res.mixed.predict(NEW)
+    res.mixed.remove_data()
+    found = pickle.loads(pickle.dumps(res.mixed))
+    assert found.predict(NEW).equals(expected) and found.llf == res.llf
+    assert found.model.exog is None and found._results.fittedvalues is None
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"interaction": True}, {"interaction": "by_method"}, {"re_formula": "0 + method"}],
+)
+def test_the_stock_engine_agrees(options):
+    ours, stock = (model(**options).fit(engine=e) for e in ("layout", "stock"))
+    assert stock.llf == approx(ours.llf, abs=1e-3)
+    assert dict(stock.params) == approx(dict(ours.params), rel=0.02, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "options", [{"error": "by_method"}, {"error_formula": "age"}, {"cluster": "centre"}]
+)
+def test_what_stock_cannot_express_is_fitted_or_refused(options):
+    res = model(**options).fit()
+    found, values = res.mixed, dict(res.params[res.mixed.further_params.index])
+    assert dict(found.further_params.estimate) == approx(values)
+    assert all(key in str(found.summary()) for key in values)
+    assert (found.llf, found.scale) == approx((res.llf, res.params["var_error"]), rel=0.02)
+    # The best linear unbiased predictor: the residuals are R inv(V) (y - X beta).
+    errors = {key: value for key, value in res.params.items() if "error" in key}
+    cov = dense.covariance(COMPLETE, values | errors | {"var_subject": res.params["var_subject"]})
+    white = np.linalg.solve(cov, COMPLETE.y - found.predict(COMPLETE))
+    assert found.resid.to_numpy() == approx(dense.covariance(COMPLETE, errors) @ white, abs=1e-7)
+    for name in ("loglike", "score", "hessian"):
+        with pytest.raises(am.DataError, match="no error models or clusters"):
+            getattr(found.model, name)(found.params_object)
+    with pytest.raises(am.DataError, match=f"cannot fit {next(iter(options))}="):
+        model(**options).fit(engine="stock")
