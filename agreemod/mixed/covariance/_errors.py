@@ -206,6 +206,11 @@ def _exp(logs: Array) -> Array:
     return np.exp(np.clip(logs, -700, 700))
 
 
+def log_linear(logs: Array) -> Array:
+    """Return variances on the likelihood's scale, kept where its matrices can be inverted."""
+    return np.exp(np.clip(logs, -60, 25))
+
+
 class _LogVariances(Variances):
     def __init__(self, columns: Array, weights: Array) -> None:
         self._columns, self._weights = columns, weights
@@ -236,7 +241,7 @@ class _LogCurve:
     share: Array
 
     def _diagonals(self, theta: Array) -> Array:
-        return np.exp(np.clip(np.tensordot(theta, self.columns, (1, 2)), -60, 25)) * self.share
+        return log_linear(np.tensordot(theta, self.columns, (1, 2))) * self.share
 
     def matrices(self, theta: Array) -> tuple[Array, Array]:
         values, eye = self._diagonals(theta), np.eye(self.share.shape[1])
@@ -252,7 +257,7 @@ class _LogCurve:
 class LogLinear(ErrorModel):
     """Independent errors whose log variance is linear in a design.
 
-    Theta holds the coefficients of orthonormal columns.
+    Theta holds the coefficients of orthonormal `columns`, which have a row for each kind.
     """
 
     is_linear, is_logarithmic, n_variances, n_shares = False, True, 0, 1
@@ -262,10 +267,10 @@ class LogLinear(ErrorModel):
     def __init__(self, design: Design) -> None:
         self._design, self._to_user = design, orthonormaliser(design.matrix)
         self._codes = distinct_rows(design.matrix)
-        self._columns = design.matrix[one_of(self._codes)] @ self._to_user
+        self.columns = design.matrix[one_of(self._codes)] @ self._to_user
         # The coefficients that add one to every log variance.
-        self._constant = np.bincount(self._codes) @ self._columns / len(self._codes)
-        if not np.allclose(self._columns @ self._constant, 1, atol=1e-5):
+        self._constant = np.bincount(self._codes) @ self.columns / len(self._codes)
+        if not np.allclose(self.columns @ self._constant, 1, atol=1e-5):
             raise DataError(
                 "error_formula needs an intercept, or the fit would depend on the units of the "
                 "readings: remove its 0 or -1."
@@ -307,7 +312,7 @@ class LogLinear(ErrorModel):
         return self._codes
 
     def variances(self, theta: Array) -> Array:
-        return _exp(theta @ self._columns.T)
+        return _exp(theta @ self.columns.T)
 
     def variances_at(self, profile: Profile) -> Variances:
         return _LogVariances(profile.columns(self._design) @ self._to_user, profile.weights)
@@ -321,7 +326,7 @@ class LogLinear(ErrorModel):
 
     def matching(self, other: ErrorModel, theta: Array, n_rows: int) -> Array | None:
         wanted = np.log(np.maximum(other.variances(theta), 1e-300))[other.codes(n_rows)]
-        columns = self._columns[self._codes]
+        columns = self.columns[self._codes]
         own = wanted @ columns / n_rows
         return own if np.allclose(columns @ own, wanted, 0, 1e-5) and not other.is_serial else None
 
@@ -329,7 +334,7 @@ class LogLinear(ErrorModel):
         return np.ones(len(theta))
 
     def curve(self, rows: Array, codes: Array, share: Array) -> Curve:
-        return _LogCurve(self._columns[codes], share)
+        return _LogCurve(self.columns[codes], share)
 
     def _variance_slopes(self, theta: Array) -> Array:
-        return self._columns.T * self.variances(theta)
+        return self.columns.T * self.variances(theta)

@@ -15,7 +15,7 @@ _FEW_UNITS, _SLIGHT = 2000, 0.02
 _MOST_ENTRIES = 20_000_000
 _ESSENTIAL = 1e-7
 # Against the expected information. A flatter likelihood is far from quadratic.
-_FLATTEST = 0.5
+_FLATTEST = 0.2
 
 
 def _without(shares: Array, pull: Array) -> Array:

@@ -126,7 +126,7 @@ class Arrangement(Protocol):
     def reduce(self, data: Array) -> list[Array]:
         """Map (rows, columns) linearly to arrays whose last axis is those columns."""
 
-    def accumulate(self, values: list[Array], weights: Array | None = None) -> SubjectSums:
+    def accumulate(self, values: list[Array], weights: Array | None = None) -> UnitSums:
         """Sum a batch of reduced data, with (batch, subjects) weights if there are any."""
 
 
@@ -145,6 +145,11 @@ def invert(matrices: Array) -> tuple[Array, Array]:
         if not failed:
             return inverse[None], 2 * np.log(root.diagonal()).sum(keepdims=True)
     return np.linalg.inv(matrices), np.linalg.slogdet(matrices)[1]
+
+
+def times(left: Array, right: Array) -> Array:
+    """Multiply stacks of matrices, which `matmul` is slow to do if they are numbers."""
+    return left * right if left.shape[-1] == 1 else left @ right
 
 
 def traces(left: Array, right: Array) -> Array:

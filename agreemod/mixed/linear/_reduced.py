@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy.linalg import lapack
@@ -11,12 +12,12 @@ from agreemod.data._errors import DataError
 from agreemod.data._types import Array
 from agreemod.mixed.covariance._errors import ERROR_FLOOR
 from agreemod.mixed.covariance._structure import Structure
-from agreemod.mixed.linear import _spans
+from agreemod.mixed.linear import _rows, _spans
 from agreemod.mixed.linear._clusters import ClusterSums
 from agreemod.mixed.linear._intercept import InterceptSums, quick_triangle
 from agreemod.mixed.linear._layouts import LargeBlocks, Layouts
 from agreemod.mixed.linear._likelihood import Likelihood
-from agreemod.mixed.linear._moments import Arrangement, Sums, UnitSums
+from agreemod.mixed.linear._moments import Arrangement, SubjectSums, Sums, UnitSums
 from agreemod.mixed.linear._scoring import Region, maximise, unit_diagonal
 from agreemod.mixed.linear._series import Series
 
@@ -102,6 +103,8 @@ class Reduced:
         """The way in which the rows are reduced."""
         if _spans.suits(self.structure):
             return _spans.Spans(self.structure)
+        if _rows.suits(self.structure):
+            return _rows.Rows(self.structure)
         try:
             return Layouts(self.structure)
         except LargeBlocks:
@@ -128,7 +131,8 @@ class Reduced:
         cluster = self.structure.unit_of_subject
         within = self.layouts.accumulate(values, None if weights is None else weights[:, cluster])
         weights = np.ones((1, self.structure.n_units)) if weights is None else weights
-        return ClusterSums(within, cluster, weights)
+        # Rows, the one arrangement that cannot bear clusters, is never chosen with them.
+        return ClusterSums(cast(SubjectSums, within), cluster, weights)
 
     @property
     def resample_cost(self) -> int:
@@ -181,7 +185,7 @@ class Reduced:
             return n * (1e-13 + 1e-15 * spread * self._form.rounding(theta[:, own]))
 
         return maximise(
-            evaluate, start, region.lower, region.upper, noise, region.cones, region.reach
+            evaluate, start, region.lower, region.upper, noise, region.cones, region.reach, n
         )
 
     def _recondition(self, products: Array, coef: Array) -> None:

@@ -109,7 +109,9 @@ class Region:
         return moved
 
 
-def _inner_step(chart: Chart, scoring: Array, observed: Array) -> tuple[Array, Array] | None:
+def _inner_step(
+    chart: Chart, scoring: Array, observed: Array, newton: float
+) -> tuple[Array, Array] | None:
     """Do quickly as `_best_step` for one well-behaved problem, if no bound is in the way."""
     if len(scoring) > 1 or chart.jacobian is not None or not chart.free.all():
         return None
@@ -118,19 +120,19 @@ def _inner_step(chart: Chart, scoring: Array, observed: Array) -> tuple[Array, A
         root, step, failed = lapack.dposv(info, score)
         if failed or not (root.diagonal() ** 2 > 1e-4 * info.diagonal()).all():
             return None
-        if (gain := score @ step) >= _NEAR:
+        if (gain := score @ step) >= newton:
             break
     inside = ((step >= chart.low) & (step <= chart.high)).all()
     return (step[None], gain[None]) if inside else None
 
 
-def _best_step(chart: Chart, scoring: Array, observed: Array) -> tuple[Array, Array]:
+def _best_step(chart: Chart, scoring: Array, observed: Array, newton: float) -> tuple[Array, Array]:
     """Take Fisher's step, or near the maximum Newton's."""
-    if quick := _inner_step(chart, scoring, observed):
+    if quick := _inner_step(chart, scoring, observed, newton):
         return quick
     scoring = chart.information(scoring)
     step, gain = chart.step(scoring)
-    near = gain < _NEAR
+    near = gain < newton
     if not near.any():
         return step, gain
     observed = chart.information(observed)
@@ -147,13 +149,15 @@ def maximise(
     noise: Callable[[Array], Array],
     cones: Sequence[tuple[slice, Cone]] = (),
     reach: Array | float = np.inf,
+    n_rows: int = 0,
 ) -> tuple[Array, Array]:
     """Maximise each row's likelihood within a `Region`; return theta and whether it converged.
 
     ``evaluate(theta, rows)`` returns an object with ``value`` and ``derivatives()``, and
     ``noise(theta)`` the rounding error to expect in that value.
     """
-    region = Region(lower, upper, cones, reach)
+    # The likelihood is near quadratic over a gain that grows with the data.
+    region, newton = Region(lower, upper, cones, reach), _NEAR * max(n_rows / 200, 1)
     theta, converged = start.copy(), np.zeros(len(start), bool)
     rows, before = np.arange(len(start)), np.full(len(start), _DONE)
     current, alive = evaluate(theta, rows), np.ones(len(rows), bool)
@@ -162,7 +166,7 @@ def maximise(
         rows, value = rows[alive], current.value[alive]
         here, scoring = theta[rows], getattr(slopes, "scoring", slopes.expected)[alive]
         chart = region.chart(here, slopes.score[alive])
-        step, gain = _best_step(chart, scoring, slopes.observed[alive])
+        step, gain = _best_step(chart, scoring, slopes.observed[alive], newton)
         trial, slack = region.move(here, step), noise(here)
         # At the rate that the gains are falling, this is what the step would leave.
         left = np.where(gain < _CLOSE, gain * np.minimum(gain / before[rows], 1), gain)

@@ -10,7 +10,7 @@ from agreemod.data._types import Array
 from agreemod.mixed.covariance._codes import one_of, pairs, sum_by
 from agreemod.mixed.covariance._structure import Structure
 from agreemod.mixed.linear._blocks import Blocks
-from agreemod.mixed.linear._moments import Slopes, invert, pick, traces
+from agreemod.mixed.linear._moments import Slopes, invert, pick, times, traces
 from agreemod.mixed.linear._products import Products, accumulate, cost
 
 
@@ -95,10 +95,6 @@ class BlockSums:
         return BlockMoments(self, theta)
 
 
-def _times(left: Array, right: Array) -> Array:
-    return left * right if left.shape[-1] == 1 else left @ right
-
-
 class BlockMoments:
     """Blocks at a batch of theta; see `Moments`."""
 
@@ -119,8 +115,8 @@ class BlockMoments:
     @cached_property
     def _ratios(self) -> list[tuple[Array, Array]]:
         """W D_r and W D_r W, for each kind of block."""
-        ratios = [(_times(inverse, slopes), inverse) for inverse, slopes in self._matrices]
-        return [(ratio, _times(ratio, inverse)) for ratio, inverse in ratios]
+        ratios = [(times(inverse, slopes), inverse) for inverse, slopes in self._matrices]
+        return [(ratio, times(ratio, inverse)) for ratio, inverse in ratios]
 
     def slopes(self, forms: Array, reml: bool) -> Slopes:
         terms: list[Any] = []
@@ -128,12 +124,12 @@ class BlockMoments:
         each = zip(self._sums.parts, self._matrices, self._ratios, strict=True)
         for part, (inverse, _), (ratios, sandwiches) in each:
             df = part.df[:, None, :, None, None]
-            weighted, spread = ratios * df, _times(inverse, part.outer(forms))
+            weighted, spread = ratios * df, times(inverse, part.outer(forms))
             if part.blocks.curve is not None:
-                excess = _times(spread[:, 1:] + reml * spread[:, :1], inverse) - inverse * df
+                excess = times(spread[:, 1:] + reml * spread[:, :1], inverse) - inverse * df
                 own = self._theta[:, len(part.blocks.patterns) :]
                 bend = part.blocks.curve.bend(own, excess[:, 0]) + (0 if bend is None else bend)
-            through = [traces(ratios, _times(ratios, spread[:, f : f + 1])) for f in (0, 1)]
+            through = [traces(ratios, times(ratios, spread[:, f : f + 1])) for f in (0, 1)]
             trace, squares = np.einsum("brlii->br", weighted), traces(weighted, ratios)
             terms.append((part.inner(sandwiches), trace, squares, np.stack(through, axis=1)))
         inner, trace, squares, both = (sum(term[1:], term[0]) for term in zip(*terms, strict=True))
@@ -186,8 +182,8 @@ class BlockMoments:
             own = np.flatnonzero(chosen[blocks.subject])
             step = max(4_000_000 // max(width, values.shape[1]) ** 2, 1)
             for some in (own[start : start + step] for start in range(0, len(own), step)):
-                white = _times(inverse[blocks.layout[some]], values[some])
-                products = _times(values[some].swapaxes(1, 2), white)
+                white = times(inverse[blocks.layout[some]], values[some])
+                products = times(values[some].swapaxes(1, 2), white)
                 total += sum_by(place[blocks.subject[some]], products, len(total))
         return total
 

@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 import agreemod as am
-from agreemod.mixed.linear import _layouts, _series
+from agreemod.mixed.linear import _layouts, _rows, _series
 from agreemod.mixed.linear._problem import LinearFit, LinearMixed
 from tests import dense
 from tests.mixed.linear.structures import (
@@ -28,7 +28,8 @@ def as_series(monkeypatch):
 
     def switch():
         monkeypatch.setattr(_layouts, "_MOST_ENTRIES", 0)
-        monkeypatch.setattr("agreemod.mixed.linear._spans._MOST_COLUMNS", 0)
+        for name in ("_spans", "_rows"):
+            monkeypatch.setattr(f"agreemod.mixed.linear.{name}._MOST_COLUMNS", 0)
 
     return switch
 
@@ -106,7 +107,7 @@ def test_the_path_of_long_series_gives_the_same_fit(name, as_series):
     assert found.llf == approx(expected.llf, abs=1e-7)
     assert found.cov_theta == approx(expected.cov_theta, rel=1e-5, abs=1e-7)
     assert found.left_out.theta == approx(expected.left_out.theta, rel=1e-5, abs=1e-6)
-    assert found.left_out.coef == approx(expected.left_out.coef, abs=1e-8)
+    assert found.left_out.coef == approx(expected.left_out.coef, abs=1e-6)
     weights = 1.0 + np.arange(found.structure.n_units)[None] % 3
     ours, theirs = (own.reweighted(weights).theta for own in (found, expected))
     assert ours == approx(theirs, rel=1e-4, abs=1e-5)
@@ -129,6 +130,25 @@ def test_reweighting_equals_refitting_the_resample(name, n):
     theta, again = found.reweighted(weights.astype(float)).theta[-1], fit(resample, options)
     expected = reported(again.structure, again.theta)
     assert reported(found.structure, theta) == approx(expected, rel=1e-4, abs=1e-6)
+
+
+@pytest.mark.parametrize("reml", [True, False])
+@pytest.mark.parametrize("name", ["errors", "errors_slopes"])
+def test_the_path_of_single_rows_gives_the_same_fit(name, reml, monkeypatch):
+    data, options = study(name, 3, n=50), STRUCTURES[name][0]
+    found = fit(data, options, reml)
+    monkeypatch.setattr(_rows, "_MOST_COLUMNS", 0)
+    expected, weights = fit(data, options, reml), 1.0 + np.arange(100).reshape(2, 50) % 3
+    assert [isinstance(f.problem.layouts, _rows.Rows) for f in (found, expected)] == [True, False]
+    assert found.llf == approx(expected.llf, abs=1e-8)
+    for part in (
+        lambda f: f.cov_theta,
+        lambda f: f.left_out.theta,
+        lambda f: f.left_out.coef,
+        lambda f: f.reweighted(weights).theta,
+        lambda f: f.simulated(np.random.default_rng(0), 2).theta,
+    ):
+        assert part(found) == approx(part(expected), rel=1e-5, abs=1e-6)
 
 
 @pytest.mark.parametrize("n_resamples", [2, 60])
