@@ -58,11 +58,8 @@ class Robust(IntervalMethod[S]):
 def materially_wider(
     robust: Array | float, usual: Array | float, n_units: int, chance: float = CHANCE
 ) -> Array:
-    """Tell whether a robust interval's length exceeds the usual one's by more than chance would.
-
-    The margin leaves about one normal study in twenty with such an interval.
-    """
-    return np.greater(robust, np.multiply(usual, 1.15 + chance / np.sqrt(n_units)))
+    """Tell whether a robust interval is longer than the usual one by 20%, and beyond chance."""
+    return np.greater(robust, np.multiply(usual, max(1.2, 1 + chance / n_units**0.75)))
 
 
 def swaying(unit: str) -> str:

@@ -17,9 +17,9 @@ from agreemod.inference._resampling import MonteCarlo
 
 _T = TypeVar("_T")
 
-# How much wider chance makes a robust interval of normal data, times the root of the sample size.
-# It does more where a variance rests on one value from each unit.
-CHANCE, CHANCE_OF_SINGLES = 3.5, 5.5
+# In one normal study in twenty, chance widens a robust interval by this over n ** 0.75 (simulated,
+# for 10 to 200 subjects). It does more where a variance rests on one value from each unit.
+CHANCE, CHANCE_OF_SINGLES = 12.0, 20.0
 
 
 @dataclass(frozen=True)

@@ -83,7 +83,9 @@ def _delta(source: Differences, options: MonteCarlo) -> Bounds:
 def _robust(source: Differences, options: MonteCarlo) -> RobustBounds:
     model, left = (_pivots if source.has_pivots else _delta)(source, options), source.deletions
     deleted = source.normals(left.parts)
-    return RobustBounds(source.fitted, deleted, model, source.unit, left.counts, source.n_units)
+    found = RobustBounds(source.fitted, deleted, model, source.unit, left.counts, source.n_units)
+    found.chance = source.chance
+    return found
 
 
 def _bootstrap(source: Differences, options: MonteCarlo) -> Bounds:

@@ -8,7 +8,7 @@ import numpy as np
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components, stack
 from agreemod.inference._deviation_bounds import Normals
-from agreemod.inference._sources import Source
+from agreemod.inference._sources import CHANCE_OF_SINGLES, Source
 
 _MOST_PATTERNS = 128
 
@@ -37,6 +37,7 @@ class Differences(Source):
     loadings: Array
     rounding = 0.0
     has_pivots = False
+    chance = CHANCE_OF_SINGLES
 
     def variance(self, parts: Components) -> Any:
         """Return the variance about the patterns' biases, averaged over them."""

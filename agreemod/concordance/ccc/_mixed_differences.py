@@ -11,6 +11,7 @@ from agreemod.data._profile import Profile
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components
 from agreemod.inference._pivots import correlated_normals, squared_length_pivot
+from agreemod.inference._sources import CHANCE
 from agreemod.mixed.covariance._implied import Implied
 from agreemod.mixed.linear._components import MixedComponents
 from agreemod.mixed.linear._fit import LinearFit
@@ -55,6 +56,8 @@ class MixedDifferences(SharedComponents, Differences):
         self._basis[:, used] = upper
         contrasts = dict(zip(contrast_keys(len(upper)), self._basis, strict=True))
         super().__init__(fit, refits, contrasts=contrasts)
+        if pair[0] != pair[1] and fit.structure.n_rows > len(profile.rows) * self.n_units:
+            self.chance = CHANCE
         self.rounding, self.has_pivots = 1e-10 * fit.problem.scale, not fit.structure.no_pivots
 
     @property
