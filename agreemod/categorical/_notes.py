@@ -1,5 +1,7 @@
 """What a reader of a kappa should be told about the ratings."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -116,6 +118,8 @@ def rating_notes(ratings: Ratings, params: pd.Series, bse: pd.Series, cov_type: 
 
 def wald_too_narrow(what: str, figures: str) -> Note:
     """Give the robust `figures` for `what`, and say why they differ from the usual ones."""
+    # A name such as "Cohen's kappa" takes no article.
+    what = re.sub(r"the (?=\w+'s)", "", what)
     return Note(
         "robust_wider",
         f"The robust {what} is {figures}. The usual interval is too optimistic here, because it "
