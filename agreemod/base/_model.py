@@ -19,7 +19,7 @@ from agreemod.data._errors import DataError, caller, check_units, counted, listi
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
-from agreemod.data._sources import Source
+from agreemod.data._sources import LongData
 from agreemod.data._validate import validate
 from agreemod.data._wide import stack_wide
 from agreemod.data._wide_formula import MANY_METHODS, refuse_wide
@@ -89,7 +89,7 @@ class AgreementModel:
         given = {role: value for role, value in (columns or {}).items() if value is not None}
         formulas = self._further_formulas(self._parsed(given))
         named = {role: given[role] for role in self._column_options() if role in given}
-        if not isinstance(endog, Source):
+        if not isinstance(endog, LongData):
             endog, groups, method, named = _sources.from_arrays(endog, exog, groups, method, named)
         try:
             data = validate(
@@ -157,7 +157,7 @@ class AgreementModel:
     def _settled(cls, endog: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
         """Prepare the arguments of ``__init__``: with a table, options become its columns."""
         options = {"groups": None, "method": None, **options}
-        if not isinstance(endog, Source):
+        if not isinstance(endog, LongData):
             return endog, cls._checked(options)
         subset = options.pop("subset", None)
         options = cls._checked(options)
@@ -240,7 +240,7 @@ class AgreementModel:
         arguments |= {} if subset is None else {"subset": subset}
         if frame is None:
             return Specification(cls, parsed, arguments)
-        return cls(Source(parsed, frame), **arguments)
+        return cls(LongData(parsed, frame), **arguments)
 
     @classmethod
     def _from_wide(
@@ -294,11 +294,11 @@ class AgreementModel:
     @classmethod
     def _stacked(
         cls, data: Any, columns: Any, groups: Any, covariates: Any, subset: Any, options: Any
-    ) -> tuple[Source, dict[str, Any]]:
+    ) -> tuple[LongData, dict[str, Any]]:
         """Turn wide data into long data, and the options that go with them."""
         options = cls._parsed(cls._checked(options))
         named = {role: options[role] for role in cls._column_options() if role in options}
-        table = Source(_sources.additive_formula("y", []), as_frame(data))
+        table = LongData(_sources.additive_formula("y", []), as_frame(data))
         table, named = _sources.settled(table, {"groups": groups, **named}, subset, formula=False)
         groups, options = named.pop("groups"), options | named
         carried = [name for name in named.values() if name is not None]
@@ -352,7 +352,7 @@ class AgreementModel:
         frame = data.to_frame(data.y).assign(**change.columns)
         options = {"groups": data.subject.name, "method": data.method.name, **self._arguments}
         options |= {role: factor.name for role, factor in data.factors.items()} | dict(data.numbers)
-        return type(self)(Source(formula, frame), **options | dict(change.options))
+        return type(self)(LongData(formula, frame), **options | dict(change.options))
 
     def _for_pair(self: Model, first: Any, second: Any) -> Model:
         """Return the same model for two of the methods."""

@@ -10,7 +10,7 @@ from agreemod.base._study import Study
 from agreemod.data._columns import as_frame
 from agreemod.data._errors import DataError
 from agreemod.data._formula import Formula
-from agreemod.data._sources import Source
+from agreemod.data._sources import LongData
 from agreemod.inference._resampling import MonteCarlo
 
 Model = TypeVar("Model")
@@ -54,7 +54,7 @@ class Specification(Generic[Model]):
         if data is None:
             raise DataError(f"{self!r} has no data yet: call fit(data=...).")
         build: Any = self._model
-        model = build(Source(self._formula, as_frame(data)), **self._arguments)
+        model = build(LongData(self._formula, as_frame(data)), **self._arguments)
         return model.fit(**options)
 
     def fit_each(

@@ -14,7 +14,7 @@ from agreemod.data._errors import DataError, unknown_column
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._names import match_column
 from agreemod.data._notes import Note
-from agreemod.data._sources import Source, chosen_rows, fresh_name
+from agreemod.data._sources import LongData, chosen_rows, fresh_name
 from agreemod.data._types import Array
 from agreemod.data._validate import find_method
 from agreemod.report._format import series
@@ -28,11 +28,11 @@ _ELEMENTWISE = re.compile(r"(?:np|numpy)\.(log|log2|log10|log1p|sqrt)\(\w+\)")
 class ModelClass(Protocol):
     """A model's class, which this module cannot import: it builds models, and stacks wide data."""
 
-    def __call__(self, source: Source, /, **arguments: Any) -> Any: ...
+    def __call__(self, source: LongData, /, **arguments: Any) -> Any: ...
 
     def _stacked(
         self, data: Any, columns: Any, groups: Any, covariates: Any, subset: Any, options: Any
-    ) -> tuple[Source, dict[str, Any]]: ...
+    ) -> tuple[LongData, dict[str, Any]]: ...
 
 
 def _formulas(value: Any) -> list[Formula]:
@@ -92,7 +92,7 @@ class Recipe:
             source, arguments = self._stacked(table, self.outcome.layout, mask)
             mask = None
         else:
-            source = Source(self._formula_of(self.outcome and self.outcome.column), table)
+            source = LongData(self._formula_of(self.outcome and self.outcome.column), table)
         if self.in_subgroup:
             source, arguments = _varying(source, arguments, mask)
         return self.model(source, **arguments, **({} if mask is None else {"subset": mask}))
@@ -102,13 +102,13 @@ class Recipe:
             return self.formula
         return self.formula.renamed(_placeholder(self.formula), column)
 
-    def _stacked(self, table: pd.DataFrame, layout: Any, mask: Any) -> tuple[Source, dict]:
+    def _stacked(self, table: pd.DataFrame, layout: Any, mask: Any) -> tuple[LongData, dict]:
         """Stack wide columns, under the names that the formula uses."""
         options = dict(self.arguments)
         groups, missing = options.pop("groups"), options.pop("missing")
         used = _right_side(self.formula, table.columns)
         method = options.pop("method") or find_method(self.formula, used, True)
-        known = Source(self.formula, table).columns
+        known = LongData(self.formula, table).columns
         if isinstance(groups, str) and match_column(groups, known, []) not in map(str, known):
             error = unknown_column(groups, known)
             raise DataError(f"{error} If each row is a subject, leave out groups=.")
@@ -122,7 +122,7 @@ class Recipe:
         return replace(source, formula=formula, frame=frame), options
 
 
-def _varying(source: Source, arguments: dict, mask: Array | None) -> tuple[Source, dict]:
+def _varying(source: LongData, arguments: dict, mask: Array | None) -> tuple[LongData, dict]:
     """Leave out the covariates that are constant in a subgroup."""
     notes, known = list(source.notes), source.columns
     formula = source.formula.for_columns(known, notes)

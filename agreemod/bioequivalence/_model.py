@@ -8,7 +8,7 @@ from agreemod.bioequivalence._design import with_design
 from agreemod.bioequivalence._results import BioequivalenceResults
 from agreemod.data._errors import DataError
 from agreemod.data._measurements import Measurements
-from agreemod.data._sources import Source
+from agreemod.data._sources import LongData
 from agreemod.diagnostics._crossover import check_natural_log
 
 
@@ -86,7 +86,7 @@ class BioequivalenceModel(AgreementModel):
             )
         self.reference = reference
         columns = {"sequence": sequence, "period": period}
-        if period is None and isinstance(endog, Source) and endog.origins:
+        if period is None and isinstance(endog, LongData) and endog.origins:
             # A formulation's wide columns are in the order in which it was taken.
             columns["replicate"] = "replicate"
         super().__init__(

@@ -17,7 +17,7 @@ from agreemod.data._types import Array
 
 
 @dataclass(frozen=True)
-class Source:
+class LongData:
     """Long data, not yet checked, with the formula to read them by.
 
     `origins` names, for wide data, the column that each block of rows came from, and `table`
@@ -82,8 +82,8 @@ def _beside(frame: pd.DataFrame, name: str, values: Any) -> pd.Series:
 
 
 def settled(
-    source: Source, named: Mapping[str, Any], subset: Any = None, *, formula: bool = True
-) -> tuple[Source, dict[str, Any]]:
+    source: LongData, named: Mapping[str, Any], subset: Any = None, *, formula: bool = True
+) -> tuple[LongData, dict[str, Any]]:
     """Make every option in `named` the exact name of a column, and keep the rows of `subset`.
 
     An option that holds a column's values becomes a new column, as do the caller's vectors in the
@@ -114,7 +114,7 @@ def settled(
 
 def from_arrays(
     endog: Any, exog: Any, groups: Any, method: Any, others: Mapping[str, Any]
-) -> tuple[Source, str, str | None, dict[str, str]]:
+) -> tuple[LongData, str, str | None, dict[str, str]]:
     """Frame plain arrays. Returns the source and the names of groups, method and `others`."""
     if groups is None:
         raise DataError("With arrays, groups= must give each reading's subject.")
@@ -142,5 +142,5 @@ def from_arrays(
     method_name = None if method is None else names["method"]
     terms = [method_name, *covariates] if method_name else list(covariates)
     table = frame.set_axis(endog.index) if isinstance(endog, pd.Series) else None
-    source = Source(additive_formula(response, terms), frame, table=table)
+    source = LongData(additive_formula(response, terms), frame, table=table)
     return source, names["groups"], method_name, {role: names[role] for role in others}

@@ -14,7 +14,7 @@ from agreemod.data._errors import DataError, check_choice, counted, listing, quo
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
-from agreemod.data._sources import Source
+from agreemod.data._sources import LongData
 from agreemod.data._types import Array
 
 # More numeric labels than this in a text covariate mean that it was meant to be a number.
@@ -25,7 +25,7 @@ _FEW_METHODS = 10
 class _Table:
     """The columns in use, converted once, with a record of where each is missing."""
 
-    def __init__(self, source: Source, formulas: list[Formula]) -> None:
+    def __init__(self, source: LongData, formulas: list[Formula]) -> None:
         frame, known, vectors = source.frame, source.columns, dict[str, Any]()
         self.frame, self.names = frame, list[str]()
         for formula in formulas:
@@ -80,7 +80,7 @@ def find_method(formula: Formula, used: list[str], optional: bool) -> str | None
     return first[0]
 
 
-def _missing_note(table: _Table, source: Source, groups: Any, keep: Array, missing: str) -> Note:
+def _missing_note(table: _Table, source: LongData, groups: Any, keep: Array, missing: str) -> Note:
     where = {name: int(gap.sum()) for name, gap in table.gaps.items() if gap.any()}
     row = int(keep.argmin())
     if source.origins and (response := plain_column(source.formula.response)) in where:
@@ -174,7 +174,7 @@ def _numeric_response(formula: Formula, values: dict[str, Any], subject: Factor)
 
 
 def validate(
-    source: Source,
+    source: LongData,
     *,
     groups: Any,
     method: Any,

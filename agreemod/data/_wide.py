@@ -11,7 +11,7 @@ from agreemod.data._columns import check_name, column_of, encode, to_numbers
 from agreemod.data._errors import DataError, counted, listing, show, warn
 from agreemod.data._names import match_column
 from agreemod.data._notes import Note
-from agreemod.data._sources import Source, additive_formula, fresh_name
+from agreemod.data._sources import LongData, additive_formula, fresh_name
 from agreemod.data._types import Array
 
 # If fewer of the subjects than this have several rows, those are more likely to be mistakes.
@@ -26,7 +26,7 @@ class Stacked:
     the one that numbers each method's readings.
     """
 
-    source: Source
+    source: LongData
     groups: str
     method: str
     replicate: str
@@ -86,7 +86,7 @@ def _occasions(subjects: pd.Series, notes: list[Note]) -> Array | None:
 
 
 def stack_wide(
-    table: Source,
+    table: LongData,
     columns: Any,
     groups: Any,
     covariates: Sequence[Any],
@@ -137,5 +137,5 @@ def stack_wide(
     else:
         long[response] = _stack_ratings(values)
     formula = additive_formula(response, [method] * (len(layout) > 1) + [*map(str, adjusted)])
-    source = Source(formula, long, names, wide, tuple(notes))
+    source = LongData(formula, long, names, wide, tuple(notes))
     return Stacked(source, groups, method, replicate, occasion)

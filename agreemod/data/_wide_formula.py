@@ -7,7 +7,7 @@ import pandas as pd
 from agreemod.data._columns import column_of, is_number
 from agreemod.data._errors import DataError, show
 from agreemod.data._formula import plain_column
-from agreemod.data._sources import Source
+from agreemod.data._sources import LongData
 
 # A column of numbers with more values than this is doubted as a list of methods.
 MANY_METHODS = 10
@@ -26,7 +26,7 @@ def _both_readings(left: pd.Series, right: pd.Series, one_row_each: bool) -> boo
     return many and x.rank().corr(y.rank()) > (0.3 if one_row_each else 0.5)
 
 
-def refuse_wide(source: Source, groups: Any, model: str) -> None:
+def refuse_wide(source: LongData, groups: Any, model: str) -> None:
     """Refuse a formula whose first term holds readings, and give the call that fits them."""
     formula, known = source.formula, source.columns
     first = next((term for term in formula.terms if term.factors), None)
@@ -47,5 +47,6 @@ def refuse_wide(source: Source, groups: Any, model: str) -> None:
         "term must name each row's method. For a column for each method"
         f"{'' if plain else ', transform them first and'}{',' * bool(plain)} use "
         f"{model}.from_wide(data, {[right, left]!r}{subjects}); the first is the reference."
-        + f" If {show(right)} is a covariate, name the methods' column with method=." * (not single)
+        + f" If {show(right)} is a covariate, name the methods' column with method=."
+        * (not single)
     ) from None

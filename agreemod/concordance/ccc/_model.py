@@ -14,7 +14,7 @@ from agreemod.concordance.ccc._time import time_shares
 from agreemod.data._errors import DataError, check_choice, listing, show
 from agreemod.data._measurements import Measurements
 from agreemod.data._profile import Profile, build_profile
-from agreemod.data._sources import Source
+from agreemod.data._sources import LongData
 from agreemod.data._types import Array
 from agreemod.mixed.linear._mixedlm import fit_layouts, fit_stock
 from agreemod.mixed.linear._problem import LinearFit
@@ -113,7 +113,7 @@ class CCCModel(AgreementModel):
         error_formula: str | None = None,
         cluster: Any = None,
     ) -> None:
-        if isinstance(endog, Source) and not endog.formula.terms:
+        if isinstance(endog, LongData) and not endog.formula.terms:
             raise DataError(
                 f"{endog.formula.text!r} has no methods to compare. {_ONE_METHOD} For a CCC, add "
                 f"the column of methods: '{endog.formula.response} ~ method'."

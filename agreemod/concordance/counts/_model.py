@@ -19,7 +19,7 @@ from agreemod.data._errors import (
     warn,
 )
 from agreemod.data._measurements import Measurements
-from agreemod.data._sources import Source, fresh_name, from_arrays
+from agreemod.data._sources import LongData, fresh_name, from_arrays
 from agreemod.mixed.glmm._families import FAMILIES
 from agreemod.mixed.glmm._fit import fit_pql
 from agreemod.mixed.glmm._glmm import QuasiLikelihoodResults
@@ -113,7 +113,7 @@ class CountCCCModel(CountModel):
                 raise DataError(f"For counts, {name} must be True or False, not {show(value)}.")
         counts = ZeroInflated(FAMILIES[family]) if zero_inflated else FAMILIES[family]
         self._structure = CountStructure(counts, bool(interaction))
-        if not isinstance(endog, Source):
+        if not isinstance(endog, LongData):
             named = {} if offset is None else {"offset": offset}
             labels = None if method is False else method
             endog, groups, method, named = from_arrays(endog, exog, groups, labels, named)

@@ -17,7 +17,7 @@ from agreemod.data._errors import (
     listing,
 )
 from agreemod.data._notes import Note
-from agreemod.data._sources import Source
+from agreemod.data._sources import LongData
 from agreemod.deviation._anova import Anova
 from agreemod.deviation._differences import Differences, differences
 from agreemod.deviation._model import DifferenceModel
@@ -102,7 +102,7 @@ class TDIModel(DifferenceModel):
         replicate: Any = None,
     ) -> None:
         self.reference = reference
-        wide = isinstance(endog, Source) and endog.origins
+        wide = isinstance(endog, LongData) and endog.origins
         if wide and replicate is None and len(endog.origins) > endog.frame[method].nunique():
             # Stacking wide data puts each column's position just before the readings.
             replicate = endog.frame.columns[-2]
