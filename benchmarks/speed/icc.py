@@ -47,10 +47,10 @@ def _pingouin(data: pd.DataFrame) -> float | None:
 def comparisons() -> Iterator[Comparison]:
     """Yield every comparison; each baseline must reach the same estimates."""
     rng = np.random.default_rng(0)
-    for n, k, target in ((30, 3, ""), (60_000, 2, "≥ 20×")):
+    for n, k in ((30, 3), (60_000, 2)):
         data = study(n, k, k, rng)
         taken = seconds(partial(ours, data), 20)
-        yield Comparison(f"{n:,} subjects, {k} raters", taken, "pingouin", _pingouin(data), target)
+        yield Comparison(f"{n:,} subjects, {k} raters", taken, "pingouin", _pingouin(data))
     for n, k, each in ((100_000, 5, 3), (3000, 500, 3), (200, 10_000, 150)):
         data = study(n, k, each, rng)
         theirs, error = r_seconds("lme4", data, LMER, "sigma(m)^2")

@@ -36,7 +36,7 @@ def comparisons() -> Iterator[Comparison]:
         for small, large in pairwise(tasks):
             one, ten = growth(tasks[small], tasks[large])
             baseline = f"agreemod, {large:,} rows"
-            yield Comparison(f"{small:,} rows, {who}", one, baseline, ten, "≤ 12×")
+            yield Comparison(f"{small:,} rows, {who}", one, baseline, ten)
     for n, raters in product((384, 1_000_000), (2, 3)):
         data = _ratings(n * raters, raters, raters)
         robust, usual = (seconds(partial(_ours, data, i), 5, 1) for i in ("robust", "wald"))
