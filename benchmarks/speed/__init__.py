@@ -76,6 +76,7 @@ def r_seconds(
     script = f"""
         if (!suppressMessages(require({package}, quietly = TRUE))) quit(status = 3)
         d <- read.csv(commandArgs(TRUE)[1], stringsAsFactors = TRUE)
+        if (!is.null(d$subject)) d$subject <- factor(d$subject)
         best <- Inf
         for (i in 1:{repeats}) best <- min(best, system.time(m <- {fit})[["elapsed"]])
         cat(format(c(best, {report}), digits = 12))

@@ -165,11 +165,11 @@ class Variances:
     varies = False
 
     def __init__(self, mix: Array) -> None:
-        self.mix = mix
+        self._mix = mix
 
     def mean(self, theta: Array) -> Array:
         """Average over the patterns: (..., methods)."""
-        return theta[..., : len(self.mix)] @ self.mix
+        return theta[..., : len(self._mix)] @ self._mix
 
     def each(self, theta: Array, method: int) -> Array:
         """Return one method's variance at each pattern: (..., patterns), or (..., 1)."""

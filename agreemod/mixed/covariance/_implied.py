@@ -76,12 +76,3 @@ class Implied:
         theta = self._theta(parts, self._own)
         errors = self._errors.each(theta, first) + self._errors.each(theta, second)
         return self._effects(parts) @ np.concatenate(slopes) + errors
-
-    @property
-    def slopes(self) -> Array:
-        """The derivatives of `total`, for errors whose variances are parameters: (size, k, k)."""
-        k, mix = self._slopes.shape[1], self._errors.mix
-        slopes = np.zeros((len(self._names), k, k))
-        slopes[self._first : self._own.start] = self._slopes
-        slopes[self._own.start : self._own.start + len(mix)] = mix[..., None] * np.eye(k)
-        return slopes

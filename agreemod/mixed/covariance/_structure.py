@@ -51,14 +51,6 @@ class Structure:
         self.names = [name for piece in self.pieces for name in piece.names]
         self.parameters: list[Parameter] = [p for piece in self.pieces for p in piece.parameters]
 
-    def with_term(self, term: Term) -> "Structure":
-        """Return the structure with one more term."""
-        return Structure(self.subject, (*self.terms, term), self.residual, self.cluster)
-
-    def with_residual(self, residual: ErrorModel) -> "Structure":
-        """Return the structure with other errors."""
-        return Structure(self.subject, self.terms, residual, self.cluster)
-
     @property
     def n_rows(self) -> int:
         """The number of readings."""
@@ -110,10 +102,6 @@ class Structure:
     def unit_of_subject(self) -> Array:
         """The code of each subject's unit."""
         return self.units.codes[one_of(self.subject.codes)]
-
-    def has(self, key: str) -> bool:
-        """Tell whether it reports a parameter, whole or level by level."""
-        return any(key in (p.key, p.key.partition("[")[0]) for p in self.parameters)
 
     def theta(self, parts: Components) -> Array:
         """Gather theta from components, as (..., size)."""

@@ -107,7 +107,9 @@ class LinearFit:
                 break
         slopes = slopes[free] / scale[0]
         spread = slopes @ np.linalg.pinv(scaled[0], 1e-12) @ slopes if len(free) else 0.0
-        return float(2 * self.contrast(rows)[1][0, 0] ** 2 / spread) if spread > 0 else np.inf
+        df = 2 * self.contrast(rows)[1][0, 0] ** 2 / spread if spread > 0 else np.inf
+        # Only an error variance held at zero could claim more than the data have.
+        return float(min(df, len(problem.y) - len(self.beta)))
 
     def unconstrained(self) -> tuple[Array, Array]:
         """Take one REML scoring step without bounds; return it and its covariance.

@@ -144,7 +144,12 @@ def invert(matrices: Array) -> tuple[Array, Array]:
         root, inverse, failed = lapack.dposv(matrices[0], np.eye(matrices.shape[-1]))
         if not failed:
             return inverse[None], 2 * np.log(root.diagonal()).sum(keepdims=True)
-    return np.linalg.inv(matrices), np.linalg.slogdet(matrices)[1]
+    sign, logdet = np.linalg.slogdet(matrices)
+    if (lost := sign <= 0).any():
+        # A wild trial step can round a matrix to singular; NaN makes the optimiser step back.
+        matrices = np.where(lost[..., None, None], np.eye(matrices.shape[-1]), matrices)
+        logdet = np.where(lost, np.nan, logdet)
+    return np.linalg.inv(matrices), logdet
 
 
 def times(left: Array, right: Array) -> Array:

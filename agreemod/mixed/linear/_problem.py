@@ -61,10 +61,13 @@ class LinearMixed(Reduced):
             self._check_errors_seen(structure.starts(False)[0], all_to=True)
         known = first if reml and not several else None
         theta, converged = self._maximise(self.sums, starts, reml, known)
-        best = 0
-        if several:
-            found = Likelihood(structure, self.sums, theta, reml)
-            best = int(np.nanargmax(found.value + 1e-7 * converged))
+        best = self._highest(theta, converged, reml)
+        if several and structure.no_pivots:
+            # A first step often leaps over a peak to the boundary: come back at it from inside.
+            lifts = np.outer([0, 1e-3, 1e-2, 0.1, 1], structure.starts(False)[0])
+            lifts[:, own] = 0
+            theta, converged = self._maximise(self.sums, theta[best] + lifts, reml)
+            best = self._highest(theta, converged, reml)
         least = structure.residual.least(theta[best, own])
         if least < (LEAST_ERROR if isinstance(self.sums, InterceptSums) else _TINY_ERROR):
             self.sums = self.unit_sums
@@ -76,6 +79,12 @@ class LinearMixed(Reduced):
         if not converged[best]:
             warn("The mixed model did not converge; do not rely on it.", ConvergenceWarning)
         return LinearFit(self, self.unscaled(theta[best]), reml, bool(converged[best]))
+
+    def _highest(self, theta: Array, converged: Array, reml: bool) -> int:
+        if len(theta) == 1:
+            return 0
+        found = Likelihood(self.structure, self.sums, theta, reml)
+        return int(np.nanargmax(found.value + 1e-7 * converged))
 
     def _check_errors_seen(self, theta: Array, *, all_to: bool = False) -> None:
         """Refuse errors that vanish only because the fixed effects use up all their contrasts."""

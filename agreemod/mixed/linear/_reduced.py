@@ -58,7 +58,7 @@ def unidentified(information: Array) -> Array:
     """Return, for each fit, the mix of parameters that its design cannot estimate, or zeros."""
     scaled, scale = unit_diagonal(information)
     blind = scale**2 < _SINGULAR
-    any_blind = blind.any(1, keepdims=True)
+    any_blind = np.asarray(blind.any(1, keepdims=True))
     values, vectors = np.linalg.eigh(np.where(any_blind[..., None], 0, scaled))
     tangled = (abs(vectors[..., 0]) > 1e-4) & (values[:, :1] < _SINGULAR)
     return np.where(any_blind, blind, tangled)

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from agreemod.data._types import Array
 from agreemod.mixed.covariance._cone import Cone
 
-_MAX_ITERATIONS = 200
+_PATIENCE, _MAX_ITERATIONS = 50, 200
 _MAX_HALVINGS = 30
 # Gains in log-likelihood: Newton takes over below the first, its steps need no check below the
 # second, and it stops below the third.
@@ -161,7 +161,7 @@ def maximise(
     theta, converged = start.copy(), np.zeros(len(start), bool)
     rows, before = np.arange(len(start)), np.full(len(start), _DONE)
     current, alive = evaluate(theta, rows), np.ones(len(rows), bool)
-    for _ in range(_MAX_ITERATIONS):
+    for iteration in range(_MAX_ITERATIONS):
         slopes = current.derivatives()
         rows, value = rows[alive], current.value[alive]
         here, scoring = theta[rows], getattr(slopes, "scoring", slopes.expected)[alive]
@@ -170,7 +170,9 @@ def maximise(
         trial, slack = region.move(here, step), noise(here)
         # At the rate that the gains are falling, this is what the step would leave.
         left = np.where(gain < _CLOSE, gain * np.minimum(gain / before[rows], 1), gain)
-        done, before[rows] = left <= np.maximum(_DONE, 1e-3 * slack), np.maximum(gain, _DONE)
+        # A search that goes on for long within the rounding error is only following that.
+        enough = np.maximum(_DONE, slack * (1e-3 if iteration < _PATIENCE else 1))
+        done, before[rows] = left <= enough, np.maximum(gain, _DONE)
         if done.any():
             theta[rows[done]], converged[rows[done]] = trial[done], True
             if done.all():

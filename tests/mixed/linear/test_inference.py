@@ -32,7 +32,7 @@ def test_one_step_deletions_are_exact_in_a_balanced_design(options, reml):
     assert found.left_out.coef == approx(expected.coef, abs=1e-8)
 
 
-@pytest.mark.parametrize("name", ["visits", "ar1", "slopes_clusters", "unstructured", "errors"])
+@pytest.mark.parametrize("name", ["visits_alone", "slopes_clusters", "unstructured", "errors"])
 def test_one_step_deletions_follow_the_refits(name):
     data = study(name, 2, n=80).assign(centre=lambda d: d.subject // 2)
     data["y"] += 3 * np.random.default_rng(0).normal(size=40)[data.centre]
@@ -68,7 +68,7 @@ def test_an_unreplicated_method_leaves_its_error_to_its_own_effect(sd_interactio
     rows = model(data.assign(y=data.y - 0.3 * data.room), {}, "method * sex")._data
     terms, errors = [Unstructured.between(rows.method)], _errors.ByLevel(rows.method, without=[1])
     found = LinearMixed(rows.y, rows.design.matrix, Structure(rows.subject, terms, errors)).fit()
-    assert found.converged and not found.structure.has("var_error[B]")
+    assert found.converged and found.structure.names[3:] == ["var_error[A]"]
     differences, male = np.diff(rows.cell_means())[:, 0], data.groupby("subject").sex.first() == "m"
     row, test = np.eye(4)[3], stats.ttest_ind(differences[male], differences[~male])
     (value,), ((variance,),) = found.contrast(row[None])

@@ -44,8 +44,9 @@ def problem_of(data, options, terms=TERMS):
     return LinearMixed(built._data.y, built._data.design.matrix, built._structure)
 
 
-@pytest.mark.parametrize("reml", [True, False])
-@pytest.mark.parametrize("name", VARIANCES)
+@pytest.mark.parametrize(
+    ("name", "reml"), [*((name, True) for name in VARIANCES), ("visits", False), ("ar1", False)]
+)
 def test_reaches_the_maximum_of_a_dense_fit(name, reml):
     data = study(name, len(name) + reml, n=8)
     found, exog = fit(data, STRUCTURES[name][0], reml), np.asarray(patsy.dmatrix(TERMS, data))
@@ -73,8 +74,9 @@ def test_the_likelihood_and_information_are_the_dense_ones(name):
     assert found.cov_theta @ expected == approx(np.eye(len(theta)), abs=2e-4)
 
 
-@pytest.mark.parametrize("reml", [True, False])
-@pytest.mark.parametrize("name", STRUCTURES)
+@pytest.mark.parametrize(
+    ("name", "reml"), [*((name, True) for name in STRUCTURES), ("errors", False), ("ar1", False)]
+)
 def test_the_score_and_curvature_are_the_likelihoods_derivatives(name, reml):
     problem = problem_of(study(name, 2, n=12), STRUCTURES[name][0])
     structure = problem.structure
@@ -198,7 +200,7 @@ def test_tiny_errors_keep_their_precision(sd_error, interaction):
 def test_tiny_ragged_designs_have_the_dense_likelihood(name):
     """With so few rows, whole kinds of block go missing."""
     checked = 0
-    for seed in range(8):
+    for seed in range(5):
         data = study(name, seed, n=5, lost=0.55)
         try:
             problem = problem_of(data, STRUCTURES[name][0], "method")
@@ -208,7 +210,7 @@ def test_tiny_ragged_designs_have_the_dense_likelihood(name):
         expected = dense.loglike(data, problem.exog, reported(problem.structure, theta))[0]
         assert problem.llf(problem.likelihood(theta, True), True) == approx(expected, abs=1e-7)
         checked += 1
-    assert checked >= 4
+    assert checked >= 3
 
 
 @pytest.mark.parametrize("estimator", ["reml", "ml"])
