@@ -7,7 +7,6 @@ import numpy as np
 
 from agreemod.data._types import Array
 from agreemod.mixed.linear._likelihood import Likelihood
-from agreemod.mixed.linear._moments import UnitMoments
 from agreemod.mixed.linear._scoring import unit_diagonal
 
 # Among more units than this, one with little leverage takes only its average share.
@@ -27,11 +26,10 @@ def _without(shares: Array, pull: Array) -> Array:
     return np.where(essential[:, None], np.nan, np.linalg.solve(rest, pull[..., None])[..., 0])
 
 
-def delete_each(
-    likelihood: Likelihood, moments: UnitMoments, expected: Array, observed: Array
-) -> tuple[Array, Array]:
+def delete_each(likelihood: Likelihood, expected: Array, observed: Array) -> tuple[Array, Array]:
     """Return how theta and the coefficients move when each unit is left out."""
     p, e = likelihood.coef.shape[1], np.append(-likelihood.coef[0], 1)
+    moments = likelihood.moments
     root = np.linalg.inv(np.linalg.cholesky(likelihood.products[0, :-1, :-1])).T
     pull = moments.unit_gradients(e)[:, :-1] @ root
     n, most = len(pull), min(_FEW_UNITS, _MOST_ENTRIES // (p + 1) ** 2)

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
@@ -11,7 +10,6 @@ from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.mixed.linear._deletion import delete_each
 from agreemod.mixed.linear._likelihood import Derivatives
-from agreemod.mixed.linear._moments import UnitMoments
 from agreemod.mixed.linear._reduced import Estimates, Reduced
 from agreemod.mixed.linear._scoring import unit_diagonal
 
@@ -140,14 +138,11 @@ class LinearFit:
     @cached_property
     def left_out(self) -> Estimates:
         """The estimates without each unit, which all keep this fit's `cov_coef`."""
-        problem, moments = self.problem, cast(UnitMoments, self._likelihood.moments)
-        if problem.sums is not problem.unit_sums:
-            moments = problem.unit_sums.at(problem.scaled(self.theta)[None])
-        expected = self._information(self._slopes)
+        problem, expected = self.problem, self._information(self._slopes)
         # On a boundary the observed information is not that of any maximum.
         inside = problem.region.chart(problem.scaled(self.theta)[None], self._slopes.score).free
         observed = self._observed() if inside.all() and not self._at_limit else expected
-        theta, coef = delete_each(self._likelihood, moments, expected, observed)
+        theta, coef = delete_each(self._likelihood, expected, observed)
         theta = self.theta + theta * self.problem.units
         return replace(self.estimates, theta=theta, coef=self.estimates.coef + coef)
 

@@ -37,17 +37,16 @@ class Slopes:
 
 
 class Moments(Protocol):
-    """The data at a batch of theta: `products` is Z' W Z, and `logdet` the covariance's."""
+    """The data at a batch of theta: `products` is Z' W Z, and `logdet` the covariance's.
+
+    The methods that give each unit's share need a batch of one, without weights.
+    """
 
     products: Array
     logdet: Array
 
     def slopes(self, forms: Array, reml: bool) -> Slopes:
         """Differentiate. `forms` holds cov(beta) and e e', where Z e is the residual."""
-
-
-class UnitMoments(Moments, Protocol):
-    """Moments that can give each unit's share, for a batch of one without weights."""
 
     def unit_gradients(self, e: Array) -> Array:
         """Return each unit's Z' W Z e."""
@@ -65,7 +64,7 @@ class UnitMoments(Moments, Protocol):
         """Return each unit's tr(W D_r W D_s)."""
 
 
-class SubjectMoments(UnitMoments, Protocol):
+class SubjectMoments(Moments, Protocol):
     """The moments of independent subjects, on which a cluster's effect can be laid."""
 
     def cluster_products(self) -> Array:
@@ -86,12 +85,10 @@ class Sums(Protocol):
 
 
 class UnitSums(Sums, Protocol):
-    """Sums that keep the units apart, so that they can be reweighted or left out."""
+    """Sums that keep the units apart, so that they can be reweighted."""
 
     def gram(self) -> Array:
         """Return a sum of products of Z that is singular only if Z is."""
-
-    def at(self, theta: Array) -> UnitMoments: ...
 
 
 class SubjectSums(UnitSums, Protocol):

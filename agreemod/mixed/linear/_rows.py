@@ -100,7 +100,7 @@ def _joined(effects: Array, across: Array, errors: Array) -> Array:
 
 
 class RowMoments:
-    """Rows at a batch of theta; see `UnitMoments`."""
+    """Rows at a batch of theta; see `Moments`."""
 
     def __init__(self, sums: RowSums, theta: Array) -> None:
         self._rows, self._z, self._weights = rows, z, weights = sums.rows, sums.values, sums.weights

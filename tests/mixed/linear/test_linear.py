@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 import agreemod as am
-from agreemod.mixed.linear import _layouts, _rows, _series
+from agreemod.mixed.linear import _intercept, _layouts, _rows, _series
 from agreemod.mixed.linear._problem import LinearFit, LinearMixed
 from tests import dense
 from tests.mixed.linear.structures import (
@@ -151,6 +151,20 @@ def test_the_path_of_single_rows_gives_the_same_fit(name, reml, monkeypatch):
         lambda f: f.simulated(np.random.default_rng(0), 2).theta,
     ):
         assert part(found) == approx(part(expected), rel=1e-5, abs=1e-6)
+
+
+@pytest.mark.parametrize("few_units", [2000, 100])
+def test_the_quick_random_intercept_gives_the_same_fit(few_units, monkeypatch):
+    monkeypatch.setattr("agreemod.mixed.linear._deletion._FEW_UNITS", few_units)
+    data = dense.study(3, n=300)
+    found = fit(data, {})
+    monkeypatch.setattr(_intercept, "_SPARE_ROWS", np.inf)
+    expected = fit(data, {})
+    quick = [isinstance(own.problem.sums, _intercept.InterceptSums) for own in (found, expected)]
+    assert quick == [True, False] and found.llf == approx(expected.llf, abs=1e-8)
+    assert found.cov_theta == approx(expected.cov_theta)
+    assert found.left_out.theta == approx(expected.left_out.theta, rel=1e-8)
+    assert found.left_out.values(np.eye(8)) == approx(expected.left_out.values(np.eye(8)), abs=1e-8)
 
 
 @pytest.mark.parametrize("n_resamples", [2, 60])
