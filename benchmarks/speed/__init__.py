@@ -24,7 +24,6 @@ class Comparison:
     ours: float
     baseline: str
     theirs: float | None
-    target: str = ""
     unit: str = "s"
 
 

@@ -10,7 +10,7 @@ import statsmodels
 from benchmarks import runner
 from benchmarks.speed import Comparison
 
-HEADER = ["Task", "agreemod", "Baseline", "Baseline took", "Baseline ÷ agreemod", "Target"]
+HEADER = ["Task", "agreemod", "Baseline", "Baseline took", "Baseline ÷ agreemod"]
 
 
 def _amount(value: float, unit: str) -> str:
@@ -24,14 +24,7 @@ def row(found: Comparison) -> list[str]:
     theirs, ratio = "not installed" if found.baseline else "", ""
     if found.theirs is not None:
         theirs, ratio = _amount(found.theirs, found.unit), _amount(found.theirs / found.ours, "×")
-    return [
-        found.task,
-        _amount(found.ours, found.unit),
-        found.baseline,
-        theirs,
-        ratio,
-        found.target,
-    ]
+    return [found.task, _amount(found.ours, found.unit), found.baseline, theirs, ratio]
 
 
 def main() -> None:

@@ -30,7 +30,7 @@ def comparisons() -> Iterator[Comparison]:
     for inference in ("bootstrap", "bootstrap-t"):
         taken = seconds(partial(_ours, data, inference=inference, n_resamples=10_000))
         task = f"100 subjects, 10,000 resamples, {inference}"
-        yield Comparison(task, taken, "one stock MixedLM fit", stock, "> 1×")
+        yield Comparison(task, taken, "one stock MixedLM fit", stock)
     rng = np.random.default_rng(0)
     subject, method, _ = np.indices((50, 30, 2)).reshape(3, -1)
     sbp = rng.normal(0, 5, 50)[subject] + rng.normal(size=(50, 30))[subject, method]
@@ -44,4 +44,4 @@ def comparisons() -> Iterator[Comparison]:
         for small, large in pairwise(studies):
             one, ten = growth(*(partial(_ours, studies[n], formula) for n in (small, large)))
             baseline = f"agreemod, {large:,} rows"
-            yield Comparison(f"{small:,} rows{detail}", one, baseline, ten, "≤ 12×")
+            yield Comparison(f"{small:,} rows{detail}", one, baseline, ten)

@@ -48,7 +48,7 @@ def _beside_r(n: int, family: str) -> Iterator[Comparison]:
         theirs, values = r_seconds(package, data, fit, report, repeats)
         if theirs is not None:
             np.testing.assert_allclose(values, estimates, rtol=tolerance)
-        yield Comparison(task, taken, name, theirs, "≥ 5×")
+        yield Comparison(task, taken, name, theirs)
 
 
 def _richer(n: int, option: str, call: str) -> Comparison:
@@ -74,7 +74,7 @@ def _robust(n: int) -> Comparison:
         seconds(lambda kind=kind: model.fit(data, cov_type=kind).conf_int(), budget=1)
         for kind in ("nonrobust", "robust")
     )
-    return Comparison(f"{n:,} subjects, poisson", plain, "agreemod, robust", robust, "≤ 5×")
+    return Comparison(f"{n:,} subjects, poisson", plain, "agreemod, robust", robust)
 
 
 def comparisons() -> Iterator[Comparison]:
@@ -85,4 +85,4 @@ def comparisons() -> Iterator[Comparison]:
     yield _richer(2000, "zero_inflated", ", ziformula = ~1")
     yield from map(_robust, (384, 100_000))
     one, ten = growth(partial(ours, study(10_000)), partial(ours, study(100_000)))
-    yield Comparison("10,000 subjects, poisson", one, "agreemod, 100,000 subjects", ten, "≤ 12×")
+    yield Comparison("10,000 subjects, poisson", one, "agreemod, 100,000 subjects", ten)

@@ -60,4 +60,4 @@ def comparisons() -> Iterator[Comparison]:
             "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
         )
         megabytes = float(subprocess.check_output([sys.executable, "-c", script])) * 1024 / 1e6
-        yield Comparison("50,000 pairs, the whole process", megabytes, "", None, "≤ 1,000 MB", "MB")
+        yield Comparison("50,000 pairs, the whole process", megabytes, "", None, unit="MB")

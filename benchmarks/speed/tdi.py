@@ -67,13 +67,12 @@ def comparisons() -> Iterator[Comparison]:
             _uncached(partial(_ours, mean)),
             "scipy.stats.ncx2.ppf",
             seconds(partial(_through_ncx2, mean)),
-            "≥ 10×",
         )
     for n in (15, 200, 1_000_000):
         for index, value in (("tdi", 0.95), ("cp", 0.1)):
             taken = _uncached(partial(_exact, n, index, value))
             task = f"Exact {index.upper()} bound, {n:,} pairs"
-            yield Comparison(task, taken, "", None, "≤ 100 ms")
+            yield Comparison(task, taken, "", None)
     x, y = np.random.default_rng(0).normal(size=(2, 1_000_000))
     for model in (am.TDIModel, am.BlandAltmanModel):
         taken = seconds(

@@ -114,10 +114,12 @@ class CCCModel(AgreementModel):
         cluster: Any = None,
     ) -> None:
         if isinstance(endog, LongData) and not endog.formula.terms:
-            raise DataError(
-                f"{endog.formula.text!r} has no methods to compare. {_ONE_METHOD} For a CCC, add "
-                f"the column of methods: '{endog.formula.response} ~ method'."
+            way = (
+                f"only the column {listing(endog.origins)} was given"
+                if endog.origins
+                else f"{endog.formula.text!r} does not say which column holds the methods"
             )
+            raise DataError(f"CCCModel needs at least two methods, and {way}. {_ONE_METHOD}")
         check_choice("error", error, ("pooled", "by_method", "ar1"))
         check_choice("interaction", interaction, (True, False, "by_method", None))
         if time is None and (error == "ar1" or time_weights is not None):
