@@ -5,10 +5,10 @@ The public interface is what ``__all__`` lists here, in ``agreemod.power`` and i
 """
 
 from agreemod import datasets, power
-from agreemod.base._compare import Comparison, compare
-from agreemod.base._result_set import ResultSet
 from agreemod.base._specification import Specification
-from agreemod.base._table import ResultTable, table
+from agreemod.base.sets._result_set import ResultSet
+from agreemod.base.tables._compare import Comparison, compare
+from agreemod.base.tables._table import ResultTable, table
 from agreemod.bioequivalence._model import BioequivalenceModel
 from agreemod.bioequivalence._outcomes import AverageBioequivalence, ScaledBioequivalence
 from agreemod.bioequivalence._results import BioequivalenceResults

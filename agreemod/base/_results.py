@@ -13,8 +13,8 @@ from agreemod.base._fit import Fit
 from agreemod.base._habits import no_attribute
 from agreemod.base._model import AgreementModel
 from agreemod.base._pairwise import pair_table
-from agreemod.base._plots import concordance_plot, draw, forest_plot
 from agreemod.base._rows import headline_table as headline_table
+from agreemod.base.plots._plots import concordance_plot, draw, forest_plot
 from agreemod.data._errors import (
     DataError,
     check_between,

@@ -4,9 +4,9 @@ from functools import partial
 from typing import Any, Generic, TypeVar
 
 from agreemod.base._habits import check_keywords
-from agreemod.base._members import fit_members
-from agreemod.base._result_set import ResultSet
-from agreemod.base._study import Study
+from agreemod.base.sets._members import fit_members
+from agreemod.base.sets._result_set import ResultSet
+from agreemod.base.sets._study import Study
 from agreemod.data._columns import as_frame
 from agreemod.data._errors import DataError
 from agreemod.data._formula import Formula

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from agreemod.base._plots import draw
 from agreemod.base._verdict import Tabulated, apart, conclusion
+from agreemod.base.plots._plots import draw
 from agreemod.data._errors import check_count
 from agreemod.data._notes import Note
 from agreemod.inference._outcomes import HypothesisTest

@@ -12,8 +12,8 @@ import pandas as pd
 
 from agreemod.base._estimates import CovType
 from agreemod.base._model import AgreementModel
-from agreemod.base._plots import qq_plot, residual_plot
 from agreemod.base._results import AgreementResults
+from agreemod.base.plots._plots import qq_plot, residual_plot
 from agreemod.bioequivalence._average import USUAL, average_test
 from agreemod.bioequivalence._comparison import SINGLE, Comparison, left_out
 from agreemod.bioequivalence._criteria import LIMITS, scaled_criterion

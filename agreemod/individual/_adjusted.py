@@ -9,7 +9,7 @@ import numpy as np
 from agreemod.base._estimates import CovType
 from agreemod.base._mixed import LikelihoodResults
 from agreemod.base._regression import LinearRegression
-from agreemod.base._residual_plots import mixed_model_plots
+from agreemod.base.plots._residual_plots import mixed_model_plots
 from agreemod.data._errors import DataError, listing
 from agreemod.data._notes import Note
 from agreemod.data._profile import build_profile

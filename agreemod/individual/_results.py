@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from agreemod.base._estimates import CovType
-from agreemod.base._plots import concordance_plot
 from agreemod.base._results import AgreementResults
+from agreemod.base.plots._plots import concordance_plot
 from agreemod.data._errors import DataError, listing
 from agreemod.data._notes import Note
 from agreemod.data._types import Seed

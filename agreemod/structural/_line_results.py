@@ -12,8 +12,8 @@ from scipy import special
 
 from agreemod.base._estimates import Estimates
 from agreemod.base._model import AgreementModel
-from agreemod.base._plots import residual_plot
 from agreemod.base._results import AgreementResults
+from agreemod.base.plots._plots import residual_plot
 from agreemod.data._errors import DataError, check_between, check_choice, check_count, listing, show
 from agreemod.data._notes import Note, merged
 from agreemod.data._types import Array, Seed

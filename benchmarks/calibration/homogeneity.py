@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 import agreemod as am
-from agreemod.base._homogeneity import homogeneity
+from agreemod.base.sets._homogeneity import homogeneity
 from benchmarks.calibration import Design
 
 # Each subgroup's size, and whether they are visits of the same subjects.

@@ -10,8 +10,8 @@ from agreemod.base._checks import shared_checks
 from agreemod.base._estimates import CovType
 from agreemod.base._mixed import LikelihoodResults
 from agreemod.base._model import AgreementModel
-from agreemod.base._plots import concordance_plot
 from agreemod.base._regression import Regression
+from agreemod.base.plots._plots import concordance_plot
 from agreemod.concordance.ccc import _notes as notes
 from agreemod.concordance.ccc._indices import concordance
 from agreemod.concordance.ccc._pattern import shares_at

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from agreemod.base._habits import check_options
-from agreemod.base._plots import draw
 from agreemod.base._rows import Request, Row, row_frame
+from agreemod.base.plots._plots import draw
 from agreemod.concordance.ccc._curve_plot import curve_plot
 from agreemod.concordance.ccc._curve_points import Wanted
 from agreemod.concordance.ccc._deviation import Deviations

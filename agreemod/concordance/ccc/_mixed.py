@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from agreemod.base._regression import LinearRegression
-from agreemod.base._residual_plots import mixed_model_plots
+from agreemod.base.plots._residual_plots import mixed_model_plots
 from agreemod.concordance.ccc import _notes as notes
 from agreemod.concordance.ccc._closed_forms import ClosedForms, mean_square_correlation
 from agreemod.concordance.ccc._implied import ImpliedCovariance

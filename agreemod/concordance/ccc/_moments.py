@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from agreemod.base._plots import qq_plot, residual_plot
 from agreemod.base._regression import Regression
+from agreemod.base.plots._plots import qq_plot, residual_plot
 from agreemod.concordance.ccc import _notes as notes
 from agreemod.concordance.ccc._difference_source import Differences
 from agreemod.concordance.ccc._indices import Covariance

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from agreemod.base._estimates import _INTERVAL_OPTIONS, Estimates
-from agreemod.base._plots import _FINISHING
 from agreemod.base._rows import Request, lazy_table
+from agreemod.base.plots._plots import _FINISHING
 from agreemod.concordance.ccc._curve import MOST_POINTS, Curve, curve
 from agreemod.concordance.ccc._curve_points import Wanted
 from agreemod.concordance.ccc._deviation import Deviations, derived_frame

@@ -12,8 +12,8 @@ from agreemod.base._checks import shared_checks
 from agreemod.base._estimates import CovType
 from agreemod.base._mixed import LikelihoodResults
 from agreemod.base._model import AgreementModel
-from agreemod.base._plots import concordance_plot, qq_plot
 from agreemod.base._regression import Regression
+from agreemod.base.plots._plots import concordance_plot, qq_plot
 from agreemod.concordance.counts import _simulated as simulated
 from agreemod.concordance.counts._checks import count_checks, log_readings
 from agreemod.concordance.counts._components import CountComponents

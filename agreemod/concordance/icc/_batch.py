@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from agreemod.base._batch import BatchRows
+from agreemod.base.sets._batch import BatchRows
 from agreemod.concordance.icc import _forms as forms
 from agreemod.concordance.icc._anova import Anova, variances_of
 from agreemod.concordance.icc._intervals import RobustSampled, f_name

@@ -12,7 +12,7 @@ import pandas as pd
 from agreemod.base._estimates import CovType
 from agreemod.base._mixed import LikelihoodResults
 from agreemod.base._model import AgreementModel
-from agreemod.base._plots import qq_plot, residual_plot
+from agreemod.base.plots._plots import qq_plot, residual_plot
 from agreemod.concordance.icc import _forms as forms
 from agreemod.concordance.icc import _notes as notes
 from agreemod.concordance.icc._intervals import METHODS

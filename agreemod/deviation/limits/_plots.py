@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from agreemod.base._plots import qq_plot
+from agreemod.base.plots._plots import qq_plot
 from agreemod.data._types import Array
 from agreemod.deviation._plots import points_of
 from agreemod.deviation.limits._comparison import Limits

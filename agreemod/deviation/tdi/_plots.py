@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from agreemod.base._plots import qq_plot
+from agreemod.base.plots._plots import qq_plot
 from agreemod.deviation._plots import points_of
 from agreemod.deviation.tdi._comparison import Deviations
 from agreemod.deviation.tdi._nonparametric import NonparametricBounds

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from agreemod.base._outcomes import Outcome, find_outcomes, find_subgroups
+from agreemod.base.sets._outcomes import Outcome, find_outcomes, find_subgroups
 from agreemod.data._columns import as_frame, column_of
 from agreemod.data._errors import DataError, unknown_column
 from agreemod.data._formula import Formula, plain_column

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from agreemod.base._fit import AnyFit
-from agreemod.base._grid import Entry, Grid
-from agreemod.base._members import Label
-from agreemod.base._result_set import ResultSet
 from agreemod.base._rows import P_VALUE, Quantity, Request, Row
+from agreemod.base.sets._members import Label
+from agreemod.base.sets._result_set import ResultSet
+from agreemod.base.tables._grid import Entry, Grid
 from agreemod.data._errors import DataError, show
 from agreemod.data._formula import plain_column
 from agreemod.data._notes import Note

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from agreemod.base._grid import Entry, Grid
 from agreemod.base._rows import P_VALUE, Row
+from agreemod.base.tables._grid import Entry, Grid
 from agreemod.data._columns import is_number
 from agreemod.data._errors import DataError, listing
 from agreemod.data._notes import Note

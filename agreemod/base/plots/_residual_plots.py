@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
-from agreemod.base._plots import qq_plot, residual_plot
+from agreemod.base.plots._plots import qq_plot, residual_plot
 from agreemod.mixed.linear._effects import standardised_residuals, subject_effects
 from agreemod.mixed.linear._problem import LinearFit
 

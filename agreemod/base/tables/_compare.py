@@ -7,13 +7,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from agreemod.base._compare_notes import by_model, by_note, effects, likelihood_notes, statistic
 from agreemod.base._estimates import InferenceError
 from agreemod.base._fit import AnyFit, Fit
-from agreemod.base._footnotes import brackets
-from agreemod.base._forests import Line, forest_of
-from agreemod.base._plots import draw
 from agreemod.base._rows import Request, Row, row_frame
+from agreemod.base.plots._forests import Line, forest_of
+from agreemod.base.plots._plots import draw
+from agreemod.base.tables._compare_notes import (
+    by_model,
+    by_note,
+    effects,
+    likelihood_notes,
+    statistic,
+)
+from agreemod.base.tables._footnotes import brackets
 from agreemod.data._errors import DataError, check_choice, check_count, listing, show
 from agreemod.inference._outcomes import Bound
 from agreemod.report._document import Document, Table, one_line

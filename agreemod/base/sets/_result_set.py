@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from agreemod.base._fit import AnyFit
-from agreemod.base._forests import Line, forest_of
-from agreemod.base._homogeneity import Homogeneity, compare_subgroups
-from agreemod.base._members import Label, Members
-from agreemod.base._plots import draw
 from agreemod.base._rows import Quantity, Request, Row, attempts, row_frame
-from agreemod.base._study import Study
+from agreemod.base.plots._forests import Line, forest_of
+from agreemod.base.plots._plots import draw
+from agreemod.base.sets._homogeneity import Homogeneity, compare_subgroups
+from agreemod.base.sets._members import Label, Members
+from agreemod.base.sets._study import Study
 from agreemod.data._errors import DataError, check_choice, counted, listing, show
 from agreemod.data._notes import Note
 from agreemod.inference._resampling import MonteCarlo

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from agreemod.base._cells import cell, decimals
-from agreemod.base._footnotes import brackets, findings, footnotes
 from agreemod.base._rows import P_VALUE, Row
+from agreemod.base.tables._footnotes import brackets, findings, footnotes
 from agreemod.data._errors import DataError, check_count, listing
 from agreemod.data._notes import Note
 from agreemod.report._document import Document, Table

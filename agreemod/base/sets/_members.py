@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from agreemod.base._batch import Batch, Batchable
 from agreemod.base._fit import AnyFit
 from agreemod.base._rows import Request, Row, attempts
-from agreemod.base._study import Recipe, Study, Subgroup
+from agreemod.base.sets._batch import Batch, Batchable
+from agreemod.base.sets._study import Recipe, Study, Subgroup
 from agreemod.data._errors import DataError
 from agreemod.data._notes import Note
 from agreemod.data._types import Array

@@ -7,13 +7,13 @@ from typing import Any
 import pandas as pd
 
 from agreemod.base._fit import Fit
-from agreemod.base._fit_grid import Column, fit_cell, fits_grid, params_grid, set_grid
-from agreemod.base._frame_grid import frame_grid
-from agreemod.base._grid import Entry, Grid
 from agreemod.base._model import AgreementModel
-from agreemod.base._result_set import ResultSet
 from agreemod.base._rows import Quantity, Request
 from agreemod.base._specification import Specification
+from agreemod.base.sets._result_set import ResultSet
+from agreemod.base.tables._fit_grid import Column, fit_cell, fits_grid, params_grid, set_grid
+from agreemod.base.tables._frame_grid import frame_grid
+from agreemod.base.tables._grid import Entry, Grid
 from agreemod.data._columns import as_frame
 from agreemod.data._errors import DataError, check_between, check_choice, listing, show
 from agreemod.inference._resampling import MonteCarlo

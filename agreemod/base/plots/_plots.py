@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from agreemod.base._concordance_plot import concordance_plot as concordance_plot
 from agreemod.base._fit import AnyFit
-from agreemod.base._forests import MOST_LINES, Line, forest_of
 from agreemod.base._habits import check_options
 from agreemod.base._pairwise import pair_rows
 from agreemod.base._rows import Quantity, Request
+from agreemod.base.plots._concordance_plot import concordance_plot as concordance_plot
+from agreemod.base.plots._forests import MOST_LINES, Line, forest_of
 from agreemod.data._errors import DataError
 from agreemod.report._axes import (
     INK,

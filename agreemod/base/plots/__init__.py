@@ -1,0 +1,1 @@
+"""Plots that any model can offer. Internal."""

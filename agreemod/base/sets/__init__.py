@@ -1,0 +1,1 @@
+"""One specification, fitted to many outcomes and subgroups. Internal."""
