@@ -186,14 +186,14 @@ class Design:
     def __init__(self, formula: Formula, frame: pd.DataFrame) -> None:
         self._formula, self._frame = formula, frame
         self._observed = True
-        self.names: list[str] = list(self._info.column_names)
+        self.names: list[str] = list(self.info.column_names)
         if len(self.names) > MAX_COLUMNS:
             raise _too_wide(f"The formula {formula.text!r}", len(self.names))
         with _evaluating(formula):
             if self._plain is None:
-                self.matrix = _build(formula, self._info, frame)
+                self.matrix = _build(formula, self.info, frame)
             else:
-                self.matrix = _plain_matrix(self._info, self._plain, len(frame))
+                self.matrix = _plain_matrix(self.info, self._plain, len(frame))
         self._observed = False
         self._check_finite(self.matrix, frame, self.names)
         self._check_rank()
@@ -210,7 +210,8 @@ class Design:
         return {str(name): self._frame[name].array for name in dict.fromkeys(names)}
 
     @cached_property
-    def _info(self) -> patsy.DesignInfo:
+    def info(self) -> patsy.DesignInfo:
+        """The description of the columns that patsy and statsmodels use."""
         if self._plain is not None:
             terms = [term.name() for term in self._formula.terms]
             intercept = patsy.INTERCEPT in self._formula.description.rhs_termlist
@@ -224,8 +225,12 @@ class Design:
         finally:
             self._observed = before
 
+    @property
+    def _info(self) -> patsy.DesignInfo:  # SHIM
+        return self.info
+
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key not in ("_info", "_plain")}
+        return {key: value for key, value in vars(self).items() if key not in ("info", "_plain")}
 
     def _columns_in(self, term: patsy.Term) -> list[str]:
         return [name for name in self._formula.variables(term) if name in self._frame]
@@ -234,11 +239,11 @@ class Design:
         """Tell whether the formula treats a column as a set of labels."""
         return isinstance(self._frame[column].dtype, pd.CategoricalDtype) or any(
             info.type == "categorical" and plain_column(factor.code, through_c=True) == column
-            for factor, info in self._info.factor_infos.items()
+            for factor, info in self.info.factor_infos.items()
         )
 
     def _terms_with(self, columns: set[str]) -> list[patsy.Term]:
-        return [term for term in self._info.terms if columns.intersection(self._columns_in(term))]
+        return [term for term in self.info.terms if columns.intersection(self._columns_in(term))]
 
     def companions(self, columns: set[str]) -> list[str]:
         """List every column of the terms that use any of `columns`."""
@@ -247,7 +252,7 @@ class Design:
 
     def positions(self, columns: set[str]) -> Array:
         """Return where the terms that use any of `columns` are in the matrix."""
-        spans = [self._info.term_slices[term] for term in self._terms_with(columns)]
+        spans = [self.info.term_slices[term] for term in self._terms_with(columns)]
         return np.array([j for span in spans for j in range(span.start, span.stop)], dtype=int)
 
     def rows(self, columns: set[str], frame: pd.DataFrame) -> tuple[Array, Array]:
@@ -255,7 +260,7 @@ class Design:
         terms = self._terms_with(columns)
         if not terms:
             return np.zeros(0, int), np.zeros((len(frame), 0))
-        info = self._info.subset([term.name() for term in terms])
+        info = self.info.subset([term.name() for term in terms])
         with _evaluating(self._formula):
             values = _build(self._formula, info, frame)
         self._check_finite(values, frame, info.column_names)
@@ -271,7 +276,7 @@ class Design:
             labelled = isinstance(self._frame[name].dtype, pd.CategoricalDtype)
             frame[name] = frame[name].astype(object) if labelled else to_numbers(frame[name])
         with _evaluating(self._formula):
-            matrix = _build(self._formula, self._info, frame)
+            matrix = _build(self._formula, self.info, frame)
         self._check_finite(matrix, frame, self.names)
         return matrix
 
@@ -292,7 +297,7 @@ class Design:
             return
         row, column = np.argwhere(~np.isfinite(matrix))[0]
         position = self.names.index(names[column])
-        term = next(t for t, s in self._info.term_slices.items() if s.start <= position < s.stop)
+        term = next(t for t, s in self.info.term_slices.items() if s.start <= position < s.stop)
         raise DataError(
             f"The term {show(term.name())} is {matrix[row, column]} where "
             f"{values_in(frame, self._columns_in(term), row)}. Correct or remove those rows."

@@ -30,7 +30,6 @@ class Note(str):
     finding: str
     remedy: str
     caution: bool
-    # The finding without its figures, for a footnote that many cells share.
     _gist: str
 
     def __new__(
@@ -43,6 +42,14 @@ class Note(str):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Note, (self.code, self.finding, self.remedy, self.caution, self._gist)
+
+
+def gist_of(note: Note) -> str:
+    """Return the finding without its figures, for a footnote that many cells share.
+
+    It is empty if the note has no such form.
+    """
+    return note._gist
 
 
 def about(subject: str, notes: Iterable[Note]) -> list[Note]:

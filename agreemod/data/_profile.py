@@ -96,7 +96,9 @@ def _is_categorical(data: Measurements, name: str) -> bool:
     return in_c or isinstance(_column(data, name).dtype, pd.CategoricalDtype)
 
 
-def _pattern(data: Measurements, at: Mapping[str, Any]) -> tuple[Array, dict[str, Any], list[Note]]:
+def covariate_pattern(
+    data: Measurements, at: Mapping[str, Any]
+) -> tuple[Array, dict[str, Any], list[Note]]:
     """Split `at` into the rows that it selects and the values that it sets."""
     keep, values, notes = np.ones(data.nobs, bool), {}, []
     for name, value in at.items():
@@ -176,7 +178,7 @@ def build_profile(
     numeric one is set to the value for everyone.
     """
     design, method = data.design, data.method
-    keep, values, notes = _pattern(data, at or {})
+    keep, values, notes = covariate_pattern(data, at or {})
     varying = {method.name, *values}
     if time is not None:
         varying |= {name for name in data.covariates if _constant_within(data.frame[name], time)}
@@ -208,3 +210,6 @@ def build_profile(
     rows[:, where] = built
     extra = grid[further] if further else None
     return Profile(rows.reshape(k, m, -1), shares / shares.sum(), tuple(notes), method.name, extra)
+
+
+_pattern = covariate_pattern  # SHIM
