@@ -34,6 +34,17 @@ class DataError(ValueError):
     """
 
 
+class NotEstimableError(DataError):
+    """The readings at hand cannot give the estimate, though other outcomes or subgroups may.
+
+    A table's footnote prints the `finding`, in a paper's words, without the `remedy` in code.
+    """
+
+    def __init__(self, finding: str, remedy: str = "") -> None:
+        super().__init__(f"{finding} {remedy}".strip())
+        self.finding, self.remedy = finding, remedy
+
+
 class AgreementWarning(UserWarning):
     """Base class of every warning that agreemod gives.
 
