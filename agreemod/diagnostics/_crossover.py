@@ -21,14 +21,14 @@ def check_sequences(data: Measurements) -> None:
     if sequence is None:
         return
     subject, method = data.subject, data.method
-    own = np.zeros(len(subject), np.intp)
-    own[subject.codes] = sequence.codes
-    if (stray := own[subject.codes] != sequence.codes).any():
-        code = subject.codes[stray].min()
-        found = sequence.labels[np.unique(sequence.codes[subject.codes == code])]
+    sequence_of = np.zeros(len(subject), np.intp)
+    sequence_of[subject.codes] = sequence.codes
+    if (conflicting := sequence_of[subject.codes] != sequence.codes).any():
+        code = subject.codes[conflicting].min()
+        sequences = sequence.labels[np.unique(sequence.codes[subject.codes == code])]
         raise DataError(
-            f"Subject {show(subject.labels[code])} is in the sequences {listing(found)} of column "
-            f"{show(sequence.name)}. Correct it, or give different subjects different IDs."
+            f"Subject {show(subject.labels[code])} is in the sequences {listing(sequences)} of "
+            f"column {show(sequence.name)}. Correct it, or give different subjects different IDs."
         )
     if period is None:
         return
@@ -40,25 +40,25 @@ def check_sequences(data: Measurements) -> None:
             f"{show(period.label(row))} of column {show(period.name)}, but a sequence gives one "
             "formulation in each period. Correct or remove the row."
         )
-    due = _schedule(data)[sequence.codes, period.codes]
-    if (wrong := due != method.codes).any():
+    scheduled = _schedule(data)[sequence.codes, period.codes]
+    if (wrong := scheduled != method.codes).any():
         row = int(wrong.argmax())
         raise DataError(
             f"Subject {show(subject.label(row))} has {show(method.label(row))} in period "
             f"{show(period.label(row))}, which contradicts its sequence "
-            f"{show(sequence.label(row))}: that has {show(method.labels[due[row]])} there. "
+            f"{show(sequence.label(row))}: that has {show(method.labels[scheduled[row]])} there. "
             f"Correct column {listing([sequence.name, period.name, method.name], last='or')}."
         )
 
 
 def _schedule(data: Measurements) -> Array:
-    """Return each sequence's method in each period: as its name spells it, or else the usual."""
+    """Return each sequence's method in each period: from its name, or else by majority."""
     sequence, period, method = data.factors["sequence"], data.factors["period"], data.method
     votes = np.zeros((len(sequence), len(period), len(method)))
     np.add.at(votes, (sequence.codes, period.codes, method.codes), 1)
     schedule = votes.argmax(2)
     letters = {str(label): code for code, label in enumerate(method.labels) if str(label).isalpha()}
-    # Only numbers tell the periods' order for certain.
+    # A name such as RTRT can be read only if numbers give the order of the periods.
     if pd.api.types.is_numeric_dtype(period.labels):
         for code, label in enumerate(sequence.labels):
             spelt = re.findall(r"[^\W_]", str(label))
@@ -83,10 +83,10 @@ def net_of_periods(data: Measurements) -> Readings:
 
 def check_natural_log(response: str) -> None:
     """Refuse a formula that takes logarithms to another base: every ratio would be wrong."""
-    if found := re.fullmatch(r"(?:\w+\.)?log(?:10|2)\(([^()]*|Q\(.*\))\)", response):
+    if match := re.fullmatch(r"(?:\w+\.)?log(?:10|2)\(([^()]*|Q\(.*\))\)", response):
         raise DataError(
             f"The ratio, the CVs and the limits of bioequivalence need natural logarithms, not "
-            f"{show(response)}. Write np.log({found[1]})."
+            f"{show(response)}. Write np.log({match[1]})."
         )
 
 

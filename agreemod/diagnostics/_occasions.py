@@ -7,8 +7,7 @@ from agreemod.data._columns import crossed
 from agreemod.data._errors import quoted
 from agreemod.data._sources import fresh_name
 from agreemod.data._types import Array
-from agreemod.diagnostics._check import Change, Check
-from agreemod.diagnostics._evidence import LEVEL, MATERIAL, p_words, ratio_test
+from agreemod.diagnostics._check import LEVEL, MATERIAL, Change, Check, p_words, ratio_test
 from agreemod.diagnostics._readings import Readings, additive, means, owner
 
 _MOST_LEVELS = 20
@@ -21,15 +20,19 @@ def _linked_by(readings: Readings, name: str, codes: Array, option: str) -> Chec
     squares, subject = np.bincount(occasion, within**2), owner(occasion, readings.subject)
     products = np.bincount(subject, np.bincount(occasion, within) ** 2 - squares)
     sizes = np.bincount(subject, (np.bincount(occasion) - 1) * squares)
-    if (found := ratio_test(products[sizes > 0], sizes[sizes > 0], sign=1)) is None:
+    if (correlation := ratio_test(products[sizes > 0], sizes[sizes > 0], sign=1)) is None:
         return None
-    check = Check("linked_replicates", found.value, found.pvalue)
-    if found.pvalue >= LEVEL or found.value * readings.error < MATERIAL * readings.disagreement:
+    check = Check("linked_replicates", correlation.value, correlation.pvalue)
+    if (
+        correlation.pvalue >= LEVEL
+        or correlation.value * readings.error < MATERIAL * readings.disagreement
+    ):
         return check
     column = fresh_name("occasion", readings.data.to_frame(readings.data.y))
     return check.flagged(
         f"Readings with the same {name} vary together between methods (correlation "
-        f"{found.value:.2f}, {p_words(found.pvalue)}), as if taken at one time. {_UNDERSTATED}",
+        f"{correlation.value:.2f}, {p_words(correlation.pvalue)}), as if taken at one time. "
+        f"{_UNDERSTATED}",
         f'If so, pair them: {option}="{name}".',
         Change("With the readings paired", {option: column}, {column: codes}),
     )
@@ -41,14 +44,14 @@ def linked_replicates(readings: Readings, option: str = "time") -> Check | None:
     The statistic is their correlation. If no column pairs them, it is the variance of the
     differences between a subject's means, over what independent replicates would give.
     """
-    if readings.linked or (found := readings.interaction) is None:
+    if readings.linked or (anova := readings.interaction) is None:
         return None
     paired = (_linked_by(readings, *candidate, option) for candidate in readings.data.pairings)
     best = min(filter(None, paired), key=lambda c: (c.note is None, c.pvalue), default=None)
     if best is not None and best.note is not None:
         return best
-    check = Check("linked_replicates", found.ratio, special.fdtr(*found.df, found.ratio))
-    if check.pvalue >= LEVEL or found.ratio > 1 - 2 * MATERIAL:
+    check = Check("linked_replicates", anova.ratio, special.fdtr(*anova.df, anova.ratio))
+    if check.pvalue >= LEVEL or anova.ratio > 1 - 2 * MATERIAL:
         return best or check
     return check.flagged(
         "The methods' means for a subject are closer than independent replicates would make them "
@@ -65,28 +68,28 @@ def time_effect(readings: Readings) -> Check | None:
     data = readings.data
     if (time := data.factors.get("time")) is None:
         return None
-    few = len(time) <= _MOST_LEVELS
-    period = time.codes if few else time.codes * _MOST_LEVELS // len(time)
+    few_times = len(time) <= _MOST_LEVELS
+    period = time.codes if few_times else time.codes * _MOST_LEVELS // len(time)
     visit = crossed(readings.subject, period)
     values, subject = means(visit, readings.values), owner(visit, readings.subject)
-    left = additive(values, subject, owner(visit, period))[1]
+    residuals = additive(values, subject, owner(visit, period))[1]
     df = int(period.max()), len(values) - len(data.subject) - int(period.max())
-    explained = ((values - means(subject, values)[subject]) ** 2).sum() - left @ left
+    explained = ((values - means(subject, values)[subject]) ** 2).sum() - residuals @ residuals
     if df[1] < 1 or values.std() <= readings.rounding:
         return None
-    noise = max(left @ left / df[1], readings.rounding**2)
+    noise = max(residuals @ residuals / df[1], readings.rounding**2)
     share = max(explained - df[0] * noise, 0) / len(values) / values.var()
     check = Check("time_effect", share, special.fdtrc(*df, max(explained, 0) / df[0] / noise))
     if check.pvalue >= LEVEL or share < MATERIAL:
         return check
     name = quoted(time.name)
     smooth = f"bs({name}, df=4)" if time.labels.dtype.kind in "iuf" else ""
-    term = f"C({name})" if few else smooth
-    kept = [t.name() for t in data.formula.terms if data.formula.variables(t) != [time.name]]
-    instead = ", in place of its present term" * (len(kept) < len(data.formula.terms))
+    term = f"C({name})" if few_times else smooth
+    other_terms = [t.name() for t in data.formula.terms if data.formula.variables(t) != [time.name]]
+    instead = ", in place of its present term" if len(other_terms) < len(data.formula.terms) else ""
     return check.flagged(
         f"All subjects change alike with {time.name} ({p_words(check.pvalue)}). The model counts "
         "that common change as agreement, and so overstates it.",
         f"Add {term or 'a smooth function of the time'} to the formula{instead}.",
-        Change("Allowing for it", terms=" + ".join([*kept, term])) if term else None,
+        Change("Allowing for it", terms=" + ".join([*other_terms, term])) if term else None,
     )

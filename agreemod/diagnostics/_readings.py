@@ -8,7 +8,7 @@ import numpy as np
 from agreemod.data._columns import crossed
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
-from agreemod.diagnostics._evidence import quotient
+from agreemod.diagnostics._check import quotient
 
 # Residuals below this share of the readings are rounding error.
 _ROUNDING = 1e-11
@@ -22,25 +22,25 @@ def means(codes: Array, values: Array) -> Array:
 
 def owner(codes: Array, outer: Array) -> Array:
     """Return, for each code, the outer code in which it is nested."""
-    found = np.zeros(codes.max() + 1, np.intp)
-    found[codes] = outer
-    return found
+    outer_codes = np.zeros(codes.max() + 1, np.intp)
+    outer_codes[codes] = outer
+    return outer_codes
 
 
 def additive(values: Array, first: Array, second: Array) -> tuple[Array, Array]:
     """Fit two factors by least squares. Return the effects of the second, and the residuals."""
-    left, effects = values, np.zeros(second.max() + 1)
+    residuals, effects = values, np.zeros(second.max() + 1)
     for _ in range(_SWEEPS):
-        left = left - means(first, left)[first]
-        step = means(second, left)
-        left, effects = left - step[second], effects + step
-        if abs(step).max() <= 1e-7 * abs(left).max():
+        residuals = residuals - means(first, residuals)[first]
+        step = means(second, residuals)
+        residuals, effects = residuals - step[second], effects + step
+        if abs(step).max() <= 1e-7 * abs(residuals).max():
             break
-    return effects, left
+    return effects, residuals
 
 
 @dataclass(frozen=True)
-class Interaction:
+class InteractionAnova:
     """The subject-by-method row of an analysis of variance.
 
     `ratio` is its mean square over what the errors alone would give, on `df` degrees of freedom.
@@ -52,7 +52,7 @@ class Interaction:
 
 
 class Readings:
-    """What the fixed effects leave of the readings.
+    """The readings less the fixed effects, with the summaries that several checks use.
 
     A *cell* holds one subject's readings by one method. An *occasion* holds the readings that the
     model takes as simultaneous: all of a subject's, unless the data's times, or else the codes
@@ -92,12 +92,12 @@ class Readings:
         return str(self.data.method.labels[method])
 
     def by_subject(self, values: Array) -> Array:
-        """Sum a value of each cell over the cells of its subject, and give it back to each."""
+        """Return, for each cell, the sum of `values` over all the cells of its subject."""
         return np.bincount(self.cell_subject, values)[self.cell_subject]
 
     @cached_property
     def n_methods(self) -> Array:
-        """For each cell, the methods that measured its subject."""
+        """For each cell, the number of methods that measured its subject."""
         return self.by_subject(np.ones(len(self.counts)))
 
     @cached_property
@@ -164,20 +164,20 @@ class Readings:
             # Grubbs's estimator, from residuals that are free of the subject's own change.
             squares = np.bincount(self.method, self._two_way[1] ** 2)
             squares = quotient(squares * self.df_errors.sum() / self.df_error, self.df_errors)
-            found = np.maximum((squares * (k - 1) - self.error) / (k - 2), 0)
-            return np.where(self.df_errors > 0, found, self.error)
+            variances = np.maximum((squares * (k - 1) - self.error) / (k - 2), 0)
+            return np.where(self.df_errors > 0, variances, self.error)
         sums = np.bincount(self.cell_method, self.scatter)
         # The subject's own change between occasions is in every method's replicates alike.
         pooled = sums.sum() / self.df_errors.sum()
         return np.maximum(quotient(sums, self.df_errors, pooled) - pooled + self.error, 0)
 
     @cached_property
-    def interaction(self) -> Interaction | None:
+    def interaction(self) -> InteractionAnova | None:
         """The subject-by-method variance, if replicates can tell it from error."""
         df = len(self.counts) - len(self.data.subject) - (len(self.df_errors) - 1)
         if not self.df_error or df < 1:
             return None
-        found = (self.deviations**2).sum() - self.error * self.df_error
+        sum_of_squares = (self.deviations**2).sum() - self.error * self.df_error
         share = 1 - self.counts / self.by_subject(self.counts)
         weights = np.bincount(self.cell_method, share)
         expected, df_error = self.error * df, float(self.df_error)
@@ -186,8 +186,8 @@ class Readings:
             parts = weights * self.errors * df / weights.sum()
             expected = parts.sum()
             df_error = 1 / ((parts / expected) ** 2 / self.df_errors).sum()
-        variance = (found - expected) / (df * (self.counts @ share) / weights.sum())
-        return Interaction(max(found, 0) / expected, (df, df_error), variance)
+        variance = (sum_of_squares - expected) / (df * (self.counts @ share) / weights.sum())
+        return InteractionAnova(max(sum_of_squares, 0) / expected, (df, df_error), variance)
 
     @property
     def disagreement(self) -> float:

@@ -14,8 +14,8 @@ from agreemod.data._errors import DataError, listing
 from agreemod.data._notes import Note
 from agreemod.data._profile import build_profile
 from agreemod.diagnostics._check import Check
+from agreemod.diagnostics._formula import shared_variances
 from agreemod.diagnostics._readings import Readings
-from agreemod.diagnostics._subgroups import shared_variances
 from agreemod.individual._design import CIADesign
 from agreemod.individual._mixed import Adjusted
 from agreemod.individual._results import CIAResults

@@ -7,8 +7,7 @@ import numpy as np
 from agreemod.data._errors import counted, listing
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
-from agreemod.diagnostics._check import Check
-from agreemod.diagnostics._evidence import p_words
+from agreemod.diagnostics._check import Check, p_words
 from agreemod.diagnostics._occasions import linked_replicates
 from agreemod.diagnostics._readings import Readings
 from agreemod.diagnostics._shape import non_normal

@@ -10,7 +10,7 @@ from pytest import approx
 from scipy import stats
 
 import agreemod as am
-from agreemod.diagnostics._evidence import ratio_test
+from agreemod.diagnostics._check import ratio_test
 from agreemod.diagnostics._readings import Readings
 
 
