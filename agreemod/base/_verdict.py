@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 
+from typing_extensions import override
+
 from agreemod.data._notes import Note
 from agreemod.report._format import number, percent
-from agreemod.report._summary import Summary
+from agreemod.report._summary import Summary, notebook_html
 
 
 def apart(digits: int, bounds: Sequence[float], limits: Sequence[float]) -> int:
@@ -17,18 +19,20 @@ def apart(digits: int, bounds: Sequence[float], limits: Sequence[float]) -> int:
 
 def conclusion(equivalent: bool, alpha: float) -> Note:
     """Write the verdict."""
-    shown = "shown" if equivalent else "not shown"
-    return Note("verdict", f"Equivalence is {shown} at the {percent(alpha)} level.")
+    verdict = "shown" if equivalent else "not shown"
+    return Note("verdict", f"Equivalence is {verdict} at the {percent(alpha)} level.")
 
 
 class Tabulated:
     """An outcome that prints as its summary, on a terminal and in a notebook."""
 
     def summary(self) -> Summary:
+        """Return the outcome as a table."""
         raise NotImplementedError
 
     def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        return notebook_html(self.summary())
 
+    @override
     def __repr__(self) -> str:
         return self.summary().as_text()

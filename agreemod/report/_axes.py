@@ -4,15 +4,18 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from agreemod.data._errors import DataError, require
 from agreemod.report._document import one_line
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.collections import PathCollection
 
 # Okabe and Ito's palette. Pair each colour with its marker or line style, for greyscale.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -30,12 +33,12 @@ def get_axes(ax: "Axes | None", height: float = 3.0) -> "Axes":
     if ax is not None:
         return ax
     pyplot = require("matplotlib.pyplot", "plot")
-    _, new = pyplot.subplots(figsize=(COLUMN_WIDTH, height), layout="constrained")
-    new.spines[["top", "right"]].set_visible(False)
-    new.tick_params(labelsize=8)
-    for text in (new.xaxis.label, new.yaxis.label):
+    _, new_axes = pyplot.subplots(figsize=(COLUMN_WIDTH, height), layout="constrained")
+    new_axes.spines[["top", "right"]].set_visible(False)
+    new_axes.tick_params(labelsize=8)
+    for text in (new_axes.xaxis.label, new_axes.yaxis.label):
         text.set_size(9)
-    return new
+    return new_axes
 
 
 def stacked_axes(ax: "Axes | None", heights: Sequence[float]) -> list["Axes"]:
@@ -45,7 +48,8 @@ def stacked_axes(ax: "Axes | None", heights: Sequence[float]) -> list["Axes"]:
         return [top]
     if (place := top.get_subplotspec()) is None:
         raise DataError("These quantities need an axis each: pass a subplot as ax, or no ax.")
-    managed = top.figure.get_layout_engine() is not None  # type: ignore[union-attr]
+    # A subfigure's `figure` is the whole figure, and so is a figure's own.
+    managed = top.figure.figure.get_layout_engine() is not None
     grid = place.subgridspec(
         len(heights), 1, height_ratios=heights, hspace=None if managed else 0.9
     )
@@ -94,13 +98,18 @@ def axis_label(name: object, *details: str, units: int = 1) -> str:
     return wrapped(f"{name} ({aside})" if aside else name)
 
 
-def scatter(ax: "Axes", x: Any, y: Any, series: int = 0, crowd: int | None = None) -> Any:
-    """Draw open markers, smaller and fainter the more of them the plot holds."""
-    n = len(x) if crowd is None else crowd
+def scatter(
+    ax: "Axes", x: ArrayLike, y: ArrayLike, series: int = 0, crowd: int | None = None
+) -> "PathCollection":
+    """Draw open markers, smaller and fainter the more of them the plot holds.
+
+    `series` picks the colour and marker. `crowd` is the number of points in all the series.
+    """
+    n = np.size(x) if crowd is None else crowd
     return ax.scatter(
         x,
         y,
-        s=np.interp(n, [50, 500, 5000], [18, 9, 3]),
+        s=float(np.interp(n, [50, 500, 5000], [18, 9, 3])),
         alpha=np.interp(n, [50, 500, 5000], [1, 0.7, 0.35]),
         # The markers shift on each round of the colours, so that the pairs stay distinct.
         marker=MARKERS[(series + series // len(COLOURS)) % len(MARKERS)],
@@ -113,7 +122,7 @@ def scatter(ax: "Axes", x: Any, y: Any, series: int = 0, crowd: int | None = Non
 
 def legend_above(
     ax: "Axes",
-    handles: Sequence[Any] | None = None,
+    handles: Sequence["Artist"] | None = None,
     names: Sequence[object] | None = None,
     *,
     width: int = 22,

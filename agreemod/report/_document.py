@@ -1,4 +1,4 @@
-"""A titled set of tables with notes, held as plain text until it is rendered."""
+"""A titled set of tables with notes, stored as plain text until it is rendered."""
 
 import re
 import unicodedata
@@ -42,8 +42,9 @@ class Table:
         """Return the table with one line in each cell, and short rows filled out."""
         n = self.n_columns
 
-        def clean(row: Sequence[str], full: bool) -> list[str]:
-            return [*map(one_line, row), *[""] * (n - len(row) if full else 0)]
+        def clean(row: Sequence[str], fill: bool) -> list[str]:
+            padding = [""] * (n - len(row)) if fill else []
+            return [*map(one_line, row), *padding]
 
         header = clean(self.header, True) if self.header else None
         return Table(header, [clean(row, len(row) != 1) for row in self.rows], one_line(self.title))
@@ -51,7 +52,10 @@ class Table:
 
 @dataclass(frozen=True)
 class Document:
-    """What a summary or a comparison says, in no particular format."""
+    """What a summary or a comparison says, in no particular format.
+
+    With `in_one_piece`, a wide table is not cut into panels if that can be avoided.
+    """
 
     title: str
     tables: Sequence[Table]

@@ -22,8 +22,9 @@ _RANGE = rf"{_NUMBER}(?: to {_NUMBER})?"
 _ESTIMATE = rf"{_RANGE}(?: \({_RANGE}\))?(?: \[{_RANGE}\])?"
 # A cell written here: numbers, each perhaps with its interval and its robust interval.
 FIGURES = re.compile(rf"{_ESTIMATE}(?:; {_ESTIMATE})*[{MARKS}]*")
-# Where such a cell breaks, from the least to the most that a page can ask for.
-_BREAKS = [re.compile(at) for at in (r"(?!)", r"(?<=;) | (?=\[)", r"(?<=;) | (?=[(\[])")]
+# Where such a cell can be broken into lines.
+_BETWEEN_ESTIMATES = re.compile(r"(?<=;) | (?=\[)")
+_BEFORE_INTERVALS = re.compile(r"(?<=;) | (?=[(\[])")
 MOST_STACKED = 3
 _NEGATIVE = re.compile(r"(?<![^\s(\[])-(?=\d)")
 
@@ -31,10 +32,13 @@ _NEGATIVE = re.compile(r"(?<![^\s(\[])-(?=\d)")
 def stacked(cell: str, level: int) -> list[str]:
     """Break a cell of figures: not at all (0), between estimates (1), or at each interval (3).
 
-    Level 2 is level 1 for a cell of several estimates, each of which reads best on one line.
+    Level 2 breaks at each interval too, but keeps each of a cell's several estimates on one line.
     """
-    level *= "(" in cell or "[" in cell
-    return _BREAKS[1 if level == 2 and "; " in cell else min(level, 2)].split(cell)
+    if level == 0 or not ("(" in cell or "[" in cell):
+        return [cell]
+    if level == 1 or (level == 2 and "; " in cell):
+        return _BETWEEN_ESTIMATES.split(cell)
+    return _BEFORE_INTERVALS.split(cell)
 
 
 def with_minus(text: str) -> str:
@@ -44,8 +48,8 @@ def with_minus(text: str) -> str:
     return _NEGATIVE.sub("−", text)
 
 
-def runs(text: str) -> list[tuple[str, bool]]:
-    """Split text from its footnote marks, which come as "a,b" and are flagged as raised."""
+def split_marks(text: str) -> list[tuple[str, bool]]:
+    """Split text into parts, each with whether it is a superscript of footnote marks: "a,b"."""
     return [
         (",".join(unicodedata.normalize("NFKC", part)), True) if i % 2 else (part, False)
         for i, part in enumerate(_MARKED.split(text))
@@ -112,7 +116,7 @@ def percent(share: float) -> str:
 
 def confidence(alpha: float, one_sided: bool = False) -> str:
     """Write "95% CI" or "one-sided 95% CI"."""
-    return f"{'one-sided ' * one_sided}{percent(1 - alpha)} CI"
+    return f"{'one-sided ' if one_sided else ''}{percent(1 - alpha)} CI"
 
 
 def series(items: Iterable[object]) -> str:
@@ -138,5 +142,5 @@ def spoken(column: object) -> str:
 def in_sentence(label: str) -> str:
     """Write a table's label as a sentence has it: "upper limit", but "CCC" and "Cohen's kappa"."""
     first = label.partition(" ")[0]
-    named = not first[1:].islower() or "'" in first
-    return label if named else label[0].lower() + label[1:]
+    is_proper_name = not first[1:].islower() or "'" in first
+    return label if is_proper_name else label[0].lower() + label[1:]

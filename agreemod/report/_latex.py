@@ -1,20 +1,155 @@
 """A document as LaTeX floats that need only booktabs, and fit the standard article's page."""
 
+import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
+from typing import NamedTuple
 
 from agreemod.report._document import Document
-from agreemod.report._latex_text import FALLBACK, escape, width_of_codes
+from agreemod.report._format import split_marks
 from agreemod.report._layout import Page, Panel, ems, first_page, panels
+
+# Any text is written so that pdflatex can set it with no package loaded.
+_GREEK = (
+    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi o pi rho "
+    "varsigma sigma tau upsilon varphi chi psi omega"
+)
+_CAPITALS = "A B Gamma Delta E Z H Theta I K Lambda M N Xi O Pi P S Sigma T Upsilon Phi X Psi Omega"
+_SIGNS = (
+    "≥geq ≤leq ⩾geq ⩽leq ≠neq ≈approx ≃simeq ≡equiv ∼sim ∝propto ±pm ∓mp ×times ÷div ·cdot ⋅cdot "
+    "∞infty √surd ∑Sigma ∏Pi ∆Delta ∂partial ∈in →rightarrow ←leftarrow ↔leftrightarrow ↑uparrow "
+    "↓downarrow ⇒Rightarrow ≪ll ≫gg ∗ast ϕphi ϵepsilon ϑvartheta µmu ℓell •bullet"
+)
+_MATHS = {
+    chr(first + i): f"\\{name}" if len(name) > 1 else rf"\mathrm{{{name}}}"
+    for first, names in ((ord("α"), _GREEK), (ord("Α"), _CAPITALS))
+    for i, name in enumerate(names.split())
+}
+_MATHS |= {sign[0]: f"\\{sign[1:]}" for sign in _SIGNS.split()}
+_MATHS |= {"−": "-", "°": r"^\circ", "′": "'", "″": "''"}
+_MATHS_ACCENTS = dict(
+    zip("\u0300\u0301\u0302\u0303\u0304", ["grave", "acute", "hat", "tilde", "bar"], strict=True)
+)
+
+_TEXT = {c: "\\" + c for c in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": "{`}",
+    '"': "''",
+    "–": r"\textendash{}",
+    "—": r"\textemdash{}",
+    "‘": "{`}",
+    "’": "'",
+    "“": "{``}",
+    "”": "''",
+    "…": r"\dots{}",
+    "\xa0": "~",
+    **dict.fromkeys("‐‑", "-"),
+}
+_TEXT |= {
+    letter[0]: f"\\{letter[1:]}{{}}"
+    for letter in ("ßss", "øo", "ØO", "æae", "ÆAE", "œoe", "ŒOE", "łl", "ŁL", "ıi", "§S", "†dag")
+}
+_ACCENTS = dict(
+    zip(
+        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0326\u0327",
+        "`'^~=u.\"rHvdcc",
+        strict=True,
+    )
+)
+# LaTeX knows these, but its default font encoding lacks them.
+_T1 = "ąĄęĘįĮųŲǫǪðÐþÞđĐŋŊ«»‹›„‚"
+
+# A character that the engine or the loaded encodings know is set; any other shows its code point.
+_FALLBACK = (
+    r"\def\agreemodchar#1#2{\ifdefined\Umathcode#1\else"
+    r"\ifcsname u8:\detokenize{#1}\endcsname#1\else[U+#2]\fi\fi}"
+)
+
+
+def _symbol(cluster: str) -> str:
+    """Translate one character with any accents on it."""
+    if cluster in _TEXT:
+        return _TEXT[cluster]
+    if cluster.isascii():
+        return cluster
+    if cluster in _T1:
+        return rf"{{\fontencoding{{T1}}\selectfont {cluster}}}"
+    base, *marks = list(unicodedata.normalize("NFD", cluster))
+    if cluster in _MATHS:
+        base, marks = cluster, []
+    if base in _MATHS and all(mark in _MATHS_ACCENTS for mark in marks):
+        text = _MATHS[base]
+        for mark in marks:
+            text = rf"\{_MATHS_ACCENTS[mark]}{{{text}}}"
+        return rf"\ensuremath{{{text}}}"
+    if base.isascii() and base.isalpha() and all(mark in _ACCENTS for mark in marks):
+        text = r"\i" if base == "i" and marks[0] < "\u0320" else base
+        for i, mark in enumerate(marks):
+            # A text accent sits only on a bare letter.
+            if i and mark in _MATHS_ACCENTS:
+                text = rf"\ensuremath{{\{_MATHS_ACCENTS[mark]}{{\mbox{{{text}}}}}}}"
+            else:
+                text = rf"\{_ACCENTS[mark]}{{{text}}}"
+        return text
+    plain = unicodedata.normalize("NFKC", cluster)
+    kind = unicodedata.decomposition(cluster[0]).partition(" ")[0]
+    if plain != cluster and kind != "<fraction>":
+        command = {"<super>": r"\textsuperscript", "<sub>": r"\textsubscript"}.get(kind, "")
+        return f"{command}{{{escape(plain)}}}"
+    return "".join(
+        _symbol(c) if c.isascii() else rf"\agreemodchar{{{c}}}{{{ord(c):04X}}}"
+        for c in cluster
+        if unicodedata.category(c) != "Cf"
+    )
+
+
+_TOKEN = re.compile(
+    r"(?P<negative>(?<![^\s(\[])-\d+(?:\.\d+)?(?![^\s)\],;.%e]))"
+    r"|(?P<minus>(?<=\de)-(?=\d)|(?<![^\s(\[])-(?=inf\b))"
+    r"|(?P<opening>(?<![^\s(\[=])['\"](?=\S))"
+    r"|(?P<ligature>-(?=-))"
+    r"|(?P<tilde>(?<= )~(?= ))"
+    "|.[\u0300-\u036f]*"
+)
+
+
+def _token(match: re.Match[str]) -> str:
+    text = match[0]
+    forms = {
+        "negative": f"${text}$",
+        "minus": "$-$",
+        "opening": "`" if text == "'" else "``",
+        "ligature": "-{}",
+        "tilde": r"\ensuremath{\sim}",
+    }
+    return forms[match.lastgroup] if match.lastgroup else _symbol(text)
+
+
+def escape(text: str) -> str:
+    """Write text so that LaTeX prints it and runs none of it."""
+    # After the end of a row, LaTeX would take a bracket or a star as an option.
+    guard = "{}" if text.lstrip().startswith(("[", "*")) else ""
+    return guard + "".join(
+        rf"\textsuperscript{{{part}}}" if raised else _TOKEN.sub(_token, part)
+        for part, raised in split_marks(text)
+    )
 
 
 def _measure(text: str) -> float:
-    return ems(text) + width_of_codes(text)
+    """Estimate the width of text in ems, allowing for characters that print as code points."""
+    n_code_points = 0 if text.isascii() else escape(text).count(r"\agreemodchar")
+    return ems(text) + 4.3 * n_code_points
 
 
 @dataclass(frozen=True)
-class _Sheet:
+class _FloatStyle:
     """How a float is set: its font, the lines that it holds, and whether it lies on its side."""
 
     font: str
@@ -23,13 +158,13 @@ class _Sheet:
 
 
 # The article class gives 345 by 550 points; an em of \footnotesize is 8.5, and a line 9.5.
-# A table on its side is centred, and can reach 45 points into each margin.
+# A table on its side is centred, and can extend 45 points into each margin.
 _UPRIGHT = Page(_measure, width=40.5, gap=0.8, least_label=8.0, least_column=5.0)
-_SHEETS = {
-    _UPRIGHT: _Sheet(r"\footnotesize", 50, False),
-    replace(_UPRIGHT, width=62.0): _Sheet(r"\footnotesize", 42, True),
-    replace(_UPRIGHT, width=66.0): _Sheet(r"\scriptsize", 50, True),
-    replace(_UPRIGHT, width=77.0): _Sheet(r"\tiny", 66, True),
+_STYLES = {
+    _UPRIGHT: _FloatStyle(r"\footnotesize", 50, False),
+    replace(_UPRIGHT, width=62.0): _FloatStyle(r"\footnotesize", 42, True),
+    replace(_UPRIGHT, width=66.0): _FloatStyle(r"\scriptsize", 50, True),
+    replace(_UPRIGHT, width=77.0): _FloatStyle(r"\tiny", 66, True),
 }
 # Turns a box on its side: with graphicx if that is loaded, or else with pdfTeX's own commands.
 _TURN = (
@@ -40,8 +175,14 @@ _TURN = (
 
 # Some LaTeX, and the lines of the page that it takes.
 Block = tuple[str, float]
-# A row, after the opening of the tabular that it is in.
-Row = tuple[int, Block, Block]
+
+
+class _BodyRow(NamedTuple):
+    """A row of a table, with the number of its panel and the opening of that panel's tabular."""
+
+    panel: int
+    opening: Block
+    block: Block
 
 
 def _row(panel: Panel, row: Sequence[str], header: bool = False) -> Block:
@@ -57,9 +198,11 @@ def _row(panel: Panel, row: Sequence[str], header: bool = False) -> Block:
     if len(row) == 1:
         span = rf"\multicolumn{{{len(panel.widths)}}}{{@{{}}l}}{{\itshape {cells[0]}}}"
         return rf"\addlinespace {span} \\", height + 0.5
-    # A little space tells rows of several lines apart.
-    gap = height > 1 and not header
-    return " & ".join(cells) + r" \\" + r" \addlinespace[0.25em]" * gap, height + 0.22 * gap
+    line = " & ".join(cells) + r" \\"
+    if height > 1 and not header:
+        # A little space tells rows of several lines apart.
+        return line + r" \addlinespace[0.25em]", height + 0.22
+    return line, height
 
 
 def _paragraph(text: str, page: Page) -> Block:
@@ -91,82 +234,84 @@ def _opening(panel: Panel) -> Block:
     return "\n".join(top), used + 2
 
 
-def _tabulars(rows: Sequence[Row]) -> Block:
+def _tabulars(rows: Sequence[_BodyRow]) -> Block:
     texts, height = [], 0.0
-    for (_, (top, lines)), own in groupby(rows, lambda row: row[:2]):
-        blocks = [row[2] for row in own]
+    for (_, (top, lines)), panel_rows in groupby(rows, lambda row: (row.panel, row.opening)):
+        blocks = [row.block for row in panel_rows]
         texts += [top, *(text for text, _ in blocks), r"\bottomrule", r"\end{tabular*}\par\medskip"]
         height += lines + sum(used for _, used in blocks)
     return "\n".join(texts), height
 
 
-def _paged(rows: Sequence[Row], room: float, notes: float) -> list[list[Row]]:
+def _paged(rows: Sequence[_BodyRow], room: float, notes: float) -> list[list[_BodyRow]]:
     """Fill floats with rows. Notes that need a float of their own take the last rows along."""
-    pages: list[list[Row]] = [[]]
+    pages: list[list[_BodyRow]] = [[]]
     for row in rows:
         if pages[-1] and _tabulars([*pages[-1], row])[1] > room:
             pages.append([])
         pages[-1].append(row)
     last = pages[-1]
     if len(last) > 1 and _tabulars(last)[1] + notes > room:
-        table = sum(row[0] == last[-1][0] for row in last)
-        sizes = [n for n in (table, 3, 2) if n < len(last)]
+        in_last_panel = sum(row.panel == last[-1].panel for row in last)
+        sizes = [n for n in (in_last_panel, 3, 2) if n < len(last)]
         moved = next((n for n in sizes if _tabulars(last[-n:])[1] + notes <= room), 1)
         pages[-1:] = [last[:-moved], last[-moved:]]
     return pages
 
 
-def _float(title: str, body: str, sheet: _Sheet, continued: bool) -> str:
+def _float(title: str, body: str, style: _FloatStyle, continued: bool) -> str:
     # The list of tables is set where the fallback is not defined.
-    caption = rf"\caption{'[]' * ('agreemodchar' in title)}{{{title}}}"
+    short_title = "[]" if "agreemodchar" in title else ""
+    caption = rf"\caption{short_title}{{{title}}}"
     if continued:
         caption = rf"\addtocounter{{table}}{{-1}}\caption[]{{{title} (continued)}}"
-    style = rf"\smallskip{sheet.font}\raggedright\setlength{{\tabcolsep}}{{0.4em}}"
-    lines = [caption, style, body]
-    if sheet.sideways:
+    settings = rf"\smallskip{style.font}\raggedright\setlength{{\tabcolsep}}{{0.4em}}"
+    lines = [caption, settings, body]
+    if style.sideways:
         box = r"\setbox9\hbox{\begin{minipage}{0.97\textheight}"
         lines = [_TURN, box, *lines, r"\end{minipage}}\centerline{\agreemodturn}"]
-    lines = [FALLBACK] * (r"\agreemodchar" in caption + body) + lines
-    place = "p" if sheet.sideways else "htbp"
+    if r"\agreemodchar" in caption + body:
+        lines = [_FALLBACK, *lines]
+    place = "p" if style.sideways else "htbp"
     return "\n".join([rf"\begin{{table}}[{place}]", *lines, r"\end{table}"])
 
 
 def _floats(document: Document, page: Page) -> list[str]:
     title, lines = _paragraph(document.title, page)
-    room = _SHEETS[page].lines - 2 * (lines - 1)
-    rows: list[Row] = []
+    room = _STYLES[page].lines - 2 * (lines - 1)
+    rows: list[_BodyRow] = []
     for i, panel in enumerate(p for table in document.tables for p in panels(table, page)):
         opening = _opening(panel)
-        rows += [(i, opening, _row(panel, row)) for row in panel.table.rows]
+        rows += [_BodyRow(i, opening, _row(panel, row)) for row in panel.table.rows]
     notes = [_paragraph(note, page) for note in document.notes]
     pages = _paged(rows, room, sum(height + 0.3 for _, height in notes))
-    bodies = [_tabulars(own)[0] for own in pages]
-    spare, beyond = room - _tabulars(pages[-1])[1], ""
+    bodies = [_tabulars(page_rows)[0] for page_rows in pages]
+    spare, overflow = room - _tabulars(pages[-1])[1], ""
     for text, height in notes:
         spare -= height + 0.3
         if spare >= 0:
             bodies[-1] += f"\n{text}\\par\\smallskip"
         else:
-            beyond += f"\n{text}\\par\\smallskip"
+            overflow += f"\n{text}\\par\\smallskip"
     # LaTeX holds only so many floats at a time.
     floats = [
-        _float(title, body, _SHEETS[page], i > 0) + "\n\\clearpage" * (i % 12 == 11)
+        _float(title, body, _STYLES[page], i > 0) + ("\n\\clearpage" if i % 12 == 11 else "")
         for i, body in enumerate(bodies)
     ]
-    if beyond:
+    if overflow:
         # A float cannot break, so notes that outgrow a page follow it as running text.
-        fallback = FALLBACK * (r"\agreemodchar" in beyond)
-        floats.append(rf"\clearpage{{{fallback}\footnotesize\raggedright{beyond}}}")
+        fallback = _FALLBACK if r"\agreemodchar" in overflow else ""
+        floats.append(rf"\clearpage{{{fallback}\footnotesize\raggedright{overflow}}}")
     return floats
 
 
 def as_latex(document: Document) -> str:
     """Render for a manuscript that loads booktabs. What overflows a float goes on in another."""
-    pages = list(_SHEETS)
+    pages = list(_STYLES)
     page = first_page(document.tables, pages)
     floats = _floats(document, page)
     if document.in_one_piece and len(floats) == 2:
         # One step down in size, or a turn, is worth it to stay on one page.
-        tried = (_floats(document, other) for other in pages[pages.index(page) + 1 : -1])
-        floats = next((own for own in tried if len(own) == 1), floats)
+        layouts = (_floats(document, other) for other in pages[pages.index(page) + 1 : -1])
+        floats = next((layout for layout in layouts if len(layout) == 1), floats)
     return "\n".join(floats)

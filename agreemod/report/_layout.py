@@ -62,7 +62,8 @@ class Page:
         for word in text.split(" "):
             if lines[-1] and self.measure(f"{lines[-1]} {word}") > width:
                 lines.append("")
-            lines[-1] += " " * bool(lines[-1])
+            if lines[-1]:
+                lines[-1] += " "
             if self.measure(word) <= width:
                 lines[-1] += word
                 continue
@@ -109,8 +110,8 @@ def _widths(table: Table, page: Page, stacking: int) -> tuple[list[float], list[
         # Stacked figures have no use for more room.
         return least(cell, 0) if FIGURES.fullmatch(cell) else page.measure(cell)
 
-    full = [row for row in table.grid if len(row) == table.n_columns]
-    columns = list(zip(*full, strict=True))
+    full_rows = [row for row in table.grid if len(row) == table.n_columns]
+    columns = list(zip(*full_rows, strict=True))
     floors = [page.least_label, *[page.least_column] * (len(columns) - 1)]
     return (
         [max(map(most, column)) for column in columns],
@@ -119,28 +120,28 @@ def _widths(table: Table, page: Page, stacking: int) -> tuple[list[float], list[
 
 
 def _squeeze(table: Table, page: Page, stacking: int) -> Panel:
-    """Give each column its least width, and share the room left among those that want more."""
+    """Give each column its least width, and share the rest among the columns that would wrap."""
     natural, widths = _widths(table, page, stacking)
     spare = page.width - page.gap * (len(widths) - 1) - sum(widths)
-    wanting = [j for j in range(len(widths)) if natural[j] > widths[j]]
-    wanting.sort(key=lambda j: natural[j] - widths[j])
-    for i, j in enumerate(wanting):
-        given = min(natural[j], widths[j] + max(spare, 0) / (len(wanting) - i))
-        spare, widths[j] = spare - (given - widths[j]), given
+    cramped = [j for j in range(len(widths)) if natural[j] > widths[j]]
+    cramped.sort(key=lambda j: natural[j] - widths[j])
+    for i, j in enumerate(cramped):
+        width = min(natural[j], widths[j] + max(spare, 0) / (len(cramped) - i))
+        spare, widths[j] = spare - (width - widths[j]), width
     return Panel(table, widths, page, stacking)
 
 
-def _fit(table: Table, page: Page, most: int = MOST_STACKED) -> Panel | None:
+def _fit(table: Table, page: Page, most_stacking: int = MOST_STACKED) -> Panel | None:
     """Return the layout that fits the page's width in the fewest lines of body, if any does."""
-    tried = [_squeeze(table, page, stacking) for stacking in range(most + 1)]
+    layouts = [_squeeze(table, page, stacking) for stacking in range(most_stacking + 1)]
     return min(
-        (panel for panel in tried if panel.width <= page.width + 1e-9),
+        (panel for panel in layouts if panel.width <= page.width + 1e-9),
         key=lambda panel: sum(max(map(len, panel.lines(row))) for row in table.rows),
         default=None,
     )
 
 
-def _only(table: Table, columns: Sequence[int]) -> Table:
+def _with_columns(table: Table, columns: Sequence[int]) -> Table:
     """Keep the labels and some columns, without the rows that they leave blank."""
     keep = [0, *columns]
     rows = [
@@ -166,17 +167,19 @@ def panels(table: Table, page: Page, uncut: bool = False) -> list[Panel]:
     n = table.n_columns - 1
     if (whole := _fit(table, page)) or n < 2 or uncut:
         return [whole or _squeeze(table, page, MOST_STACKED)]
-    most, stacking = 1, page.panel_stacking
-    while most < n and _fit(_only(table, range(1, most + 2)), page, stacking):
-        most += 1
-    size = math.ceil(n / max(math.ceil(n / most), 2))
-    found, start = [], 1
+    most_columns, stacking = 1, page.panel_stacking
+    while most_columns < n and _fit(
+        _with_columns(table, range(1, most_columns + 2)), page, stacking
+    ):
+        most_columns += 1
+    size = math.ceil(n / max(math.ceil(n / most_columns), 2))
+    parts, start = [], 1
     while start <= n:
         stop = min(start + size, n + 1)
-        while not (panel := _fit(_only(table, range(start, stop)), page, stacking)) and (
+        while not (panel := _fit(_with_columns(table, range(start, stop)), page, stacking)) and (
             stop > start + 1
         ):
             stop -= 1
-        found.append(panel or _squeeze(_only(table, [start]), page, MOST_STACKED))
+        parts.append(panel or _squeeze(_with_columns(table, [start]), page, MOST_STACKED))
         start = stop
-    return found
+    return parts

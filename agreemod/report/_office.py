@@ -5,11 +5,12 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from types import ModuleType
 from typing import Any
 
 from agreemod.data._errors import require
 from agreemod.report._document import Document
-from agreemod.report._format import FIGURES, runs
+from agreemod.report._format import FIGURES, split_marks
 from agreemod.report._layout import Page, Panel, characters, ems, first_page, panels
 from agreemod.report._render import looks_like_formula
 
@@ -24,7 +25,7 @@ def _bytes(file: Any) -> bytes:
     return out.getvalue()
 
 
-class _Sheet:
+class _Worksheet:
     """A worksheet that is written from the top down."""
 
     def __init__(self, sheet: Any, widths: Sequence[float]) -> None:
@@ -71,7 +72,7 @@ def as_excel(document: Document) -> bytes:
         for j, text in enumerate(row):
             widths[j] = max(widths[j], min(characters(text) + 2, _WIDEST))
     widths[0] += max(70 - sum(widths), 0)
-    sheet, out = book.active, _Sheet(book.active, widths)
+    sheet, out = book.active, _Worksheet(book.active, widths)
     out.write([document.title], right=False, bold=True)
     for table in document.tables:
         if table.title:
@@ -104,24 +105,27 @@ _WORD = {
 }
 
 
-def _word_rule(docx: Any, cell: Any, edges: Sequence[str]) -> None:
+def _word_rule(docx: ModuleType, cell: Any, edges: Sequence[str]) -> None:
+    """Draw a cell's borders. python-docx has no interface for them, so this writes their XML."""
     lines = "".join(f'<w:{edge} w:val="single" w:sz="6" w:color="000000"/>' for edge in edges)
     borders = f"<w:tcBorders {docx.oxml.ns.nsdecls('w')}>{lines}</w:tcBorders>"
     cell._tc.get_or_add_tcPr().append(docx.oxml.parse_xml(borders))
 
 
 def _word_text(paragraph: Any, text: str, bold: bool = False, italic: bool = False) -> None:
-    for part, raised in runs(text):
+    for part, raised in split_marks(text):
         run = paragraph.add_run(part)
         run.bold, run.italic, run.font.superscript = bold, italic, raised or None
 
 
-def _word_table(docx: Any, file: Any, panel: Panel) -> None:
+def _word_table(docx: ModuleType, file: Any, panel: Panel) -> None:
     points, headed, grid = docx.shared.Pt, bool(panel.table.header), panel.table.grid
     widths = [width + panel.page.gap for width in panel.widths]
     spare = panel.page.width - panel.width
-    widths = [w + spare / len(widths) for w in widths] if headed else widths
-    widths[-1] += 0 if headed else spare
+    if headed:
+        widths = [width + spare / len(widths) for width in widths]
+    else:
+        widths[-1] += spare
     table = file.add_table(0, len(widths))
     table.autofit = False
     # Narrow margins leave room for a wider font, where Times is missing.
@@ -132,8 +136,11 @@ def _word_table(docx: Any, file: Any, panel: Panel) -> None:
         column.width = points(width * _WORD[panel.page][0])
     for i, texts in enumerate(grid):
         row, is_header = table.add_row(), headed and i == 0
-        for flag in ("w:cantSplit", "w:tblHeader")[: 1 + is_header]:
+        for flag in ["w:cantSplit", "w:tblHeader"] if is_header else ["w:cantSplit"]:
             row._tr.get_or_add_trPr().append(docx.oxml.OxmlElement(flag))
+        edges = ["top"] if i == 0 else []
+        if is_header or i == len(grid) - 1:
+            edges.append("bottom")
         cells = row.cells if len(texts) > 1 else [row.cells[0].merge(row.cells[-1])]
         for j, (cell, text, lines) in enumerate(zip(cells, texts, panel.lines(texts), strict=True)):
             paragraph = cell.paragraphs[0]
@@ -145,7 +152,7 @@ def _word_table(docx: Any, file: Any, panel: Panel) -> None:
             paragraph.paragraph_format.keep_with_next = is_header or len(texts) == 1
             if headed and j:
                 paragraph.alignment = docx.enum.text.WD_ALIGN_PARAGRAPH.RIGHT
-            if edges := ["top"] * (i == 0) + ["bottom"] * (is_header or i == len(grid) - 1):
+            if edges:
                 _word_rule(docx, cell, edges)
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 
 from agreemod.report._document import Document, Table
-from agreemod.report._format import FIGURES, MARKS, runs, stacked
+from agreemod.report._format import FIGURES, MARKS, split_marks, stacked
 from agreemod.report._layout import Page, Panel, characters, panels
 
 _TERMINAL = Page(characters, width=120, gap=2, least_label=30, least_column=16, panel_stacking=0)
@@ -22,8 +22,10 @@ def _pad(text: str, width: float, right: bool) -> str:
 
 def _text_row(panel: Panel, row: Sequence[str], width: float) -> Iterator[str]:
     headed = bool(panel.table.header)
-    # Figures end at the right edge of the rules.
-    widths = [panel.widths[0] + headed * (width - panel.width), *panel.widths[1:]]
+    widths = list(panel.widths)
+    if headed:
+        # Figures end at the right edge of the rules.
+        widths[0] += width - panel.width
     for parts in zip_longest(*panel.lines(row), fillvalue=""):
         cells = [_pad(part, widths[j], headed and j > 0) for j, part in enumerate(parts)]
         yield "  ".join(cells).rstrip()
@@ -41,7 +43,8 @@ def as_text(document: Document) -> str:
         if table.header:
             lines += [*_text_row(panel, table.header, width), "-" * width]
         for row in table.rows:
-            lines += [""] * (len(row) == 1 and row is not table.rows[0])
+            if len(row) == 1 and row is not table.rows[0]:
+                lines.append("")
             lines += _text_row(panel, row, width)
         lines.append("=" * width)
     for note in document.notes:
@@ -50,7 +53,7 @@ def as_text(document: Document) -> str:
     return "\n".join(lines)
 
 
-# Signs that are markup wherever they stand, then those that are only beside or within a word.
+# The first signs are markup wherever they stand, and the rest only beside or within a word.
 _MARKUP = re.compile(r"[\\`*\[\]|$]|<(?! )|&(?=[#\w]+;)|~(?! )|(?<! )~|(?<![^\W_])_|_(?![^\W_])")
 
 
@@ -89,7 +92,9 @@ def as_markdown(document: Document) -> str:
 
 
 def _tag(name: str, text: str, style: str, attributes: str = "") -> str:
-    parts = (f"<sup>{part}</sup>" if raised else html.escape(part) for part, raised in runs(text))
+    parts = (
+        f"<sup>{part}</sup>" if raised else html.escape(part) for part, raised in split_marks(text)
+    )
     return f'<{name}{attributes} style="{style}">{"".join(parts)}</{name}>'
 
 
@@ -116,9 +121,11 @@ def _html_table(table: Table) -> Iterator[str]:
             style = f"{left};padding-top:0.6em;font-weight:normal;font-style:italic"
             cells = [_tag("th", label, style, f' colspan="{table.n_columns}"')]
         for value in values:
-            style, figures = right if table.header else left, FIGURES.fullmatch(value)
-            text = "\n".join(stacked(value, 1)) if figures else value
-            cells.append(_tag("td", text, style + ";white-space:pre" * bool(figures)))
+            style = right if table.header else left
+            if FIGURES.fullmatch(value):
+                cells.append(_tag("td", "\n".join(stacked(value, 1)), f"{style};white-space:pre"))
+            else:
+                cells.append(_tag("td", value, style))
         yield f"<tr>{''.join(cells)}</tr>"
     yield "</tbody></table></div>"
 
@@ -156,11 +163,13 @@ def as_csv(document: Document) -> str:
     """Render as comma-separated rows of equal length."""
     rows: list[Sequence[str]] = [[document.title]]
     for table in document.tables:
-        rows += [*[[table.title]] * bool(table.title), *table.grid, []]
+        if table.title:
+            rows.append([table.title])
+        rows += [*table.grid, []]
     rows += [[note] for note in document.notes]
     n, out = max(map(len, rows)), io.StringIO()
     csv.writer(out, lineterminator="\n").writerows(
-        ["'" * looks_like_formula(cell) + cell for cell in row] + [""] * (n - len(row))
+        [f"'{cell}" if looks_like_formula(cell) else cell for cell in row] + [""] * (n - len(row))
         for row in rows
     )
     return out.getvalue()

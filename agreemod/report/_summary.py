@@ -11,6 +11,7 @@ from typing import TypeVar
 
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
+from typing_extensions import override
 
 from agreemod.data._errors import DataError, listing, show
 from agreemod.report import _latex, _office, _render
@@ -19,7 +20,9 @@ from agreemod.report._document import Document, Table
 _T = TypeVar("_T")
 
 
-def _encoded(render: Callable[[Document], str], codec: str = "utf-8") -> Callable[..., bytes]:
+def _encoded(
+    render: Callable[[Document], str], codec: str = "utf-8"
+) -> Callable[[Document], bytes]:
     return lambda document: (render(document).rstrip("\n") + "\n").encode(codec)
 
 
@@ -108,24 +111,20 @@ class Summary(summary.Summary):
     ...
     """
 
-    # Whether text keeps a table whole, however wide.
-    _in_one_piece = False
-
     def __init__(self, document: Document) -> None:
         super().__init__()
         document = document.cleaned()
-        self.title = document.title
+        self.title, self._in_one_piece = document.title, document.in_one_piece
         self.tables = [_to_statsmodels(table) for table in document.tables]
         self.extra_txt = "\n".join(document.notes)
         # extra_txt is the user's to edit; a line that is still a note keeps its two parts.
         self._notes = {str(note): note for note in document.notes}
 
     @property
-    def _document(self) -> Document:
-        tables = [_from_statsmodels(table) for table in self.tables]
-        notes = [self._notes.get(line, line) for line in (self.extra_txt or "").split("\n")]
-        return Document(self.title, tables, notes, self._in_one_piece).cleaned()
+    def _document(self) -> Document:  # SHIM
+        return document_of(self)
 
+    @override
     def add_extra_txt(self, etext: str | Iterable[str]) -> None:
         """Add notes after those that are there.
 
@@ -146,6 +145,7 @@ class Summary(summary.Summary):
         added = [etext] if isinstance(etext, str) else etext
         self.extra_txt = "\n".join([self.extra_txt or "", *added])
 
+    @override
     def as_text(self) -> str:
         """Return plain text. A table wider than 120 characters is cut into panels.
 
@@ -160,7 +160,7 @@ class Summary(summary.Summary):
         >>> res.summary().as_text().splitlines()[0]
         'Concordance correlation coefficient'
         """
-        return _render.as_text(self._document)
+        return _render.as_text(document_of(self))
 
     def as_markdown(self) -> str:
         """Return Markdown, with the pipe tables that GitHub, pandoc and Quarto read.
@@ -176,8 +176,9 @@ class Summary(summary.Summary):
         >>> res.summary().as_markdown().splitlines()[0]
         '**Concordance correlation coefficient**'
         """
-        return _published(_render.as_markdown)(self._document)
+        return _published(_render.as_markdown)(document_of(self))
 
+    @override
     def as_html(self) -> str:
         """Return an HTML fragment; `save` writes a whole page.
 
@@ -192,8 +193,9 @@ class Summary(summary.Summary):
         >>> res.summary().as_html().count("<table")
         3
         """
-        return _published(_render.as_html)(self._document)
+        return _published(_render.as_html)(document_of(self))
 
+    @override
     def as_latex(self) -> str:
         """Return a LaTeX ``table`` float, for a document that loads booktabs.
 
@@ -208,8 +210,9 @@ class Summary(summary.Summary):
         >>> "toprule" in res.summary().as_latex()
         True
         """
-        return _as_latex(self._document)
+        return _as_latex(document_of(self))
 
+    @override
     def as_csv(self) -> str:
         """Return the printed cells as CSV; ``to_frame()`` has the unrounded numbers.
 
@@ -226,7 +229,7 @@ class Summary(summary.Summary):
         >>> "Subjects,16," in res.summary().as_csv()
         True
         """
-        return _as_csv(self._document)
+        return _as_csv(document_of(self))
 
     def save(self, path: "str | os.PathLike[str]") -> None:
         """Write a file in the format that its extension names, replacing any that is there.
@@ -254,10 +257,24 @@ class Summary(summary.Summary):
                 f"The extension picks the format, so {show(file.name)} must end in "
                 f"{listing(_WRITERS, last='or')}."
             )
-        _replace(file, write(self._document))
+        _replace(file, write(document_of(self)))
 
+    @override
     def _repr_html_(self) -> str:
-        return _render.as_html(self._document.typeset())
+        return notebook_html(self)
 
+    @override
     def __repr__(self) -> str:
         return self.as_text()
+
+
+def document_of(report: Summary) -> Document:
+    """Return what a summary says, with the user's edits to its title, tables and notes."""
+    tables = [_from_statsmodels(table) for table in report.tables]
+    notes = [report._notes.get(line, line) for line in (report.extra_txt or "").split("\n")]
+    return Document(report.title, tables, notes, report._in_one_piece).cleaned()
+
+
+def notebook_html(report: Summary) -> str:
+    """Render a summary for a notebook, where its notes keep their remedies."""
+    return _render.as_html(document_of(report).typeset())

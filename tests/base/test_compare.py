@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import agreemod as am
+from agreemod.report._summary import document_of
 
 DATA = am.datasets.simulated_blood_pressure(40)
 
@@ -19,7 +20,7 @@ def fits():
 
 
 def rows(table):
-    return {row[0]: list(row[1:]) for row in table._document.tables[0].rows}
+    return {row[0]: list(row[1:]) for row in document_of(table).tables[0].rows}
 
 
 def test_the_headline_is_on_top_of_the_variances_and_effects(fits):
@@ -70,7 +71,7 @@ def test_likelihoods_that_cannot_be_compared_are_flagged(fits, other, note):
 
 def test_keys_pick_the_rows_and_one_name_does_not_merge_two(fits):
     table = am.compare(fits, keys=["wcv", "accuracy"], labels={"wcv": "x", "accuracy": "x"})
-    found = [row[0] for row in table._document.tables[0].rows]
+    found = [row[0] for row in document_of(table).tables[0].rows]
     assert found[:5] == ["CCC (95% CI)", "Other estimates (95% CI)", "x", "x", "Fit"]
 
 

@@ -4,7 +4,7 @@ from scipy import stats
 
 import agreemod as am
 from agreemod.base.plots._plots import qq_plot, residual_plot
-from agreemod.report._forest import forest
+from agreemod.report._plots import forest
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
 

@@ -9,6 +9,7 @@ import pytest
 
 import agreemod as am
 from agreemod.report._format import MARKS
+from agreemod.report._summary import document_of
 
 DATA = am.datasets.simulated_blood_pressure(80, 1)
 DATA["big"], DATA["small"] = 40 * DATA.sbp, DATA.sbp / 1000
@@ -26,7 +27,7 @@ COLUMNS = {
 
 
 def grid(table):
-    (only,) = table._document.tables
+    (only,) = document_of(table).tables
     return [list(row) for row in only.grid]
 
 

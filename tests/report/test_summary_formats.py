@@ -13,7 +13,7 @@ import pytest
 
 import agreemod as am
 from agreemod.report._document import Document, Table
-from agreemod.report._latex_text import escape
+from agreemod.report._latex import escape
 
 CELL = "0.873 (0.853 to 0.891)"
 FORMULAS = ["=1+1", "+A1", "-A1", "@SUM(A1)"]

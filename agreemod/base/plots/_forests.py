@@ -11,8 +11,8 @@ from agreemod.base._cells import cell, decimals
 from agreemod.base._rows import Row
 from agreemod.data._errors import DataError, check_count
 from agreemod.report._axes import axis_label, literal, measured_in, stacked_axes
-from agreemod.report._forest import forest, row_height
 from agreemod.report._format import with_minus
+from agreemod.report._plots import forest, row_height
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

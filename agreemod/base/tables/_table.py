@@ -34,10 +34,8 @@ class ResultTable(Summary):
     True
     """
 
-    _in_one_piece = True
-
     def __init__(self, document: Document, frame: pd.DataFrame) -> None:
-        super().__init__(document)
+        super().__init__(replace(document, in_one_piece=True))
         self._frame = frame
 
     def to_frame(self) -> pd.DataFrame:
