@@ -1,10 +1,11 @@
 """The covariance of the readings: random effects, errors, and perhaps clusters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
+import pandas as pd
 
 from agreemod.data._columns import Factor
 from agreemod.data._types import Array
@@ -14,7 +15,7 @@ from agreemod.mixed.covariance._codes import one_of
 from agreemod.mixed.covariance._cone import Cone
 from agreemod.mixed.covariance._errors import ByLevel, ErrorModel, Pooled
 from agreemod.mixed.covariance._piece import Piece
-from agreemod.mixed.covariance._terms import Cluster, Intercept, Term
+from agreemod.mixed.covariance._terms import Cluster, CrossedFactor, Intercept, Term
 
 
 class Structure:
@@ -50,6 +51,13 @@ class Structure:
         self.spans = [slice(*span) for span in pairwise(ends)]
         self.names = [name for piece in self.pieces for name in piece.names]
         self.parameters: list[Parameter] = [p for piece in self.pieces for p in piece.parameters]
+
+    @classmethod
+    def crossed(cls, factors: Mapping[str, Factor]) -> "Structure":
+        """Describe crossed random effects as ``MixedLM`` does: as components of one group."""
+        n_rows = len(next(iter(factors.values())).codes)
+        group = Factor("group", np.zeros(n_rows, np.intp), pd.RangeIndex(1))
+        return cls(group, [CrossedFactor(factor, name) for name, factor in factors.items()])
 
     @property
     def n_rows(self) -> int:

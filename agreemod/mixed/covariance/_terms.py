@@ -169,6 +169,14 @@ class Levels(Term):
         return np.eye(len(profile.rows)) if self.levels.name == profile.method else 1.0
 
 
+class CrossedFactor(Term):
+    """An effect for each level of a factor, in a model whose rows all form one group."""
+
+    def __init__(self, factor: Factor, name: str) -> None:
+        self.levels, self.name = factor, name
+        self.parameters = (Parameter.variance(f"var_{name}", f"{name.capitalize()} variance"),)
+
+
 class EachLevel(Term):
     """An effect for each subject by each method, with a variance for each method."""
 

@@ -58,6 +58,17 @@ class LinearFit:
         return self.estimates.values(np.eye(self.problem.exog.shape[1]))[0]
 
     @property
+    def cov_beta(self) -> Array:
+        """The covariance of the fixed effects."""
+        return self.contrast(np.eye(self.problem.exog.shape[1]))[1]
+
+    def predict_effects(self) -> tuple[list[Array], Array]:
+        """Return each term's predicted random effects, and the fitted values that include them."""
+        from agreemod.mixed.linear._effects import predict_effects
+
+        return predict_effects(self)
+
+    @property
     def aic(self) -> float:
         """Akaike's criterion, counting fixed effects and covariance parameters."""
         return -2 * self.llf + 2 * (len(self.beta) + len(self.theta))

@@ -1,22 +1,45 @@
-"""statsmodels' ``MixedLM``, with its loops over subjects replaced by layout sums."""
+"""Our subclass of statsmodels' ``MixedLM``, through which every Gaussian model is fitted.
+
+`fit_mixed_model` is the way in. `LayoutMixedLM` replaces ``MixedLM``'s likelihood and optimiser,
+which loop over the subjects, by those of `LinearMixed`, which work on sums. Its results are
+``MixedLMResults``. `Translation` writes a covariance structure in ``MixedLM``'s terms: the
+subject's own effects are ``cov_re``, and the other terms are the variance components ``vcomp``.
+
+Most fits never look at statsmodels' results, so the model and the results build the members that
+they inherit on first use.
+"""
 
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Protocol, TypeVar, overload
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
-from statsmodels.base.model import LikelihoodModel
-from statsmodels.regression.mixed_linear_model import MixedLM, MixedLMParams, MixedLMResultsWrapper
+from statsmodels.base.data import PandasData
+from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
+from statsmodels.regression.mixed_linear_model import (
+    MixedLM,
+    MixedLMParams,
+    MixedLMResults,
+    MixedLMResultsWrapper,
+    VCSpec,
+)
+from typing_extensions import override
 
-from agreemod.data._errors import ConvergenceWarning, DataError, warn
+from agreemod.data._design import Design
+from agreemod.data._errors import ConvergenceWarning, DataError, check_choice, warn
 from agreemod.data._measurements import Measurements
+from agreemod.data._types import Array
+from agreemod.inference._delta import delta_method
+from agreemod.mixed.covariance._errors import ERROR_FLOOR
 from agreemod.mixed.covariance._structure import Structure
+from agreemod.mixed.covariance._terms import Term
 from agreemod.mixed.linear._fit import LinearFit
-from agreemod.mixed.linear._mixedlm_results import LayoutMixedLMResults
 from agreemod.mixed.linear._problem import LinearMixed
-from agreemod.mixed.linear._stock import Translation, user_columns
 
-# What MixedLM's constructor builds, row by row and subject by subject. Here it waits until used.
+# MixedLM's constructor builds these row by row and subject by subject. Here they wait until used.
 _PER_ROW = (
     "data", "endog", "exog", "exog_re", "groups", "formula", "k_constant", "_data_attr",
     "_init_keys",
@@ -27,32 +50,298 @@ _PER_SUBJECT = (
 )  # fmt: skip
 
 
+class GaussianFit(Protocol):
+    """What statsmodels' results need from a fit. Theta is in the order of the structure's names."""
+
+    @property
+    def theta(self) -> Array:
+        """The covariance parameters, in the data's units."""
+
+    @property
+    def cov_theta(self) -> Array:
+        """The covariance of `theta`."""
+
+    @property
+    def beta(self) -> Array:
+        """The fixed effects."""
+
+    @property
+    def cov_beta(self) -> Array:
+        """The covariance of `beta`."""
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, with its constants."""
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimiser reached a maximum."""
+
+    def predict_effects(self) -> tuple[list[Array], Array]:
+        """Return each term's predicted random effects, and the fitted values that include them."""
+
+
+Fit_co = TypeVar("Fit_co", bound=GaussianFit, covariant=True)
+
+
+class GaussianProblem(Protocol[Fit_co]):
+    """A likelihood with its optimiser, such as `LinearMixed`."""
+
+    @property
+    def scale(self) -> float:
+        """The standard deviation of the least squares residuals."""
+
+    def fit(self, reml: bool) -> Fit_co:
+        """Maximise the likelihood."""
+
+    def fit_at(self, theta: Array, reml: bool, converged: bool) -> Fit_co:
+        """Return the fit at another optimiser's estimates, which are in the data's units."""
+
+
+@overload
+def fit_mixed_model(
+    data: Measurements,
+    structure: Structure,
+    *,
+    reml: bool = ...,
+    engine: str = ...,
+    exog: Array | None = ...,
+    exog_names: Sequence[str] | None = ...,
+) -> tuple[LinearFit, MixedLMResultsWrapper]: ...
+
+
+@overload
+def fit_mixed_model(
+    data: Measurements,
+    structure: Structure,
+    *,
+    reml: bool = ...,
+    engine: str = ...,
+    exog: Array | None = ...,
+    exog_names: Sequence[str] | None = ...,
+    problem: GaussianProblem[Fit_co],
+) -> tuple[Fit_co, MixedLMResultsWrapper]: ...
+
+
+def fit_mixed_model(
+    data: Measurements,
+    structure: Structure,
+    *,
+    reml: bool = True,
+    engine: str = "layout",
+    exog: Array | None = None,
+    exog_names: Sequence[str] | None = None,
+    problem: GaussianProblem[GaussianFit] | None = None,
+) -> tuple[GaussianFit, MixedLMResultsWrapper]:
+    """Fit a Gaussian mixed model; return the fit, and statsmodels' results of it.
+
+    Parameters
+    ----------
+    data : Measurements
+        The response, and the formula of the fixed effects.
+    structure : Structure
+        The covariance of the readings.
+    reml : bool
+        Whether to maximise the restricted likelihood.
+    engine : {"layout", "stock"}
+        "stock" estimates with unmodified ``MixedLM``, and evaluates our likelihood at its answer.
+    exog, exog_names : optional
+        A design of full rank to use in place of the formula's, and the names of its columns.
+    problem : GaussianProblem, optional
+        A likelihood of the same model to use in place of `LinearMixed`, as crossed effects need.
+    """
+    check_choice("engine", engine, ("layout", "stock"))
+    model = LayoutMixedLM(data, structure, exog, exog_names, problem)
+    if engine == "stock":
+        return model._fit_stock(reml)
+    results = model.fit(reml=reml)
+    # The wrapper would label the data before handing over any attribute, which a fit does not need.
+    return results._results.layout_fit, results
+
+
+class FormulaData(PandasData):
+    """A model's data with their formula's terms, which statsmodels' own cannot pickle."""
+
+    def __init__(self, data: PandasData, design: Design) -> None:
+        self.__dict__.update(vars(data), _design=design)
+
+    @property
+    def model_spec(self) -> Any:
+        """Patsy's description of the design."""
+        return self._design.info
+
+    design_info = model_spec
+
+    @override
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__
+
+    @override
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+
+
+def _user_columns(term: Term, n_rows: int) -> Array:
+    """Return a term's columns as its formula gives them."""
+    if term.columns is None:
+        return np.ones((n_rows, 1))
+    return np.linalg.solve(term.to_user.T, term.columns.T).T
+
+
+class Translation:
+    """A model in ``MixedLM``'s terms.
+
+    Attributes
+    ----------
+    exog, exog_names : ndarray, list of str
+        The design of the fixed effects.
+    re_term : Term or None
+        The term whose covariance is ``cov_re``. A crossed model has none.
+    vc_terms : tuple of Term
+        The terms whose variances are ``vcomp``.
+    """
+
+    def __init__(
+        self,
+        data: Measurements,
+        structure: Structure,
+        exog: Array | None = None,
+        exog_names: Sequence[str] | None = None,
+    ) -> None:
+        self.data, self.structure, self._from_formula = data, structure, exog is None
+        if exog is None:
+            exog, exog_names = data.design.matrix, data.design.names
+        elif exog_names is None:
+            exog_names = [f"x{column + 1}" for column in range(exog.shape[1])]
+        self.exog, self.exog_names = exog, list(exog_names)
+        terms = structure.terms
+        self.re_term = terms[0] if terms[0].levels is None else None
+        self.vc_terms = terms if self.re_term is None else terms[1:]
+
+    @property
+    def re_names(self) -> list[str]:
+        """The names of the subject's own effects."""
+        names = [] if self.re_term is None else self.re_term.column_names
+        return [name.replace("Intercept", "Group") for name in names]
+
+    @property
+    def components(self) -> list[tuple[str, Term, Array]]:
+        """Each variance component's name and term, and which of the term's columns it has."""
+        components = []
+        for term in self.vc_terms:
+            names = term.column_names if len(term.basis) > 1 else [term.name]
+            for name, basis in zip(names, term.basis, strict=True):
+                components.append((name, term, np.diag(basis) > 0))
+        return components
+
+    @property
+    def span(self) -> slice:
+        """Where the terms are in theta."""
+        return slice(int(self.structure.cluster is not None), self.structure.spans[-1].start)
+
+    @property
+    def to_user(self) -> Array:
+        """The matrix that turns that part of theta into ``cov_re``, packed, and ``vcomp``."""
+        terms = self.structure.terms
+        return linalg.block_diag(*(term.report(np.eye(len(term.basis))).T for term in terms))
+
+    def theta(self, cov_re: Array | pd.DataFrame, vcomp: Array, scale: float) -> Array:
+        """Turn ``MixedLM``'s parameters into the theta of a structure that it can express."""
+        packed = np.asarray(cov_re)[np.tril_indices(len(self.re_names))]
+        return np.append(np.linalg.solve(self.to_user, np.append(packed, vcomp)), scale)
+
+    def labelled(self) -> tuple[pd.Series, pd.DataFrame]:
+        """Return the response and the design, with the labels of the user's rows."""
+        data, index = self.data, self.data.index
+        exog = pd.DataFrame(self.exog, index, self.exog_names)
+        return pd.Series(data.y, index, name=data.response), exog
+
+    def exog_re(self) -> Array | None:
+        """Return the columns that the subject's own effects multiply."""
+        return None if self.re_term is None else _user_columns(self.re_term, len(self.exog))
+
+    def add_formula(self, model: MixedLM) -> None:
+        """Give a model what ``from_formula`` does, so that it predicts and tests by terms."""
+        model.formula = None
+        if self._from_formula:
+            model.data = FormulaData(model.data, self.data.design)
+            model.formula = model.data.formula = self.data.formula.text
+        data, names, components = model.data, self.re_names, [c[0] for c in self.components]
+        data.exog_re_names = names
+        data.exog_re_names_full = [
+            f"{names[i]} Var" if i == j else f"{names[j]} x {names[i]} Cov"
+            for i, j in zip(*np.tril_indices(len(names)), strict=True)
+        ] + [f"{name} Var" for name in components]
+        data.param_names = [*self.exog_names, *data.exog_re_names_full]
+        data.vcomp_names = components
+
+    def groups(self) -> tuple[Array, list[int]]:
+        """Return each row's group, and the subjects in the order of their groups."""
+        subject = self.structure.subject
+        try:
+            order = sorted(range(len(subject)), key=list(subject.labels).__getitem__)
+        except TypeError:
+            # MixedLM sorts its groups, which IDs of mixed types do not allow.
+            return subject.codes, list(range(len(subject)))
+        return pd.Series(subject.labels[subject.codes]).to_numpy(object), order
+
+    def build(self) -> MixedLM:
+        """Build an unmodified ``MixedLM`` of the terms, subject by subject."""
+        subject, (groups, order) = self.structure.subject.codes, self.groups()
+        rows = np.split(np.argsort(subject, kind="stable"), np.cumsum(np.bincount(subject))[:-1])
+        colnames, mats, components = [], [], self.components
+        for _, term, in_component in components:
+            if term.levels is None:
+                columns = _user_columns(term, len(subject))[:, in_component]
+                colnames.append([np.array(term.column_labels)[in_component].tolist()] * len(order))
+                mats.append([columns[rows[i]] for i in order])
+                continue
+            codes, labels = term.levels.codes, np.array([str(x) for x in term.levels.labels])
+            levels = [np.unique(codes[rows[i]]) for i in order]
+            colnames.append([labels[present].tolist() for present in levels])
+            mats.append(
+                [1.0 * (codes[rows[i], None] == x) for i, x in zip(order, levels, strict=True)]
+            )
+        spec = VCSpec([name for name, _, _ in components], colnames, mats)
+        model = MixedLM(*self.labelled(), groups, exog_re=self.exog_re(), exog_vc=spec)
+        self.add_formula(model)
+        return model
+
+
 class LayoutMixedLM(MixedLM):
     """A ``MixedLM`` that is fitted by layouts, and can also have an error model and clusters.
 
-    With either of those, the members that rest on ``MixedLM``'s own parameters refuse.
+    With either of those, the members that rest on ``MixedLM``'s own parameters refuse. The
+    arguments are those of `fit_mixed_model`.
     """
 
-    def __init__(self, data: Measurements, structure: Structure) -> None:
-        self._translation = Translation(data, structure)
-        self._problem = LinearMixed(data.y, data.design.matrix, structure)
+    def __init__(
+        self,
+        data: Measurements,
+        structure: Structure,
+        exog: Array | None = None,
+        exog_names: Sequence[str] | None = None,
+        problem: GaussianProblem[GaussianFit] | None = None,
+    ) -> None:
+        self._translation = translation = Translation(data, structure, exog, exog_names)
+        self._problem = problem or LinearMixed(data.y, translation.exog, structure)
         self._plain = structure.is_plain
         self.use_sqrt, self.reml, self._cov_sing = True, True, 0
         self.fe_pen = self.re_pen = self.cov_pen = self._freepat = None
         self.n_groups, self.nobs, self.n_totobs = len(structure.subject), data.nobs, data.nobs
-        self.k_re2, self.k_re = structure.terms[0].basis.shape[:2]
-        self.k_fe = len(data.design.names)
-        self.k_vc = sum(len(term.basis) for term in structure.terms[1:])
+        re_term = translation.re_term
+        self.k_re2, self.k_re = (0, 0) if re_term is None else re_term.basis.shape[:2]
+        self.k_fe = len(translation.exog_names)
+        self.k_vc = sum(len(term.basis) for term in translation.vc_terms)
         self.k_params = self.k_fe + self.k_re2
 
     def __getattr__(self, name: str) -> Any:
         if name in _PER_SUBJECT:
-            twin = self._translation.build()
-            self.__dict__.update({key: getattr(twin, key) for key in _PER_SUBJECT})
+            stock = self._translation.build()
+            self.__dict__.update({key: getattr(stock, key) for key in _PER_SUBJECT})
         elif name in _PER_ROW:
             translation = self._translation
-            exog_re = user_columns(translation.structure.terms[0], self.nobs)
-            extra = {"groups": translation.groups()[0], "exog_re": exog_re}
+            extra = {"groups": translation.groups()[0], "exog_re": translation.exog_re()}
             LikelihoodModel.__init__(self, *translation.labelled(), **extra)
             self._init_keys += ["use_sqrt", "exog_vc"]
             translation.add_formula(self)
@@ -60,6 +349,7 @@ class LayoutMixedLM(MixedLM):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         return self.__dict__[name]
 
+    @override
     def __dir__(self) -> list[str]:
         return sorted({*super().__dir__(), *_PER_ROW, *_PER_SUBJECT})
 
@@ -76,68 +366,246 @@ class LayoutMixedLM(MixedLM):
         self.require_plain("its optimiser")
         return self._translation.build()
 
-    def _expand_vcomp(self, vcomp: Any, group_ix: int) -> Any:
+    @override
+    def _expand_vcomp(self, vcomp: Array, group_ix: int) -> Array:
         # Every one of MixedLM's loops over the subjects' covariances comes through here.
         self.require_plain("its likelihood")
         return super()._expand_vcomp(vcomp, group_ix)
 
-    def get_distribution(self, params: Any, scale: float, exog: Any) -> Any:
+    @override
+    def get_distribution(self, params: Array, scale: float, exog: Array | None) -> Any:
         """Return a generator of responses, as ``MixedLM.get_distribution`` does."""
         self.require_plain("get_distribution (use the results' simulate)")
         return super().get_distribution(params, scale, exog)
 
-    def fit_regularized(self, *args: Any, **options: Any) -> Any:
+    @override
+    def fit_regularized(self, *args: Any, **options: Any) -> MixedLMResultsWrapper:
         """Fit with a penalty on the fixed effects, through the stock optimiser."""
         return self.stock().fit_regularized(*args, **options)
 
-    def loglike(self, params: Any, profile_fe: bool = True) -> float:
+    @override
+    def loglike(self, params: MixedLMParams | Array, profile_fe: bool = True) -> float:
         """Evaluate the log-likelihood with the scale profiled out, as ``MixedLM.loglike`` does."""
         self.require_plain("loglike")
+        problem = self._problem
+        if not isinstance(problem, LinearMixed):
+            return super().loglike(params, profile_fe)
         if not isinstance(params, MixedLMParams):
             params = MixedLMParams.from_packed(params, self.k_fe, self.k_re, self.use_sqrt, False)
-        problem, ratios = self._problem, self._translation.theta(params.cov_re, params.vcomp, 1.0)
-        found = problem.likelihood(ratios * problem.units, self.reml)
-        rss, df = found.rss[0], self.nobs - self.reml * self.k_fe
+        ratios = self._translation.theta(params.cov_re, params.vcomp, 1.0)
+        likelihood = problem.likelihood(ratios * problem.units, self.reml)
+        rss, df = likelihood.rss[0], self.nobs - self.k_fe if self.reml else self.nobs
         if not profile_fe:
-            fit = problem.estimates(ratios[None], found)
-            shift = linalg.solve_triangular(fit.basis, np.asarray(params.fe_params) - fit.offset)
-            rss += (shift - found.coef[0]) @ found.products[0, :-1, :-1] @ (shift - found.coef[0])
-        return problem.llf(found, self.reml) + (found.rss[0] - df * (1 + np.log(rss / df))) / 2
+            fit = problem.estimates(ratios[None], likelihood)
+            coef = linalg.solve_triangular(fit.basis, np.asarray(params.fe_params) - fit.offset)
+            shift = coef - likelihood.coef[0]
+            rss += shift @ likelihood.products[0, :-1, :-1] @ shift
+        profiling = (likelihood.rss[0] - df * (1 + np.log(rss / df))) / 2
+        return problem.llf(likelihood, self.reml) + profiling
 
-    def fit(self, start_params: Any = None, reml: bool = True, *args: Any, **options: Any) -> Any:
+    @override
+    def fit(
+        self,
+        start_params: MixedLMParams | Array | None = None,
+        reml: bool = True,
+        *args: Any,
+        **options: Any,
+    ) -> MixedLMResultsWrapper:
         """Fit by layouts. Starting values, penalties and the like go to the stock optimiser."""
         if start_params is not None or args or options:
             return self.stock().fit(start_params, reml, *args, **options)
         self.reml = reml
-        fit = self._problem.fit(reml)
-        return MixedLMResultsWrapper(LayoutMixedLMResults(self, self._translation, fit))
+        return MixedLMResultsWrapper(LayoutMixedLMResults(self, self._problem.fit(reml), reml))
+
+    def _fit_stock(self, reml: bool) -> tuple[GaussianFit, MixedLMResultsWrapper]:
+        """Estimate with unmodified ``MixedLM``, and evaluate our likelihood at its answer."""
+        stock, best_llf = self.stock(), self._problem.fit(reml).llf
+        with warnings.catch_warnings():
+            # Its warnings about boundaries become notes, and failure is reported below.
+            warnings.simplefilter("ignore")
+            try:
+                results = stock.fit(reml=reml)
+            except np.linalg.LinAlgError as error:
+                message = f"Stock MixedLM failed ({error}). Use the default engine."
+                raise DataError(message) from error
+        theta = self._translation.theta(results.cov_re, results.vcomp, results.scale)
+        fit = self._problem.fit_at(theta, reml, results.converged)
+        if not results.converged or fit.llf < best_llf - 0.01:
+            fit = self._problem.fit_at(theta, reml, False)
+            warn(
+                f"Stock MixedLM did not converge: it stopped at a log-likelihood of {fit.llf:.3f}, "
+                f"and the default engine reaches {best_llf:.3f}.",
+                ConvergenceWarning,
+            )
+        return fit, results
 
 
-def fit_layouts(data: Measurements, structure: Structure, reml: bool) -> tuple[LinearFit, Any]:
-    """Fit through the subclass; return the estimates, and the results that hold them."""
-    results = LayoutMixedLM(data, structure).fit(reml=reml)
-    # The wrapper would label the data first, which a fit does not need.
-    return results._results.layout_fit, results
+class LayoutMixedLMResults(MixedLMResults):
+    """``MixedLMResults`` that also work where a variance is zero.
 
+    Standard errors come from the expected information, as in nlme and lme4. `aic` and `bic`
+    are given under REML too; they then compare only models with the same fixed effects.
 
-def fit_stock(data: Measurements, structure: Structure, reml: bool) -> tuple[LinearFit, Any]:
-    """Estimate with unmodified ``MixedLM``, and evaluate the layout likelihood at its answer."""
-    model = LayoutMixedLM(data, structure)
-    best = model._problem.fit(reml).llf
-    with warnings.catch_warnings():
-        # Its warnings about boundaries become notes, and failure is reported below.
-        warnings.simplefilter("ignore")
-        try:
-            results = model.stock().fit(reml=reml)
-        except np.linalg.LinAlgError as error:
-            raise DataError(f"Stock MixedLM failed ({error}). Use the default engine.") from error
-    theta = model._translation.theta(results.cov_re, results.vcomp, results.scale)
-    fit = LinearFit(model._problem, theta, reml, results.converged)
-    if not results.converged or fit.llf < best - 0.01:
-        fit.converged = False
-        warn(
-            f"Stock MixedLM did not converge: it stopped at a log-likelihood of {fit.llf:.3f}, "
-            f"and the default engine reaches {best:.3f}.",
-            ConvergenceWarning,
+    Attributes
+    ----------
+    layout_fit : LinearFit
+        The estimates. The members of ``MixedLMResults`` are derived from it on first use.
+    further_params : DataFrame
+        What ``MixedLM`` has no place for, with standard errors: a cluster's variance and the
+        parameters of an error model. `scale` is then the mean error variance.
+    """
+
+    def __init__(self, model: LayoutMixedLM, fit: GaussianFit, reml: bool) -> None:
+        self.model, self.layout_fit, self.reml = model, fit, reml
+        self._translation, self._members_pending = model._translation, True
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or not self.__dict__.pop("_members_pending", False):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        self._build_members()
+        return getattr(self, name)
+
+    @override
+    def __dir__(self) -> list[str]:
+        # Asking for one inherited member builds them all.
+        hasattr(self, "params")
+        return list(super().__dir__())
+
+    def _build_members(self) -> None:
+        """Set what ``MixedLM.fit`` sets, with the variances relative to the error's, as it has."""
+        model, fit, translation = self.model, self.layout_fit, self._translation
+        structure, span = translation.structure, translation.span
+        residual, error_span = structure.residual, structure.spans[-1]
+        shares = np.bincount(residual.codes(structure.n_rows)) / structure.n_rows
+        point = dict(zip(structure.names, fit.theta, strict=True))
+
+        def mean_error(theta: Array) -> Array:
+            return residual.variances(theta) @ shares
+
+        error_theta, total_variance = fit.theta[error_span], model._problem.scale**2
+        scale = max(float(mean_error(error_theta)), ERROR_FLOOR * total_variance)
+        values = translation.to_user @ fit.theta[span]
+        steps = 1e-6 * np.diag(residual.rescaling(total_variance)[0])
+        change = mean_error(error_theta + steps) - mean_error(error_theta - steps)
+        jacobian = np.zeros((len(values), len(point)))
+        jacobian[:, span] = translation.to_user / scale
+        jacobian[:, error_span] = -np.outer(values / scale**2, change / (2 * np.diag(steps)))
+        cov = linalg.block_diag(fit.cov_beta, jacobian @ fit.cov_theta @ jacobian.T)
+        params = np.append(fit.beta, values / scale)
+        LikelihoodModelResults.__init__(self, model, params, cov / scale, scale)
+        self.nobs, self.df_resid = model.nobs, model.nobs - model.k_fe
+        self.k_fe, self.k_vc = model.k_fe, model.k_vc
+        self.k_re, self.k_re2 = model.k_re, model.k_re2
+        self.params_object = MixedLMParams.from_packed(params, self.k_fe, self.k_re, False, True)
+        self.fe_params, self.cov_re_unscaled = fit.beta, self.params_object.cov_re
+        self.cov_re, self.vcomp = scale * self.cov_re_unscaled, values[self.k_re2 :]
+        self.method = "REML" if self.reml else "ML"
+        self.converged, self.use_sqrt = fit.converged, model.use_sqrt
+        self.hist = self.cov_pen = self.freepat = None
+        self._llf, self._n_params = fit.llf, len(fit.beta) + len(fit.theta)
+        reported, cov = delta_method(structure.report, point, fit.cov_theta)
+        table = pd.Series(reported).to_frame("estimate").assign(se=np.sqrt(abs(np.diag(cov))))
+        self.further_params = (
+            table.iloc[:0] if structure.is_plain else table.drop(table.index[span])
         )
-    return fit, results
+
+    @property
+    @override
+    def llf(self) -> float:
+        """The maximised log-likelihood."""
+        return self._llf
+
+    @property
+    @override
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return -2 * self.llf + 2 * self._n_params
+
+    @property
+    @override
+    def bic(self) -> float:
+        """The Bayesian information criterion."""
+        return -2 * self.llf + np.log(self.nobs) * self._n_params
+
+    @cached_property
+    def _predictions(self) -> tuple[list[Array], Array]:
+        return self.layout_fit.predict_effects()
+
+    @cached_property
+    @override
+    def fittedvalues(self) -> Array:
+        """The fixed effects' part plus the predicted random effects."""
+        return self._predictions[1]
+
+    @cached_property
+    @override
+    def random_effects(self) -> dict[Any, pd.Series]:
+        """Each subject's predicted random effects."""
+        translation, subject = self._translation, self._translation.structure.subject
+        terms, names, owners = translation.structure.terms, [], []
+        for term in terms:
+            _, subjects, levels = term.owners(subject)
+            columns = translation.re_names if term is translation.re_term else term.column_names
+            if term.levels is None:
+                names.append(np.tile(columns, len(subjects)))
+            else:
+                names.append(np.array([f"{term.name}[{x}]" for x in term.levels.labels])[levels])
+            owners.append(np.repeat(subjects, len(columns)))
+        values = np.concatenate([effects.ravel() for effects in self._predictions[0][: len(terms)]])
+        index, owner = np.concatenate(names), np.concatenate(owners)
+        rows = np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner))[:-1])
+        order = translation.groups()[1]
+        return {subject.labels[i]: pd.Series(values[rows[i]], index[rows[i]]) for i in order}
+
+    @cached_property
+    @override
+    def random_effects_cov(self) -> dict[Any, pd.DataFrame]:
+        """The covariance of each subject's random effects, given its readings."""
+        model, covariances = self.model, {}
+        model.require_plain("random_effects_cov")
+        term, theta = self._translation.re_term, self.layout_fit.theta
+        re_root = np.eye(0) if term is None else term.to_user @ term.root(theta[: self.k_re2])
+        subjects = zip(model._aex_r, self.random_effects.items(), strict=True)
+        for i, (loadings, (label, effects)) in enumerate(subjects):
+            root = linalg.block_diag(re_root, np.diag(np.sqrt(model._expand_vcomp(self.vcomp, i))))
+            scaled = loadings @ root
+            inverse = np.linalg.inv(np.eye(len(root)) + scaled.T @ scaled / self.scale)
+            covariances[label] = pd.DataFrame(root @ inverse @ root.T, effects.index, effects.index)
+        return covariances
+
+    @override
+    def summary(self, *args: Any, **options: Any) -> Any:
+        """Summarise the fit as ``MixedLM`` does, with any `further_params` below."""
+        summary = super().summary(*args, **options)
+        if len(self.further_params):
+            further = self.further_params.set_axis(["Coef.", "Std.Err."], axis=1)
+            summary.add_df(further, float_format="%.3f", align="r")
+        return summary
+
+    @override
+    def profile_re(self, *args: Any, **options: Any) -> Array:
+        """Profile the likelihood along one variance, through the stock optimiser."""
+        stock_results = self.model.stock().fit(self.params_object.copy(), reml=self.reml)
+        return stock_results.profile_re(*args, **options)
+
+    @override
+    def remove_data(self) -> None:
+        """Drop the arrays that have a row for each reading."""
+        # The members that are built on first use need the data, so they are built first.
+        hasattr(self, "params")
+        hasattr(self.model, "endog_li")
+        super().remove_data()
+        self.__dict__["fittedvalues"] = None
+        for holder in (self, self.model):
+            for name in ("layout_fit", "_translation", "_predictions", "_problem"):
+                holder.__dict__.pop(name, None)
+
+
+def fit_layouts(data: Measurements, structure: Structure, reml: bool) -> Any:  # SHIM
+    """Call `fit_mixed_model`."""
+    return fit_mixed_model(data, structure, reml=reml)
+
+
+def fit_stock(data: Measurements, structure: Structure, reml: bool) -> Any:  # SHIM
+    """Call `fit_mixed_model` with the stock engine."""
+    return fit_mixed_model(data, structure, reml=reml, engine="stock")

@@ -80,6 +80,10 @@ class LinearMixed(Reduced):
             warn("The mixed model did not converge; do not rely on it.", ConvergenceWarning)
         return LinearFit(self, self.unscaled(theta[best]), reml, bool(converged[best]))
 
+    def fit_at(self, theta: Array, reml: bool, converged: bool) -> LinearFit:
+        """Return the fit at another optimiser's estimates, which are in the data's units."""
+        return LinearFit(self, theta, reml, converged)
+
     def _highest(self, theta: Array, converged: Array, reml: bool) -> int:
         if len(theta) == 1:
             return 0
