@@ -24,14 +24,26 @@ from agreemod.inference._resampling import MonteCarlo
 from agreemod.report._axes import axis_label
 from agreemod.report._format import confidence, with_interval
 from agreemod.report._lines import line_plot, shared_span
-from agreemod.structural._bias import bias, bias_cov, bias_estimand, check_levels, extrapolated
-from agreemod.structural._conversion import Scatter
-from agreemod.structural._points import Points
+from agreemod.structural._line import (
+    LinePoints,
+    LineScatter,
+    bias,
+    bias_cov,
+    bias_estimand,
+    check_levels,
+    extrapolated,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BAND_LEVELS = 41
+EXACT = Note(
+    "exact_fit",
+    "The points lie exactly on a line, so the slope's interval has no width.",
+    "Check that one column is not a formula.",
+    caution=True,
+)
 OUTLIER = (
     "Look for a slip of the pen or a code for a missing value. Outliers barely move the line of "
     "PassingBablokModel."
@@ -43,10 +55,10 @@ class LineResults(AgreementResults[AgreementModel]):
 
     _headline = "slope"
     # None for a model built from summary statistics.
-    _points: Points | None
+    _points: LinePoints | None
     # The interval of the plotted band, if not that of `bias_at`.
     _band_inference: str | None = None
-    # The shape of scatter that the model assumes (see `Scatter`), and whether it assumes normality.
+    # The `LineScatter.floor` that the model assumes, and whether it assumes normal errors.
     _floor, _normal = np.inf, True
 
     @property
@@ -69,9 +81,9 @@ class LineResults(AgreementResults[AgreementModel]):
         return Estimates(estimand, methods, self.cov_type, refusals)
 
     def _bias_frame(
-        self, found: Estimates, alpha: float, inference: str | None, options: MonteCarlo
+        self, biases: Estimates, alpha: float, inference: str | None, options: MonteCarlo
     ) -> pd.DataFrame:
-        return found.to_frame(alpha, inference, **vars(options))
+        return biases.to_frame(alpha, inference, **vars(options))
 
     def _check_percent(self, levels: Array) -> None:
         data = self.model._measurements
@@ -129,9 +141,9 @@ class LineResults(AgreementResults[AgreementModel]):
         check_choice("percent", percent, (True, False))
         if percent:
             self._check_percent(at)
-        found, options = self._bias(at), MonteCarlo(n_resamples, rng, n_jobs, progress)
-        frame = self._bias_frame(found, alpha, inference, options)
-        wider = found._wider(frame, list(frame.index), alpha, inference, {})[1]
+        biases, options = self._bias(at), MonteCarlo(n_resamples, rng, n_jobs, progress)
+        frame = self._bias_frame(biases, alpha, inference, options)
+        wider = biases._wider(frame, list(frame.index), alpha, inference, {})[1]
         beyond = [] if self._points is None else extrapolated("bias at", at, self._points.x)
         notes = list(merged(frame.attrs["notes"], wider, self._cautions, beyond))
         values = frame.to_numpy() * (100 / at[:, None] if percent else 1)
@@ -143,17 +155,17 @@ class LineResults(AgreementResults[AgreementModel]):
 
     def _identity(self, inference: str | None, alpha: float) -> HypothesisTest:
         point = self._estimand.source.point
-        # The biases at any two levels say the same as the intercept and the slope.
+        # Testing the biases at any two levels is the same as testing the intercept and slope.
         spread = abs(point["shift"]) + 1 if self._points is None else self._points.x.std()
-        found, df = self._bias(point["centre"] + spread * np.array([-1, 1])), self._line_df
+        biases, df = self._bias(point["centre"] + spread * np.array([-1, 1])), self._line_df
         robust = inference == "robust" or (inference is None and self._robust_line)
-        gaps, cov = found._estimand.estimate / spread, found._cov(robust) / spread**2
+        scaled_biases, cov = biases._estimand.estimate / spread, biases._cov(robust) / spread**2
         name = "Wald's F"
         if robust:
-            name, df = f"robust {name}", min(df, float(found._estimand.jackknife.df.min()))
+            name, df = f"robust {name}", min(df, float(biases._estimand.jackknife.df.min()))
         statistic, notes = np.nan, list[Note]()
         if np.isfinite(cov).all() and np.linalg.eigvalsh(cov)[0] > 1e-12 * max(cov.trace(), 1e-12):
-            statistic = float(gaps @ np.linalg.solve(cov, gaps) / 2)
+            statistic = float(scaled_biases @ np.linalg.solve(cov, scaled_biases) / 2)
         else:
             finding = "There is no joint test: the line's standard errors are zero or undefined."
             notes.append(Note("no_test", finding, caution=True))
@@ -194,10 +206,10 @@ class LineResults(AgreementResults[AgreementModel]):
         >>> res.test_identity().reject
         True
         """
-        found = self._identity(
+        test = self._identity(
             self._checked_choice(inference, "wald"), check_between("alpha", alpha)
         )
-        return replace(found, notes=merged(found.notes, self._cautions))
+        return replace(test, notes=merged(test.notes, self._cautions))
 
     def _checked_choice(self, inference: str | None, usual: str) -> str | None:
         check_choice("inference", inference, (usual, "robust", None))
@@ -206,7 +218,7 @@ class LineResults(AgreementResults[AgreementModel]):
         return inference
 
     @property
-    def _line_points(self) -> Points:
+    def _line_points(self) -> LinePoints:
         if self._points is None:
             raise DataError(
                 "This needs the readings themselves, but the model was built from summary "
@@ -222,12 +234,13 @@ class LineResults(AgreementResults[AgreementModel]):
     def _residuals(self) -> Array:
         """The points' vertical distances from the line; zero if all are rounding error."""
         x, y = self._line_points.x, self._line_points.y
-        found = y - x - self._bias_along(x)
-        return found * (abs(found).max() > 1e-13 * abs(y).max() + 1e-9 * y.std())
+        residuals = y - x - self._bias_along(x)
+        rounding = 1e-13 * abs(y).max() + 1e-9 * y.std()
+        return np.zeros_like(residuals) if abs(residuals).max() <= rounding else residuals
 
     @cached_property
-    def _scatter(self) -> Scatter:
-        return Scatter.about(self._line_points, self._residuals, self.slope, self._floor)
+    def _scatter(self) -> LineScatter:
+        return LineScatter.about(self._line_points, self._residuals, self.slope, self._floor)
 
     def convert(
         self, readings: Any, alpha: float = 0.05, *, to: Any = None, inference: str | None = None
@@ -263,38 +276,38 @@ class LineResults(AgreementResults[AgreementModel]):
         >>> res.convert([3000, 5000], to="X")["estimate"].round(-1).tolist()
         [2160.0, 3430.0]
         """
-        points, given = self._line_points, check_levels(readings, "readings", gaps=True)
+        points, values = self._line_points, check_levels(readings, "readings", allow_missing=True)
         alpha, inference = check_between("alpha", alpha), self._checked_choice(inference, "t")
         method = self.model._data.method
-        back = to is not None and method.labels[method.position(to, "method")] == points.methods[0]
-        if back and self.slope == 0:
+        to_reference = (
+            to is not None and method.labels[method.position(to, "method")] == points.methods[0]
+        )
+        if to_reference and self.slope == 0:
             raise DataError(f"The line is flat, so it cannot convert to {show(to)}.")
-        levels = (given - self.intercept) / self.slope if back else given
+        levels = (values - self.intercept) / self.slope if to_reference else values
         normal = not self._robust_line if inference is None else inference == "t"
-        reach, name = self._scatter.reach(levels, alpha, normal)
+        half_width, name = self._scatter.half_width(levels, alpha, normal)
         line_se = np.sqrt(np.maximum(bias_cov(self._estimand.source, levels, full=False), 0))
         line_se = np.where(np.isnan(line_se), np.inf, line_se)
-        reach = np.hypot(reach, special.stdtrit(self._line_df, alpha / 2) * line_se)
-        estimate = levels if back else levels + self._bias_along(levels)
-        reach /= abs(self.slope) if back else 1
+        half_width = np.hypot(half_width, special.stdtrit(self._line_df, alpha / 2) * line_se)
+        estimate = levels if to_reference else levels + self._bias_along(levels)
+        half_width /= abs(self.slope) if to_reference else 1
         table = pd.DataFrame(
             {
-                "reading": given,
+                "reading": values,
                 "estimate": estimate,
-                "lower": estimate - reach,
-                "upper": estimate + reach,
+                "lower": estimate - half_width,
+                "upper": estimate + half_width,
             },
             readings.index if isinstance(readings, pd.Series) else None,
         )
-        beyond = extrapolated("conversion of", given, points.y if back else points.x)
+        beyond = extrapolated("conversion of", values, points.y if to_reference else points.x)
         table.attrs.update(inference=name, notes=list(merged(self._cautions, beyond)))
         return table
 
     def _checks(self) -> list[Check]:
-        check, finding = (
-            Check("negative_correlation", self.slope),
-            "The slope is negative: one method falls as the other rises.",
-        )
+        check = Check("negative_correlation", self.slope)
+        finding = "The slope is negative: one method falls as the other rises."
         return [check.flagged(finding, "Check the scales.") if self.slope < 0 else check]
 
     def _direction(self) -> str:

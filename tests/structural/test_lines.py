@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 import agreemod as am
-from agreemod.structural.regression._passing_slopes import Slopes
+from agreemod.structural.regression._passing_slopes import PairwiseSlopes
 
 MODELS = [am.DemingModel, am.PassingBablokModel, am.StructuralModel]
 
@@ -89,7 +89,7 @@ def test_percent_needs_positive_levels_in_the_readings_units():
 def test_each_points_signs_are_counted_without_listing(n):
     x, y, residuals = np.random.default_rng(n).integers(0, 8, (3, n)) * 1.0
     signs = np.sign(np.subtract.outer(x + y, x + y) * np.subtract.outer(residuals, residuals))
-    assert Slopes(x, y).concordance(residuals).tolist() == signs.sum(1).tolist()
+    assert PairwiseSlopes(x, y).concordance(residuals).tolist() == signs.sum(1).tolist()
 
 
 def test_the_passing_bablok_sandwich_matches_the_spread_over_studies():

@@ -8,7 +8,7 @@ from agreemod.base._model import AgreementModel
 from agreemod.data._errors import DataError, listing, show
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
-from agreemod.structural._points import Points
+from agreemod.structural._line import LinePoints
 
 AVERAGED = Note("averaged", "Each point is the mean of a subject's replicates by each method.")
 
@@ -33,7 +33,7 @@ class RegressionModel(AgreementModel):
     def _prepare(self) -> None:
         data = self._data
         code = 0 if self.reference is None else data.method.position(self.reference)
-        self._points = points = Points.of(data, code)
+        self._points = points = LinePoints.of(data, code)
         for label, values in zip(points.methods, (points.x, points.y), strict=True):
             if np.ptp(values) == 0:
                 raise DataError(

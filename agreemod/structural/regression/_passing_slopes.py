@@ -12,7 +12,7 @@ from scipy import stats
 
 from agreemod.data._types import Array
 
-# Numbers this close, for their size, are equal decimals that binary arithmetic has parted.
+# Numbers within this relative distance are equal decimals that differ only by binary rounding.
 ROUNDING = 4 * np.finfo(float).eps
 # Up to this many points every slope is listed; beyond it they are only counted.
 MOST_LISTED = 1000
@@ -20,12 +20,15 @@ MOST_LISTED = 1000
 _NEAR = 16
 
 
-def merge_ties(values: Array, slack: Array) -> Array:
-    """Replace each run of values that are within `slack` of their neighbours by its least."""
+def merge_ties(values: Array, tolerance: Array) -> Array:
+    """Replace each run of values that are within `tolerance` of their neighbours by its least."""
     order = np.argsort(values)
     # The cap keeps a run short where the numbers' spread is itself near the rounding error.
-    ordered, room = values[order], np.minimum(slack[order], 1e-3 * np.ptp(values) / len(values))
-    starts = np.append(True, np.diff(ordered) > np.maximum(room[1:], room[:-1]))
+    ordered, capped = (
+        values[order],
+        np.minimum(tolerance[order], 1e-3 * np.ptp(values) / len(values)),
+    )
+    starts = np.append(True, np.diff(ordered) > np.maximum(capped[1:], capped[:-1]))
     merged = np.empty_like(values)
     merged[order] = ordered[starts][np.cumsum(starts) - 1]
     return merged
@@ -37,7 +40,7 @@ def middle_ranks(count: Array | int) -> Array:
 
 
 def _inversions(first: Array, second: Array) -> Array:
-    """Count the points that each is ordered against in opposite ways; a tie is not opposite."""
+    """Count each point's discordant pairs between two orderings; a tie is not discordant."""
     n, order = len(first), np.lexsort((second, first))
     place, by_rank = np.arange(n), np.argsort(second[order], kind="stable")
     ranks, earlier = np.empty(n, np.intp), np.zeros(n, np.intp)
@@ -48,12 +51,12 @@ def _inversions(first: Array, second: Array) -> Array:
         lows = place - (high.cumsum() - high) - start // 2
         to = np.where(high, place + (1 << bit) - lows, start + lows)
         ranks[to], earlier[to] = ranks.copy(), earlier + high * lows
-    found = np.empty(n)
-    found[order[by_rank]] = by_rank + place - 2 * earlier
-    return found
+    counts = np.empty(n)
+    counts[order[by_rank]] = by_rank + place - 2 * earlier
+    return counts
 
 
-class Slopes:
+class PairwiseSlopes:
     """The pairwise slopes of some points. Memory grows with the points, not with the pairs."""
 
     def __init__(self, x: Array, y: Array) -> None:
@@ -69,13 +72,13 @@ class Slopes:
 
     def _between(self, first: Array, second: Array) -> tuple[Array, Array]:
         """Return the slopes of the pairs that count, and which pairs those are."""
-        kept = self._sums[first] != self._sums[second]
-        (x0, x1), (y0, y1) = ((v[first[kept]], v[second[kept]]) for v in (self._x, self._y))
+        counted = self._sums[first] != self._sums[second]
+        (x0, x1), (y0, y1) = ((v[first[counted]], v[second[counted]]) for v in (self._x, self._y))
         with np.errstate(divide="ignore", over="ignore"):
             slopes = (y1 - y0) / (x1 - x0)
         # A limit of 1.0000000000000002 would exclude the line of identity.
         slopes[abs((y1 - y0) - (x1 - x0)) <= ROUNDING * (abs(x0) + abs(y0) + abs(x1 - x0))] = 1
-        return np.where(slopes < -1, np.inf, slopes + 0.0), kept
+        return np.where(slopes < -1, np.inf, slopes + 0.0), counted
 
     @cached_property
     def _sorted(self) -> tuple[Array, Array, Array]:
@@ -86,9 +89,13 @@ class Slopes:
         else:
             # The sample only guides the search, so the result does not depend on it.
             first, second = np.random.default_rng(0).integers(n, size=(2, 4 * n))
-        slopes, kept = self._between(first, second)
+        slopes, counted = self._between(first, second)
         order = np.argsort(slopes)
-        return slopes[order], self._order[first[kept][order]], self._order[second[kept][order]]
+        return (
+            slopes[order],
+            self._order[first[counted][order]],
+            self._order[second[counted][order]],
+        )
 
     def at(self, rank: int) -> float:
         """Return the slope of a rank counted from 1; beyond either end it is infinite."""
@@ -102,22 +109,24 @@ class Slopes:
 
     def concordance(self, residuals: Array) -> Array:
         """Count each point's slopes above that of these residuals' line, less those below."""
-        ordered, found = residuals[self._order], np.empty(len(residuals))
-        found[self._order] = _inversions(self._sums, -ordered) - _inversions(self._sums, ordered)
-        return found
+        ordered, scores = residuals[self._order], np.empty(len(residuals))
+        scores[self._order] = _inversions(self._sums, -ordered) - _inversions(self._sums, ordered)
+        return scores
 
     def reweighted(self, weights: Array) -> Array:
         """Return the median with each point counted ``weights[resample, point]`` times."""
         counts = weights.astype(np.int32)
         if not self.listed:
             copies = (np.repeat(np.arange(len(row)), row[self._order]) for row in counts)
-            return np.array([Slopes(self._x[rows], self._y[rows]).median() for rows in copies])
+            return np.array(
+                [PairwiseSlopes(self._x[rows], self._y[rows]).median() for rows in copies]
+            )
         slopes, first, second = self._sorted
         medians = np.full(len(counts), np.nan)
         for i, row in enumerate(counts):
-            reached = (row.take(first) * row.take(second)).cumsum(dtype=np.int32)
-            if reached[-1]:
-                medians[i] = slopes[reached.searchsorted(middle_ranks(reached[-1]))].mean()
+            cumulative = (row.take(first) * row.take(second)).cumsum(dtype=np.int32)
+            if cumulative[-1]:
+                medians[i] = slopes[cumulative.searchsorted(middle_ranks(cumulative[-1]))].mean()
         return medians
 
     # Selection without listing: bisect on the number of slopes below a value.
@@ -154,22 +163,22 @@ class Slopes:
         (low, high), n = self._bracket(rank), len(self._x)
         typical = min(np.ptp(self._y) / (np.ptp(self._x) or 1), 1)
         while True:
-            # Very many equal slopes cannot be parted; then any pair in the bracket will do.
+            # Very many equal slopes cannot be separated; then any pair in the bracket will do.
             closed = high - low <= ROUNDING * max(abs(low), 1e-3 * typical)
             if closed or self._below[high] - self._below[low] <= 2 * n:
                 before, place = self._ranking(low), np.empty(n, np.intp)
                 place[self._ranking(high)] = np.arange(n)
                 after = place[before]
-                reach = 2 * int(abs(after - np.arange(n)).max())
-                if closed or reach <= 2 * _NEAR:
+                largest_gap = 2 * int(abs(after - np.arange(n)).max())
+                if closed or largest_gap <= 2 * _NEAR:
                     break
             middle = 2 * low + 3 if high == np.inf else (low + high) / 2
             low, high = (middle, high) if self._count_below(middle) < rank else (low, middle)
-        found = []
-        for gap in range(1, min(reach, 2 * _NEAR) + 1):
+        candidates = []
+        for gap in range(1, min(largest_gap, 2 * _NEAR) + 1):
             swapped = np.flatnonzero(after[:-gap] > after[gap:])
-            found.append(self._between(before[swapped], before[swapped + gap])[0])
-        slopes = np.sort(np.concatenate(found))
+            candidates.append(self._between(before[swapped], before[swapped + gap])[0])
+        slopes = np.sort(np.concatenate(candidates))
         if not len(slopes):
             return high
         return float(slopes[min(rank - self._below[low], len(slopes)) - 1])

@@ -66,8 +66,8 @@ def hypotheses(limits: Any, average: bool, form: Form) -> dict[str, tuple[float,
     for key, reason in untested.items():
         if key in limits:
             raise DataError(f"The limit of {key} has no effect, because {reason}. Remove it.")
-    chosen = {**_DEFAULTS, **limits}
-    return {key: _range(key, value) for key, value in chosen.items() if key not in untested}
+    all_limits = {**_DEFAULTS, **limits}
+    return {key: _range(key, value) for key, value in all_limits.items() if key not in untested}
 
 
 def within(bounds: Array, limits: tuple[float, float]) -> Array:
@@ -144,9 +144,11 @@ class StructuralEquivalence(Tabulated):
         """
         digits, rows = check_count("digits", digits, 0), []
         for key, estimate, lower, upper, low, high, passed in self.table.itertuples():
-            sides, shown = np.isfinite([low, high]), apart(digits, (lower, upper), (low, high))
-            spans = [_span(lower, upper, sides, shown), _span(low, high, sides, shown)]
-            rows.append([LABELS[key], number(estimate, shown), *spans, "yes" if passed else "no"])
+            sides, decimals = np.isfinite([low, high]), apart(digits, (lower, upper), (low, high))
+            spans = [_span(lower, upper, sides, decimals), _span(low, high, sides, decimals)]
+            rows.append(
+                [LABELS[key], number(estimate, decimals), *spans, "yes" if passed else "no"]
+            )
         how = f"Each bound is one-sided at {percent(1 - self.alpha)}. Interval: {self.inference}."
         notes = [
             conclusion(self.equivalent, self.alpha),

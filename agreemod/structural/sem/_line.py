@@ -7,11 +7,11 @@ import numpy as np
 
 from agreemod.data._types import Array
 from agreemod.inference._delta import delta_method
-from agreemod.structural._bias import bias
-from agreemod.structural.sem._moments import RANDOM, Form, Moments
+from agreemod.structural._line import bias
+from agreemod.structural.sem._moments import RANDOM, Form, StructuralMoments
 
 
-class Components(NamedTuple):
+class VarianceComponents(NamedTuple):
     """The covariance of the subjects' true values, and the within-subject variances."""
 
     ref: Any
@@ -21,7 +21,7 @@ class Components(NamedTuple):
     within_test: Any
 
 
-def roots(m: Moments) -> tuple[Any, Any]:
+def roots(m: StructuralMoments) -> tuple[Any, Any]:
     """Solve det(S - l E) = 0, with E the errors' covariance: the smaller root, and 1 / the larger.
 
     The smaller is the scatter across the line as a multiple of the measurement error, so the
@@ -32,8 +32,10 @@ def roots(m: Moments) -> tuple[Any, Any]:
     return (1 - m.corr**2) / major, a * (b / major)
 
 
-def _less_errors(m: Moments, multiple: Any = 1.0, shrink: Any = 1.0) -> Components:
-    return Components(
+def _less_errors(
+    m: StructuralMoments, multiple: Any = 1.0, shrink: Any = 1.0
+) -> VarianceComponents:
+    return VarianceComponents(
         shrink * (m.var_ref - multiple * m.share_ref * m.within_ref),
         shrink * m.cross,
         shrink * (m.var_test - multiple * m.share_test * m.within_test),
@@ -53,16 +55,16 @@ def _one_replicated(var: Any, error: Any, cross: Any, other: Any, bounded: bool)
     return true, explained, np.maximum(other - explained, 0)
 
 
-def components(m: Moments, form: Form, bounded: bool = True) -> Components:
+def components(m: StructuralMoments, form: Form, bounded: bool = True) -> VarianceComponents:
     """Maximise the partial likelihood. Unless `bounded`, ignore that variances are positive."""
     if form == "ref":
         error = m.share_ref * m.within_ref
-        ref, test, left = _one_replicated(m.var_ref, error, m.cross, m.var_test, bounded)
-        return Components(ref, m.cross, test, m.within_ref, left / m.share_test)
+        ref, test, unexplained = _one_replicated(m.var_ref, error, m.cross, m.var_test, bounded)
+        return VarianceComponents(ref, m.cross, test, m.within_ref, unexplained / m.share_test)
     if form == "test":
         error = m.share_test * m.within_test
-        test, ref, left = _one_replicated(m.var_test, error, m.cross, m.var_ref, bounded)
-        return Components(ref, m.cross, test, left / m.share_ref, m.within_test)
+        test, ref, unexplained = _one_replicated(m.var_test, error, m.cross, m.var_ref, bounded)
+        return VarianceComponents(ref, m.cross, test, unexplained / m.share_ref, m.within_test)
     if form == "equation" and not bounded:
         return _less_errors(m)
     across, inverse = roots(m)
@@ -77,7 +79,7 @@ def components(m: Moments, form: Form, bounded: bool = True) -> Components:
     return _less_errors(m, across, shrink)
 
 
-def shape(true: Components) -> dict[str, Any]:
+def shape(true: VarianceComponents) -> dict[str, Any]:
     """Return the ratio of the true SDs and the correlation, in the limit if a variance is zero."""
     sd_ref, sd_test = np.sqrt(np.maximum(true.ref, 0)), np.sqrt(np.maximum(true.test, 0))
     neither = np.where(true.test > true.ref, np.inf, 0)
@@ -92,23 +94,27 @@ def line_shape(slope: Any) -> dict[str, Any]:
     return {"sd_ratio": abs(slope), "corr": np.where(slope < 0, -1.0, 1.0)}
 
 
-def indices(m: Moments, form: Form, bounded: bool = True, origin: Any = 0.0) -> dict[str, Any]:
+def indices(
+    m: StructuralMoments, form: Form, bounded: bool = True, origin: Any = 0.0
+) -> dict[str, Any]:
     """Return ``params``, and then the components of a bias. The intercept is at `origin`."""
     with np.errstate(divide="ignore", invalid="ignore"):
         true = components(m, form, bounded)
         between = np.maximum(true.ref, 0)
         slope = true.cross / between
-        scattered = form == "equation"
+        equation_error = form == "equation"
         return {
             "intercept": bias(m.mean_ref, m.mean_diff, slope, origin),
             "slope": slope,
             "mean_diff": m.mean_diff,
-            **(shape(true) if scattered else line_shape(slope)),
+            **(shape(true) if equation_error else line_shape(slope)),
             "within_ratio": m.within_test
             if form == "ratio"
             else true.within_test / true.within_ref,
             "var_between_ref": between,
-            "var_equation": np.maximum(true.test - slope * true.cross, 0) if scattered else 0.0,
+            "var_equation": np.maximum(true.test - slope * true.cross, 0)
+            if equation_error
+            else 0.0,
             "var_within_ref": true.within_ref,
             "var_within_test": true.within_test,
             "centre": m.mean_ref,
@@ -116,14 +122,14 @@ def indices(m: Moments, form: Form, bounded: bool = True, origin: Any = 0.0) -> 
         }
 
 
-def covariance(m: Moments, form: Form) -> Array:
+def covariance(m: StructuralMoments, form: Form) -> Array:
     """Return the covariance of `indices` by the delta method."""
     # The means enter linearly; moved to zero, a large offset costs the derivatives no digits.
     point = {name: getattr(m, name) for name in RANDOM} | {"mean_ref": 0.0, "mean_diff": 0.0}
 
     def smooth(moved: Any) -> dict[str, Any]:
-        found = indices(replace(m, **moved), form, form != "equation", -m.mean_ref)
-        # A line's correlation is fixed, but for its jump from -1 to 1.
-        return found if form == "equation" else found | {"corr": 1.0}
+        estimates = indices(replace(m, **moved), form, form != "equation", -m.mean_ref)
+        # An exact line's correlation is -1 or 1, so it has no derivative and no variance.
+        return estimates if form == "equation" else estimates | {"corr": 1.0}
 
     return delta_method(smooth, point, m.covariance())[1]

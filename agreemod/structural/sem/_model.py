@@ -10,12 +10,16 @@ from agreemod.base._model import AgreementModel
 from agreemod.data._errors import DataError, check_count, check_units, listing, show
 from agreemod.data._measurements import Measurements
 from agreemod.diagnostics._crossover import check_sequences
-from agreemod.structural._points import Points
-from agreemod.structural.sem._moments import Moments, replicate_counts, reported
-from agreemod.structural.sem._reduction import Reduction
+from agreemod.structural._line import LinePoints
+from agreemod.structural.sem._intervals import StructuralStudy
+from agreemod.structural.sem._moments import (
+    Reduction,
+    StructuralMoments,
+    from_published,
+    replicate_counts,
+)
 from agreemod.structural.sem._results import StructuralResults
 from agreemod.structural.sem._selection import check_options, identify
-from agreemod.structural.sem._source import Study
 
 
 class StructuralModel(AgreementModel):
@@ -151,7 +155,7 @@ class StructuralModel(AgreementModel):
         model._equation_error, model._error_ratio = check_options(equation_error, error_ratio)
         n = check_count("n_subjects", n_subjects, cls._min_subjects)
         replicates, within = replicate_counts(n_replicates), (var_within_ref, var_within_test)
-        moments = reported((mean_ref, mean_test), cov, within, n, replicates)
+        moments = from_published((mean_ref, mean_test), cov, within, n, replicates)
         names = ("the reference", "the test method")
         model._identify(moments, ("reference", "test"), names, n * sum(replicates), n)
         return model
@@ -190,23 +194,29 @@ class StructuralModel(AgreementModel):
             if variance == 0:
                 raise DataError(
                     f"Every subject has the same mean by {name}"
-                    f"{adjusted and f' after adjusting for {adjusted}'}, so there is no line to "
-                    f"fit. Check its values in {show(data.response)}."
+                    f"{f' after adjusting for {adjusted}' if adjusted else ''}, so there is no "
+                    f"line to fit. Check its values in {show(data.response)}."
                 )
         methods = (str(reference), str(test))
         self._identify(
-            moments, methods, names, data.nobs, len(data.subject), reduction, Points.of(data, code)
+            moments,
+            methods,
+            names,
+            data.nobs,
+            len(data.subject),
+            reduction,
+            LinePoints.of(data, code),
         )
 
     def _identify(
         self,
-        moments: Moments,
+        moments: StructuralMoments,
         methods: tuple[str, str],
         names: tuple[str, str],
         nobs: int,
         n_subjects: int,
         reduction: Reduction | None = None,
-        points: Points | None = None,
+        points: LinePoints | None = None,
     ) -> None:
         for variance, name in zip((moments.var_ref, moments.var_test), names, strict=True):
             check_units(np.sqrt(variance), name)
@@ -214,7 +224,7 @@ class StructuralModel(AgreementModel):
         if self._error_ratio is not None:
             moments = replace(moments, within_ref=1.0, within_test=self._error_ratio)
         auto = self._equation_error == "auto"
-        self._study = Study(
+        self._study = StructuralStudy(
             moments, form, auto, methods, names, nobs, n_subjects, reduction, points
         )
 

@@ -1,4 +1,4 @@
-"""A fitted structural model: its intervals, tests and plots."""
+"""A fitted structural model: its parameters, notes, tests and plots."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -11,31 +11,108 @@ import pandas as pd
 from agreemod.base._estimates import CovType
 from agreemod.base._model import AgreementModel
 from agreemod.base._results import AgreementResults
-from agreemod.data._errors import DataError, check_between, check_choice, warn
+from agreemod.data._errors import DataError, check_between, check_choice, counted, warn
 from agreemod.data._notes import Note, merged
 from agreemod.data._types import Seed
 from agreemod.diagnostics._crossover import net_of_periods, scale_doubt
 from agreemod.diagnostics._readings import Readings
 from agreemod.inference._estimand import Estimand, Index
 from agreemod.inference._outcomes import HypothesisTest
+from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo
-from agreemod.report._format import with_interval
-from agreemod.structural._line_results import OUTLIER, LineResults
-from agreemod.structural.sem import _equivalence as equivalence
-from agreemod.structural.sem import _intervals as intervals
-from agreemod.structural.sem._equivalence import LABELS, StructuralEquivalence
-from agreemod.structural.sem._moments import RANDOM
-from agreemod.structural.sem._notes import design_notes
-from agreemod.structural.sem._parameters import parameters
-from agreemod.structural.sem._selection import lr_test, select
-from agreemod.structural.sem._source import StructuralSource, Study
+from agreemod.report._format import number, with_interval
+from agreemod.structural._line import INTERCEPT, SLOPE
+from agreemod.structural._line_results import EXACT, OUTLIER, LineResults
+from agreemod.structural.sem._equivalence import LABELS, StructuralEquivalence, hypotheses, within
+from agreemod.structural.sem._intervals import (
+    PublishedInterval,
+    StructuralSource,
+    StructuralStudy,
+    interval_methods,
+)
+from agreemod.structural.sem._moments import RANDOM, Form, Names, StructuralMoments
+from agreemod.structural.sem._selection import equation_error_test, select
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_PARAMETERS = (
+    INTERCEPT,
+    SLOPE,
+    Parameter("mean_diff", LABELS["mean_diff"], units=1),
+    Parameter.positive("sd_ratio", LABELS["sd_ratio"]),
+    Parameter.correlation("corr", LABELS["corr"]),
+    Parameter.positive("within_ratio", LABELS["within_ratio"]),
+    Parameter.variance("var_between_ref", "Between-subject variance, reference"),
+    Parameter.variance("var_equation", "Equation variance"),
+    Parameter.variance("var_within_ref", "Within-subject variance, reference"),
+    Parameter.variance("var_within_test", "Within-subject variance, test"),
+)
+
+
+def parameters(form: Form) -> list[Parameter]:
+    """Mark what an exact line, or a given ratio of errors, fixes in advance."""
+    fixed = {"corr": form != "equation", "var_equation": form != "equation"}
+    fixed["within_ratio"] = form == "ratio"
+    return [replace(p, assumed=fixed.get(p.key, False)) for p in _PARAMETERS]
+
+
+# Gleser's conditions for large-sample intervals of the slope, as Carrasco (2003) reports them.
+_LEAST_SIGNAL, _FEWEST_SUBJECTS = 1.0, 25
+_FEWEST_DF = 5
+
+
+def design_notes(
+    m: StructuralMoments, form: Form, params: Mapping[str, float], n: int, names: Names
+) -> list[Note]:
+    """Note what the design leaves uncertain or assumed."""
+    notes, weak = [], []
+    if params["var_between_ref"] < _LEAST_SIGNAL * params["var_within_ref"]:
+        signal = number(params["var_between_ref"] / params["var_within_ref"], 2)
+        weak.append(
+            f"the signal-to-noise ratio of {names[0]} (between- over within-subject variance) is "
+            f"{signal}, under {_LEAST_SIGNAL:g}"
+        )
+    if n < _FEWEST_SUBJECTS:
+        weak.append(f"there are {n} subjects, fewer than {_FEWEST_SUBJECTS}")
+    if weak:
+        finding = (
+            f"The slope is poorly determined: {', and '.join(weak)}. Its intervals may then cover "
+            "less than stated or be unbounded (the Gleser-Hwang effect)."
+        )
+        notes.append(Note("weak_slope", finding, caution=True))
+    if form in ("ref", "test"):
+        finding = (
+            f"There are no replicates of {names[1 if form == 'ref' else 0]}, so the model has no "
+            "equation error: any scatter of the true values about the line counts as that "
+            "method's error."
+        )
+        notes.append(Note("one_replicated", finding))
+    for name, side, df in zip(names, ("ref", "test"), (m.df_ref, m.df_test), strict=True):
+        if params[f"var_within_{side}"] == 0 and form != "ratio":
+            cause = (
+                f"The replicates of {name} never differ"
+                if df
+                else f"The error variance of {name} came out at or below zero"
+            )
+            finding = (
+                f"{cause}, so it is fitted as free of error. The ratio of within-subject "
+                f"variances is {number(params['within_ratio'])}, and has no useful standard error."
+            )
+            notes.append(Note("no_error", finding, caution=True))
+        elif 0 < df < _FEWEST_DF:
+            finding = (
+                f"The within-subject variance of {name} rests on only "
+                f"{counted(int(df), 'degree')} of freedom."
+            )
+            notes.append(Note("few_replicates", finding, caution=True))
+    if form == "ratio" and params["var_within_ref"] == 0:
+        notes.append(EXACT)
+    return notes
+
 
 def _other_first(test: Callable[..., HypothesisTest]) -> Callable[..., HypothesisTest]:
-    """Let another fit come first, as for every model, though a level can stand there too."""
+    """Accept another fit as the first argument, as other models do, in place of ``alpha``."""
 
     @wraps(test)
     def either(self: "StructuralResults", *arguments: Any, **options: Any) -> HypothesisTest:
@@ -71,7 +148,7 @@ class StructuralResults(LineResults):
         The default. Exact t, F and chi-square limits where they exist (the mean difference, the
         replicates' variances and their ratio, a Deming slope), and generalized pivots elsewhere.
     ``"robust"``
-        The same, widened wherever a jackknife of the subjects reaches further.
+        The same, widened to include the interval from a jackknife of the subjects.
     ``"published"``
         Carrasco and Jover's formulas, which are too liberal.
     ``"bootstrap"``, ``"bca"``
@@ -100,7 +177,7 @@ class StructuralResults(LineResults):
     _estimator_name = "partial likelihood"
     _citation = "Carrasco 2003"
 
-    def __init__(self, model: AgreementModel, study: Study, cov_type: CovType) -> None:
+    def __init__(self, model: AgreementModel, study: StructuralStudy, cov_type: CovType) -> None:
         m, form = study.moments, study.form
         fitted, notes = select(m, form, study.auto)
         source = StructuralSource(study, fitted)
@@ -110,7 +187,7 @@ class StructuralResults(LineResults):
                 "show no spread beyond measurement error, or none that the other method follows. "
                 "The study needs a wider range of subjects, or more replicates."
             )
-        reported, (methods, refusals) = parameters(form), intervals.offered(study)
+        reported, (methods, refusals) = parameters(form), interval_methods(study)
         size = len(reported)
         super().__init__(
             model,
@@ -182,18 +259,20 @@ class StructuralResults(LineResults):
             )
         if other is not None:
             self._check_nested(other)
-        found = lr_test(study.moments, check_between("alpha", alpha), inference == "published")
+        test = equation_error_test(
+            study.moments, check_between("alpha", alpha), inference == "published"
+        )
         # The note that the data show an equation error would only repeat this test.
         cautions = [note for note in self._cautions if note.code != "equation_error"]
-        return replace(found, notes=merged(found.notes, cautions))
+        return replace(test, notes=merged(test.notes, cautions))
 
     def _check_nested(self, other: object) -> None:
         if not isinstance(other, StructuralResults):
             raise DataError(
                 f"lr_test compares two structural fits, not one with a {type(other).__name__}."
             )
-        own, theirs = ([getattr(r._study.moments, k) for k in RANDOM] for r in (self, other))
-        if self.nobs != other.nobs or not np.allclose(own, theirs, rtol=1e-8, atol=0):
+        first, second = ([getattr(r._study.moments, k) for k in RANDOM] for r in (self, other))
+        if self.nobs != other.nobs or not np.allclose(first, second, rtol=1e-8, atol=0):
             raise DataError(
                 "The two fits differ in their readings, reference or adjustments, so their "
                 "likelihoods cannot be compared. Change only equation_error."
@@ -254,9 +333,9 @@ class StructuralResults(LineResults):
         """
         alpha, method = check_between("alpha", alpha, 0, 0.5), self._method(inference)
         form, options = self._study.form, MonteCarlo(n_resamples, rng, n_jobs, progress)
-        ranges = equivalence.hypotheses(limits, average, form)
-        found = self.conf_int(2 * alpha, inference=inference, **vars(options))
-        bounds, notes = dict(zip(found.index, found.to_numpy(), strict=True)), []
+        ranges = hypotheses(limits, average, form)
+        intervals = self.conf_int(2 * alpha, inference=inference, **vars(options))
+        bounds, notes = dict(zip(intervals.index, intervals.to_numpy(), strict=True)), []
         if "mean_diff" not in (limits or {}):
             notes += self._scale_doubts()
         for doubt in notes:
@@ -265,28 +344,28 @@ class StructuralResults(LineResults):
             finding = "The ratio of within-subject variances is the given one, not an estimate."
             notes.append(Note("assumed_ratio", finding))
         if form != "equation" or (
-            isinstance(method, intervals.Published) and not self.equation_error
+            isinstance(method, PublishedInterval) and not self.equation_error
         ):
             ranges.pop("corr", None)
             if bounds["corr"][0] < 1:
                 # A falling line has the SD ratio of a rising one, and must not pass.
-                ranges["corr"] = equivalence.hypotheses(limits, average, "equation")["corr"]
+                ranges["corr"] = hypotheses(limits, average, "equation")["corr"]
             else:
                 finding = "The correlation of the true values is taken to be 1, not tested."
                 notes.append(Note("assumed_correlation", finding))
-        wider = self._wider(found, list(ranges), 2 * alpha, inference, {})[1]
+        wider = self._wider(intervals, list(ranges), 2 * alpha, inference, {})[1]
         rows = {}
         for key in filter(ranges.__contains__, LABELS):
             ends = np.where(np.isinf(ranges[key]), ranges[key], bounds[key])
-            passed = bool(equivalence.within(ends, ranges[key]))
+            passed = bool(within(ends, ranges[key]))
             rows[key] = (self._params[key], *ends, *ranges[key], passed)
         columns = ["estimate", "lower", "upper", "lower_limit", "upper_limit", "passed"]
         table = pd.DataFrame(list(rows.values()), list(rows), columns)
         reference, test = self._study.methods
         kind = "Average individual" if average else "Individual"
         name = f"{kind} bioequivalence: {test} against {reference}"
-        cautions = merged(notes, found.attrs["notes"], wider, self.notes)
-        return StructuralEquivalence(table, alpha, found.attrs["inference"], name, cautions)
+        cautions = merged(notes, intervals.attrs["notes"], wider, self.notes)
+        return StructuralEquivalence(table, alpha, intervals.attrs["inference"], name, cautions)
 
     def _scale_doubts(self) -> list[Note]:
         data, m = self.model._measurements, self._study.moments
@@ -301,21 +380,21 @@ class StructuralResults(LineResults):
         remedy = (
             'Analyse np.log of the readings, or give limits={"mean_diff": ...} in their own units.'
         )
-        return [Note("not_logged", finding, remedy, caution=True)] * bool(doubt)
+        return [Note("not_logged", finding, remedy, caution=True)] if doubt else []
 
     def _assumptions(self) -> Mapping[str, str]:
-        found = {
+        remedies = {
             "influential_subject": OUTLIER,
             "spread_grows": "Analyse np.log of the readings, or use DemingModel(weighted=True).",
         }
         if self.cov_type != "robust":
-            found["non_normal"] = ""
+            remedies["non_normal"] = ""
         if self.model._measurements is not None and "period" not in self.model._data.factors:
-            found["linked_replicates"] = (
+            remedies["linked_replicates"] = (
                 "This model needs independent replicates. DemingModel, which averages them, does "
                 "not."
             )
-        return found
+        return remedies
 
     def _readings(self) -> Readings:
         return net_of_periods(self.model._data)

@@ -10,7 +10,7 @@ from agreemod.data._notes import Note
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.report._format import number, p_equals
 from agreemod.structural.sem._line import roots
-from agreemod.structural.sem._moments import Form, Moments, Names
+from agreemod.structural.sem._moments import Form, Names, StructuralMoments
 from agreemod.structural.sem._pivots import line_angle
 
 _SELECTION_LEVEL = 0.05
@@ -31,7 +31,9 @@ def check_options(equation_error: Any, error_ratio: Any) -> tuple[bool | str | N
     return choice, check_between("error_ratio", error_ratio, 0, np.inf)
 
 
-def identify(m: Moments, equation_error: Any, error_ratio: float | None, names: Names) -> Form:
+def identify(
+    m: StructuralMoments, equation_error: Any, error_ratio: float | None, names: Names
+) -> Form:
     """Return the widest model that was asked for, or say what the design lacks."""
     replicated = [name for name, df in zip(names, (m.df_ref, m.df_test), strict=True) if df]
     if error_ratio is not None:
@@ -64,13 +66,13 @@ def identify(m: Moments, equation_error: Any, error_ratio: float | None, names: 
     return "ref" if m.df_ref else "test"
 
 
-def scatter_df(m: Moments) -> tuple[float, float]:
+def scatter_df(m: StructuralMoments) -> tuple[float, float]:
     """Return the degrees of freedom of the scatter about the line, and of the errors across it."""
     share = np.sin(line_angle(m)[0]) ** 2
     return m.residual_df, float(1 / (share**2 / m.df_ref + (1 - share) ** 2 / m.df_test))
 
 
-def lr_test(m: Moments, alpha: float, published: bool) -> HypothesisTest:
+def equation_error_test(m: StructuralMoments, alpha: float, published: bool) -> HypothesisTest:
     """Test that the true values lie exactly on a line."""
     across = float(roots(m)[0])
     statistic = float((m.df + 1) * (across - np.log(across) - 1)) if across > 1 else 0.0
@@ -86,19 +88,19 @@ def lr_test(m: Moments, alpha: float, published: bool) -> HypothesisTest:
     return HypothesisTest(statistic, pvalue, alpha, null, "likelihood ratio, F distribution", df)
 
 
-def select(m: Moments, form: Form, auto: bool) -> tuple[Form, list[Note]]:
+def select(m: StructuralMoments, form: Form, auto: bool) -> tuple[Form, list[Note]]:
     """Return the model whose estimates are reported, and why."""
     if form not in ("equation", "line"):
         return form, []
-    test = lr_test(m, _SELECTION_LEVEL, published=False)
+    test = equation_error_test(m, _SELECTION_LEVEL, published=False)
     evidence = f"(likelihood ratio {number(test.statistic, 2)}, {p_equals(test.pvalue)})"
     if form == "line":
         finding = (
             f"The data show an equation error {evidence}. Leaving it out biases the slope and "
             "can make the methods look equivalent."
         )
-        doubt = Note("equation_error", finding, "Use equation_error=True.", caution=True)
-        return "line", [doubt] * test.reject
+        note = Note("equation_error", finding, "Use equation_error=True.", caution=True)
+        return "line", [note] if test.reject else []
     if test.statistic == 0:
         finding = (
             "The equation variance came out negative, so the estimates are those of the "
@@ -111,5 +113,5 @@ def select(m: Moments, form: Form, auto: bool) -> tuple[Form, list[Note]]:
             f"model without it. {_STILL_ALLOWED}"
         )
         return "line", [Note("model_chosen", finding)]
-    kept = Note("model_chosen", f"The data show an equation error {evidence}, so it was kept.")
-    return "equation", [kept] * auto
+    note = Note("model_chosen", f"The data show an equation error {evidence}, so it was kept.")
+    return "equation", [note] if auto else []

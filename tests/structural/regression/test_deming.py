@@ -49,7 +49,7 @@ def test_line_intervals_and_joint_test_follow_the_definitions(weighted, ratio):
 def test_newton_steps_stand_in_for_refits(monkeypatch):
     x, y = am.datasets.simulated_assays(250).to_numpy().T
     stepped = fit(x, y, weighted=True).bse
-    monkeypatch.setattr("agreemod.structural.regression._deming_source.MOST_REFITTED", 250)
+    monkeypatch.setattr("agreemod.structural.regression._deming.MOST_REFITTED", 250)
     assert list(stepped) == approx(list(fit(x, y, weighted=True).bse), rel=1e-3)
 
 
