@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 from agreemod.base._model import AgreementModel
 from agreemod.data._errors import DataError, counted, listing, show
-from agreemod.individual._indices import Contrast
-from agreemod.individual._moments import Moments
+from agreemod.individual._indices import CIAContrast
+from agreemod.individual._moments import CIAMoments
 
 Model = TypeVar("Model", bound="CIADesign")
 
@@ -30,13 +30,13 @@ class CIADesign(AgreementModel):
             )
         self._references = list(method.labels[codes])
         replicated = (data.counts > 1).sum(0) >= self._min_subjects
-        self._contrast = Contrast(tuple(codes), replicated, self._constant)
+        self._contrast = CIAContrast(tuple(codes), replicated, self._constant)
         self._check_design()
-        self._moments = Moments(data, self._contrast)
+        self._moments = CIAMoments(data, self._contrast)
         self._check_variation()
 
     def _check_design(self) -> None:
-        data, contrast, least = self._data, self._contrast, self._min_subjects
+        data, contrast, fewest = self._data, self._contrast, self._min_subjects
         labels = data.method.labels
         lacking = [code for code in contrast.standards if not contrast.replicated[code]]
         if lacking and self._constant is None:
@@ -44,16 +44,16 @@ class CIADesign(AgreementModel):
             usable = listing(labels[contrast.replicated], last="or")
             other = f"Choose {usable} as the reference=, or pass" if usable else "Pass"
             raise DataError(
-                f"The CIA needs replicates by {whose}, but fewer than {least} subjects in column "
+                f"The CIA needs replicates by {whose}, but fewer than {fewest} subjects in column "
                 f"{show(data.subject.name)} have two readings by {listing(labels[lacking])}. "
                 f"{other} a tolerable within-subject variance as scale_variance=."
             )
-        seen = (data.counts > 0).astype(float)
-        shared = (seen.T @ seen)[tuple(contrast.pairs.T)]
-        if shared.min() < least:
+        measured = (data.counts > 0).astype(float)
+        in_common = (measured.T @ measured)[tuple(contrast.pairs.T)]
+        if in_common.min() < fewest:
             raise DataError(
-                f"Methods {listing(labels[contrast.pairs[shared.argmin()]])} have "
-                f"{counted(int(shared.min()), 'subject')} in common, and at least {least} are "
+                f"Methods {listing(labels[contrast.pairs[in_common.argmin()]])} have "
+                f"{counted(int(in_common.min()), 'subject')} in common, and at least {fewest} are "
                 f"needed. Check the IDs in column {show(data.subject.name)}, or remove a method."
             )
 
@@ -74,8 +74,8 @@ class CIADesign(AgreementModel):
 
     def _references_of(self, first: Any, second: Any) -> list[Any]:
         """Return a pair's reference, if exactly one of the two is one."""
-        found = [label for label in (first, second) if label in self._references]
-        return found if len(found) == 1 else []
+        references = [label for label in (first, second) if label in self._references]
+        return references if len(references) == 1 else []
 
     def _for_pair(self: Model, first: Any, second: Any) -> Model:
         other = copy.copy(self)

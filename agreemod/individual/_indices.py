@@ -24,7 +24,7 @@ USUAL_LIMIT = 0.445
 
 
 @dataclass(frozen=True)
-class Contrast:
+class CIAContrast:
     """Which methods are compared, and what their differences are judged against.
 
     Attributes
@@ -108,18 +108,18 @@ class Contrast:
         return Index(parameters, self.indices, partial(self.indices, truncate=False))
 
 
-class Disagreement(Source):
+class CIASource(Source):
     """A fit's five components.
 
     Attributes
     ----------
-    contrast : Contrast
+    contrast : CIAContrast
         What they compare.
     df : float
         The degrees of freedom of their covariance.
     """
 
-    contrast: Contrast
+    contrast: CIAContrast
     df: float
 
     def by_method(self) -> tuple[Array, Array, Array]:

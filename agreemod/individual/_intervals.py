@@ -10,8 +10,8 @@ from scipy import special
 
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
-from agreemod.individual._indices import Disagreement, iec_of
-from agreemod.individual._moments import Moments
+from agreemod.individual._indices import CIASource, iec_of
+from agreemod.individual._moments import CIAMoments
 from agreemod.inference._delta import normal_limits, stack
 from agreemod.inference._drawn import FEW_DRAWS, BCa, Bootstrap
 from agreemod.inference._estimand import Estimand
@@ -46,64 +46,62 @@ _DIFFERENCES = {
 
 def variance_limits(point: Array, cov: Array, tail: float, df: float) -> dict[str, Array]:
     """Bound each difference from log-scale limits of its two parts (MOVER), never below zero."""
-    found = {}
+    limits = {}
     for key, rows in _DIFFERENCES.items():
         values, joint = np.maximum(rows @ point, 0), rows @ cov @ rows.T
         se = np.sqrt(np.maximum(np.diag(joint), 0))
         corr = np.clip(joint[0, 1] / se[0] / se[1], -1, 1) if se.all() else 0.0
         ends = [normal_limits(*part, tail, LOG, df) for part in zip(values, se, strict=True)]
         # A log-scale limit can overflow when there are very few subjects.
-        moves = np.minimum(abs(np.array(ends) - values[:, None]), 1e150)
-        first, second = moves[0], moves[1, ::-1]
-        reach = np.sqrt((first - second) ** 2 + 2 * (1 - corr) * first * second)
-        found[key] = np.maximum(max(values[0] - values[1], 0) + np.array([-1, 1]) * reach, 0)
-    return found
+        margins = np.minimum(abs(np.array(ends) - values[:, None]), 1e150)
+        first, second = margins[0], margins[1, ::-1]
+        half_widths = np.sqrt((first - second) ** 2 + 2 * (1 - corr) * first * second)
+        limits[key] = np.maximum(max(values[0] - values[1], 0) + np.array([-1, 1]) * half_widths, 0)
+    return limits
 
 
-def se_log(estimand: Estimand[Disagreement]) -> float:
+def se_log(estimand: Estimand[CIASource]) -> float:
     """Return the standard error of log CIA, ignoring its bound at 1."""
     point = estimand.source.point
     return float(estimand.se[0] * point["between"] / point["scale"])
 
 
-class _Converted(IntervalMethod[Disagreement]):
+class _CIAInterval(IntervalMethod[CIASource]):
     """Gives the IEC the CIA's limits, converted, so that the two always agree."""
 
-    def held(self, estimand: Estimand[Disagreement], tail: float, options: MonteCarlo) -> Interval:
-        found = super().held(estimand, tail, options)
-        limits = found.array()
+    def held(self, estimand: Estimand[CIASource], tail: float, options: MonteCarlo) -> Interval:
+        interval = super().held(estimand, tail, options)
+        limits = interval.array()
         limits[1] = iec_of(limits[0, ::-1])
-        return found
+        return interval
 
 
-class _FromError(_Converted):
+class _FromStandardError(_CIAInterval):
     """Limits for the CIA from its standard error, beside MOVER's for the variances."""
 
     piles_up = False
 
-    def cia(self, estimand: Estimand[Disagreement], tail: float, options: MonteCarlo) -> Interval:
+    def cia(self, estimand: Estimand[CIASource], tail: float, options: MonteCarlo) -> Interval:
         """Return the CIA's limits."""
         raise NotImplementedError
 
-    def limits(
-        self, estimand: Estimand[Disagreement], tail: float, options: MonteCarlo
-    ) -> Interval:
-        found, source = self.cia(estimand, tail, options), estimand.source
-        ends, variances = (
-            found.array(),
-            variance_limits(stack(source.point), source.cov, tail, source.df),
-        )
-        return replace(found, limits={"cia": ends, "iec": iec_of(ends[::-1]), **variances})
+    def limits(self, estimand: Estimand[CIASource], tail: float, options: MonteCarlo) -> Interval:
+        interval, source = self.cia(estimand, tail, options), estimand.source
+        ends = interval.array()
+        variances = variance_limits(stack(source.point), source.cov, tail, source.df)
+        return replace(interval, limits={"cia": ends, "iec": iec_of(ends[::-1]), **variances})
 
 
-class _Delta(_FromError):
+class _CIADelta(_FromStandardError):
+    """The paper's interval: the estimate plus or minus z standard errors."""
+
     key = "delta"
     aliases = ("wald",)
 
     def __init__(self, better: str) -> None:
         self._better = better
 
-    def cia(self, estimand: Estimand[Disagreement], tail: float, options: MonteCarlo) -> Interval:
+    def cia(self, estimand: Estimand[CIASource], tail: float, options: MonteCarlo) -> Interval:
         ends = np.array(normal_limits(estimand.estimate[0], estimand.se[0], tail))
         note = Note(
             "small_sample",
@@ -111,35 +109,39 @@ class _Delta(_FromError):
             f"{self._better} holds its confidence level better.",
             caution=True,
         )
-        return Interval(ends, "delta method", [note] * (estimand.source.df + 1 < SMALL_SAMPLE))
+        return Interval(
+            ends, "delta method", [note] if estimand.source.df + 1 < SMALL_SAMPLE else []
+        )
 
     def deviate(
-        self, estimand: Estimand[Disagreement], key: str, value: float, options: MonteCarlo
+        self, estimand: Estimand[CIASource], key: str, value: float, options: MonteCarlo
     ) -> float:
         if key == "cia":
-            return Wald[Disagreement]().deviate(estimand, key, value, options)
+            return Wald[CIASource]().deviate(estimand, key, value, options)
         return super().deviate(estimand, key, value, options)
 
 
-class _Log(_FromError):
+class _CIALog(_FromStandardError):
+    """The delta method on the log scale, with Student's t."""
+
     key = "log"
 
-    def cia(self, estimand: Estimand[Disagreement], tail: float, options: MonteCarlo) -> Interval:
+    def cia(self, estimand: Estimand[CIASource], tail: float, options: MonteCarlo) -> Interval:
         cia, df = estimand.estimate[0], estimand.source.df
         ends = normal_limits(cia, cia * se_log(estimand), tail, LOG, df)
         return Interval(np.array(ends), "log scale with Student's t")
 
-    def tails(self, estimand: Estimand[Disagreement], t: float, options: MonteCarlo) -> Array:
+    def tails(self, estimand: Estimand[CIASource], t: float, options: MonteCarlo) -> Array:
         """Return the chances of a larger and of a smaller studentised log CIA."""
         return special.stdtr(estimand.source.df, [-t, t])
 
-    def df(self, source: Disagreement) -> float | None:
+    def df(self, source: CIASource) -> float | None:
         """Return the degrees of freedom of the test."""
         return source.df
 
     def test(
         self,
-        estimand: Estimand[Disagreement],
+        estimand: Estimand[CIASource],
         key: str,
         value: float,
         side: str,
@@ -151,19 +153,19 @@ class _Log(_FromError):
         options, change = options.seeded(), np.log(estimand.estimate[0] / value)
         with np.errstate(divide="ignore"):
             t = float(np.divide(change, se_log(estimand))) if change else 0.0
-        found, (larger, smaller) = (
-            self.cia(estimand, 0.25, options),
-            self.tails(estimand, t, options),
-        )
+        interval = self.cia(estimand, 0.25, options)
+        larger, smaller = self.tails(estimand, t, options)
         pvalue, null = sided_pvalue(larger, smaller, side), null_in_words("CIA", side, value)
         df = self.df(estimand.source)
-        return HypothesisTest(t, pvalue, alpha, null, found.name, df, tuple(found.notes))
+        return HypothesisTest(t, pvalue, alpha, null, interval.name, df, tuple(interval.notes))
 
 
-class _Studentised(_Log):
+class _CIABootstrapT(_CIALog):
+    """The log-scale interval, with the bootstrap's quantiles in place of Student's."""
+
     key = "bootstrap-t"
 
-    def __init__(self, source: Moments) -> None:
+    def __init__(self, source: CIAMoments) -> None:
         self._source = source
 
     def n_draws(self, options: MonteCarlo) -> int:
@@ -173,41 +175,47 @@ class _Studentised(_Log):
         draw = partial(bootstrap, self._source.studentized, self._source.n_units, options)
         return drop_failed(self._source.remember(self.key, options, draw))
 
-    def cia(self, estimand: Estimand[Disagreement], tail: float, options: MonteCarlo) -> Interval:
+    def cia(self, estimand: Estimand[CIASource], tail: float, options: MonteCarlo) -> Interval:
         draws, notes = self._draws(options)
         with np.errstate(over="ignore"):
             factors = np.exp(-se_log(estimand) * quantile_limits(draws, tail)[0, ::-1])
         name = f"bootstrap-t of subjects on the log scale ({len(draws):,} resamples)"
-        notes += [FEW_DRAWS] * bool((len(draws) + 1) * tail < 1)
+        if (len(draws) + 1) * tail < 1:
+            notes.append(FEW_DRAWS)
         return Interval(estimand.estimate[0] * factors, name, notes)
 
-    def tails(self, estimand: Estimand[Disagreement], t: float, options: MonteCarlo) -> Array:
+    def tails(self, estimand: Estimand[CIASource], t: float, options: MonteCarlo) -> Array:
         draws = np.sort(self._draws(options)[0][:, 0])
         below = np.interp(t, draws, np.arange(1, len(draws) + 1) / (len(draws) + 1))
         return np.array([1 - below, below])
 
-    def df(self, source: Disagreement) -> None:
+    def df(self, source: CIASource) -> None:
         return None
 
 
-class _Robust(_Converted, Robust[Disagreement]):
+class _CIARobust(_CIAInterval, Robust[CIASource]):
     piles_up = False
 
 
-class _Bootstrap(_Converted, Bootstrap[Disagreement]):
+class _CIABootstrap(_CIAInterval, Bootstrap[CIASource]):
     pass
 
 
-class _BCa(_Converted, BCa[Disagreement]):
+class _CIABCa(_CIAInterval, BCa[CIASource]):
     pass
 
 
-def offered(source: Disagreement) -> tuple[list[IntervalMethod[Any]], Mapping[str, str]]:
-    """Return the interval methods, the paper's first, and why any is not offered."""
-    methods: list[IntervalMethod[Any]] = [_Log(), _Robust(_Log()), _Bootstrap(), _BCa()]
-    if isinstance(source, Moments):
+def interval_methods(source: CIASource) -> tuple[list[IntervalMethod[Any]], Mapping[str, str]]:
+    """Return the interval methods, the paper's first, and why any is not interval_methods."""
+    methods: list[IntervalMethod[Any]] = [
+        _CIALog(),
+        _CIARobust(_CIALog()),
+        _CIABootstrap(),
+        _CIABCa(),
+    ]
+    if isinstance(source, CIAMoments):
         better = 'fit(cov_type="robust") or inference="bootstrap-t"'
-        return [_Delta(better), *methods, _Studentised(source)], {}
-    return [_Delta('fit(cov_type="robust")'), *methods], {
+        return [_CIADelta(better), *methods, _CIABootstrapT(source)], {}
+    return [_CIADelta('fit(cov_type="robust")'), *methods], {
         "bootstrap-t": "is for the moment estimator"
     }

@@ -10,8 +10,8 @@ from agreemod.data._errors import DataError
 from agreemod.data._measurements import Measurements
 from agreemod.data._profile import Profile
 from agreemod.data._types import Array
-from agreemod.individual._indices import Contrast, Disagreement
-from agreemod.individual._moments import Moments
+from agreemod.individual._indices import CIAContrast, CIASource
+from agreemod.individual._moments import CIAMoments
 from agreemod.inference._delta import stack
 from agreemod.inference._resampling import MonteCarlo, jackknife
 from agreemod.inference._sources import Deletions
@@ -21,13 +21,13 @@ from agreemod.mixed.covariance._terms import EachLevel, Intercept, Levels, Term
 from agreemod.mixed.linear._components import MixedComponents
 from agreemod.mixed.linear._problem import Estimates, LinearFit, LinearMixed
 
-_MANY, _FEW_GROUPS = 10_000, 100
+_MOST_DELETIONS, _JACKKNIFE_GROUPS = 10_000, 100
 _FEW_METHODS, MOST_METHODS, _MOST_ENTRIES = 12, 40, 10_000_000
-# The floats that all the refits of many methods may go through: a few seconds' work.
+# Refits with many methods may process this many floats in all, which takes a few seconds.
 _MOST_WORK = 50_000_000
 
 
-def _interactions(contrast: Contrast) -> list[Array]:
+def _interactions(contrast: CIAContrast) -> list[Array]:
     """For each subject-by-method variance, say which random effect each method gets.
 
     With three methods or more, each has a variance that sets it apart from the rest: one variance
@@ -35,8 +35,8 @@ def _interactions(contrast: Contrast) -> list[Array]:
     needs none, because its error variance takes that up.
     """
     codes = np.arange(len(contrast.replicated))
-    found = [(codes == code).astype(np.intp) for code in codes[contrast.replicated]]
-    return found[:1] if len(codes) == 2 else found
+    effects = [(codes == code).astype(np.intp) for code in codes[contrast.replicated]]
+    return effects[:1] if len(codes) == 2 else effects
 
 
 def _check_size(data: Measurements) -> None:
@@ -59,7 +59,7 @@ def _check_size(data: Measurements) -> None:
         )
 
 
-class _OwnEffects(EachLevel):
+class _IndependentEffects(EachLevel):
     """An independent effect for each subject by each replicated method."""
 
     def __init__(self, method: Factor, replicated: Array) -> None:
@@ -68,12 +68,13 @@ class _OwnEffects(EachLevel):
         self.columns = self.columns * replicated[method.codes, None]
 
 
-def fit_mixed(data: Measurements, contrast: Contrast, reml: bool) -> LinearFit:
+def fit_mixed(data: Measurements, contrast: CIAContrast, reml: bool) -> LinearFit:
     """Fit subject, subject-by-method and method-specific error variances.
 
-    Effects that set each method apart from the rest keep one between-subject variance for all.
-    But the rest share theirs, and with many methods or large effects that alone is more than the
-    methods have in common. Each method then gets an independent effect.
+    The first choice gives each method an effect against all the others, which keeps one
+    between-subject variance for all. With many methods or large effects, what the others then
+    share can exceed the methods' true covariance, and the subject variance falls to zero. Each
+    method then gets an independent effect instead.
     """
     _check_size(data)
     method, replicated = data.method, contrast.replicated
@@ -83,27 +84,31 @@ def fit_mixed(data: Measurements, contrast: Contrast, reml: bool) -> LinearFit:
         return LinearMixed(data.y, data.design.matrix, structure).fit(reml)
 
     if len(method) <= _FEW_METHODS or not replicated.any():
-        apart = [
+        interactions = [
             Levels(Factor(method.name, effects[method.codes], pd.RangeIndex(2)), f"method[{i}]")
             for i, effects in enumerate(_interactions(contrast))
         ]
-        fit = fitted(*apart)
-        if fit.theta[0] > 0 or len(method) == 2 or not apart:
+        fit = fitted(*interactions)
+        if fit.theta[0] > 0 or len(method) == 2 or not interactions:
             return fit
-    return fitted(_OwnEffects(method, replicated))
+    return fitted(_IndependentEffects(method, replicated))
 
 
 def leave_out_fits(fit: LinearFit, progress: bool | None) -> Estimates:
     """Refit without each subject, or each group of them if they are many; NaN marks a failure.
 
-    With many methods the refits are dear, and one step from the fit is taken instead.
+    With many methods the refits are slow, so one scoring step from the fit is taken instead.
     """
     n, p, size = len(fit.structure.subject), len(fit.beta), len(fit.theta)
     k = size - fit.structure.errors.start
     if k > _FEW_METHODS or (k > 3 and min(n, 1000) * fit.problem.resample_cost > _MOST_WORK):
         return fit.left_out
     # Every refit reads all subjects, so the largest studies get fewer and larger groups.
-    group = np.arange(n) if n <= _MANY else np.random.default_rng(0).permutation(n) % _FEW_GROUPS
+    group = (
+        np.arange(n)
+        if n <= _MOST_DELETIONS
+        else np.random.default_rng(0).permutation(n) % _JACKKNIFE_GROUPS
+    )
 
     def flat(weights: Array) -> Array:
         fits = fit.reweighted(weights.take(group, axis=1))
@@ -115,7 +120,7 @@ def leave_out_fits(fit: LinearFit, progress: bool | None) -> Estimates:
     return replace(fit.estimates, theta=theta, coef=coef, cov_coef=cov.reshape(-1, p, p))
 
 
-class Adjusted(Disagreement):
+class CIAMixedSource(CIASource):
     """The components at a covariate profile.
 
     Their covariance is the jackknife's. Real errors have heavy tails and grow with the level, so
@@ -123,19 +128,21 @@ class Adjusted(Disagreement):
     """
 
     def __init__(
-        self, fit: LinearFit, left_out: Estimates, profile: Profile, contrast: Contrast
+        self, fit: LinearFit, left_out: Estimates, profile: Profile, contrast: CIAContrast
     ) -> None:
         self.fit, self.profile, self.contrast = fit, profile, contrast
         self.n_units, self.cost = len(fit.structure.subject), fit.problem.resample_cost
         first, second = contrast.pairs.T
         spread = np.vstack([profile.difference(*pair) for pair in contrast.pairs])
         self._spread = spread / np.sqrt(2 * len(first))
-        apart = [np.mean(effects[first] != effects[second]) for effects in _interactions(contrast)]
-        self._independent = isinstance(fit.structure.terms[-1], _OwnEffects)
+        interaction_shares = [
+            np.mean(effects[first] != effects[second]) for effects in _interactions(contrast)
+        ]
+        self._independent = isinstance(fit.structure.terms[-1], _IndependentEffects)
         if self._independent:
-            apart = list(contrast.shares[contrast.replicated, 0])
+            interaction_shares = list(contrast.shares[contrast.replicated, 0])
         # Each variance's coefficient in half the variance of a difference between readings.
-        self._shares = np.r_[0, apart, contrast.shares[:, 0]]
+        self._shares = np.r_[0, interaction_shares, contrast.shares[:, 0]]
         values = self._values(fit.estimates)
         self.point = {key: float(value[0]) for key, value in self._components(values).items()}
         cov = MixedComponents(fit, self._spread, profile.means.mean(0)).cov[:-1, :-1]
@@ -145,14 +152,16 @@ class Adjusted(Disagreement):
         self.n_failed, self.is_jackknife = len(left_out.theta) - len(refits), len(refits) >= 3
         if self.is_jackknife:
             # Unlike one step, a refit rarely moves an estimate off zero. Normal theory supplies
-            # the variance that holding it there takes away.
+            # the variance that the jackknife misses at that boundary.
             zero = (values[0] == 0) & (np.diag(cov) > 0) & (refits >= 0).all(0)
-            links = cov[:, zero] / np.sqrt(np.diag(cov)[zero])
-            among = links[zero] / np.sqrt(np.diag(cov)[zero])[:, None]
-            held = links @ np.linalg.pinv(among) @ links.T if zero.any() else 0
-            cov = (len(refits) - 1) * np.cov(refits.T, ddof=0) + held
-        slopes = stack(self._components(np.eye(len(cov)))) - stack(self._components(0 * values))
-        self.cov = slopes.T @ cov @ slopes
+            with_zero = cov[:, zero] / np.sqrt(np.diag(cov)[zero])
+            corr_of_zero = with_zero[zero] / np.sqrt(np.diag(cov)[zero])[:, None]
+            boundary_cov = (
+                with_zero @ np.linalg.pinv(corr_of_zero) @ with_zero.T if zero.any() else 0
+            )
+            cov = (len(refits) - 1) * np.cov(refits.T, ddof=0) + boundary_cov
+        jacobian = stack(self._components(np.eye(len(cov)))) - stack(self._components(0 * values))
+        self.cov = jacobian.T @ cov @ jacobian
 
     def _values(self, fits: Estimates) -> Array:
         """Return each fit's variances, then half the methods' mean squared difference."""
@@ -178,21 +187,21 @@ class Adjusted(Disagreement):
         The two estimate the same thing, unless the model's covariance does not suit the data.
         """
         residuals = replace(data, y=data.y - data.design.matrix @ self.fit.beta)
-        found, point = Moments(residuals, self.contrast).point, self.point
+        moments, point = CIAMoments(residuals, self.contrast).point, self.point
         random = point["between"] - point["systematic"]
-        known = self.contrast.replicated[self.contrast.standards].all()
-        key = "observed" if known and point["observed"] > 0 else "scale"
-        if min(random, found[key], found["between"]) <= 0:
+        replicated = self.contrast.replicated[self.contrast.standards].all()
+        key = "observed" if replicated and point["observed"] > 0 else "scale"
+        if min(random, moments[key], moments["between"]) <= 0:
             return 1.0
-        empirical = found[key] / found["between"]
+        empirical = moments[key] / moments["between"]
         return point[key] / random / (empirical if self.contrast.references else min(empirical, 1))
 
     def by_method(self) -> tuple[Array, Array, Array]:
         """Return each method's mean at the profile, and its within and between variances."""
         theta, errors = self.fit.theta, self.fit.structure.errors
-        known = np.where(self.contrast.replicated, 1, np.nan)
+        replicated_or_nan = np.where(self.contrast.replicated, 1, np.nan)
         means = self.fit.contrast(self.profile.means)[0]
-        between = known * theta[: errors.start].sum()
+        between = replicated_or_nan * theta[: errors.start].sum()
         if self._independent:
             between[self.contrast.replicated] = theta[0] + theta[1 : errors.start]
-        return means, known * theta[errors], between
+        return means, replicated_or_nan * theta[errors], between

@@ -7,10 +7,9 @@ import pandas as pd
 
 from agreemod.base._estimates import CovType
 from agreemod.data._errors import DataError, check_between, check_choice, listing, warn
-from agreemod.individual._adjusted import AdjustedCIAResults
 from agreemod.individual._design import CIADesign
 from agreemod.individual._mixed import fit_mixed, leave_out_fits
-from agreemod.individual._results import CIAResults
+from agreemod.individual._results import AdjustedCIAResults, CIAResults
 
 
 class CIAModel(CIADesign):

@@ -7,32 +7,32 @@ import pandas as pd
 
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
-from agreemod.individual._indices import Contrast, Disagreement
+from agreemod.individual._indices import CIAContrast, CIASource
 from agreemod.inference._sources import Deletions
 
 
-def _any_of_each(values: Array, codes: Array, size: int) -> Array:
-    found = np.zeros(size)
-    found[codes] = values
-    return found
+def _one_value_per_code(values: Array, codes: Array, size: int) -> Array:
+    one_each = np.zeros(size)
+    one_each[codes] = values
+    return one_each
 
 
-class Moments(Disagreement):
+class CIAMoments(CIASource):
     """Each subject's within-method variances (the paper's A) and squared differences (its B).
 
     A subject counts in every term that its readings allow, and with the same weight as any other.
     So unequal replicates, a missing method and an unreplicated one need no code of their own.
     """
 
-    def __init__(self, data: Measurements, contrast: Contrast) -> None:
+    def __init__(self, data: Measurements, contrast: CIAContrast) -> None:
         self.contrast, self._counts = contrast, data.counts
         n, k = data.counts.shape
         self.n_units = n
         # Measuring from a reading of the same cell makes the scatter of equal readings exactly 0.
         cell = data.subject.codes * k + data.method.codes
-        anchors = _any_of_each(data.y, cell, n * k)
+        anchors = _one_value_per_code(data.y, cell, n * k)
         centred = replace(data, y=data.y - anchors[cell])
-        self._origin = _any_of_each(data.y, data.subject.codes, n)
+        self._origin = _one_value_per_code(data.y, data.subject.codes, n)
         self._means = anchors.reshape(n, k) - self._origin[:, None] + centred.cell_means()
         scatter = centred.cell_scatter()
         spread = scatter / np.maximum(data.counts, 1)
@@ -52,9 +52,9 @@ class Moments(Disagreement):
         self.point = {
             key: float(value[0]) for key, value in self._components(self._averages).items()
         }
-        slopes = self._slopes()
-        self.df = float(sizes[0, slopes[:2].any(0)].min() - 1)
-        influence = self._influence(slopes, self._averages, sizes)
+        jacobian = self._jacobian()
+        self.df = float(sizes[0, jacobian[:2].any(0)].min() - 1)
+        influence = self._influence(jacobian, self._averages, sizes)
         self.cov = influence @ influence.T
 
     def _average(self, weights: Array) -> tuple[Array, Array]:
@@ -65,20 +65,21 @@ class Moments(Disagreement):
         between, differences, within = np.split(averages, self._splits, axis=1)
         return self.contrast.components(between.mean(1), (differences**2).mean(1) / 2, within)
 
-    def _slopes(self) -> Array:
+    def _jacobian(self) -> Array:
         """Differentiate the components (rows) with respect to the terms' means (columns)."""
-        slopes = np.zeros((5, self._terms.shape[1]))
-        between, differences, within = np.split(slopes, self._splits, axis=1)
+        jacobian = np.zeros((5, self._terms.shape[1]))
+        between, differences, within = np.split(jacobian, self._splits, axis=1)
         n_pairs = self._splits[0]
         between[0] = 1 / n_pairs
         within[[2, 4]] = self.contrast.shares.T
-        within[1] = within[4] * (self.contrast.constant is None)
+        if self.contrast.constant is None:
+            within[1] = within[4]
         differences[3] = self._averages[0, n_pairs : 2 * n_pairs] / n_pairs
-        return slopes
+        return jacobian
 
-    def _influence(self, slopes: Array, averages: Array, sizes: Array) -> Array:
+    def _influence(self, jacobian: Array, averages: Array, sizes: Array) -> Array:
         """Return each subject's (column's) share of the error of each combination of means."""
-        scaled = slopes / np.sqrt(np.maximum(sizes * (sizes - 1), 1))
+        scaled = jacobian / np.sqrt(np.maximum(sizes * (sizes - 1), 1))
         return scaled @ self._terms.T - (scaled * np.nan_to_num(averages)) @ self._present.T
 
     def reweighted(self, weights: Array) -> dict[str, Array]:
@@ -87,18 +88,18 @@ class Moments(Disagreement):
 
     def leave_out(self) -> Deletions:
         sizes, totals = self._present.sum(0) - self._present, self._terms.sum(0)
-        left = totals - self._terms
-        # What only rounding leaves of a sum is zero.
-        left *= abs(left) > 1e-12 * abs(totals)
-        parts = self._components(left / np.where(sizes > 0, sizes, np.nan))
+        remaining = totals - self._terms
+        # A remainder as small as rounding error is set to zero.
+        remaining[abs(remaining) <= 1e-12 * abs(totals)] = 0
+        parts = self._components(remaining / np.where(sizes > 0, sizes, np.nan))
         return Deletions(parts, units=np.arange(self.n_units))
 
     def studentized(self, weights: Array) -> Array:
         """Return each resample's change in log CIA over its own standard error, as a column."""
         averages, sizes = self._average(weights)
-        parts, slopes = self._components(averages), self._slopes()
+        parts, jacobian = self._components(averages), self._jacobian()
         between, scale = parts["between"][:, None], parts["scale"][:, None]
-        influence = self._influence(slopes[1] / scale - slopes[0] / between, averages, sizes)
+        influence = self._influence(jacobian[1] / scale - jacobian[0] / between, averages, sizes)
         se = np.sqrt((weights * influence**2).sum(1, keepdims=True))
         change = np.log(scale / between * self.point["between"] / self.point["scale"])
         # Resamples of one subject, or of ties alone, are as extreme as a resample can be.

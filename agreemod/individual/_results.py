@@ -1,31 +1,225 @@
-"""The results of a CIA model."""
+"""The results of a CIA model, with or without covariates: notes, tables, related indices, plot."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from agreemod.base._estimates import CovType
+from agreemod.base._estimates import CovType, Estimates
+from agreemod.base._mixed import LikelihoodResults
+from agreemod.base._regression import LinearRegression
 from agreemod.base._results import AgreementResults
 from agreemod.base.plots._plots import concordance_plot
-from agreemod.data._errors import DataError, listing
-from agreemod.data._notes import Note
+from agreemod.base.plots._residual_plots import mixed_model_plots
+from agreemod.data._errors import DataError, check_between, counted, listing
+from agreemod.data._measurements import Measurements
+from agreemod.data._notes import Note, merged
+from agreemod.data._profile import build_profile
 from agreemod.data._types import Seed
-from agreemod.diagnostics._check import Check
+from agreemod.diagnostics._check import Check, p_words
+from agreemod.diagnostics._formula import shared_variances
+from agreemod.diagnostics._occasions import linked_replicates
+from agreemod.diagnostics._readings import Readings
+from agreemod.diagnostics._shape import non_normal
 from agreemod.individual._design import CIADesign
-from agreemod.individual._indices import USUAL_LIMIT, Disagreement
-from agreemod.individual._intervals import offered
-from agreemod.individual._notes import design_notes, estimate_notes, own_checks
-from agreemod.individual._plots import disagreement_plot
-from agreemod.individual._related import related_indices
-from agreemod.inference._estimand import Estimand
+from agreemod.individual._indices import USUAL_LIMIT, CIAContrast, CIASource
+from agreemod.individual._intervals import interval_methods
+from agreemod.individual._mixed import CIAMixedSource
+from agreemod.individual._moments import CIAMoments
+from agreemod.inference._delta import Components
+from agreemod.inference._drawn import BCa, Bootstrap
+from agreemod.inference._estimand import Estimand, Index
+from agreemod.inference._intervals import IntervalMethod, Wald
 from agreemod.inference._outcomes import HypothesisTest
+from agreemod.inference._parameters import Parameter
+from agreemod.inference._robust import Robust
+from agreemod.inference._sources import Source
+from agreemod.mixed.linear._problem import Estimates, LinearFit
+from agreemod.report._axes import COLOURS, INK, axis_label, get_axes, legend_above, scatter
 from agreemod.report._document import Table
 from agreemod.report._format import number, series
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+def _design_notes(data: Measurements, contrast: CIAContrast) -> list[Note]:
+    """Note unreplicated methods, and subjects that count in only some of the terms."""
+    notes = []
+    if not contrast.replicated.all():
+        finding = (
+            f"There are too few replicates by {listing(data.method.labels[~contrast.replicated])} "
+            "for a within-subject variance. The CIA does not need it, but the inter-method, "
+            "within-subject and subject-by-method variances are undefined."
+        )
+        notes.append(Note("no_replicates", finding))
+    partial = (data.counts < 1 + contrast.replicated).any(1)
+    if partial.any():
+        finding = (
+            f"A method or its replicate is missing for {counted(int(partial.sum()), 'subject')} "
+            f"({listing(data.subject.labels[partial], 5)}). Their other readings are used, which "
+            "assumes that the gaps are unrelated to the size of the errors."
+        )
+        notes.append(Note("incomplete_subjects", finding))
+    return notes
+
+
+def _estimate_notes(point: Mapping[str, float], contrast: CIAContrast) -> list[Note]:
+    """Note negative variances, a CIA above 1, and a constant below the observed variance."""
+    raw, notes = contrast.indices(point, truncate=False), []
+    rounding = 1e-9 * point["between"]
+    if raw["tau2"] < -rounding:
+        effect = (
+            "so the CIA is 1"
+            if contrast.bounded
+            else "though the CIA uses the differences as they were observed"
+        )
+        finding = (
+            f"The inter-method variance came out negative ({number(raw['tau2'])}) and is set to "
+            f"zero, {effect}. That can be chance, or errors that the methods share, as when they "
+            "take their readings together."
+        )
+        notes.append(Note("boundary", finding, caution=True))
+    if raw["var_interaction"] < -rounding:
+        finding = (
+            "The subject-by-method variance came out negative "
+            f"({number(raw['var_interaction'])}) and is set to zero."
+        )
+        notes.append(Note("boundary", finding))
+    if raw["cia"] > 1 and not contrast.bounded:
+        standard = (
+            "the constant variance allows" if contrast.constant else "the reference's replicates"
+        )
+        finding = f"The CIA exceeds 1: the methods' readings differ less than {standard}."
+        notes.append(Note("above_one", finding))
+    replicated = np.all(contrast.replicated[contrast.standards])
+    if replicated and contrast.constant and point["observed"] > contrast.constant:
+        finding = (
+            f"The replicates' variance ({number(point['observed'])}) exceeds the constant "
+            f"({contrast.constant:g}). Constant scaling is meant for a smaller one."
+        )
+        remedy = "Without scale_variance the CIA would be higher."
+        notes.append(Note("constant_too_small", finding, remedy, caution=True))
+    return notes
+
+
+def _cia_checks(readings: Readings, robust: bool) -> list[Check]:
+    """Run two shared checks whose failure means something else for a CIA."""
+    linked = linked_replicates(readings)
+    if linked is not None and linked.note is not None:
+        linked = Check(linked.code, linked.statistic, linked.pvalue).flagged(
+            f"The methods' replicates vary together ({p_words(linked.pvalue)}), as if taken at one "
+            "time. The subject's own change then counts as their repeatability, which overstates "
+            "the CIA.",
+            "If so, use CCCModel or TDIModel, with time= naming the occasions.",
+        )
+    # Only the differences are tested, since the subjects' means do not enter a CIA.
+    shape = None if robust else non_normal(readings, robust=True)
+    if shape is not None and shape.note is not None:
+        shape = shape.flagged(
+            f"The differences do not look normal (excess kurtosis {shape.statistic:.2f}, "
+            f"{p_words(shape.pvalue)}), so the usual intervals may be too narrow.",
+            'Use fit(cov_type="robust").',
+        )
+    return [check for check in (linked, shape) if check is not None]
+
+
+def disagreement_plot(
+    subjects: CIAMoments, fit: CIASource, ax: "Axes | None" = None, *, limit: float = USUAL_LIMIT
+) -> "Axes":
+    """Plot root mean squared differences, for each subject and overall, with lines of equal CIA."""
+    limit = check_between("limit", limit, 0, np.inf)
+    contrast, point = fit.contrast, fit.point
+    between, within = subjects.by_subject()
+    label = "Within the reference" if contrast.references else "Within a method"
+    if np.isnan(within).all():
+        within, label = np.full_like(between, point["scale"]), "Implied by the constant"
+    x, y = np.sqrt(2 * np.array([within, between])[:, np.isfinite(within + between)])
+    ax = get_axes(ax, height=3.5)
+    scatter(ax, x, y).set_label("Subject")
+    overall = np.sqrt(2 * np.array([point["scale"], point["between"]]))
+    name = "Overall" if contrast.constant is None else "Constant-scaled"
+    ax.scatter(
+        overall[0],
+        overall[1],
+        s=45,
+        marker="D",
+        color=COLOURS[1],
+        edgecolors=INK,
+        zorder=3,
+        label=f"{name}: CIA {number(contrast.indices(point)['cia'], 2)}",
+    )
+    right, top = 1.08 * x.max(initial=overall[0]), 1.08 * y.max(initial=overall[1])
+    for cia, style in ((limit, "--"), (1, "-")):
+        heights = [0, right / np.sqrt(cia)]
+        ax.plot([0, right], heights, style, color=INK, linewidth=0.9, label=f"CIA = {cia:g}")
+    ax.set(
+        xlim=(-0.03 * right, right),
+        ylim=(-0.03 * top, top),
+        xlabel=axis_label(label, "RMS difference"),
+        ylabel=axis_label("Between methods", "RMS difference"),
+    )
+    legend_above(ax)
+    return ax
+
+
+class _IBCDelta(Wald[Source]):
+    key, aliases, name = "delta", ("wald",), "delta method"
+
+
+def _ibc(parts: Components) -> Components:
+    """Compute the FDA's criterion, which unlike the IEC still subtracts the observed variance."""
+    return {"ibc": 2 * (parts["between"] - parts["observed"]) / parts["scale"]}
+
+
+def _constant_scaled(res: AgreementResults[CIADesign]) -> Estimates:
+    estimand = Estimand(res._estimand.source, Index([Parameter("ibc", "IBC")], _ibc))
+    methods: list[IntervalMethod[Any]] = [_IBCDelta(), Robust(_IBCDelta()), Bootstrap(), BCa()]
+    why = "does not apply, since the constant-scaled IBC has no log scale"
+    return Estimates(estimand, methods, res.cov_type, dict.fromkeys(("log", "bootstrap-t"), why))
+
+
+def _related_indices(
+    res: AgreementResults[CIADesign],
+    alpha: float,
+    inference: str | None,
+    options: Mapping[str, Any],
+) -> pd.DataFrame:
+    """Tabulate the IBC, δ and ψ, each from the fit in which it is the CIA or the IEC."""
+    model, contrast = res.model, res.model._contrast
+    rows, notes, frames = {}, [], []
+
+    def row(fit: Estimates, key: str) -> pd.Series:
+        frames.append(fit.to_frame(alpha, inference, **options))
+        return frames[-1].loc[key]
+
+    if not contrast.references or not contrast.replicated[contrast.standards].all():
+        notes.append(Note("undefined", "There is no IBC: it needs a reference with replicates."))
+    elif contrast.constant is None:
+        rows["ibc"] = row(res, "iec")
+    elif res._estimand.source.point["observed"] < contrast.constant:
+        rows["ibc"] = row(_constant_scaled(res), "ibc")
+    else:
+        rows["ibc"] = row(res._refit(model._unscaled(model._references)), "iec")
+    try:
+        plain = res if contrast.bounded else res._refit(model._unscaled([]))
+    except DataError:
+        finding = (
+            "There is no delta or psi, because they need varying replicates by every method and "
+            "subjects in common for every pair."
+        )
+        notes.append(Note("undefined", finding))
+    else:
+        rows |= {"delta": row(plain, "iec") / 2, "psi": row(plain, "cia")}
+    if not rows:
+        raise DataError(" ".join(notes))
+    table = pd.DataFrame({key: values.to_dict() for key, values in rows.items()}).T
+    all_notes = merged(notes, *(frame.attrs["notes"] for frame in frames), res._cautions)
+    table.attrs.update(inference=frames[0].attrs["inference"], notes=list(all_notes))
+    return table
+
 
 _ESTIMATORS = {
     "moments": "the method of moments",
@@ -49,7 +243,7 @@ class CIAResults(AgreementResults[CIADesign]):
     - ``"delta"`` or ``"wald"`` (default): the paper's estimate ± z · SE. It is too narrow in
       small studies.
     - ``"log"``: the same on the log scale, with Student's t.
-    - ``"robust"``: the jackknife of subjects, or ``"log"`` wherever that reaches further.
+    - ``"robust"``: the jackknife of subjects, or ``"log"`` wherever that is wider.
     - ``"bootstrap"``, ``"bca"``: resample subjects.
     - ``"bootstrap-t"``: resample subjects and studentise log CIA; the choice for fewer than 100
       subjects. It is not available with covariates.
@@ -73,10 +267,13 @@ class CIAResults(AgreementResults[CIADesign]):
     _citation = "Barnhart, Kosinski and Haber 2007"
 
     def __init__(
-        self, model: CIADesign, source: Disagreement, estimator: str, cov_type: CovType
+        self, model: CIADesign, source: CIASource, estimator: str, cov_type: CovType
     ) -> None:
         self._source, self._estimator_name = source, _ESTIMATORS[estimator]
-        estimand, (methods, refusals) = Estimand(source, source.contrast.index), offered(source)
+        estimand, (methods, refusals) = (
+            Estimand(source, source.contrast.index),
+            interval_methods(source),
+        )
         super().__init__(
             model, estimand, methods, estimator=estimator, cov_type=cov_type, refusals=refusals
         )
@@ -145,8 +342,6 @@ class CIAResults(AgreementResults[CIADesign]):
             progress=progress,
         )
 
-    # The same fit, seen another way.
-
     def by_method(self) -> pd.DataFrame:
         """Describe each method alone, as the top of the paper's tables does.
 
@@ -198,7 +393,7 @@ class CIAResults(AgreementResults[CIADesign]):
         >>> spec.fit(am.datasets.simulated_blood_pressure()).related_indices().index.tolist()
         ['ibc', 'delta', 'psi']
         """
-        return related_indices(self, alpha, inference, options)
+        return _related_indices(self, alpha, inference, options)
 
     def at(self, pattern: Mapping[str, Any] | None = None, /, **values: Any) -> "CIAResults":
         """Evaluate the same fit at a covariate pattern.
@@ -261,8 +456,10 @@ class CIAResults(AgreementResults[CIADesign]):
         """
         table = super().pairwise(alpha, inference, **options)
         if self.model._references:
-            found = [next(iter(self.model._references_of(*pair)), None) for pair in table.index]
-            table["reference"] = pd.Series(found, table.index, dtype=object)
+            references = [
+                next(iter(self.model._references_of(*pair)), None) for pair in table.index
+            ]
+            table["reference"] = pd.Series(references, table.index, dtype=object)
         return table
 
     # Reporting.
@@ -275,16 +472,16 @@ class CIAResults(AgreementResults[CIADesign]):
         }
 
     def _checks(self) -> list[Check]:
-        return own_checks(self._readings(), self.cov_type == "robust")
+        return _cia_checks(self._readings(), self.cov_type == "robust")
 
     def _refit(self, model: Any) -> "CIAResults":
-        found: CIAResults = model.fit(self.estimator, cov_type=self.cov_type)
-        return found
+        results: CIAResults = model.fit(self.estimator, cov_type=self.cov_type)
+        return results
 
     def _fit_notes(self) -> list[Note]:
         contrast = self.model._contrast
-        notes = design_notes(self.model._data, contrast)
-        notes += estimate_notes(self._source.point, contrast)
+        notes = _design_notes(self.model._data, contrast)
+        notes += _estimate_notes(self._source.point, contrast)
         if self._estimand.se[0] < 1e-9 * self.cia:
             finding = "Every subject gives the same CIA, so its interval has no width."
             notes.append(Note("no_variation", finding, caution=True))
@@ -341,3 +538,96 @@ class CIAResults(AgreementResults[CIADesign]):
             "disagreement": partial(disagreement_plot, self.model._moments, self._source),
             "concordance": partial(concordance_plot, self, reference=first),
         }
+
+
+_MISFIT = 1.5
+
+
+class AdjustedCIAResults(LikelihoodResults[CIADesign], CIAResults):
+    """The CIA from a mixed model, averaged over the observed covariates or at a pattern."""
+
+    _source: CIAMixedSource
+    # MixedLM cannot express an error variance for each method.
+    mixed = None
+
+    def __init__(
+        self,
+        model: CIADesign,
+        fit: LinearFit,
+        left_out: Estimates,
+        estimator: str,
+        cov_type: CovType,
+        pattern: Mapping[str, Any] = {},
+        whole: "AdjustedCIAResults | None" = None,
+    ) -> None:
+        self._likelihood = self._fit = fit
+        self._left_out, self._pattern, self._whole = left_out, pattern, whole
+        self._regression = LinearRegression(fit) if whole is None else whole._regression
+        source = CIAMixedSource(fit, left_out, build_profile(model._data, pattern), model._contrast)
+        if not (source.point["scale"] > 0 and source.point["between"] > 0):
+            raise DataError(
+                f"Once {listing(model._data.covariates)} is allowed for, replicates do not vary, "
+                "so there is nothing to scale by. Pass scale_variance=, or remove the covariate."
+            )
+        CIAResults.__init__(self, model, source, estimator, cov_type)
+
+    def _at(self, pattern: Mapping[str, Any]) -> "AdjustedCIAResults":
+        same = (self.model, self._fit, self._left_out, self.estimator, self.cov_type)
+        return AdjustedCIAResults(*same, pattern, self._whole or self)
+
+    def _refit(self, model: Any) -> CIAResults:
+        return super()._refit(model).at(self._pattern)
+
+    def _readings(self) -> Readings:
+        return Readings(self.model._data, self._regression.beta)
+
+    @cached_property
+    def _checked(self) -> list[Check]:
+        return super()._checked if self._whole is None else self._whole._checked
+
+    def _misfit_notes(self, least: float = 1 / _MISFIT) -> list[Note]:
+        ratio = self._source.misfit(self.model._data)
+        if least <= ratio <= _MISFIT:
+            return []
+        finding = (
+            f"The mixed model's variances imply {ratio:.2g} times the agreement that its residuals "
+            "show, so it may not suit these data. It assumes independent errors, and methods "
+            "that rise alike with the subject's true value."
+        )
+        return [Note("misfit", finding, "Compare the CIA without covariates.", caution=True)]
+
+    def _fit_notes(self) -> list[Note]:
+        notes = [*self._source.profile.notes, *self._misfit_notes()]
+        notes += shared_variances(self.model._data, self._pattern)
+        if not self.converged:
+            finding = "The mixed model did not converge, so these numbers are unreliable."
+            notes.append(Note("not_converged", finding, caution=True))
+        subject, interactions = np.split(self._fit.theta[: self._fit.structure.errors.start], [1])
+        for name, variances in (("subject", subject), ("subject-by-method", interactions)):
+            if (variances == 0).any():
+                finding = (
+                    f"A {name} variance is estimated at zero, its boundary, so the CIA can differ "
+                    "from the moment estimate without covariates."
+                )
+                notes.append(Note("boundary", finding))
+        if not self._source.is_jackknife:
+            finding = (
+                "The model cannot be refitted without each subject, so the standard errors are "
+                "not the jackknife's: they assume normality."
+            )
+            notes.append(Note("essential_subject", finding, caution=True))
+        elif self._source.n_failed:
+            finding = (
+                "The model cannot be refitted without some subject, as when a covariate level has "
+                "only one. The standard errors leave out that subject's influence."
+            )
+            notes.append(Note("essential_subject", finding, caution=True))
+        return notes + super()._fit_notes()
+
+    def _facts(self) -> list[tuple[str, str]]:
+        where = self._pattern_facts() or [("Averaged over", "the observed covariates")]
+        errors = ("SE", "jackknife" if self._source.is_jackknife else "normal theory")
+        return [*super()._facts(), *where, errors, ("Log-likelihood", number(self.llf))]
+
+    def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
+        return {**super()._plots(), **mixed_model_plots(self._fit)}
