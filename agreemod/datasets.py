@@ -339,11 +339,11 @@ def simulated_vital_signs(n_subjects: int = 160, *, rng: Seed = 0) -> pd.DataFra
     """
     n, random = check_count("n_subjects", n_subjects), generator(rng)
     female, age = random.random(n) < 0.5, random.integers(25, 80, n)
-    shared, own, pulse = random.normal(size=(3, n))
+    shared, diastolic_only, pulse = random.normal(size=(3, n))
     # Each outcome's true values, the cuff's error SD, and the monitor's errors.
     outcomes = {
         "sbp": (95 + 0.7 * age - 6 * female + 14 * shared, 2.5, 2 + 4 * random.standard_t(4, n)),
-        "dbp": (70 + 0.2 * age + 7 * shared + 6 * own, 2.5, random.normal(-1, 3, n)),
+        "dbp": (70 + 0.2 * age + 7 * shared + 6 * diastolic_only, 2.5, random.normal(-1, 3, n)),
         "pulse": (70 + 3 * female + 10 * pulse, 1.5, random.normal(0, 1.5 + female)),
     }
     sheet = {"subject": np.arange(1, n + 1), "sex": np.where(female, "female", "male"), "age": age}
@@ -356,8 +356,8 @@ def simulated_vital_signs(n_subjects: int = 160, *, rng: Seed = 0) -> pd.DataFra
 def simulated_knee_angles(n_subjects: int = 25, *, rng: Seed = 0) -> pd.DataFrame:
     """Simulate three raters who each measure a knee's flexion twice. No row is a real person.
 
-    The SDs, in degrees, are 10 between subjects of one age, 1.5 for a rater's own way with a
-    subject, and 2 between trials. Rater B reads 2 higher than A, and C reads 1 lower.
+    The SDs, in degrees, are 10 between subjects of one age, 1.5 for the subject-by-rater
+    interaction, and 2 between trials. Rater B reads 2 higher than A, and C reads 1 lower.
 
     Parameters
     ----------
@@ -409,6 +409,6 @@ def simulated_scan_grades(n_subjects: int = 80, *, rng: Seed = 0) -> pd.DataFram
     (80, 3)
     """
     n, random = check_count("n_subjects", n_subjects), generator(rng)
-    seen = random.normal(size=(n, 1)) + random.normal([0, 0.3, 0], 0.35, (n, 3))
-    grades = np.array(["none", "mild", "moderate", "severe"])[np.digitize(seen, [-0.5, 0.3, 1])]
+    severity = random.normal(size=(n, 1)) + random.normal([0, 0.3, 0], 0.35, (n, 3))
+    grades = np.array(["none", "mild", "moderate", "severe"])[np.digitize(severity, [-0.5, 0.3, 1])]
     return pd.DataFrame(grades, columns=["reader1", "reader2", "reader3"])

@@ -1,6 +1,8 @@
-"""One column of the user's table, as plain numbers or as coded labels."""
+"""The columns of the user's table: finding one by name, and reading it as numbers or labels."""
 
-from collections.abc import Mapping
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any
@@ -9,7 +11,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from agreemod.data._errors import DataError, listing, show, unknown_column
+from agreemod.data._errors import DataError, NotEstimableError, listing, show, unknown_column
+from agreemod.data._notes import Note
 from agreemod.data._types import Array
 
 # Up to here, a loop in Python is quicker than pandas.
@@ -33,8 +36,8 @@ class Factor:
 
     def position(self, label: Any, role: str = "reference") -> int:
         """Return a label's code, or refuse it and list the labels."""
-        for code, known in enumerate(self.labels):
-            if np.ndim(label) == 0 and known == label:
+        for code, candidate in enumerate(self.labels):
+            if np.ndim(label) == 0 and candidate == label:
                 return code
         raise DataError(
             f"The {role} {show(label)} does not occur in column {show(self.name)}, "
@@ -111,7 +114,7 @@ def aligned(columns: Mapping[Any, Any]) -> pd.DataFrame:
 
 
 def check_name(name: Any) -> None:
-    """Refuse a vector where a column's name is due."""
+    """Refuse a vector where a column's name is expected."""
     if not types.is_hashable(name):
         raise DataError(f"Give the name of a column here, not a {type(name).__name__}.")
 
@@ -155,8 +158,8 @@ def encode(column: pd.Series) -> tuple[Array, pd.Index]:
         low, high = int(values.min()), int(values.max())
         if high - low < 4 * len(values):
             # IDs that nearly fill their range need neither hashing nor sorting.
-            found = _compact("", values - low, pd.Index(low + np.arange(high - low + 1)))
-            return found.codes, found.labels
+            ids = _compact("", values - low, pd.Index(low + np.arange(high - low + 1)))
+            return ids.codes, ids.labels
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, labels = column.array.codes, column.dtype.categories
     else:
@@ -191,15 +194,15 @@ def factor(name: Any, codes: Array, labels: pd.Index) -> Factor:
 
 
 def look_alikes(labels: pd.Index, *, fold_case: bool) -> list[Any]:
-    """Return the first labels that differ only in spaces, in type, or (optionally) in spelling.
+    """Return the first labels that differ only in spaces or in type.
 
-    Spelling is case and a final full stop.
+    With `fold_case`, letter case and a final full stop are ignored as well.
     """
     if types.is_numeric_dtype(labels.dtype):
         return []
     if not fold_case and len(labels) > _FEW_LABELS and types.infer_dtype(labels) == "string":
-        text = labels.astype(str)
-        if text.str.strip().equals(text):
+        texts = labels.astype(str)
+        if texts.str.strip().equals(texts):
             return []
     spellings: dict[str, list[Any]] = {}
     for label in labels.tolist():
@@ -219,12 +222,45 @@ def to_numbers(column: pd.Series) -> Array:
     if is_date(column) or column.dtype.kind == "c":
         raise DataError(f"Column {name} must hold real numbers, but its type is {column.dtype}.")
     codes, labels = encode(column)
-    values = np.asarray(pd.to_numeric(labels.astype(object), errors="coerce"), dtype=float)
+    values = np.asarray(pd.to_numeric(labels.to_numpy(object), errors="coerce"), dtype=float)
     bad = np.append(np.isnan(values), False)[codes]
     if bad.any():
-        raise DataError(
+        raise NotEstimableError(
             f"Column {name} must hold numbers, but has the text "
-            f"{listing(labels[np.unique(codes[bad])], 4)} (first in row {bad.argmax() + 1}). "
-            "Correct these entries, or set them to NaN to leave them out."
+            f"{listing(labels[np.unique(codes[bad])], 4)} (first in row {bad.argmax() + 1}).",
+            "Correct these entries, or set them to NaN to leave them out.",
         )
     return np.append(values, np.nan)[codes]
+
+
+def _canonical(name: Any) -> str:
+    # Python itself reads a keyboard's micro sign as a Greek mu.
+    return unicodedata.normalize("NFKC", str(name))
+
+
+def _folded(name: Any) -> str:
+    return "".join(_canonical(name).split()).casefold()
+
+
+def _without_remark(name: Any) -> str:
+    return _folded(re.sub(r"(?<=\S) [(\[].*[)\]]$", "", str(name)))
+
+
+def match_column(name: Any, columns: Iterable[Any], notes: list[Note]) -> Any:
+    """Return the one column that `name` can mean, or else `name` itself.
+
+    A match that differs in letter case, spaces or a bracketed unit is added to `notes`.
+    """
+    headers = list(columns)
+    if name in headers:
+        return name
+    for simplify in (_canonical, _folded, _without_remark):
+        target = _canonical(name) if simplify is _canonical else _folded(name)
+        matches = [column for column in headers if simplify(column) == target]
+        if len(matches) == 1 and simplify is not _canonical:
+            note = Note("column_name", f"{show(name)} was taken to mean column {show(matches[0])}.")
+            if note not in notes:
+                notes.append(note)
+        if matches:
+            return matches[0] if len(matches) == 1 else name
+    return name

@@ -10,16 +10,20 @@ import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
+from typing_extensions import override
 
 from agreemod.data._columns import as_frame, column_of, to_numbers
-from agreemod.data._errors import DataError, check_units, listing, show
+from agreemod.data._errors import DataError, NotEstimableError, check_units, listing, show
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._types import Array
 
 MAX_COLUMNS = 2000
 # Below this share of its length, what is left of a column is rounding error.
 _DEPENDENT = 1e-11
-_TALL, _WELL_APART = 2000, 1e-2
+# With more rows than this, a Cholesky factor is worth trying before a QR factorisation.
+_TALL = 2000
+# The Cholesky factor is used only if each column keeps this share of its length.
+_WELL_APART = 1e-2
 
 
 def _too_wide(cause: str, n_columns: int) -> DataError:
@@ -30,22 +34,26 @@ def _too_wide(cause: str, n_columns: int) -> DataError:
     )
 
 
-def _fast_c(data: Any, contrast: Any = None, levels: Any = None) -> Any:
+def _c_for_observed_rows(data: Any, contrast: Any = None, levels: Any = None) -> Any:
     """Patsy's ``C``, handed a categorical so that it does not loop over the rows."""
     if isinstance(data, pd.Series | np.ndarray) and data.ndim == 1:
         data = pd.Series(data).astype("category")
         if len(data.cat.categories) > MAX_COLUMNS:
             raise _too_wide("A term in C()", len(data.cat.categories))
-        found = data.cat.categories
-        if found.dtype.kind == "f" and (abs(found) < 2**53).all() and (found % 1 == 0).all():
-            # Numbers are held as floats, but visit 3 should not be called 3.0.
-            data = data.cat.rename_categories(found.astype(int))
+        categories = data.cat.categories
+        if (
+            categories.dtype.kind == "f"
+            and (abs(categories) < 2**53).all()
+            and (categories % 1 == 0).all()
+        ):
+            # Numbers are stored as floats, but visit 3 should not be called 3.0.
+            data = data.cat.rename_categories(categories.astype(int))
         if levels is not None:
             data = data.cat.set_categories(list(levels))
     return patsy.builtins.C(data, contrast, levels)
 
 
-def _plain_c(data: Any, contrast: Any = None, levels: Any = None) -> Any:
+def _c_for_new_rows(data: Any, contrast: Any = None, levels: Any = None) -> Any:
     """Patsy's ``C`` for new rows, which need not hold every level."""
     return patsy.builtins.C(np.asarray(data, dtype=object), contrast, levels)
 
@@ -77,9 +85,9 @@ def _build(formula: Formula, info: patsy.DesignInfo, frame: pd.DataFrame) -> Arr
 
 
 def _describe(
-    formula: Formula, terms: list[patsy.Term], frame: pd.DataFrame, c: Any
+    formula: Formula, terms: list[patsy.Term], frame: pd.DataFrame, c_function: Any
 ) -> patsy.DesignInfo:
-    scope = patsy.EvalEnvironment([{"C": c}, formula.scope, vars(patsy.builtins)])
+    scope = patsy.EvalEnvironment([{"C": c_function}, formula.scope, vars(patsy.builtins)])
     keep_all, data = patsy.NAAction(NA_types=[]), _namespace(formula, frame)
     return patsy.design_matrix_builders([terms], lambda: iter([data]), scope, keep_all)[0]
 
@@ -87,10 +95,14 @@ def _describe(
 @lru_cache(maxsize=64)
 def _plain_info(text: str, columns: tuple[tuple[str, tuple | None], ...]) -> patsy.DesignInfo:
     """Describe a formula of plain columns, which depends on nothing but their levels."""
-    formula, rows = Formula(text, {}, response=False), {}
+    formula = Formula(text, {}, response=False)
+    rows: dict[str, list[float] | pd.Categorical] = {}
     for name, typed in columns:
-        levels = typed and pd.Index([label for label, _ in typed], object, tupleize_cols=False)
-        rows[name] = [0.0] if typed is None else pd.Categorical.from_codes([0], levels)
+        if typed is None:
+            rows[name] = [0.0]
+        else:
+            levels = pd.Index([label for label, _ in typed], dtype="object", tupleize_cols=False)
+            rows[name] = pd.Categorical.from_codes([0], levels)
     return _describe(formula, formula.description.rhs_termlist, pd.DataFrame(rows), None)
 
 
@@ -123,7 +135,7 @@ def _plain_matrix(info: patsy.DesignInfo, columns: Mapping[str, Any], n_rows: in
 def evaluate_response(formula: Formula, frame: pd.DataFrame) -> Array:
     """Evaluate a transformed response such as ``np.log(y)``."""
     with _evaluating(formula):
-        info = _describe(formula, formula.description.lhs_termlist, frame, _fast_c)
+        info = _describe(formula, formula.description.lhs_termlist, frame, _c_for_observed_rows)
         values = _build(formula, info, frame)
     if values.shape[1] != 1:
         raise DataError(f"The response {formula.response} must be one column of numbers.")
@@ -154,10 +166,10 @@ def check_width(formula: Formula, frame: Mapping[str, Any], random: str | None =
 
 
 def gram_triangle(gram: Array) -> Array | None:
-    """Return the R of a QR factorisation from the cross-products, if they can give it.
+    """Return the R of a QR factorisation from the cross-products, or None if that is inaccurate.
 
-    Cholesky's factor is the same, and far quicker, but loses twice the digits: it serves unless a
-    column nearly depends on the others.
+    The Cholesky factor equals R and is far quicker, but it loses twice as many digits. It is
+    therefore not used when a column nearly depends on the others.
     """
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         lengths = np.sqrt(np.diag(gram))
@@ -172,8 +184,8 @@ def triangle(matrix: Array) -> Array:
     width = matrix.shape[1]
     if len(matrix) > _TALL and width:
         with np.errstate(all="ignore"):
-            if (quick := gram_triangle(matrix.T @ matrix)) is not None:
-                return quick
+            if (cholesky := gram_triangle(matrix.T @ matrix)) is not None:
+                return cholesky
     upper, step = np.zeros((width, width)), max(8 * width, 8192)
     for start in range(0, len(matrix), step):
         upper = np.asarray(np.linalg.qr(np.vstack([upper, matrix[start : start + step]]), mode="r"))
@@ -190,19 +202,19 @@ class Design:
         if len(self.names) > MAX_COLUMNS:
             raise _too_wide(f"The formula {formula.text!r}", len(self.names))
         with _evaluating(formula):
-            if self._plain is None:
+            if self._plain_columns is None:
                 self.matrix = _build(formula, self.info, frame)
             else:
-                self.matrix = _plain_matrix(self.info, self._plain, len(frame))
+                self.matrix = _plain_matrix(self.info, self._plain_columns, len(frame))
         self._observed = False
         self._check_finite(self.matrix, frame, self.names)
         self._check_rank()
 
-    def _c(self, data: Any, contrast: Any = None, levels: Any = None) -> Any:
-        return (_fast_c if self._observed else _plain_c)(data, contrast, levels)
+    def _categorical(self, data: Any, contrast: Any = None, levels: Any = None) -> Any:
+        return (_c_for_observed_rows if self._observed else _c_for_new_rows)(data, contrast, levels)
 
     @cached_property
-    def _plain(self) -> dict[str, Any] | None:
+    def _plain_columns(self) -> dict[str, Any] | None:
         """The columns by name, if the formula does nothing to them but cross them."""
         names = [plain_column(f.code) for term in self._formula.terms for f in term.factors]
         if None in names:
@@ -212,25 +224,30 @@ class Design:
     @cached_property
     def info(self) -> patsy.DesignInfo:
         """The description of the columns that patsy and statsmodels use."""
-        if self._plain is not None:
+        if self._plain_columns is not None:
             terms = [term.name() for term in self._formula.terms]
             intercept = patsy.INTERCEPT in self._formula.description.rhs_termlist
-            columns = tuple((name, _typed_levels(values)) for name, values in self._plain.items())
+            columns = tuple(
+                (name, _typed_levels(values)) for name, values in self._plain_columns.items()
+            )
             return _plain_info(" + ".join([str(int(intercept)), *terms]), columns)
-        before, self._observed = self._observed, True
+        was_observed, self._observed = self._observed, True
         try:
             with _evaluating(self._formula):
                 terms = self._formula.description.rhs_termlist
-                return _describe(self._formula, terms, self._frame, self._c)
+                return _describe(self._formula, terms, self._frame, self._categorical)
         finally:
-            self._observed = before
+            self._observed = was_observed
 
     @property
     def _info(self) -> patsy.DesignInfo:  # SHIM
         return self.info
 
+    @override
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key not in ("info", "_plain")}
+        return {
+            key: value for key, value in vars(self).items() if key not in ("info", "_plain_columns")
+        }
 
     def _columns_in(self, term: patsy.Term) -> list[str]:
         return [name for name in self._formula.variables(term) if name in self._frame]
@@ -247,8 +264,8 @@ class Design:
 
     def companions(self, columns: set[str]) -> list[str]:
         """List every column of the terms that use any of `columns`."""
-        found = [name for term in self._terms_with(columns) for name in self._columns_in(term)]
-        return list(dict.fromkeys(found))
+        names = [name for term in self._terms_with(columns) for name in self._columns_in(term)]
+        return list(dict.fromkeys(names))
 
     def positions(self, columns: set[str]) -> Array:
         """Return where the terms that use any of `columns` are in the matrix."""
@@ -298,9 +315,10 @@ class Design:
         row, column = np.argwhere(~np.isfinite(matrix))[0]
         position = self.names.index(names[column])
         term = next(t for t, s in self.info.term_slices.items() if s.start <= position < s.stop)
-        raise DataError(
+        raise NotEstimableError(
             f"The term {show(term.name())} is {matrix[row, column]} where "
-            f"{values_in(frame, self._columns_in(term), row)}. Correct or remove those rows."
+            f"{values_in(frame, self._columns_in(term), row)}.",
+            "Correct or remove those rows.",
         )
 
     def _check_rank(self) -> None:
@@ -320,12 +338,12 @@ class Design:
             cause = "is constant"
         else:
             cause = f"can be computed from {listing(partners)}"
-        raise DataError(
-            f"The covariates are collinear: {show(self.names[j])} {cause}. "
-            "Remove one of these terms from the formula."
+        raise NotEstimableError(
+            f"The covariates are collinear: {show(self.names[j])} {cause}.",
+            "Remove one of these terms from the formula.",
         )
 
 
-def values_in(frame: Mapping[str, pd.Series], columns: list[str], row: int) -> str:
+def values_in(frame: pd.DataFrame | Mapping[str, pd.Series], columns: list[str], row: int) -> str:
     """Write one row's values, as "age is 0 and sex is 'male'"."""
     return " and ".join(f"{name} is {show(frame[name].iloc[row])}" for name in columns)

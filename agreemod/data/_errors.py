@@ -127,15 +127,15 @@ def quoted(column: Any) -> str:
 
 def unknown_column(name: Any, columns: Iterable[Any], *, in_formula: bool = False) -> DataError:
     """Build the error for a column that is not there, with the nearest one that is."""
-    known = list(columns)
-    folded = {str(column).casefold(): column for column in known}
-    near = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    names = list(columns)
+    folded = {str(column).casefold(): column for column in names}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
     message = f"The data have no column {show(name)}."
-    if near:
-        column = folded[near[0]]
+    if nearest:
+        column = folded[nearest[0]]
         needs_q = in_formula and quoted(column) != column
         message += f" Did you mean {quoted(column) if needs_q else show(column)}?"
-    return DataError(f"{message} The columns are {listing(known, 12)}.")
+    return DataError(f"{message} The columns are {listing(names, 12)}.")
 
 
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
@@ -149,10 +149,10 @@ def check_between(name: str, value: Any, low: float = 0.0, high: float = 1.0) ->
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise DataError(f"{name} must be a number, not {show(value)}.")
     if not low < float(value) < high:
-        wanted = f"between {low:g} and {high:g}"
+        requirement = f"between {low:g} and {high:g}"
         if high == np.inf:
-            wanted = {0.0: "positive and finite", -np.inf: "finite"}.get(low, f"above {low:g}")
-        raise DataError(f"{name} must be {wanted}, not {show(value)}.")
+            requirement = {0.0: "positive and finite", -np.inf: "finite"}.get(low, f"above {low:g}")
+        raise DataError(f"{name} must be {requirement}, not {show(value)}.")
     return float(value)
 
 
@@ -167,9 +167,9 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
 def check_units(spread: float, name: str) -> None:
     """Refuse a scale whose fourth power, the variance of a variance, nears a float's limits."""
     if spread and not 1e-60 < spread < 1e60:
-        raise DataError(
-            f"The values of {name} vary by about {spread:.0e}: change their units, or set codes "
-            "for missing values to NaN."
+        raise NotEstimableError(
+            f"The values of {name} vary by about {spread:.0e}.",
+            "Either change their units, or set codes for missing values to NaN.",
         )
 
 

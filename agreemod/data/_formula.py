@@ -11,9 +11,10 @@ from typing import Any
 import cloudpickle
 import patsy
 import patsy.builtins
+from typing_extensions import override
 
+from agreemod.data._columns import match_column
 from agreemod.data._errors import DataError, quoted, show, unknown_column
-from agreemod.data._names import match_column
 from agreemod.data._notes import Note
 
 _STRING = r"""(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""
@@ -29,19 +30,19 @@ _RANDOM_TERM = re.compile(r"(?<![\w)\]])\(((?:[^()|]|\([^()]*\))*)\|\|?([^()]+)\
 @lru_cache(maxsize=1024)
 def _names(code: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """List an expression's variables, reading ``Q("a b")`` as one, and the functions it calls."""
-    found, local = [], set()
+    names, local = [], set()
     nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
     called = [n.func for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)]
     for node in nodes:
         if isinstance(node, ast.Name) and node not in called:
-            found.append(node.id)
+            names.append(node.id)
             if isinstance(node.ctx, ast.Store):
                 local.add(node.id)
         elif isinstance(node, ast.arg):
             local.add(node.arg)
         elif (name := _quoted_name(node)) is not None:
-            found.append(name)
-    variables = tuple(name for name in dict.fromkeys(found) if name not in local)
+            names.append(name)
+    variables = tuple(name for name in dict.fromkeys(names) if name not in local)
     return variables, tuple(function.id for function in called)
 
 
@@ -53,9 +54,9 @@ def _parse(text: str) -> patsy.ModelDesc:
 def _respelt(text: str, spell: Callable[[str, bool], str | None]) -> str:
     """Replace each variable by ``spell(name, is_bare)``, unless that is None."""
 
-    def replacement(found: re.Match[str]) -> str:
-        name = found[2] or (found[1] and ast.literal_eval(found[1]))
-        return (name and spell(name, bool(found[2]))) or found[0]
+    def replacement(match: re.Match[str]) -> str:
+        name = match[2] or (match[1] and ast.literal_eval(match[1]))
+        return (name and spell(name, bool(match[2]))) or match[0]
 
     return _VARIABLE.sub(replacement, text)
 
@@ -66,15 +67,15 @@ def _readable(name: str, bare: bool) -> str | None:
 
 
 def _refuse_random_terms(text: str) -> None:
-    if found := _RANDOM_TERM.search(re.sub(_STRING, '""', text)):
-        effects, (outer, *inner) = found[1].strip(), re.split(r"\s*/\s*", found[2].strip())
-        way = f'groups="{inner[-1]}", cluster="{outer}"' if inner else f'groups="{outer}"'
-        if ":" in found[2]:
-            way = "groups= with interaction=True (subject by method) or time= (subject by time)"
+    if match := _RANDOM_TERM.search(re.sub(_STRING, '""', text)):
+        effects, (outer, *inner) = match[1].strip(), re.split(r"\s*/\s*", match[2].strip())
+        options = f'groups="{inner[-1]}", cluster="{outer}"' if inner else f'groups="{outer}"'
+        if ":" in match[2]:
+            options = "groups= with interaction=True (subject by method) or time= (subject by time)"
         elif effects != "1":
-            way += f', re_formula="{effects}"'
+            options += f', re_formula="{effects}"'
         raise DataError(
-            f"Random effects are not written in the formula: remove {found[0]} and pass {way}. "
+            f"Random effects are not written in the formula: remove {match[0]} and pass {options}. "
             "Every model allows for its subjects; the richer structures are CCCModel's."
         )
 
@@ -151,7 +152,7 @@ class Formula:
         plain = {plain_column(code, through_c=True) for code in self.names}
 
         def spell(name: str, bare: bool) -> str | None:
-            if bare and name not in columns and self._is_known(name, name in plain):
+            if bare and name not in columns and self._is_in_scope(name, name in plain):
                 return None
             column = match_column(name, columns, notes)
             if column not in columns or (column == name and not bare):
@@ -173,26 +174,27 @@ class Formula:
 
     def without(self, columns: Iterable[str]) -> "Formula":
         """Return the formula for rows in which some columns are constant."""
-        gone, terms = set(columns), []
-        if not gone.intersection(name for term in self.terms for name in self.variables(term)):
+        constant, terms = set(columns), []
+        if not constant.intersection(name for term in self.terms for name in self.variables(term)):
             return self
         for term in self.terms:
-            used = {f.code: set(self.unknowns(f.code, gone)) for f in term.factors}
-            terms.append(":".join(c for c, names in used.items() if not names or names - gone))
+            used = {f.code: set(self.unknowns(f.code, constant)) for f in term.factors}
+            terms.append(":".join(c for c, names in used.items() if not names or names - constant))
         # A constant term stands for the intercept.
         intercept = "" in terms or patsy.INTERCEPT in self.description.rhs_termlist
-        right = " + ".join(["0"] * (not intercept) + [t for t in dict.fromkeys(terms) if t]) or "1"
+        varying = [code for code in dict.fromkeys(terms) if code]
+        right = " + ".join(varying if intercept else ["0", *varying]) or "1"
         text = f"{self.response} ~ {right}" if self.response else right
         return Formula(text, self.scope, response=bool(self.response))
 
     def unknowns(self, code: str, columns: Iterable[Any] = ()) -> list[str]:
         """List a factor's names that the data must supply, or that are among `columns`."""
-        plain, known = plain_column(code, through_c=True), set(columns)
+        plain, headers = plain_column(code, through_c=True), set(columns)
         names = self.names[code]
-        return [n for n in names if n == plain or n in known or not self._is_known(n, False)]
+        return [n for n in names if n == plain or n in headers or not self._is_in_scope(n, False)]
 
-    def _is_known(self, name: str, as_column: bool) -> bool:
-        """Tell whether a name is the caller's or Python's. As a whole term it must be a vector."""
+    def _is_in_scope(self, name: str, as_column: bool) -> bool:
+        """Tell whether the caller or Python defines a name; with `as_column`, as a vector."""
         if as_column:
             value = self.scope.get(name)
             return isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
@@ -209,19 +211,21 @@ class Formula:
 
     def resolve(self, columns: Iterable[Any], n_rows: int) -> tuple[list[str], dict[str, Any]]:
         """Find the formula's columns, and the caller's vectors that stand in for columns."""
-        known = [str(column) for column in columns]
-        found, vectors = [], {}
+        headers = [str(column) for column in columns]
+        used, vectors = [], {}
         for code, names in self.names.items():
             for name in names:
-                if name in known:
-                    found.append(name)
-                elif self._is_known(name, True) and len(self.scope[name]) == n_rows:
+                if name in headers:
+                    used.append(name)
+                elif self._is_in_scope(name, True) and len(self.scope[name]) == n_rows:
                     vectors[name] = self.scope[name]
-                elif name == plain_column(code, through_c=True) or not self._is_known(name, False):
-                    error = unknown_column(name, known, in_formula=True)
+                elif name == plain_column(code, through_c=True) or not self._is_in_scope(
+                    name, False
+                ):
+                    error = unknown_column(name, headers, in_formula=True)
                     hint = " For np, import numpy as np." if name == "np" else ""
-                    raise DataError(f"{error}{self._quoting_hint(known)}{hint}")
-        return list(dict.fromkeys(found)), vectors
+                    raise DataError(f"{error}{self._quoting_hint(headers)}{hint}")
+        return list(dict.fromkeys(used)), vectors
 
     def _quoting_hint(self, columns: Iterable[Any]) -> str:
         for column in columns:
@@ -230,6 +234,7 @@ class Formula:
                 return f" In a formula, write the column {column!r} as {quoted(column)}."
         return ""
 
+    @override
     def __getstate__(self) -> dict[str, Any]:
         # Modules and lambdas do not pickle without cloudpickle.
         return {**vars(self), "scope": cloudpickle.dumps(self.scope)}

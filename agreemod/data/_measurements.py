@@ -1,43 +1,66 @@
 """Validated long data: what every model is fitted to."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from typing_extensions import override
 
 from agreemod.data._columns import Factor, column_of, crossed
 from agreemod.data._design import Design
-from agreemod.data._errors import DataError, counted, listing, show
+from agreemod.data._errors import DataError, NotEstimableError, counted, listing, show
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._notes import Note
-from agreemod.data._pairings import pairing_columns
 from agreemod.data._types import Array
+
+# The search for columns that pair readings tries this many, on the first subjects before all.
+_MOST_COLUMNS, _FIRST_SUBJECTS = 50, 12
 
 
 @dataclass(frozen=True)
 class Origin:
-    """Where rows came from: the user's table, its readings' columns if wide, and the rows kept."""
+    """Where the rows of a model came from.
+
+    Attributes
+    ----------
+    table : DataFrame
+        The user's table.
+    columns : sequence
+        For wide data, the columns of readings, in the order in which they were stacked.
+    positions : ndarray or None
+        The positions, in the long data, of the rows in use. None stands for all of them.
+    """
 
     table: pd.DataFrame
     columns: Sequence[Any] = ()
-    kept: Array | None = None
+    positions: Array | None = None
 
+    @property
+    def kept(self) -> Array | None:  # SHIM
+        return self.positions
+
+    @override
     def __reduce__(self) -> tuple[Any, ...]:
         # A pickle must not carry off the columns that the model does not use.
-        return Origin, (self.table.iloc[:, :0], self.columns, self.kept)
+        return Origin, (self.table.iloc[:, :0], self.columns, self.positions)
 
     @property
     def rows(self) -> Array:
         """Each row's position in the table."""
         n = len(self.table)
-        return (np.arange(n * max(len(self.columns), 1)) if self.kept is None else self.kept) % n
+        return (
+            np.arange(n * max(len(self.columns), 1)) if self.positions is None else self.positions
+        ) % n
 
     def take(self, rows: Array) -> "Origin":
         """Keep the rows of a mask."""
-        return replace(self, kept=np.flatnonzero(rows) if self.kept is None else self.kept[rows])
+        return replace(
+            self, positions=np.flatnonzero(rows) if self.positions is None else self.positions[rows]
+        )
 
     @property
     def index(self) -> pd.Index:
@@ -47,7 +70,7 @@ class Origin:
             names = pd.Index(self.columns, tupleize_cols=False)
             both = pd.MultiIndex.from_product([names, index.to_flat_index()])
             index = both.set_names(["column", index.name]).swaplevel()
-        return index if self.kept is None else index[self.kept]
+        return index if self.positions is None else index[self.positions]
 
 
 @dataclass(frozen=True)
@@ -125,7 +148,7 @@ class Measurements:
     @property
     def covariates(self) -> list[str]:
         """The columns on the formula's right side, other than the method."""
-        return [name for name in self.frame if name != self.method.name]
+        return [name for name in self.frame.columns.tolist() if name != self.method.name]
 
     @property
     def settable(self) -> list[str]:
@@ -140,6 +163,7 @@ class Measurements:
 
     def design_of(self, key: Any) -> Design:
         """Build the design of one of the further `formulas`."""
+        assert self.extra is not None
         return Design(self.formulas[key], self.extra)
 
     @cached_property
@@ -157,14 +181,15 @@ class Measurements:
             return []
         if origin.columns:
             # In wide data, a method's first column goes with the other methods' first.
-            blocks = np.arange(self.nobs) if origin.kept is None else origin.kept
+            blocks = np.arange(self.nobs) if origin.positions is None else origin.positions
             place = pd.Series(blocks // len(origin.table)).groupby(method).rank("dense")
-            return [("replicate", place.to_numpy(np.intp))] * bool(place.max() > 1)
+            return [("replicate", place.to_numpy(np.intp))] if place.max() > 1 else []
         taken = {self.subject.name, self.method.name, *self.formula.names[self.formula.response]}
-        return list(pairing_columns(origin.table, origin.rows, subject, method, taken))
+        return list(_pairing_columns(origin.table, origin.rows, subject, method, taken))
 
+    @override
     def __getstate__(self) -> dict[str, Any]:
-        # A pickle leaves the user's table behind.
+        # A pickle omits the user's table, so the pairings must be found while it is at hand.
         return {**vars(self), "pairings": self.pairings}
 
     def cell_sums(self, values: Array | None) -> Array:
@@ -195,8 +220,8 @@ class Measurements:
         factors = (self.subject, self.method, *self.factors.values())
         labels = {factor.name: factor.labels[factor.codes] for factor in factors}
         covariates = {name: self.frame[name] for name in self.covariates}
-        extra = {} if self.extra is None else dict(self.extra.items())
-        extra = {name: column for name, column in extra.items() if name not in labels}
+        further = () if self.extra is None else self.extra.items()
+        extra = {str(name): column for name, column in further if name not in labels}
         return pd.DataFrame({**labels, **covariates, **extra, self.response: y})
 
     def take(self, rows: Array, note: str | None = None) -> "Measurements":
@@ -226,7 +251,9 @@ class Measurements:
         if keep.all():
             return self
         if not keep.any():
-            raise DataError(f"No subject in column {show(self.subject.name)} is usable: {reason}.")
+            raise NotEstimableError(
+                f"No subject in column {show(self.subject.name)} is usable: {reason}."
+            )
         rows, lost = keep[self.subject.codes], self.subject.labels[~keep]
         return self.take(
             rows,
@@ -240,3 +267,33 @@ def _some_rows(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
     for name in frame.select_dtypes("category"):
         frame[name] = frame[name].cat.remove_unused_categories()
     return frame
+
+
+def _pairs_up(subject: Array, method: Array, codes: Array) -> bool:
+    """Tell whether a column's codes could be the occasions on which readings were taken.
+
+    No method may have two readings of a subject on one occasion, and most readings must share
+    their occasion with another method's.
+    """
+    if (codes < 0).any():
+        return False
+    occasion = crossed(subject, codes)
+    unique = crossed(occasion, method).max() + 1 == len(codes)
+    return bool(unique and (np.bincount(occasion)[occasion] > 1).mean() > 0.6)
+
+
+def _pairing_columns(
+    table: pd.DataFrame, rows: Array, subject: Array, method: Array, taken: Collection[str]
+) -> Iterator[tuple[str, Array]]:
+    """Yield the name and codes of each column that could say which readings were taken together.
+
+    `rows` are the readings' positions in the table, and `taken` the columns that the model uses.
+    """
+    few = np.flatnonzero(subject < _FIRST_SUBJECTS)
+    for place, (name, column) in enumerate(table.iloc[rows[few], :_MOST_COLUMNS].items()):
+        # Cells that hold lists cannot be labels.
+        with suppress(TypeError):
+            if name not in taken and _pairs_up(subject[few], method[few], pd.factorize(column)[0]):
+                codes = pd.factorize(table.iloc[:, place])[0][rows]
+                if _pairs_up(subject, method, codes):
+                    yield str(name), codes

@@ -1,7 +1,9 @@
-"""What a result has to say about itself."""
+"""Notes: the findings and cautions that accompany a result."""
 
 from collections.abc import Iterable
 from typing import Any
+
+from typing_extensions import override
 
 
 class Note(str):
@@ -40,6 +42,7 @@ class Note(str):
         note._gist = gist
         return note
 
+    @override
     def __reduce__(self) -> tuple[Any, ...]:
         return Note, (self.code, self.finding, self.remedy, self.caution, self._gist)
 

@@ -61,6 +61,7 @@ class Profile:
 
 
 def _shorten(rows: Array) -> Array:
+    """Return a matrix with the same cross-products, and no more rows than columns."""
     return triangle(rows) if len(rows) > rows.shape[1] else rows
 
 
@@ -75,8 +76,8 @@ def _first_rows(codes: Array, size: int) -> Array:
 
 
 def _constant_within(column: pd.Series, factor: Factor) -> bool:
-    values = column.cat.codes if isinstance(column.dtype, pd.CategoricalDtype) else column
-    values = values.to_numpy()
+    labelled = isinstance(column.dtype, pd.CategoricalDtype)
+    values = (column.cat.codes if labelled else column).to_numpy()
     return bool((values[_first_rows(factor.codes, len(factor))][factor.codes] == values).all())
 
 
@@ -103,13 +104,14 @@ def covariate_pattern(
     keep, values, notes = np.ones(data.nobs, bool), {}, []
     for name, value in at.items():
         if name not in data.settable:
-            known = f"They are {listing(data.settable)}." if data.settable else "It has none."
-            raise DataError(f"{show(name)} is not one of the model's covariates. {known}")
+            choices = f"They are {listing(data.settable)}." if data.settable else "It has none."
+            raise DataError(f"{show(name)} is not one of the model's covariates. {choices}")
         column = _column(data, name)
         if _is_categorical(data, name):
             levels = column.astype("category").cat
-            code = Factor(name, levels.codes, levels.categories).position(value, "level")
-            keep &= levels.codes.to_numpy() == code
+            codes = levels.codes.to_numpy()
+            code = Factor(name, codes, levels.categories).position(value, "level")
+            keep &= codes == code
             values[name] = levels.categories[code]
             continue
         number = int(value) if isinstance(value, bool) else value
@@ -183,7 +185,7 @@ def build_profile(
     if time is not None:
         varying |= {name for name in data.covariates if _constant_within(data.frame[name], time)}
     weights = _row_weights(data.subject.codes, keep)
-    further = [] if data.extra is None else list(data.extra)
+    further = [] if data.extra is None else data.extra.columns.tolist()
     if design.companions(varying) == [method.name] and not further:
         # The usual case: each method's rows can be read off the design.
         where = design.positions(varying)
@@ -205,9 +207,9 @@ def build_profile(
     for name, value in values.items():
         grid[name] = pd.Series([value] * len(grid), dtype=_column(data, name).dtype)
     grid[method.name] = pd.Categorical.from_codes(np.repeat(np.arange(k), m), method.labels)
-    where, built = design.rows(varying, grid)
+    where, varying_columns = design.rows(varying, grid)
     rows = np.tile(weights @ design.matrix, (k * m, 1))
-    rows[:, where] = built
+    rows[:, where] = varying_columns
     extra = grid[further] if further else None
     return Profile(rows.reshape(k, m, -1), shares / shares.sum(), tuple(notes), method.name, extra)
 

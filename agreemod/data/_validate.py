@@ -10,7 +10,16 @@ import pandas as pd
 from agreemod.data import _columns as columns
 from agreemod.data._columns import Factor
 from agreemod.data._design import check_width, evaluate_response, values_in
-from agreemod.data._errors import DataError, check_choice, counted, listing, quoted, show, warn
+from agreemod.data._errors import (
+    DataError,
+    NotEstimableError,
+    check_choice,
+    counted,
+    listing,
+    quoted,
+    show,
+    warn,
+)
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
@@ -22,29 +31,34 @@ _MOST_NUMERIC_LABELS = 10
 _FEW_METHODS = 10
 
 
-class _Table:
+class _UsedColumns:
     """The columns in use, converted once, with a record of where each is missing."""
 
     def __init__(self, source: LongData, formulas: list[Formula]) -> None:
-        frame, known, vectors = source.frame, source.columns, dict[str, Any]()
+        frame, headers, vectors = source.frame, source.columns, dict[str, Any]()
         self.frame, self.names = frame, list[str]()
         for formula in formulas:
-            found, own = formula.resolve(known, len(frame))
-            self.names += [*found, *own]
-            vectors |= own
-        self.vectors = vectors and columns.aligned({"data": pd.Series(0, frame.index), **vectors})
+            in_frame, from_caller = formula.resolve(headers, len(frame))
+            self.names += [*in_frame, *from_caller]
+            vectors |= from_caller
+        self._vectors = None
+        if vectors:
+            self._vectors = columns.aligned({"data": pd.Series(0, frame.index), **vectors})
         self._columns: dict[Any, pd.Series] = {}
         self.gaps: dict[Any, Array] = {}
         self._coded: dict[Any, tuple[Array, pd.Index]] = {}
 
     def column(self, name: Any) -> pd.Series:
+        """Return a column of the data, or a vector of the caller's that a formula names."""
         columns.check_name(name)
         if name not in self._columns:
-            holder = self.vectors if name in self.vectors else self.frame
+            vectors = self._vectors
+            holder = vectors if vectors is not None and name in vectors else self.frame
             self._columns[name] = columns.column_of(holder, name)
         return self._columns[name]
 
     def labels(self, name: Any) -> tuple[Array, pd.Index]:
+        """Return a column's codes and labels, and record where it is missing."""
         column = self.column(name)
         if name not in self._coded:
             self._coded[name] = columns.encode(column)
@@ -52,11 +66,13 @@ class _Table:
         return self._coded[name]
 
     def numbers(self, name: Any) -> Array:
+        """Return a column as floats, and record where it is missing."""
         values = columns.to_numbers(self.column(name))
         self.gaps[name] = np.isnan(values)
         return values
 
     def factor(self, name: Any, keep: Array | slice) -> Factor:
+        """Return some complete rows of a column of labels."""
         codes, labels = self.labels(name)
         return columns.factor(name, codes[keep], labels)
 
@@ -67,6 +83,7 @@ class _Table:
 
 
 def find_method(formula: Formula, used: list[str], optional: bool) -> str | None:
+    """Find the methods' column: the one called "method", or else the formula's first term."""
     if named := sorted(name for name in used if name.strip().casefold() == "method"):
         return named[-1]
     if optional and not used:
@@ -80,7 +97,9 @@ def find_method(formula: Formula, used: list[str], optional: bool) -> str | None
     return first[0]
 
 
-def _missing_note(table: _Table, source: LongData, groups: Any, keep: Array, missing: str) -> Note:
+def _missing_note(
+    table: _UsedColumns, source: LongData, groups: Any, keep: Array, missing: str
+) -> Note:
     where = {name: int(gap.sum()) for name, gap in table.gaps.items() if gap.any()}
     row = int(keep.argmin())
     if source.origins and (response := plain_column(source.formula.response)) in where:
@@ -90,12 +109,14 @@ def _missing_note(table: _Table, source: LongData, groups: Any, keep: Array, mis
     detail = ", ".join(f"{number:,} in {show(name)}" for name, number in where.items())
     rows = counted(int((~keep).sum()), "reading" if source.origins else "row")
     if not keep.any():
-        raise DataError(f"Every row has a missing value ({detail}), so nothing is left to fit.")
+        raise NotEstimableError(
+            f"Every row has a missing value ({detail}), so nothing is left to fit."
+        )
     if missing == "raise":
         subject = show(table.column(groups).iloc[row])
-        raise DataError(
-            f"Found {rows} with missing values ({detail}), first for subject {subject}. "
-            'Fill them in, or pass missing="drop" to leave them out.'
+        raise NotEstimableError(
+            f"Found {rows} with missing values ({detail}), first for subject {subject}.",
+            'Fill them in, or pass missing="drop" to leave them out.',
         )
     codes = table.labels(groups)[0]
     lost = np.count_nonzero(np.bincount(codes + 1)[1:]) - np.count_nonzero(np.bincount(codes[keep]))
@@ -106,15 +127,16 @@ def _missing_note(table: _Table, source: LongData, groups: Any, keep: Array, mis
 def _check_labels(factor: Factor, kind: str, *, fold_case: bool) -> None:
     alike = columns.look_alikes(factor.labels, fold_case=fold_case)
     if alike:
+        spelling = "case, a full stop, " if fold_case else ""
         raise DataError(
             f"Column {show(factor.name)} has {kind} labels that differ only in "
-            f"{'case, a full stop, ' * fold_case}spaces or type: {listing(alike)}. "
+            f"{spelling}spaces or type: {listing(alike)}. "
             f"Spell them the same if they are one {kind}, or give them distinct names."
         )
 
 
 def _alike_levels(factor: Factor) -> list[Note]:
-    """Doubt a covariate's levels that may be one, misspelt. Genotypes AA and Aa are not."""
+    """Note levels that may be misspellings. It is no error, since genotypes AA and Aa differ."""
     if not (alike := columns.look_alikes(factor.labels, fold_case=True)):
         return []
     finding = f"{listing(alike)} count as different levels of {show(factor.name)}."
@@ -122,7 +144,7 @@ def _alike_levels(factor: Factor) -> list[Note]:
 
 
 def _stray_methods(method: Factor, n_subjects: int) -> list[Note]:
-    """Doubt a method with one reading in all, unless there are so many that some would have."""
+    """Note a method with a single reading, unless methods are so many that this is expected."""
     if not 2 < len(method) <= min(n_subjects / 3, _FEW_METHODS):
         return []
     stray = method.labels[np.bincount(method.codes) == 1]
@@ -151,24 +173,24 @@ def _check_covariate(factor: Factor, column: pd.Series) -> list[Note]:
     if numeric.sum() <= max(len(factor) / 2, 1) or len(factor) == 2:
         return []
     text = f", because of {listing(factor.labels[~numeric], 4)}" if not numeric.all() else ""
-    found = f"Covariate {show(factor.name)} looks like numbers but is stored as text{text}."
+    finding = f"Covariate {show(factor.name)} looks like numbers but is stored as text{text}."
     if numeric.sum() > _MOST_NUMERIC_LABELS:
-        raise DataError(f"{found} Convert it to numbers, or {as_labels}.")
-    return [Note("numbers_as_text", f"{found} Each value has an effect of its own.")]
+        raise DataError(f"{finding} Convert it to numbers, or {as_labels}.")
+    return [Note("numbers_as_text", f"{finding} Each value has an effect of its own.")]
 
 
 def _numeric_response(formula: Formula, values: dict[str, Any], subject: Factor) -> Array:
     name = plain_column(formula.response)
     frame = None if name else pd.DataFrame(values, copy=False)
-    y = values[name] if name else evaluate_response(formula, frame)
+    y = values[str(name)] if frame is None else evaluate_response(formula, frame)
     if not np.isfinite(y).all():
         row = int(np.isfinite(y).argmin())
         cause = "" if frame is None else f", where {values_in(frame, list(values), row)}"
         hint = " Only positive values can be logged." if "log" in formula.response and cause else ""
-        raise DataError(
+        raise NotEstimableError(
             f"The response {show(name or formula.response)} is {y[row]} for subject "
-            f"{show(subject.label(row))}{cause}.{hint} Correct the value, or set it to NaN to "
-            "leave it out."
+            f"{show(subject.label(row))}{cause}.{hint}",
+            "Correct the value, or set it to NaN to leave it out.",
         )
     return np.asarray(y, dtype=float)
 
@@ -192,10 +214,10 @@ def validate(
     to formulas without a response.
     """
     check_choice("missing", missing, ("drop", "raise"))
-    notes, known = list(source.notes), source.columns
-    formula = source.formula.for_columns(known, notes)
-    formulas = {key: own.for_columns(known, notes) for key, own in formulas.items()}
-    table = _Table(source, [formula, *formulas.values()])
+    notes, headers = list(source.notes), source.columns
+    formula = source.formula.for_columns(headers, notes)
+    formulas = {key: each.for_columns(headers, notes) for key, each in formulas.items()}
+    table = _UsedColumns(source, [formula, *formulas.values()])
     if groups is None:
         raise DataError(
             'from_formula needs groups=, the column of subjects, as in groups="subject". For a '
@@ -250,39 +272,41 @@ def validate(
 
     # Copies, so that a fit outlives changes to the caller's table.
     values = {name: np.array(column[keep]) for name, column in values.items()}
-    final = {n: values[n] if n in values else coded[n].categorical() for n in (*left, *used)}
+    converted = {n: values[n] if n in values else coded[n].categorical() for n in (*left, *used)}
 
     def frame_of(names: list[str]) -> pd.DataFrame:
         return pd.DataFrame(
-            {name: final[name] for name in names}, pd.RangeIndex(n_rows), copy=False
+            {name: converted[name] for name in names}, pd.RangeIndex(n_rows), copy=False
         )
 
-    for own in (formula, *formulas.values()):
-        check_width(own, final, method if random_methods else None)
+    for each in (formula, *formulas.values()):
+        check_width(each, converted, method if random_methods else None)
     if groups in used:
         raise DataError(
             f"Column {show(groups)} identifies the subjects, so it cannot also be a covariate. "
             "Remove it from the formula."
         )
-    bare = {plain_column(code) for own in (formula, *formulas.values()) for code in own.names}
-    doubts = [] if method is None else _stray_methods(coded[method], len(subject))
+    bare = {plain_column(code) for each in (formula, *formulas.values()) for code in each.names}
+    cautions = [] if method is None else _stray_methods(coded[method], len(subject))
     for name in used:
         if name not in values and name not in labelled:
             if name in bare:
                 notes += _check_covariate(coded[name], table.column(name))
-            doubts += _alike_levels(coded[name])
-    for doubt in doubts:
-        warn(doubt)
+            cautions += _alike_levels(coded[name])
+    for caution in cautions:
+        warn(caution)
     for name in numbers.values():
         if np.isinf(values[name]).any():
-            raise DataError(f"Column {show(name)} has infinite values. Correct or remove them.")
+            raise NotEstimableError(
+                f"Column {show(name)} has infinite values.", "Correct or remove them."
+            )
 
     categories, ordered = None, False
     if rating:
         _check_labels(coded[rating], "rating", fold_case=True)
         y, categories, ordered = _ratings(table, rating, keep)
     else:
-        y = _numeric_response(formula, {name: final[name] for name in left}, subject)
+        y = _numeric_response(formula, {name: converted[name] for name in left}, subject)
     if method is None:
         coded[None] = Factor("method", np.zeros(len(y), np.intp), pd.Index([formula.response]))
     return Measurements(
@@ -305,22 +329,24 @@ def validate(
         categories=categories,
         ordered=ordered,
         n_dropped=len(complete) - n_rows,
-        notes=(*notes, *doubts),
+        notes=(*notes, *cautions),
     )
 
 
-def _check_roles(formula: Formula, left: list[str], right: list[str], roles: dict) -> None:
+def _check_roles(
+    formula: Formula, left: list[str], right: list[str], roles: Mapping[str, Any]
+) -> None:
     if not left:
         raise DataError(f"The response {formula.response} uses no column of the data.")
     if plain_column(formula.response) in right:
         raise DataError(f"Column {show(left[0])} is on both sides of {formula.text!r}.")
-    seen = {plain_column(formula.response) or formula.response: "the response"}
+    role_of = {plain_column(formula.response) or formula.response: "the response"}
     for role, name in roles.items():
-        if name is not None and seen.setdefault(name, role) != role:
-            raise DataError(f"Column {show(name)} is given both as {seen[name]} and as {role}.")
+        if name is not None and role_of.setdefault(name, role) != role:
+            raise DataError(f"Column {show(name)} is given both as {role_of[name]} and as {role}.")
 
 
-def _ratings(table: _Table, name: str, keep: Array | slice) -> tuple[Array, pd.Index, bool]:
+def _ratings(table: _UsedColumns, name: str, keep: Array | slice) -> tuple[Array, pd.Index, bool]:
     column = table.column(name)
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, labels = table.labels(name)

@@ -20,12 +20,13 @@ from agreemod.data.files._cells import (
     TO_PLAIN,
     Cell,
     as_text,
+    is_date,
     is_doubtful,
     is_missing,
     is_number,
+    read_dates,
     tidy,
 )
-from agreemod.data.files._dates import is_date, read_dates
 
 _CODE = re.compile(r"[0-9]+(?:\.[1-9][0-9]*|[eE][0-9]+)?|-[1-9][0-9]*")
 _GRADE = re.compile(r"\+[1-9]|0")
@@ -39,7 +40,7 @@ _EXACT_DIGITS = 15
 
 
 @dataclass(frozen=True)
-class Style:
+class FileStyle:
     """How a file writes its values: what the user stated, and what its columns prove."""
 
     sep: str | None
@@ -49,11 +50,11 @@ class Style:
     graded: bool = False
 
 
-class Column:
+class FileColumn:
     """A column's distinct cells, and what they say about its type and its decimal mark.
 
-    Reading it fills `notes`, and `lost` and `kept` with the doubtful spellings that were taken
-    for missing values and for labels.
+    Reading it fills `notes`. It also counts, in `read_as_missing` and `read_as_label`, the cells
+    with a spelling such as "-" that could be either.
     """
 
     def __init__(
@@ -66,8 +67,8 @@ class Column:
         self._stated = {as_text(tidy(value)) for value in na_values}
         self._stated_numbers = [float(t) for t in self._stated if NUMBERS["."].fullmatch(t)]
         self.notes: list[Note] = []
-        self.lost: dict[Cell, int] = {}
-        self.kept: dict[Cell, int] = {}
+        self.read_as_missing: dict[Cell, int] = {}
+        self.read_as_label: dict[Cell, int] = {}
 
     def _where(self, cell: Cell) -> str:
         row = self._rows[np.argmax(self.codes == self.cells.index(cell))]
@@ -119,40 +120,46 @@ class Column:
         return 2 * self._count(self._strays) <= self._count(self._entries)
 
     @cached_property
-    def _marked(self) -> dict[str, str]:
-        """A cell for each of "." and "," that must be decimal, and "?." and "?," that may be."""
-        found: dict[str, str] = {}
+    def _mark_examples(self) -> dict[str, str]:
+        """Example cells by decimal mark.
+
+        Under "." and "," the mark must be decimal. Under "?." and "?," it may instead separate
+        thousands.
+        """
+        examples: dict[str, str] = {}
         for cell in self._entries if self._numeric else ():
             if isinstance(cell, str) and ("." in cell or "," in cell):
                 marks = [mark for mark, number in NUMBERS.items() if number.fullmatch(cell)]
-                if marks:
-                    found.setdefault(marks[0] if len(marks) == 1 else "?" + ".,"["," in cell], cell)
-        return found
+                if len(marks) == 1:
+                    examples.setdefault(marks[0], cell)
+                elif marks:
+                    examples.setdefault("?," if "," in cell else "?.", cell)
+        return examples
 
     @property
     def marks(self) -> set[str]:
         """The decimal marks that this column proves."""
-        return {".", ","} & set(self._marked)
+        return {".", ","} & set(self._mark_examples)
 
-    def _mark(self, style: Style) -> str:
+    def _decimal_mark(self, style: FileStyle) -> str:
         """Settle the decimal mark, or refuse to guess it."""
         decimal, elsewhere, sep = style.decimal, style.marks, style.sep
-        marked, name = self._marked, show(self.name)
+        examples, name = self._mark_examples, show(self.name)
         as_labels = f"pass text_columns=[{name}] if these are labels"
         if len(self.marks) == 2:
             raise DataError(
                 f"Column {name} mixes decimal points and decimal commas: "
-                f"{self._where(marked['.'])} and {self._where(marked[','])}. "
+                f"{self._where(examples['.'])} and {self._where(examples[','])}. "
                 f"Correct the file, or {as_labels}."
             )
         if decimal and self.marks - {decimal}:
             raise DataError(
-                f"Column {name} has {self._where(marked[self.marks.pop()])}, which is not a "
+                f"Column {name} has {self._where(examples[self.marks.pop()])}, which is not a "
                 f"number with decimal={decimal!r}. Correct the file or the option, or {as_labels}."
             )
-        if decimal or not marked:
+        if decimal or not examples:
             return decimal or "."
-        unsure = {key[1] for key in marked if key[0] == "?"}
+        unsure = {key[1] for key in examples if key[0] == "?"}
         if self.marks:
             # Among 12.5 and 13.1, 1,234 may be a slip; beside 1,234.5 or 1,234,567 it is not.
             other = ({".", ","} - self.marks).pop()
@@ -163,8 +170,8 @@ class Column:
             unsure -= self.marks
         elif len(unsure) == 1 and unsure == elsewhere:
             return unsure.pop()
-        cell = marked["?" + min(unsure)]
-        found = (
+        cell = examples["?" + min(unsure)]
+        finding = (
             f"Column {name} has {self._where(cell)}, which is ambiguous: it is "
             f"{cell.translate(TO_PLAIN['.'])} with a decimal point and "
             f"{cell.translate(TO_PLAIN[','])} with a decimal comma (the other mark then "
@@ -172,12 +179,12 @@ class Column:
         )
         remedy = 'Pass decimal="." or decimal="," to say which.'
         if self.marks or "," in unsure or "," in elsewhere or sep in (";", None):
-            raise DataError(f"{found} {remedy}")
+            raise DataError(f"{finding} {remedy}")
         if sep != ",":
             if any(re.fullmatch(r"-?\d{3,}", as_text(other)) for other in self._entries):
-                raise DataError(f"{found} {remedy}")
-            found = f"{found} It was read with a decimal point."
-            self.notes.append(Note("decimal_guessed", found, remedy, caution=True))
+                raise DataError(f"{finding} {remedy}")
+            finding = f"{finding} It was read with a decimal point."
+            self.notes.append(Note("decimal_guessed", finding, remedy, caution=True))
         return "."
 
     def numbers(self, mark: str) -> Array:
@@ -188,37 +195,37 @@ class Column:
         texts = [c.translate(TO_PLAIN[mark]) if isinstance(c, str) else c for c in cells]
         values = np.array(pd.to_numeric(np.array(texts, dtype=object), errors="coerce"), float)
         values[np.isin(values, self._stated_numbers) | np.isinf(values)] = np.nan
-        return self._spread(cells, values).to_numpy(float)
+        return self._by_row(cells, values).to_numpy(float)
 
-    def _spread(self, cells: Sequence[Cell], values: Any) -> pd.Series:
+    def _by_row(self, cells: Sequence[Cell], values: Any) -> pd.Series:
         """Give each row the value of its cell. Rows with any other cell are missing."""
-        places = pd.Index(cells, dtype=object).get_indexer(pd.Index(self.cells, object))
+        places = pd.Index(cells, dtype="object").get_indexer(pd.Index(self.cells, dtype="object"))
         return pd.Series(pd.api.extensions.take(values, places[self.codes], allow_fill=True))
 
     def _values(self, values: Any) -> pd.Series:
         """Return numbers or dates, among which a doubtful spelling can only be missing."""
-        self.lost = {cell: self._counts[cell] for cell in self._doubtful}
-        return self._spread(self._entries, values)
+        self.read_as_missing = {cell: self._counts[cell] for cell in self._doubtful}
+        return self._by_row(self._entries, values)
 
     def _labels(self, texts: Sequence[str]) -> pd.Series:
         """Return labels, among which a doubtful spelling may be one more."""
         if not self._literal:
-            self.kept = {c: self._counts[c] for c in self._doubtful if c != "None"}
+            self.read_as_label = {c: self._counts[c] for c in self._doubtful if c != "None"}
             # NA may be a rater's initials, where the other labels are initials.
             initials = all(re.fullmatch("[A-Z]{2}", text) for text in texts)
             sure = MACHINE_MISSING - ({"NA"} if initials else set())
-            self.lost = {
+            self.read_as_missing = {
                 c: self._counts[c] for c in self._written if is_missing(c) and c not in sure
             }
         labels = np.array([*texts, *self._doubtful], dtype=object)
-        return self._spread([*self._entries, *self._doubtful], labels)
+        return self._by_row([*self._entries, *self._doubtful], labels)
 
-    def _say(self, code: str, finding: str, remedy: str) -> None:
+    def _caution(self, code: str, finding: str, remedy: str) -> None:
         self.notes.append(Note(code, f"Column {show(self.name)} {finding}", remedy, caution=True))
 
-    def _say_strays(self, kind: str, strays: Sequence[Cell]) -> None:
-        others = f" (and {listing(map(as_text, strays[1:]), 3)})" * (len(strays) > 1)
-        self._say(
+    def _caution_strays(self, kind: str, strays: Sequence[Cell]) -> None:
+        others = f" (and {listing(map(as_text, strays[1:]), 3)})" if len(strays) > 1 else ""
+        self._caution(
             "stray_text",
             f"is mostly {kind}, but was read as text because of {self._where(strays[0])}{others}.",
             "Correct the file, or pass na_values= if that means missing, or "
@@ -237,7 +244,7 @@ class Column:
         if readings:
             first, second, *_ = readings.values()
             at = int(np.argmax(first != second))
-            self._say(
+            self._caution(
                 "ambiguous_dates",
                 f"was read as text, because {self._where(cells[at])} may be "
                 f"{first[at]:%Y-%m-%d} or {second[at]:%Y-%m-%d}.",
@@ -245,9 +252,9 @@ class Column:
             )
         elif 2 * self._count(strays := [c for c in cells if not is_date(c)]) <= self._count(cells):
             if strays:
-                self._say_strays("dates", strays)
+                self._caution_strays("dates", strays)
             else:
-                self._say(
+                self._caution(
                     "invalid_dates",
                     "was read as text, because no one order of day, month and year"
                     f"{f' ({order})' if order else ''} or time zone fits all its dates.",
@@ -263,7 +270,7 @@ class Column:
             width = max(map(len, texts))
             if not any(text[0] == "0" and len(text) > 1 for text in texts):
                 return width > _EXACT_DIGITS
-            # Times recur, and lie apart. Sites and subjects are counted one by one.
+            # Padded times, such as 00, 06 and 12, recur and are spaced out; IDs count up by one.
             if named or width > 3 or len(texts) > len(distinct) or 2 * len(texts) > len(self.codes):
                 return True
             stepped = len(distinct) > 2 and math.gcd(*distinct.astype(int).tolist()) > 1
@@ -276,20 +283,20 @@ class Column:
         twins = np.flatnonzero(values == values[pd.Index(values).duplicated()][0])
         both = listing(as_text(self._entries[i]) for i in twins)
         if _count_up(texts):
-            self._say(
+            self._caution(
                 "numbers_as_codes",
                 f"was read as text, to keep {both} apart.",
                 "If these are measurements, convert it with pandas.to_numeric.",
             )
             return True
-        self._say(
+        self._caution(
             "codes_as_numbers",
             f"was read as numbers, so {both} are the same.",
             f"If these are IDs, pass text_columns=[{show(self.name)}].",
         )
         return False
 
-    def read(self, style: Style) -> pd.Series:
+    def read(self, style: FileStyle) -> pd.Series:
         """Convert the column."""
         cells = self._entries
         if not cells:
@@ -299,13 +306,13 @@ class Column:
             return (
                 self._labels([*map(as_text, cells)]) if dates is None else self._values(dates.array)
             )
-        table, strays = TO_PLAIN[self._mark(style)], set(self._strays)
+        table, strays = TO_PLAIN[self._decimal_mark(style)], set(self._strays)
         texts = [
             cell.translate(table) if isinstance(cell, str) and cell not in strays else as_text(cell)
             for cell in cells
         ]
         if strays:
-            self._say_strays("numbers", self._strays)
+            self._caution_strays("numbers", self._strays)
             return self._labels(texts)
         values = np.array(texts, dtype=float)
         if self._are_codes(texts, values):
@@ -328,28 +335,28 @@ def _count_up(texts: Sequence[str]) -> bool:
 
 
 def doubtful_notes(
-    lost: dict[str, dict[Cell, int]], kept: dict[str, dict[Cell, int]]
+    as_missing: dict[str, dict[Cell, int]], as_label: dict[str, dict[Cell, int]]
 ) -> list[Note]:
-    """Say, once for a file, which doubtful spellings became missing values and which labels."""
+    """Note, once for a file, which doubtful spellings became missing values and which labels."""
     notes = []
-    for code, found, outcome in (
-        ("read_as_missing", lost, "missing"),
-        ("kept_as_label", kept, "a label"),
+    for code, counts, outcome in (
+        ("read_as_missing", as_missing, "missing"),
+        ("kept_as_label", as_label, "a label"),
     ):
-        if not (found := {name: cells for name, cells in found.items() if cells}):
+        if not (counts := {name: cells for name, cells in counts.items() if cells}):
             continue
-        spellings = list(dict.fromkeys(cell for cells in found.values() for cell in cells))
-        cells = counted(sum(sum(cells.values()) for cells in found.values()), "cell")
-        where = f"column{'s' * (len(found) > 1)} {listing(found, 6)}"
+        spellings = list(dict.fromkeys(cell for cells in counts.values() for cell in cells))
+        cells = counted(sum(sum(cells.values()) for cells in counts.values()), "cell")
+        where = f"column{'s' if len(counts) > 1 else ''} {listing(counts, 6)}"
         # A dash may be a rating in one column and a missing value in another.
-        everywhere = [cells for by_name in (lost, kept) for cells in by_name.values()]
-        shared = sum(not cells.keys().isdisjoint(spellings) for cells in everywhere) > len(found)
-        codes = {name: list(cells) for name, cells in found.items()} if shared else spellings
+        everywhere = [cells for by_name in (as_missing, as_label) for cells in by_name.values()]
+        shared = sum(not cells.keys().isdisjoint(spellings) for cells in everywhere) > len(counts)
+        codes = {name: list(cells) for name, cells in counts.items()} if shared else spellings
         notes.append(
             Note(
                 code,
                 f"Read {listing(spellings)} as {outcome} in {cells} of {where}.",
-                f"Pass na_values={codes} if that means missing, or text_columns={list(found)} "
+                f"Pass na_values={codes} if that means missing, or text_columns={list(counts)} "
                 "if it is a rating.",
                 caution=True,
             )

@@ -4,19 +4,15 @@ import re
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
 
 from agreemod.data._errors import DataError
-from agreemod.data.files._calamine import read_other_workbook
-from agreemod.data.files._grid import Grid
-from agreemod.data.files._workbook import read_workbook
 
 TEXT, WORKBOOK, STATA, PARQUET = "a text file", "a workbook", "a Stata file", "a Parquet file"
 SPSS, SPSS_PORTABLE = "an SPSS file", "an SPSS portable file"
 SAS, SAS_TRANSPORT = "a SAS file", "a SAS transport file"
-_ZIP = b"PK\x03\x04"
+ZIP_SIGNATURE = b"PK\x03\x04"
 _SIGNATURES = {
-    WORKBOOK: _ZIP + rb"|\xd0\xcf\x11\xe0",
+    WORKBOOK: ZIP_SIGNATURE + rb"|\xd0\xcf\x11\xe0",
     # Up to Stata 12, a file starts with its version, its byte order and a 1.
     STATA: rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01[\x00-\x08]",
     SPSS: rb"\$FL[23]",
@@ -38,14 +34,15 @@ DAMAGE = (
 )
 
 
-def _start(file: Path) -> bytes:
+def first_bytes(file: Path) -> bytes:
+    """Read enough of a file to tell its format."""
     with file.open("rb") as source:
         return source.read(80)
 
 
 def file_format(file: Path) -> str:
     """Name the format, or refuse one that holds no table that can be read."""
-    start = _start(file)
+    start = first_bytes(file)
     for kind, signature in _UNREAD.items():
         if re.match(signature, start):
             raise DataError(f"The file is {kind}. Save the table as plain CSV or .xlsx.")
@@ -59,23 +56,3 @@ def check_size(verb: str, size: int, max_bytes: float) -> None:
             f"It {verb} {size:,} bytes ({size / 2**30:.2g} GiB), over the limit of "
             f"{max_bytes:,.0f}. If it is meant to be that large, raise max_bytes=."
         )
-
-
-def read_sheet(file: Path, sheet: Any, max_bytes: float) -> Grid:
-    """Read a sheet, unless the workbook would unpack to more than `max_bytes`."""
-    try:
-        if not _start(file).startswith(_ZIP):
-            return read_other_workbook(file, None, sheet)
-        with zipfile.ZipFile(file) as archive:
-            # zipfile never unpacks more than the size that a member states.
-            check_size("unpacks to", sum(part.file_size for part in archive.infolist()), max_bytes)
-            parts = archive.namelist()
-            if "xl/workbook.xml" in parts:
-                return read_workbook(archive, sheet)
-            if "mimetype" in parts and b"opendocument.spreadsheet" in archive.read("mimetype"):
-                return read_other_workbook(file, archive, sheet)
-        raise DataError("This archive is not an Excel workbook or .ods. Save it as CSV or .xlsx.")
-    except DataError:
-        raise
-    except DAMAGE as error:
-        raise DataError(f"The workbook is damaged ({error}). Save it again.") from error

@@ -1,29 +1,43 @@
-"""The rows of a file: which hold the data, and which are remarks."""
+"""The rows of a file: which name the columns, which hold the data, and which are remarks."""
 
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import islice, pairwise
 
 from agreemod.data._errors import DataError, counted, listing
 from agreemod.data._notes import Note
 from agreemod.data.files._cells import Cell, as_text, is_number, is_word, stem, tidy
 
-# The rows looked at to learn what the data are like.
+# This many rows are examined to learn what the data are like.
 SAMPLE = 500
 _NUMBERED = re.compile(r"# ?\w*\d\w*")
 _RULE = re.compile(r":?[-–—=_]+:?")
 _ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/?A")
+Row = dict[int, Cell]
+# These signs mark a reading beyond the range of its instrument.
+_LIMIT = re.compile(r"[<>≤≥]")
+_MOST_ROWS = 3
 
 
 @dataclass(frozen=True)
 class Grid:
     """A file's rows that are not blank, by the numbers that an editor or Excel shows.
 
-    `sep` is None for a workbook. There `totals` are the rows whose formulas sum up their own
-    column, `merged` those filled from a merged cell above, and `hidden` those not shown.
-    `quoted` says that the lines start with a quote. `skipped` and `kept` are the rows that the
-    user has ruled out and in.
+    Attributes
+    ----------
+    sep : str or None
+        A text file's separator; None for a workbook.
+    totals, merged, hidden : collection of int
+        A workbook's rows whose formulas sum up their column, those filled from a merged cell
+        above, and those that the sheet does not show.
+    notes : list of Note
+        The judgements made so far in reading the file.
+    quoted : bool
+        Whether most lines start with a quote.
+    skip_rows, keep_rows : collection of int
+        The user's arguments of those names.
     """
 
     rows: dict[int, Sequence[Cell]]
@@ -33,8 +47,8 @@ class Grid:
     hidden: Collection[int] = field(default_factory=set)
     notes: list[Note] = field(default_factory=list)
     quoted: bool = False
-    skipped: Collection[int] = field(default_factory=set)
-    kept: Collection[int] = field(default_factory=set)
+    skip_rows: Collection[int] = field(default_factory=set)
+    keep_rows: Collection[int] = field(default_factory=set)
 
     def without(self, numbers: Collection[int]) -> "Grid":
         """Leave out some rows."""
@@ -44,11 +58,11 @@ class Grid:
 
     def skipping(self, *numbers: int) -> str:
         """Write the argument that leaves out some rows, besides those left out already."""
-        return f"skip_rows={sorted({*self.skipped, *numbers})}"
+        return f"skip_rows={sorted({*self.skip_rows, *numbers})}"
 
     def keeping(self, *numbers: int) -> str:
         """Write the argument that declares some rows to be data."""
-        return f"keep_rows={sorted({*self.kept, *numbers})}"
+        return f"keep_rows={sorted({*self.keep_rows, *numbers})}"
 
     def filled(self, number: int) -> dict[int, Cell]:
         """Return a row's cells that are not empty, by column."""
@@ -62,7 +76,7 @@ class Grid:
 def comments(grid: Grid) -> set[int]:
     """Find the lines that start with ``#``, unless that is how the file numbers its subjects."""
     marked = {n: str(row[0]) for n, row in grid.rows.items() if str(row[0])[:1] == "#"}
-    found, numbered = set(), set()
+    comment_rows, numbered = set(), set()
     for n, text in marked.items():
         alone = len(grid.filled(n)) == 1
         if _NUMBERED.fullmatch(text.strip()):
@@ -70,16 +84,16 @@ def comments(grid: Grid) -> set[int]:
         elif not _ERROR.fullmatch(text.strip()) and (
             alone or text.strip() != "#" or grid.sep == " "
         ):
-            found.add(n)
+            comment_rows.add(n)
     if 2 * len(numbered) < len(grid.rows) - len(marked):
-        found |= numbered
-    return found.difference(grid.kept)
+        comment_rows |= numbered
+    return comment_rows.difference(grid.keep_rows)
 
 
-def say_comments(grid: Grid, numbers: Collection[int], header: int) -> None:
+def note_comments(grid: Grid, numbers: Collection[int], header: int) -> None:
     """Name the comments under the header that may be subjects."""
     if rows := sorted(n for n in numbers if n > header and len(grid.filled(n)) > 1):
-        more = f" and {counted(len(rows) - 1, 'other')}" * (len(rows) > 1)
+        more = f" and {counted(len(rows) - 1, 'other')}" if len(rows) > 1 else ""
         finding = f"Left out row {grid.quote(rows[0])}{more}, since # starts a comment."
         remedy = f"Pass {grid.keeping(*rows)} if these are data."
         grid.notes.append(Note("comment_rows", finding, remedy, caution=True))
@@ -87,16 +101,16 @@ def say_comments(grid: Grid, numbers: Collection[int], header: int) -> None:
 
 def _footnotes(grid: Grid, numbers: Sequence[int], names: dict[int, str]) -> list[int]:
     """Find the lines of prose under a table."""
-    found: list[int] = []
+    footnotes: list[int] = []
     for n in reversed(numbers if len(names) > 1 else ()):
         (j, cell), *others = grid.filled(n).items()
         prose = isinstance(cell, str) and not is_number(cell) and re.search(r"\s|^[#*`]", cell)
         # "Site 12" under "Site 11" is a subject with no readings.
         series = n != numbers[0] and stem(cell) == stem(grid.filled(numbers[0]).get(j, ""))
-        if others or j > min(names) or not prose or series or n in grid.kept:
+        if others or j > min(names) or not prose or series or n in grid.keep_rows:
             break
-        found.insert(0, n)
-    return found
+        footnotes.insert(0, n)
+    return footnotes
 
 
 def check_lengths(grid: Grid, header: int, numbers: Sequence[int], last: int) -> None:
@@ -119,9 +133,9 @@ def check_lengths(grid: Grid, header: int, numbers: Sequence[int], last: int) ->
             continue
         if size < width and (size > last or (regular and size > max(needed, default=0))):
             continue
-        cause = f"A value may hold an unquoted {grid.sep!r}" + ", such as a decimal comma" * (
-            grid.sep == ","
-        )
+        cause = f"A value may hold an unquoted {grid.sep!r}"
+        if grid.sep == ",":
+            cause += ", such as a decimal comma"
         raise DataError(
             f"Row {grid.quote(n)} has {counted(size, 'field')}, but the header in row {header} "
             f"has {width}. {cause if size > width else 'A separator or a value may be lost'}. "
@@ -138,12 +152,12 @@ def check_one_table(grid: Grid, numbers: Sequence[int], width: int) -> None:
         others = (grid.rows[n] for n in numbers if n != number)
         return is_word(cell) and not any(j < len(row) and tidy(row[j]) == cell for row in others)
 
-    # Many gaps are a habit of the file, and set nothing apart.
+    # A file with many blank rows uses them for spacing, not to separate tables.
     for i in starts if len(starts) <= 10 else ():
         n, below = numbers[i : i + 2]
         row, after = grid.filled(n), grid.filled(below)
         heading = len(row) >= max(width, 2) and all(is_new(n, *item) for item in row.items())
-        heading = heading and n not in grid.kept
+        heading = heading and n not in grid.keep_rows
         if heading and not all(is_new(below, *item) for item in after.items()):
             raise DataError(
                 f"Row {grid.quote(n)} looks like the header of another table. Pass header_row={n} "
@@ -157,7 +171,7 @@ def _is_rule(grid: Grid, numbers: Sequence[int]) -> bool:
     row, *below = map(grid.filled, numbers[:20])
     if (
         not below
-        or numbers[0] in grid.kept
+        or numbers[0] in grid.keep_rows
         or not all(_RULE.fullmatch(str(c)) for c in row.values())
     ):
         return False
@@ -175,20 +189,19 @@ def data_rows(grid: Grid, header: int, names: dict[int, str]) -> list[int]:
         raise DataError(f"There are no rows of data under the header in row {grid.quote(header)}.")
     if _is_rule(grid, numbers):
         finding = f"Left out row {numbers[0]}, which holds only dashes."
-        grid.notes.append(
-            Note("rule", finding, f"Pass {grid.keeping(numbers.pop(0))} if it is data.")
-        )
+        grid.notes.append(Note("rule", finding, f"Pass {grid.keeping(numbers[0])} if it is data."))
+        numbers = numbers[1:]
     heading = grid.filled(header)
     first = min(heading)
-    again = [
+    repeats = [
         n
         for n in numbers
         if first < len(row := grid.rows[n]) and tidy(row[first]) == heading[first]
     ]
-    if again := [n for n in again if grid.filled(n) == heading and n not in grid.kept]:
+    if repeats := [n for n in repeats if grid.filled(n) == heading and n not in grid.keep_rows]:
         raise DataError(
-            f"Row {again[0]} repeats the header, so a second table may start there. Pass "
-            f"{grid.skipping(*again)} if it continues the first, or keep one table in the file."
+            f"Row {repeats[0]} repeats the header, so a second table may start there. Pass "
+            f"{grid.skipping(*repeats)} if it continues the first, or keep one table in the file."
         )
     if footnotes:
         finding = f"Left out the text under the table, from row {grid.quote(footnotes[0])} on."
@@ -201,3 +214,277 @@ def data_rows(grid: Grid, header: int, names: dict[int, str]) -> list[int]:
         finding = f"Read {rows} ({listing(hidden, 4)})."
         grid.notes.append(Note("hidden_rows", finding, "Pass skip_rows= to leave rows out.", True))
     return numbers
+
+
+class NoHeaderError(DataError):
+    """The first row that is as wide as the data looks like data."""
+
+
+class _DataShape:
+    """What the rows of data look like, judged from the later half of a sample."""
+
+    def __init__(self, rows: Sequence[Row]) -> None:
+        wide = [row for row in rows if len(row) > 1]
+        self.fewest_cells = 2 if len(wide) > 1 else 1
+        rows = wide if len(wide) > 1 else rows
+        body = rows[len(rows) // 2 :]
+        filled = Counter(j for row in body for j in row)
+        numbers = Counter(j for row in body for j, cell in row.items() if is_number(cell))
+        words = Counter(j for row in body for j, cell in row.items() if is_word(cell))
+        self.usually_filled = {j for j, n in filled.items() if 2 * n > len(body)}
+        self.numeric = {j for j, n in numbers.items() if n > words[j]}
+        # A header that is repeated lower down does not make its names look like data.
+        distinct = dict.fromkeys(tuple(row.items()) for row in rows)
+        self.occurrences = Counter(item for row in distinct for item in row)
+        self._body = body
+
+    def n_recurring_words(self, row: Row) -> int:
+        """Count a row's words that other rows have in the same column."""
+        return sum(is_word(cell) and self.occurrences[j, cell] > 1 for j, cell in row.items())
+
+    def could_be_header(self, row: Row) -> bool:
+        """Tell whether a row could name the columns."""
+        if 2 * self.n_recurring_words(row) >= len(row):
+            return False
+        over_numbers = [row[j] for j in self.numeric if j in row]
+        return any(is_word(c) and not _LIMIT.match(str(c)) for c in over_numbers or row.values())
+
+    def _column(self, j: int, beside: Row) -> list[Cell]:
+        return [row[j] for row in self._body if j in row and row is not beside]
+
+    def has_id(self, row: Row) -> bool | None:
+        """Tell whether a row starts with an ID like the others'; None if they have no IDs."""
+        j = min(self.usually_filled, default=0)
+        stems = Counter(map(stem, self._column(j, row)))
+        if not stems or not all("0" in each for each in stems) or len(stems) > 3:
+            return None
+        return j in row and stem(row[j]) in stems
+
+    def continues_header(self, row: Row) -> bool:
+        """Tell whether a row under a header holds units, labels or replicates' numbers."""
+        has_id = self.has_id(row)
+        if has_id or self.n_recurring_words(row):
+            return False
+        if numbers := {j: cell for j, cell in row.items() if is_number(cell)}:
+            # Small whole numbers that no reading equals, in a row with no ID, count replicates.
+            others = (cell for j in numbers for cell in self._column(j, row) if is_number(cell))
+            small = {str(k) for k in range(len(row) + 1)}
+            counts = len(numbers) > 1 and small.issuperset(map(as_text, numbers.values()))
+            return has_id is False and counts and small.isdisjoint(map(as_text, others))
+        if any(
+            j in row and is_word(row[j]) and not _LIMIT.match(str(row[j])) for j in self.numeric
+        ):
+            return True
+        # Above a column of ratings, a variable's label is unlike any of the ratings.
+        scales = [j for j in row if any(self.occurrences[j, c] > 1 for c in self._column(j, row))]
+        ratings = {cell for j in scales for cell in self._column(j, row)}
+        longest = max(map(len, map(as_text, ratings)), default=0)
+        cells = [row[j] for j in scales]
+        if not cells or not all(map(is_word, cells)) or ratings.intersection(cells):
+            return False
+        long = all(len(as_text(cell)) > longest for cell in cells)
+        return has_id is False or (long and len(set(cells)) == len(cells) > 1)
+
+    def may_be_subject(self, row: Row) -> bool:
+        """Tell whether a row could be a name and one remark, such as ND, for all its readings."""
+        first = min(self.usually_filled, default=0)
+        named = first in row and first not in self.numeric and self.has_id(row) is None
+        return named and len({row[j] for j in self.numeric if j in row}) == 1 < len(self.numeric)
+
+    def subdivides(self, upper: Row, lower: Row) -> bool:
+        """Tell whether `lower` tells apart the columns that share a name in `upper`."""
+        if (
+            len(upper) < 2
+            or not self.could_be_header(upper)
+            or self.names_every_column(lower)
+            or self.names_every_column(upper)
+        ):
+            return False
+        parts = [[lower.get(j) for j in span] for span in _spans(upper, lower) if len(span) > 1]
+        if not parts or not self.names_every_column(_join(upper, lower)):
+            return False
+        alike = len(parts) > 1 and all(part == parts[0] for part in parts)
+        # A name merged over both rows leaves the lower one blank, or appears in it again.
+        first = min(self.usually_filled, default=0)
+        shared = first in upper and lower.get(first, upper[first]) == upper[first]
+        if any(len(span) > 1 and first in span for span in _spans(upper, lower)):
+            return alike or self.could_be_header(lower)
+        return not self.has_id(lower) and (alike or shared or self.could_be_header(lower))
+
+    def names_every_column(self, row: Row | dict[int, str]) -> bool:
+        """Tell whether a row gives each column of data a name of its own."""
+        return self.usually_filled <= row.keys() and len(set(row.values())) == len(row)
+
+
+def _spans(upper: Row, lower: Row) -> list[list[int]]:
+    """Return the columns under each name of the upper row."""
+    spans: list[list[int]] = []
+    for j in sorted(upper.keys() | lower.keys()):
+        if j in upper and not (spans and upper[j] == upper[spans[-1][0]]):
+            spans.append([j])
+        elif spans:
+            spans[-1].append(j)
+    # The last name stops where the others do, if more columns follow its own.
+    parts = [[lower.get(j) for j in span] for span in spans if len(span) > 1]
+    if len(parts) > 1 and len(spans[-1]) > 1:
+        last, previous = parts[-1], parts[-2]
+        more = last[len(previous) :]
+        series = {stem(cell) for cell in previous if cell is not None}
+        if last[: len(previous)] == previous and not any(
+            c is None or stem(c) in series for c in more
+        ):
+            del spans[-1][len(previous) :]
+    return spans
+
+
+def _line(cell: Cell) -> str:
+    return " ".join(as_text(cell).split())
+
+
+def _join(upper: Row, lower: Row) -> Row:
+    """Join two rows of names: ``A_1`` for a part of A, and ``y (mmHg)`` for a remark on y."""
+    names: Row = {j: _line(cell) for j, cell in lower.items()}
+    spans = _spans(upper, lower)
+    divided = any(len(span) > 1 for span in spans)
+    # Of a row of short names and a row of longer labels, the names come first.
+    spaces = [sum(" " in _line(cell) for cell in row.values()) for row in (upper, lower)]
+    swap = spaces[0] > spaces[1] == 0 and len(set(lower.values())) >= len(upper)
+    for span in spans:
+        for j in span:
+            top, low = _line(upper[span[0]]), _line(lower.get(j, ""))
+            if low in ("", top):
+                names[j] = top
+            elif divided:
+                names[j] = f"{top}_{low}"
+            else:
+                top, low = (low, top) if swap else (top, low)
+                names[j] = f"{top} ({low[1:-1] if low[0] + low[-1] in ('()', '[]') else low})"
+    return names
+
+
+def _sample(grid: Grid) -> tuple[dict[int, Row], _DataShape]:
+    rows = {n: grid.filled(n) for n in islice(grid.rows, SAMPLE)}
+    return rows, _DataShape(list(rows.values()))
+
+
+def _first_rows(grid: Grid, rows: dict[int, Row], shape: _DataShape) -> list[int]:
+    """Return the first row of names, or the first two if the lower subdivides the upper."""
+    wide = [n for n, row in rows.items() if len(row) >= shape.fewest_cells]
+    wide = [
+        n
+        for n in wide
+        if 2 * len(shape.usually_filled & rows[n].keys()) >= len(shape.usually_filled)
+    ] or [*rows]
+    full = next((n for n in wide if shape.usually_filled <= rows[n].keys()), wide[0])
+    for upper, lower in pairwise(rows):
+        if upper > full:
+            break
+        # A title's line is often shorter than the table's.
+        adjoins = lower == upper + 1 and len(grid.rows[upper]) >= len(grid.rows[lower])
+        if adjoins and lower not in grid.keep_rows and shape.subdivides(rows[upper], rows[lower]):
+            return [upper, lower]
+    # A header may leave a column unnamed, as pandas and R do for row names.
+    candidates = [n for n in wide if n <= full and shape.could_be_header(rows[n])]
+    if not candidates:
+        split = ' If the commas are decimal commas, pass sep=";".' if grid.sep == "," else ""
+        raise NoHeaderError(
+            f"Found no row of column names: row {grid.quote(full)} looks like data. Add a row "
+            f"of names, or pass header_row= with the number of the row that has them.{split}"
+        )
+    header = candidates[-1]
+    if len(candidates) > 1 and not all(map(is_word, rows[header].values())):
+        raise DataError(
+            f"Row {grid.quote(candidates[-2])} or row {grid.quote(header)} could name the "
+            f"columns. Pass header_row={candidates[-2]} or header_row={header}, or "
+            f"header_row={candidates[-2:]} to join them."
+        )
+    return [header]
+
+
+def find_header(grid: Grid) -> list[int]:
+    """Return the rows that name the columns."""
+    rows, shape = _sample(grid)
+    header = _first_rows(grid, rows, shape)
+    for below in [n for n in rows if n > header[-1]][:-1]:
+        if below in grid.keep_rows or not shape.continues_header(rows[below]):
+            break
+        if len(header) == 1 and len(rows[below]) > len(rows[header[0]]):
+            header = []
+        elif shape.may_be_subject(rows[below]):
+            raise DataError(
+                f"Row {grid.quote(below)} may hold units, or a subject. Pass "
+                f"{grid.skipping(below)} for units, or {grid.keeping(below)} if it is data."
+            )
+        header.append(below)
+        if len(header) > _MOST_ROWS:
+            raise DataError(
+                f"Rows {listing(header)} all look like headings. Pass header_row= with the row, "
+                "or a list of the rows, that name the columns, and skip_rows= with those below."
+            )
+    if len(header) > 1:
+        finding = (
+            f"Joined rows {listing(header)} into the names "
+            f"{listing(column_names(grid, header).values(), 6)}."
+        )
+        remedy = f"Pass header_row={header} to confirm this"
+        if shape.names_every_column(rows[header[0]]):
+            remedy += f", {grid.skipping(*header[1:])} for the upper names alone"
+        if shape.names_every_column(rows[header[-1]]):
+            remedy += f", header_row={header[-1]} for the lower names alone"
+        remedy += f", or {grid.keeping(header[-1])} if row {header[-1]} is data."
+        grid.notes.append(Note("joined_header", finding, remedy))
+    return header
+
+
+def check_stated_header(grid: Grid, header: Sequence[int]) -> None:
+    """Refuse a row that is not there, and point out a second row of names under the stated."""
+    for n in header:
+        if n not in grid.rows:
+            raise DataError(f"header_row={n} is blank, skipped or past the end.")
+    lower = {n: grid.rows[n] for n in islice((n for n in grid.rows if n >= header[-1]), SAMPLE)}
+    rows, shape = _sample(replace(grid, rows=lower))
+    if len(rows) < 3 or (below := list(rows)[1]) in grid.keep_rows:
+        return
+    if shape.continues_header(rows[below]) or shape.subdivides(rows[header[-1]], rows[below]):
+        finding = f"Row {grid.quote(below)} was read as data, but looks like more names."
+        remedy = f"Pass header_row={[*header, below]} to join them, or {grid.keeping(below)}."
+        grid.notes.append(Note("second_header", finding, remedy, caution=True))
+
+
+def column_names(grid: Grid, header: Sequence[int]) -> dict[int, str]:
+    """Return the names by column, each on one line."""
+    joined = grid.filled(header[0])
+    for n in header[1:]:
+        joined = _join(joined, grid.filled(n))
+    names = {j: _line(cell) for j, cell in sorted(joined.items())}
+    if repeated := [name for name, n in Counter(names.values()).items() if n > 1]:
+        raise DataError(
+            f"Row {header[-1]} gives more than one column the name {listing(repeated)}. Rename "
+            "them in the file, or pass header_row= if another row, or a list of rows, names them."
+        )
+    return names
+
+
+def with_row_names(grid: Grid, header: int) -> Grid:
+    """Shift a header that is one name short because each row starts with its own, as in R."""
+    width = len(grid.rows[header])
+    rows = (row for n, row in grid.rows.items() if n > header)
+    if grid.sep is None or not all(len(row) == width + 1 for row in rows):
+        return grid
+    body = [row for n, row in grid.rows.items() if n > header]
+    if len({row[0] for row in body}) < len(body) or all(tidy(row[-1]) == "" for row in body):
+        return grid
+    if not (grid.quoted and all(str(row[0]).isdigit() for row in body)):
+        # A decimal comma with no quotes also makes each row one field too long.
+        if grid.sep == "," and any(
+            all(is_number(row[j]) and str(row[j + 1]).isdigit() for row in body)
+            for j in range(width)
+        ):
+            return grid
+        finding = (
+            f"The header in row {header} is one name short, so each row's first field was taken "
+            "for a row name, as R writes them."
+        )
+        remedy = "If it is another name that is absent, add it to the file."
+        grid.notes.append(Note("row_names", finding, remedy, caution=True))
+    return replace(grid, rows={**grid.rows, header: ["", *grid.rows[header]]})

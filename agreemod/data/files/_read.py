@@ -22,28 +22,26 @@ from agreemod.data._errors import (
     warn,
 )
 from agreemod.data._notes import Note
-from agreemod.data.files._cells import tidy
-from agreemod.data.files._column import Column, Style, doubtful_notes
-from agreemod.data.files._dates import ORDERS
-from agreemod.data.files._formats import TEXT, WORKBOOK, check_size, file_format, read_sheet
+from agreemod.data.files._cells import DATE_ORDERS, tidy
+from agreemod.data.files._column import FileColumn, FileStyle, doubtful_notes
+from agreemod.data.files._formats import TEXT, WORKBOOK, check_size, file_format
 from agreemod.data.files._grid import (
     Grid,
+    NoHeaderError,
     check_lengths,
     check_one_table,
-    comments,
-    data_rows,
-    say_comments,
-)
-from agreemod.data.files._header import (
-    NoHeaderError,
     check_stated_header,
     column_names,
+    comments,
+    data_rows,
     find_header,
+    note_comments,
     with_row_names,
 )
 from agreemod.data.files._summaries import check_summaries
 from agreemod.data.files._text import read_text
-from agreemod.data.files._typed import convert, load
+from agreemod.data.files._typed import convert_typed, load_typed
+from agreemod.data.files._workbook import read_sheet
 
 
 def _as_list(value: Any) -> list[Any]:
@@ -51,8 +49,8 @@ def _as_list(value: Any) -> list[Any]:
 
 
 def _refuse_unused(kind: str, **options: Any) -> None:
-    if given := [name for name, value in options.items() if value is not None]:
-        raise DataError(f"{listing(given)} cannot be used with {kind}: leave it out.")
+    if unused := [name for name, value in options.items() if value is not None]:
+        raise DataError(f"{listing(unused)} cannot be used with {kind}: leave it out.")
 
 
 def _by_column(na_values: Any, literal: list[Any], names: list[str]) -> dict[str, list[Any]]:
@@ -67,7 +65,7 @@ def _by_column(na_values: Any, literal: list[Any], names: list[str]) -> dict[str
 
 def _columns(
     grid: Grid, rows: list[int], names: dict[int, str], na_values: Any, literal: list[Any]
-) -> list[Column]:
+) -> list[FileColumn]:
     cells = dict(enumerate(zip_longest(*(grid.rows[n] for n in rows), fillvalue="")))
     for j in cells.keys() - names.keys():
         if any(tidy(cell) != "" for cell in set(cells[j])):
@@ -77,7 +75,7 @@ def _columns(
             names = {**names, j: name}
     missing, numbers = _by_column(na_values, literal, list(names.values())), np.array(rows)
     return [
-        Column(
+        FileColumn(
             name,
             np.array(cells.get(j, [""] * len(rows)), dtype=object),
             numbers,
@@ -106,7 +104,7 @@ def _header(grid: Grid, stated: list[int]) -> tuple[Grid, list[int]]:
             if not header or len(_uncommented(grid, header[0])) != width:
                 raise DataError(str(error)) from None
     names = {n: _uncommented(grid, n) for n in header if n in remarks}
-    say_comments(grid, remarks, header[-1])
+    note_comments(grid, remarks, header[-1])
     if names:
         bare = replace(bare, rows=dict(sorted({**bare.rows, **names}.items())))
     return with_row_names(bare, header[-1]) if len(header) == 1 else bare, header
@@ -119,9 +117,14 @@ def _uncommented(grid: Grid, number: int) -> Sequence[Any]:
 
 
 def _read_grid(
-    grid: Grid, stated: list[int], all_data: bool, na_values: Any, literal: list[Any], style: Style
+    grid: Grid,
+    stated: list[int],
+    all_data: bool,
+    na_values: Any,
+    literal: list[Any],
+    style: FileStyle,
 ) -> pd.DataFrame:
-    """Turn rows of cells into a table, leaving what there is to say in the grid's notes."""
+    """Turn rows of cells into a table, and record each judgement in the grid's notes."""
     grid, header = _header(grid, stated)
     names = column_names(grid, header)
     rows = data_rows(grid, header[-1], names)
@@ -135,8 +138,9 @@ def _read_grid(
     style = replace(style, marks=marks, graded=any(column.graded for column in columns))
     frame = pd.DataFrame({column.name: column.read(style) for column in columns})
     grid.notes.extend(note for column in columns for note in column.notes)
-    lost, kept = ({c.name: c.lost for c in columns}, {c.name: c.kept for c in columns})
-    grid.notes.extend(doubtful_notes(lost, kept))
+    as_missing = {column.name: column.read_as_missing for column in columns}
+    as_label = {column.name: column.read_as_label for column in columns}
+    grid.notes.extend(doubtful_notes(as_missing, as_label))
     return frame
 
 
@@ -231,12 +235,12 @@ def read_table(
         raise DataError(f'sep must be one character, such as ";" or "\\t", not {show(sep)}.')
     limit = max_bytes if max_bytes == math.inf else check_count("max_bytes", max_bytes)
     skipped = {check_count("skip_rows", n) for n in _as_list(skip_rows)}
-    kept = {check_count("keep_rows", n) for n in _as_list(keep_rows)}
+    declared_data = {check_count("keep_rows", n) for n in _as_list(keep_rows)}
     header = sorted({check_count("header_row", n) for n in _as_list(header_row)})
-    if both := sorted(kept & skipped):
+    if both := sorted(declared_data & skipped):
         raise DataError(f"Row {both[0]} is in both skip_rows and keep_rows.")
     if date_order is not None:
-        check_choice("date_order", date_order, ORDERS)
+        check_choice("date_order", date_order, DATE_ORDERS)
     check_choice("value_labels", value_labels, (True, False))
     file, literal = Path(path).expanduser(), _as_list(text_columns)
     notes: list[Note]
@@ -254,18 +258,18 @@ def read_table(
             else:
                 _refuse_unused(kind, sep=sep, encoding=encoding)
                 grid = read_sheet(file, sheet, limit)
-            grid = replace(grid.without(skipped), skipped=skipped, kept=kept)
+            grid = replace(grid.without(skipped), skip_rows=skipped, keep_rows=declared_data)
             if not grid.rows:
                 raise DataError("It is empty." if not skipped else "skip_rows leaves nothing.")
             all_data = skip_rows is not None and not skipped
-            style = Style(grid.sep, decimal, date_order)
+            style = FileStyle(grid.sep, decimal, date_order)
             frame, notes = _read_grid(grid, header, all_data, na_values, literal, style), grid.notes
         else:
             _refuse_unused(kind, sheet=sheet, sep=sep, decimal=decimal, header_row=header_row)
             _refuse_unused(kind, skip_rows=skip_rows, keep_rows=keep_rows)
-            stored = load(file, kind, encoding, limit)
-            missing = _by_column(na_values, literal, list(stored.frame))
-            frame, notes = convert(stored, missing, literal, value_labels, date_order)
+            stored = load_typed(file, kind, encoding, limit)
+            missing = _by_column(na_values, literal, stored.frame.columns.tolist())
+            frame, notes = convert_typed(stored, missing, literal, value_labels, date_order)
     except DataError as error:
         raise DataError(f"Cannot read {show(file.name)}. {error}") from error.__cause__
     for note in notes:

@@ -16,15 +16,15 @@ from agreemod.data._errors import DataError, listing
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.data.files._cells import NUMBERS, TO_PLAIN, Cell, as_text, is_number, is_word, stem
-from agreemod.data.files._column import Column
+from agreemod.data.files._column import FileColumn
 from agreemod.data.files._grid import SAMPLE, Grid
 
-# The most rows of statistics at either end of a table.
+# At most this many rows of statistics are looked for at either end of a table.
 _DEPTH = 15
-# Chances that subjects would match as closely: refuse below the first, and warn below the second.
-_SURE, _LIKELY = 2e-4, 5e-3
+# These are limits on the chance that subjects would match the statistics as closely.
+_REFUSE_BELOW, _WARN_BELOW = 2e-4, 5e-3
 # A row with an odd label, or with none, is a summary if its chance is below this.
-_ENOUGH = {"odd": 0.35, "blank": 0.01}
+_SUMMARY_BELOW = {"odd": 0.35, "blank": 0.01}
 # These labels count whatever the values, which go stale when a sheet is edited.
 _WORDS = (
     r"(grand |sub ?|overall )?(totals?|totale?|sum|means?|average|avg|median|st(an)?d(ard)?\.? ?dev"
@@ -34,8 +34,12 @@ _LABEL = re.compile(rf"{_WORDS}\W*(\(.*\))?", re.IGNORECASE)
 # These only make a label odd where there is no series of labels to tell by.
 _HINT = re.compile(rf"\b({_WORDS}|sd|sem?|cv|n|m(in|ax)(imum)?|range)\b", re.IGNORECASE)
 _LEADING = re.compile(r"(?:n ?= ?)?([-+−]?\d[\d.,]*)\s*(?:[%(±\[–]|\+/-|-\s*\d|$)", re.IGNORECASE)
+# `_statistics` returns this many common statistics, and this many in all.
 _COMMON, _ALL = 7, 22
-_FEWEST, _LONG = 3, 50_000
+# A statistic is looked for in no fewer rows than this.
+_FEWEST = 3
+# A table with more rows than this is searched less thoroughly.
+_LONG = 50_000
 
 
 def _statistics(values: Array) -> Array:
@@ -50,17 +54,17 @@ def _statistics(values: Array) -> Array:
     return np.array([*common, *spreads, first, third, *limits, geometric, 100 * mean])
 
 
-class _Shown(NamedTuple):
+class _DisplayedNumber(NamedTuple):
     """A number as a cell shows it, and the size of its last digit."""
 
     value: float
     unit: float
 
 
-class _Table:
+class _DataRows:
     """A table's numbers and labels, by the position of a row among the rows of data."""
 
-    def __init__(self, columns: Sequence[Column], mark: str) -> None:
+    def __init__(self, columns: Sequence[FileColumn], mark: str) -> None:
         self.columns, self._mark = columns, mark
         self.values = [column.numbers(mark) for column in columns]
         self.numeric = [j for j, values in enumerate(self.values) if np.isfinite(values).sum() > 1]
@@ -69,13 +73,13 @@ class _Table:
         column = self.columns[j]
         return column.cells[column.codes[i]]
 
-    def shown(self, i: int) -> dict[int, _Shown]:
+    def displayed(self, i: int) -> dict[int, _DisplayedNumber]:
         """Return a row's numbers. Of "120.3 ± 12.1" that is the first."""
-        shown = {}
+        numbers = {}
         for j in self.numeric:
             text = as_text(self.cell(i, j))
-            if not is_number(text) and (found := _LEADING.match(text)):
-                text = found[1]
+            if not is_number(text) and (match := _LEADING.match(text)):
+                text = match[1]
             marks = [
                 m
                 for m in (*self.columns[j].marks, self._mark, ".", ",")
@@ -83,8 +87,8 @@ class _Table:
             ]
             if marks and np.isfinite(value := float(plain := text.translate(TO_PLAIN[marks[0]]))):
                 digit = min(int(Decimal(plain).as_tuple().exponent), 300)
-                shown[j] = _Shown(value, max(10.0**digit, 1e-9 * abs(value)))
-        return shown
+                numbers[j] = _DisplayedNumber(value, max(10.0**digit, 1e-9 * abs(value)))
+        return numbers
 
     def label(self, i: int, body: Array) -> str:
         """Class a row's label as "series" (P7 after P6), "odd", "blank" or "none" of these."""
@@ -100,13 +104,13 @@ class _Table:
                 kind = "blank"
             if not is_word(cell) or np.count_nonzero(column.codes == column.codes[i]) > 1:
                 continue
-            stems, own = set(map(stem, others)), stem(cell)
+            stems, row_stem = set(map(stem, others)), stem(cell)
             series = (rf"{re.escape(each)}([-_ .]?\w|\W)?" for each in stems if "0" in each)
-            if any(re.fullmatch(pattern, own) for pattern in series):
+            if any(re.fullmatch(pattern, row_stem) for pattern in series):
                 return "series"
-            if own not in stems and len(others) in (0, len(sample)):
-                numbered = all("0" in each for each in stems) and "0" not in own
-                if numbered or 4 * len(stems) <= max(len(others), 4) or _HINT.search(own):
+            if row_stem not in stems and len(others) in (0, len(sample)):
+                numbered = all("0" in each for each in stems) and "0" not in row_stem
+                if numbered or 4 * len(stems) <= max(len(others), 4) or _HINT.search(row_stem):
                     return "odd"
         return kind
 
@@ -121,13 +125,13 @@ class _Table:
 
     def chance(self, i: int, body: Array, odd: bool) -> float:
         """Return the chance that a subject fits a statistic as row `i` does: infinite for none."""
-        shown = self.shown(i)
-        return min(self._chance(shown, rows, odd) for rows in self._groups(i, body))
+        numbers = self.displayed(i)
+        return min(self._chance(numbers, rows, odd) for rows in self._groups(i, body))
 
-    def _chance(self, shown: dict[int, _Shown], body: Array, odd: bool) -> float:
+    def _chance(self, numbers: dict[int, _DisplayedNumber], body: Array, odd: bool) -> float:
         # Under an odd label, a few of the cells may hold something else.
-        fits, needed = {}, len(shown) // 2 + 1 if odd else len(shown)
-        for j, (value, unit) in shown.items():
+        fits, needed = {}, len(numbers) // 2 + 1 if odd else len(numbers)
+        for j, (value, unit) in numbers.items():
             values = self.values[j][body]
             if len(values := values[np.isfinite(values)]) < 2 + (len(body) >= _FEWEST):
                 return np.inf
@@ -135,14 +139,14 @@ class _Table:
             # A mean or an SD may come from readings with more digits than the file shows.
             slack[:2] *= 2 if odd and unit < 1 else 1
             fits[j] = (np.abs(_statistics(values) - value) <= slack)[: None if odd else _COMMON]
-            if np.sum(list(fits.values()), axis=0).max() + len(shown) - len(fits) < needed:
+            if np.sum(list(fits.values()), axis=0).max() + len(numbers) - len(fits) < needed:
                 return np.inf
         if not fits:
             return np.inf
         best = np.sum(list(fits.values()), axis=0).argmax()
         chance, first = 1.0, None
         for j in (j for j in fits if fits[j][best]):
-            (value, unit), values = shown[j], self.values[j][body]
+            (value, unit), values = numbers[j], self.values[j][body]
             spread = max(np.nanstd(values), abs(value - np.nanmean(values)))
             tied = np.abs(values - value) <= unit / 2
             if first is None:
@@ -162,35 +166,35 @@ class _Table:
         return chance
 
 
-def _joint_chance(table: _Table, body: Array, labels: dict[int, str]) -> float:
+def _joint_chance(table: _DataRows, body: Array, labels: dict[int, str]) -> float:
     """Return the chance that subjects would fit statistics as a run of rows does."""
     # Ahead of rows that are plainly summaries, a loose fit is more likely the last subject.
-    joint, seen, loosest = 1.0, [], _LIKELY if "odd" in labels.values() else 1
+    joint, earlier_rows, loosest = 1.0, [], _WARN_BELOW if "odd" in labels.values() else 1
     for i, label in labels.items():
         chance = table.chance(i, body, label == "odd")
         # A table often starts with an odd label, such as Baseline, and seldom with a summary.
-        doubt = 10 if i < body[0] and label == "odd" else 1
-        if chance * doubt < _ENOUGH.get(label, 0):
-            joint *= min(chance, _SURE / 2)
-        elif (chance <= 1 and joint < _SURE) or (chance <= loosest and label != "series"):
+        penalty = 10 if i < body[0] and label == "odd" else 1
+        if chance * penalty < _SUMMARY_BELOW.get(label, 0):
+            joint *= min(chance, _REFUSE_BELOW / 2)
+        elif (chance <= 1 and joint < _REFUSE_BELOW) or (chance <= loosest and label != "series"):
             # Sorted ratings end with the same row many times over.
-            joint *= 1 if table.shown(i) in seen else min(chance * _COMMON, 1)
-            seen.append(table.shown(i))
+            joint *= 1 if table.displayed(i) in earlier_rows else min(chance * _COMMON, 1)
+            earlier_rows.append(table.displayed(i))
         elif label != "odd":
             # Any other row must lie among the statistics, and not ahead of them.
-            if joint > _LIKELY:
+            if joint > _WARN_BELOW:
                 return 1.0
             joint *= 20
     return joint
 
 
-def _at_end(table: _Table, order: Array) -> tuple[list[int], float]:
+def _at_end(table: _DataRows, order: Array) -> tuple[list[int], float]:
     """Return the rows of statistics that end `order`, and the chance that they are subjects."""
     core = order[: max(len(order) - _DEPTH, len(order) // 2, _FEWEST)]
     labels = {int(i): table.label(i, core) for i in order[len(core) :]}
     best, least = 0, 1.0
     for size in range(1, len(labels) + 1):
-        # Each try sorts the columns, so a long table is searched further only on some sign.
+        # Each try sorts the columns, so a long table is searched only where labels suggest it.
         if (
             len(order) > _LONG
             and size > 2
@@ -204,7 +208,7 @@ def _at_end(table: _Table, order: Array) -> tuple[list[int], float]:
     return order[len(order) - best :].tolist(), least
 
 
-def _subtotals(table: _Table, order: Array) -> list[int]:
+def _subtotals(table: _DataRows, order: Array) -> list[int]:
     """Return rows with a word in a column of numbered labels, if they sum up the rows above."""
     for column in table.columns[:4]:
         texts = list(map(as_text, column.cells))
@@ -225,7 +229,7 @@ def _subtotals(table: _Table, order: Array) -> list[int]:
             block = plain[edges[max(np.searchsorted(edges, end) - 1, 0)] : end]
             chances.append(min(table.chance(order[place], rows, True) for rows in (block, plain)))
         fitting = [chance for chance in chances if chance <= 1]
-        sure = np.prod(np.minimum(np.multiply(fitting, _COMMON), 1)) < 10 * _LIKELY
+        sure = np.prod(np.minimum(np.multiply(fitting, _COMMON), 1)) < 10 * _WARN_BELOW
         sure |= len(fitting) == len(chances) > 4
         if 2 * len(fitting) > len(chances) and sure:
             return order[places].tolist()
@@ -234,57 +238,59 @@ def _subtotals(table: _Table, order: Array) -> list[int]:
 
 def _by_label(grid: Grid, numbers: Sequence[int]) -> list[int]:
     """Return the rows from a label such as Total on, and those whose formulas sum a column."""
-    found = [i for i, n in enumerate(numbers) if n in grid.totals] if grid.totals else []
+    totals = [i for i, n in enumerate(numbers) if n in grid.totals] if grid.totals else []
     for i in range(max(len(numbers) - 10, 0), len(numbers)):
         j, cell = next(iter(grid.filled(numbers[i]).items()))
         # A method called "Mean" would not be confined to the last rows.
         if _LABEL.fullmatch(as_text(cell)) and not any(
             cell in grid.rows[m][j : j + 1] for m in numbers if m != numbers[i]
         ):
-            return [*found, *range(i, len(numbers))]
-    return found
+            return [*totals, *range(i, len(numbers))]
+    return totals
 
 
 def check_summaries(
-    grid: Grid, numbers: Sequence[int], columns: Sequence[Column], mark: str
+    grid: Grid, numbers: Sequence[int], columns: Sequence[FileColumn], mark: str
 ) -> None:
     """Refuse rows of statistics, naming them all, and point out those that may be such."""
-    table, order = _Table(columns, mark), np.arange(len(numbers))
-    kept = {i for i, n in enumerate(numbers) if n in grid.kept} if grid.kept else set()
-    found, doubtful = set(_by_label(grid, numbers)) - kept, []
+    table, order = _DataRows(columns, mark), np.arange(len(numbers))
+    declared_data = (
+        {i for i, n in enumerate(numbers) if n in grid.keep_rows} if grid.keep_rows else set()
+    )
+    summaries, doubtful = set(_by_label(grid, numbers)) - declared_data, []
     with np.errstate(all="ignore"):
-        found.update(_subtotals(table, order))
+        summaries.update(_subtotals(table, order))
         for step in (1, -1):
             rows, chance = _at_end(table, order[::step])
-            if chance > _SURE and found:
-                rows, chance = _at_end(table, np.delete(order, list(found))[::step])
-            if chance < _SURE:
-                found.update(rows)
-            elif chance < _LIKELY:
+            if chance > _REFUSE_BELOW and summaries:
+                rows, chance = _at_end(table, np.delete(order, list(summaries))[::step])
+            if chance < _REFUSE_BELOW:
+                summaries.update(rows)
+            elif chance < _WARN_BELOW:
                 doubtful += rows
-    # Whatever else stands among them under an odd label is no subject either.
-    plain = np.delete(order, list(found))
-    for i in sorted(found) if len(plain) and len(found) < SAMPLE else ():
+    # A neighbouring row with an odd label is taken for a summary too, whatever its values.
+    plain = np.delete(order, list(summaries))
+    for i in sorted(summaries) if len(plain) and len(summaries) < SAMPLE else ():
         for step in (1, -1):
             k = i + step
-            while 0 <= k < len(order) and k not in found and _is_apart(table, k, plain):
-                found.add(k)
+            while 0 <= k < len(order) and k not in summaries and _has_odd_label(table, k, plain):
+                summaries.add(k)
                 k += step
-    if rows := sorted(numbers[i] for i in found - kept):
+    if rows := sorted(numbers[i] for i in summaries - declared_data):
         labels = [as_text(next(iter(grid.filled(n).values())))[:30] for n in rows]
-        others = f", and so do the rows with {listing(labels[1:], 6)}" * (len(rows) > 1)
+        others = f", and so do the rows with {listing(labels[1:], 6)}" if len(rows) > 1 else ""
         raise DataError(
             f"Row {grid.quote(rows[0])} looks like a summary of other rows{others}. Pass "
             f"{grid.skipping(*rows)} to leave such rows out, or {grid.keeping(*rows)} if they "
             "are data."
         )
-    if rows := sorted(numbers[i] for i in set(doubtful) - kept):
+    if rows := sorted(numbers[i] for i in set(doubtful) - declared_data):
         finding = f"Row {grid.quote(rows[0])} was read as data, but equals its columns' statistics."
         remedy = f"Pass {grid.skipping(*rows)} if it is a summary, or {grid.keeping(*rows)}."
         grid.notes.append(Note("possible_summary", finding, remedy, caution=True))
 
 
-def _is_apart(table: _Table, i: int, plain: Array) -> bool:
+def _has_odd_label(table: _DataRows, i: int, plain: Array) -> bool:
     """Tell whether a row is labelled unlike those in the middle of the table."""
     middle = plain[len(plain) // 4 : len(plain) - len(plain) // 3]
     return table.label(i, middle[middle != i]) == "odd"

@@ -23,7 +23,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = [*(f"cp{n}" for n in (*range(1250, 1258), 932, 949, 950)), "gb18030", "mac_roman"]
-# Signs of a wrong code page: a run of accents, a symbol in a word, or a capital inside one.
+# A wrong code page shows as a run of accents, or as a symbol or a capital inside a word.
 _GARBLED = re.compile(
     "[^\x00-\x7f]{4}|[a-z][À-ÞŠŒŽŸ]|[a-zA-Z][£¥¹³¼-¿‚ƒ„†‡ˆ‰‹›˜¡¢¤¦¨¬¯¸×÷][a-z]|[£¥¯¼¾ƒˆ][a-zà-ÿ]|\ufffd"
     "|(?<![a-zA-Z])[À-ÿ]{2}"
@@ -34,8 +34,8 @@ _SAMPLE = 200
 
 
 def _example(text: str) -> str:
-    found = re.search(r"\w{0,20}[^\x00-\x7f]+\w{0,20}", text)
-    return show(found[0][:40] if found else text[:40])
+    match = re.search(r"\w{0,20}[^\x00-\x7f]+\w{0,20}", text)
+    return show(match[0][:40] if match else text[:40])
 
 
 def _code_page(raw: bytes, notes: list[Note]) -> str:

@@ -13,10 +13,8 @@ import pandas as pd
 from agreemod.data._errors import DataError, listing, require, show
 from agreemod.data._notes import Note
 from agreemod.data.files import _formats as formats
-from agreemod.data.files._cells import as_text, is_doubtful, is_missing, tidy
+from agreemod.data.files._cells import as_cell, as_text, is_doubtful, is_missing, read_dates, tidy
 from agreemod.data.files._column import doubtful_notes
-from agreemod.data.files._dates import read_dates
-from agreemod.data.files._sheets import as_cell
 
 # Stata stores the labels of its missing values .a to .z under codes above this.
 _STATA_LARGEST = 2_147_483_620
@@ -29,15 +27,17 @@ _READERS = {
 
 
 @dataclass
-class Stored:
+class TypedTable:
     """A file's columns of codes, with its missing values as NaN, and each one's value labels."""
 
     frame: pd.DataFrame
     labels: dict[str, dict[Any, str]] = field(default_factory=dict)
 
 
-def _stata(file: Path) -> Stored:
-    with pd.read_stata(file, iterator=True, convert_categoricals=False) as reader:
+def _stata(file: Path) -> TypedTable:
+    # The stubs of pandas describe only part of this reader.
+    reader: Any = pd.read_stata(file, iterator=True, convert_categoricals=False)
+    with reader:
         frame, sets = reader.read(), reader.value_labels()
         # pandas has no public record of which variable has which set of labels.
         named = dict(zip(frame, reader._lbllist, strict=True))
@@ -46,19 +46,19 @@ def _stata(file: Path) -> Stored:
         for name, key in named.items()
         if key in sets
     }
-    return Stored(frame, labels)
+    return TypedTable(frame, labels)
 
 
-def _parquet(file: Path, max_bytes: float) -> Stored:
+def _parquet(file: Path, max_bytes: float) -> TypedTable:
     with require("pyarrow.parquet", "files").ParquetFile(file) as source:
         groups = map(source.metadata.row_group, range(source.num_row_groups))
         formats.check_size("unpacks to", sum(group.total_byte_size for group in groups), max_bytes)
         frame = source.read().to_pandas()
     named = any(name is not None and name not in frame for name in frame.index.names)
-    return Stored(frame.reset_index(drop=not named).rename(columns=str))
+    return TypedTable(frame.reset_index(drop=not named).rename(columns=str))
 
 
-def _readstat(file: Path, kind: str, encoding: str | None) -> Stored:
+def _readstat(file: Path, kind: str, encoding: str | None) -> TypedTable:
     readstat = require("pyreadstat", "files")
     options: dict[str, Any] = {"encoding": encoding} if encoding else {}
     if kind == formats.SAS_TRANSPORT and file.read_bytes().count(b"HEADER RECORD*******MEMB") > 1:
@@ -66,13 +66,13 @@ def _readstat(file: Path, kind: str, encoding: str | None) -> Stored:
     if kind == formats.SPSS:
         options["user_missing"] = True
     try:
-        frame, about = getattr(readstat, _READERS[kind])(str(file), **options)
-        stored = Stored(frame, {k: dict(v) for k, v in about.variable_value_labels.items()})
+        frame, metadata = getattr(readstat, _READERS[kind])(str(file), **options)
+        stored = TypedTable(frame, {k: dict(v) for k, v in metadata.variable_value_labels.items()})
         if kind in (formats.SAS, formats.SAS_TRANSPORT):
-            _sas_labels(readstat, file, about.original_variable_types, stored)
+            _sas_labels(readstat, file, metadata.original_variable_types, stored)
     except (readstat.ReadstatError, readstat.PyreadstatError) as error:
         raise ValueError(error) from error
-    for name, ranges in about.missing_ranges.items():
+    for name, ranges in metadata.missing_ranges.items():
         for span in ranges:
             low, high = span["lo"], span["hi"]
             frame[name] = frame[name].mask(frame[name].between(low, high))
@@ -81,7 +81,9 @@ def _readstat(file: Path, kind: str, encoding: str | None) -> Stored:
     return stored
 
 
-def _sas_labels(readstat: Any, file: Path, used: Mapping[str, str | None], stored: Stored) -> None:
+def _sas_labels(
+    readstat: Any, file: Path, used: Mapping[str, str | None], stored: TypedTable
+) -> None:
     """Take value labels from a catalogue beside the file, where SAS keeps them."""
     places = (file.with_suffix(".sas7bcat"), file.with_name("formats.sas7bcat"))
     if (catalogue := next(filter(Path.is_file, places), None)) is None:
@@ -96,7 +98,7 @@ def _sas_labels(readstat: Any, file: Path, used: Mapping[str, str | None], store
             }
 
 
-def load(file: Path, kind: str, encoding: str | None, max_bytes: float) -> Stored:
+def load_typed(file: Path, kind: str, encoding: str | None, max_bytes: float) -> TypedTable:
     """Read a file with the library that knows its format."""
     if encoding is not None and kind in (formats.STATA, formats.PARQUET, formats.SPSS_PORTABLE):
         raise DataError(f"'encoding' cannot be used with {kind}: leave it out.")
@@ -108,14 +110,14 @@ def load(file: Path, kind: str, encoding: str | None, max_bytes: float) -> Store
     except DataError:
         raise
     except (*formats.DAMAGE, struct.error, StopIteration) as error:
-        hint = ", or pass encoding= if its text is the trouble" * (kind in _READERS)
+        hint = ", or pass encoding= if its text is the trouble" if kind in _READERS else ""
         raise DataError(f"It is {kind}, but damaged ({error}). Save it again{hint}.") from error
     if stored.frame.empty:
         raise DataError("There are no rows of data.")
     return stored
 
 
-def _plain(column: pd.Series, literal: bool, date_order: str | None) -> pd.Series:
+def _as_in_text_file(column: pd.Series, literal: bool, date_order: str | None) -> pd.Series:
     """Give a column the type that it would have had in a text file."""
     if column.dtype == np.float32:
         # By way of its shortest spelling, so that 120.3 does not become 120.30000305.
@@ -137,7 +139,7 @@ def _plain(column: pd.Series, literal: bool, date_order: str | None) -> pd.Serie
     return pd.Series(pd.api.extensions.take(values, places[codes], allow_fill=True))
 
 
-def _without(column: pd.Series, codes: Collection[Any]) -> pd.Series:
+def _mask_codes(column: pd.Series, codes: Collection[Any]) -> pd.Series:
     if not codes:
         return column
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -153,7 +155,8 @@ def _labelled(column: pd.Series, labels: dict[Any, str]) -> pd.Series:
         for k in codes
     ]
     ordered = not isinstance(codes[0], str)
-    return pd.Series(pd.Categorical.from_codes(pd.Index(codes).get_indexer(column), names, ordered))
+    positions = pd.Index(codes).get_indexer(pd.Index(column))
+    return pd.Series(pd.Categorical.from_codes(positions, pd.Index(names), ordered))
 
 
 def _label_notes(partial: dict[str, dict[Any, str]], uneven: list[str]) -> list[Note]:
@@ -177,8 +180,8 @@ def _label_notes(partial: dict[str, dict[Any, str]], uneven: list[str]) -> list[
     return notes
 
 
-def convert(
-    stored: Stored,
+def convert_typed(
+    stored: TypedTable,
     missing: Mapping[str, list[Any]],
     literal: Collection[str],
     value_labels: bool,
@@ -186,16 +189,19 @@ def convert(
 ) -> tuple[pd.DataFrame, list[Note]]:
     """Apply the user's missing values and the file's value labels."""
     columns, scales = {}, {}
-    for name, column in stored.frame.items():
+    for name in stored.frame.columns.tolist():
+        column = stored.frame[name]
         labels = {k: str(tidy(text)) for k, text in stored.labels.get(name, {}).items()}
         codes = [*missing[name], *(k for k, text in labels.items() if text in missing[name])]
-        columns[name] = _plain(_without(column, codes), name in literal or bool(labels), date_order)
+        columns[name] = _as_in_text_file(
+            _mask_codes(column, codes), name in literal or bool(labels), date_order
+        )
         if value_labels and (labels := {k: v for k, v in labels.items() if k not in codes}):
             scales[name] = labels
     # Raters who share a scale all get its labels, or all keep its codes.
-    gaps = [s for name, s in scales.items() if not columns[name].dropna().isin(list(s)).all()]
-    partial = {name: labels for name, labels in scales.items() if labels in gaps}
-    uneven, kept = [], {}
+    incomplete = [s for name, s in scales.items() if not columns[name].dropna().isin(list(s)).all()]
+    partial = {name: labels for name, labels in scales.items() if labels in incomplete}
+    uneven, doubtful = [], {}
     for name, column in columns.items():
         if name in scales and name not in partial:
             codes, column = sorted(scales[name]), _labelled(column, scales[name])
@@ -206,9 +212,11 @@ def convert(
         elif column.dtype == float and column.abs().lt(2**53).all() and column.mod(1).eq(0).all():
             column = column.astype("int64")
         if name not in literal and pd.api.types.infer_dtype(column) in ("string", "categorical"):
-            counts = column.value_counts().loc[lambda n: n > 0].items()
-            kept[name] = {
-                c: n for c, n in counts if is_missing(c) or (is_doubtful(c) and c != "None")
+            counts = column.value_counts().loc[lambda n: n > 0]
+            doubtful[name] = {
+                c: n
+                for c, n in zip(counts.index.tolist(), counts.tolist(), strict=True)
+                if is_missing(c) or (is_doubtful(c) and c != "None")
             }
         columns[name] = column
-    return pd.DataFrame(columns), [*_label_notes(partial, uneven), *doubtful_notes({}, kept)]
+    return pd.DataFrame(columns), [*_label_notes(partial, uneven), *doubtful_notes({}, doubtful)]
