@@ -36,7 +36,8 @@ from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._robust import Robust
 from agreemod.inference._sources import Source
-from agreemod.mixed.linear._problem import Estimates, LinearFit
+from agreemod.mixed.linear._problem import Estimates as RefittedEstimates
+from agreemod.mixed.linear._problem import LinearFit
 from agreemod.report._axes import COLOURS, INK, axis_label, get_axes, legend_above, scatter
 from agreemod.report._document import Table
 from agreemod.report._format import number, series
@@ -55,12 +56,13 @@ def _design_notes(data: Measurements, contrast: CIAContrast) -> list[Note]:
             "within-subject and subject-by-method variances are undefined."
         )
         notes.append(Note("no_replicates", finding))
-    partial = (data.counts < 1 + contrast.replicated).any(1)
-    if partial.any():
+    incomplete = (data.counts < 1 + contrast.replicated).any(1)
+    if incomplete.any():
         finding = (
-            f"A method or its replicate is missing for {counted(int(partial.sum()), 'subject')} "
-            f"({listing(data.subject.labels[partial], 5)}). Their other readings are used, which "
-            "assumes that the gaps are unrelated to the size of the errors."
+            f"A method or its replicate is missing for {counted(int(incomplete.sum()), 'subject')} "
+            f"({listing(data.subject.labels[np.flatnonzero(incomplete)], 5)}). Their other "
+            "readings are used, which assumes that the gaps are unrelated to the size of the "
+            "errors."
         )
         notes.append(Note("incomplete_subjects", finding))
     return notes
@@ -191,9 +193,9 @@ def _related_indices(
     model, contrast = res.model, res.model._contrast
     rows, notes, frames = {}, [], []
 
-    def row(fit: Estimates, key: str) -> pd.Series:
+    def row(fit: Estimates, key: str) -> dict[str, float]:
         frames.append(fit.to_frame(alpha, inference, **options))
-        return frames[-1].loc[key]
+        return {column: frames[-1][column][key] for column in frames[-1].columns}
 
     if not contrast.references or not contrast.replicated[contrast.standards].all():
         notes.append(Note("undefined", "There is no IBC: it needs a reference with replicates."))
@@ -212,10 +214,11 @@ def _related_indices(
         )
         notes.append(Note("undefined", finding))
     else:
-        rows |= {"delta": row(plain, "iec") / 2, "psi": row(plain, "cia")}
+        rows["delta"] = {column: value / 2 for column, value in row(plain, "iec").items()}
+        rows["psi"] = row(plain, "cia")
     if not rows:
         raise DataError(" ".join(notes))
-    table = pd.DataFrame({key: values.to_dict() for key, values in rows.items()}).T
+    table = pd.DataFrame(rows).T
     all_notes = merged(notes, *(frame.attrs["notes"] for frame in frames), res._cautions)
     table.attrs.update(inference=frames[0].attrs["inference"], notes=list(all_notes))
     return table
@@ -491,7 +494,7 @@ class CIAResults(AgreementResults[CIADesign]):
         return notes
 
     def _findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
-        lower, upper = frame.loc["cia", ["lower", "upper"]]
+        lower, upper = frame["lower"]["cia"], frame["upper"]["cia"]
         place = "lies above" if lower > USUAL_LIMIT else "lies below"
         place = "includes" if lower <= USUAL_LIMIT <= upper else place
         references = self.model._references
@@ -554,7 +557,7 @@ class AdjustedCIAResults(LikelihoodResults[CIADesign], CIAResults):
         self,
         model: CIADesign,
         fit: LinearFit,
-        left_out: Estimates,
+        left_out: RefittedEstimates,
         estimator: str,
         cov_type: CovType,
         pattern: Mapping[str, Any] = {},

@@ -50,6 +50,11 @@ OUTLIER = (
 )
 
 
+def estimate_in_words(frame: pd.DataFrame, key: str, digits: int) -> str:
+    """Write one row of a table of estimates, with its interval."""
+    return with_interval(frame["estimate"][key], frame["lower"][key], frame["upper"][key], digits)
+
+
 class LineResults(AgreementResults[AgreementModel]):
     """A fitted line from the reference to another method. Its source has the components `LINE`."""
 
@@ -319,8 +324,8 @@ class LineResults(AgreementResults[AgreementModel]):
         return "Line", f"{other} = intercept + slope × {reference}"
 
     def _findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
-        (reference, other), row = self._line_points.methods, frame.loc["intercept"]
-        figures = with_interval(row["estimate"], row["lower"], row["upper"], digits)
+        reference, other = self._line_points.methods
+        figures = estimate_in_words(frame, "intercept", digits)
         return [f"The line of {other} on {reference} had an intercept of {figures}."]
 
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:

@@ -262,8 +262,8 @@ class PublishedInterval(IntervalMethod[StructuralSource]):
         m, form, point = source.moments, source.fitted, source.point
         if isinstance(estimand.index, BiasIndex):
             levels = np.array(estimand.index.levels)
-            limits = _published_bias_limits(m, point, form == "equation", levels, tail)
-            return Interval(limits, "Carrasco and Jover's", [_LIBERAL])
+            ends = _published_bias_limits(m, point, form == "equation", levels, tail)
+            return Interval(ends, "Carrasco and Jover's", [_LIBERAL])
         limits = _exact_or_pivotal(estimand, form, source.pivots_of(m, form, options), tail)
         limits |= _published_limits(m, point, form == "equation", tail)
         name = "Carrasco and Jover's, with generalized pivots where they give none"

@@ -20,9 +20,9 @@ from agreemod.inference._estimand import Estimand, Index
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo
-from agreemod.report._format import number, with_interval
+from agreemod.report._format import number
 from agreemod.structural._line import INTERCEPT, SLOPE
-from agreemod.structural._line_results import EXACT, OUTLIER, LineResults
+from agreemod.structural._line_results import EXACT, OUTLIER, LineResults, estimate_in_words
 from agreemod.structural.sem._equivalence import LABELS, StructuralEquivalence, hypotheses, within
 from agreemod.structural.sem._intervals import (
     PublishedInterval,
@@ -418,10 +418,8 @@ class StructuralResults(LineResults):
         return facts
 
     def _findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
-        intercept, difference = (
-            with_interval(row.estimate, row.lower, row.upper, digits)
-            for row in frame.loc[["intercept", "mean_diff"]].itertuples()
-        )
+        intercept = estimate_in_words(frame, "intercept", digits)
+        difference = estimate_in_words(frame, "mean_diff", digits)
         reference, test = self._study.methods
         return [
             f"The intercept was {intercept}, and the mean difference ({test} minus {reference}) "
