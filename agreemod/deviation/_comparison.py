@@ -1,46 +1,57 @@
-"""One method against the reference: what a model of differences fits, once or side by side."""
+"""One method against the reference, and several such comparisons under one set of keys."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from agreemod.base._estimates import CovType
 from agreemod.data._errors import DataError
 from agreemod.data._measurements import Measurements
-from agreemod.data._notes import Note
-from agreemod.deviation._differences import Differences
+from agreemod.data._notes import Note, about
+from agreemod.data._types import Array
 from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._shape import bias_trend, off_line, spread_trend
-from agreemod.inference._estimand import Estimand
-from agreemod.inference._intervals import IntervalMethod
+from agreemod.inference._estimand import Estimand, Index
+from agreemod.inference._intervals import Interval, IntervalMethod
+from agreemod.inference._paired import Differences
+from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._sources import Source
+from agreemod.report._axes import axis_label
+from agreemod.report._differences import Points
 from agreemod.report._document import Table
 from agreemod.report._format import number, with_interval
 
 
-def in_words(row: pd.Series, digits: int) -> str:
+def estimate_in_words(row: pd.Series, digits: int) -> str:
     """Write a row of ``to_frame`` for a sentence that has already given the level."""
     estimate, lower, upper = row[["estimate", "lower", "upper"]]
     if np.isfinite(lower) and np.isfinite(upper):
         return with_interval(estimate, lower, upper, digits).replace("(", "(CI ")
-    ends = [(words, x) for words, x in (("at least", lower), ("at most", upper)) if np.isfinite(x)]
-    interval = "".join(f"{words} {number(end, digits)}" for words, end in ends) or "unbounded"
+    finite_ends = [
+        (words, x) for words, x in (("at least", lower), ("at most", upper)) if np.isfinite(x)
+    ]
+    interval = (
+        "".join(f"{words} {number(end, digits)}" for words, end in finite_ends) or "unbounded"
+    )
     return f"{number(estimate, digits)} (CI {interval})"
 
 
 def replicates_in_words(counts: Any, noun: str) -> str:
     """Write "2 to 3 per subject"."""
     low, high = int(np.min(counts)), int(np.max(counts))
-    return f"{low}{f' to {high}' * (high > low)} {noun}"
+    return f"{low} to {high} {noun}" if high > low else f"{low} {noun}"
 
 
-class Comparison:
+class ReferenceComparison:
     """The fit of one method against the reference.
 
     A subclass sets the attributes. `data` is None for differences without their readings, and
-    `found` is None too for summary statistics.
+    `differences` is None too for summary statistics.
 
     Attributes
     ----------
@@ -62,35 +73,36 @@ class Comparison:
         self,
         data: Measurements | None,
         reference: Any,
-        found: Differences | None,
+        differences: Differences | None,
         scale: str = "difference",
     ) -> None:
-        self.data, self.reference, self.found, self.scale = data, reference, found, scale
+        self.data, self.reference, self.scale = data, reference, scale
+        self.differences = differences
         self.other = None
         if data is not None:
             self.other = data.method.labels[1 - data.method.position(reference)]
 
-    @property
-    def differences(self) -> Differences:
-        """The differences, for whatever cannot be done from summary statistics."""
-        if self.found is None:
+    def require_differences(self) -> Differences:
+        """Return the differences, or refuse a model that was built from summary statistics."""
+        if self.differences is None:
             raise DataError(
                 "This needs the differences themselves, but the model was built from summary "
                 "statistics. Use from_differences."
             )
-        return self.found
+        return self.differences
 
     def direction(self, other: Any = None) -> str:
-        """Write how the other method, or some `other` words, is compared with the reference."""
+        """Write the direction, as in "B minus A"; `other` replaces the other method's name."""
         other = self.other if other is None else other
         if self.data is None:
             return "as given"
         if self.scale == "ratio":
             return f"{other} / {self.reference}"
-        return f"{other} minus {self.reference}" + ", % of mean" * (self.scale == "percent")
+        difference = f"{other} minus {self.reference}"
+        return f"{difference}, % of mean" if self.scale == "percent" else difference
 
     def notes(self) -> list[Note]:
-        """Return what there is to say about the fit."""
+        """Return the notes on the fit."""
         return []
 
     def checks(self) -> list[Check | None]:
@@ -106,7 +118,7 @@ class Comparison:
         return []
 
     def findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
-        """Return the sentences that follow the bias's; `frame` has this fit's own keys."""
+        """Return the sentences after the one on the bias; `frame` has this comparison's rows."""
         return []
 
     def _pairing_fact(self, counts: Any) -> tuple[str, str]:
@@ -116,15 +128,100 @@ class Comparison:
             text += f", matched by {self.data.factors['replicate'].name}"
         return "Pairs", text
 
-    def _trend_checks(self, remedy: str, logs: str = "") -> list[Check | None]:
+    def _trend_checks(self, remedy: str, spread_remedy: str = "") -> list[Check | None]:
         """Check that one bias and one SD hold at every magnitude."""
-        found = self.differences
-        if found.magnitude is None:
+        differences = self.require_differences()
+        if differences.magnitude is None:
             return []
-        magnitude, means = found.average(found.magnitude), found.subjects.means
+        magnitude, means = differences.average(differences.magnitude), differences.subjects.means
         line = means - off_line(magnitude, means)
-        sizes = found.average(abs(found.values - line[found.subject]))
+        absolute_residuals = differences.average(
+            abs(differences.values - line[differences.subject])
+        )
         return [
-            bias_trend(magnitude, means, 100 * found.rounding, remedy),
-            spread_trend(magnitude, sizes, 100 * found.rounding, remedy, logs),
+            bias_trend(magnitude, means, 100 * differences.rounding, remedy),
+            spread_trend(
+                magnitude, absolute_residuals, 100 * differences.rounding, remedy, spread_remedy
+            ),
         ]
+
+
+def _join_covariances(covs: Sequence[Array]) -> Array:
+    """Put covariance matrices on a diagonal, with NaN for the unknown blocks between them."""
+    known = linalg.block_diag(*map(np.ones_like, covs)) > 0
+    return np.where(known, linalg.block_diag(*covs), np.nan)
+
+
+class StackedEstimand(Estimand[Source]):
+    """The estimands of several comparisons as one, under keys such as ``bias[B]``."""
+
+    def __init__(self, comparisons: Sequence[ReferenceComparison]) -> None:
+        self._parts = parts = [each.estimand for each in comparisons]
+        parameters = [p.of(c.other) for c in comparisons for p in c.estimand.index.parameters]
+        values = np.concatenate([part.estimate for part in parts])
+        source = Source()
+        source.point = {p.key: value for p, value in zip(parameters, values, strict=True)}
+        source.cov = _join_covariances([part.cov for part in parts])
+        source.n_units = min(part.source.n_units for part in parts)
+        source.chance = max(part.source.chance for part in parts)
+        super().__init__(source, Index(parameters, dict), source.point, source.cov)
+
+    @cached_property
+    def robust_cov(self) -> Array:
+        return _join_covariances([part.robust_cov for part in self._parts])
+
+
+class StackedIntervals(IntervalMethod[Source]):
+    """One choice of ``inference``, applied to each comparison by its entry in `methods`."""
+
+    def __init__(
+        self, comparisons: Sequence[ReferenceComparison], methods: Sequence[IntervalMethod[Any]]
+    ) -> None:
+        self._parts = list(zip(comparisons, methods, strict=True))
+        self.key, self.aliases, self.robust = methods[0].key, methods[0].aliases, methods[0].robust
+
+    def n_draws(self, options: MonteCarlo) -> int | None:
+        return self._parts[0][1].n_draws(options)
+
+    def limits(self, estimand: Estimand[Source], tail: float, options: MonteCarlo) -> Interval:
+        intervals = [method.held(c.estimand, tail, options) for c, method in self._parts]
+        shared = [n for n in intervals[0].notes if all(n in other.notes for other in intervals)]
+        notes = list(shared)
+        for (comparison, _), interval in zip(self._parts, intervals, strict=True):
+            notes += about(comparison.direction(), (n for n in interval.notes if n not in shared))
+        return Interval(
+            np.vstack([interval.array() for interval in intervals]),
+            "; ".join(dict.fromkeys(interval.name for interval in intervals)),
+            notes,
+        )
+
+
+def shared_methods(comparisons: Sequence[ReferenceComparison]) -> list[StackedIntervals]:
+    """Return the interval methods that every comparison offers."""
+    offered = [{method.key: method for method in each.methods} for each in comparisons]
+    keys = (key for key in offered[0] if all(key in methods for methods in offered))
+    return [StackedIntervals(comparisons, [methods[key] for methods in offered]) for key in keys]
+
+
+def difference_points(
+    comparison: ReferenceComparison, against: str, averaged: bool = False
+) -> Points:
+    """Set the differences, or the subjects' `averaged` ones, against the mean or the reference."""
+    data, differences, scale = comparison.data, comparison.differences, comparison.scale
+    if data is None or differences is None or differences.readings is None:
+        raise DataError(
+            "Plotting differences against means needs the readings themselves: build the model "
+            'with from_formula or from_wide, or use plot("cp").'
+        )
+    (first, second), y = differences.readings, differences.values
+    if averaged:
+        first, second, y = (
+            differences.average(first),
+            differences.average(second),
+            differences.subjects.means,
+        )
+    details = [data.quantity, "subject means" if averaged else ""]
+    points = Points.of(first, second, (comparison.reference, comparison.other), details, against)
+    ylabel = axis_label(comparison.direction(), units=int(scale == "difference"))
+    ratio = scale == "ratio"
+    return replace(points, y=np.exp(y) if ratio else y, ylabel=ylabel, agreement=float(ratio))

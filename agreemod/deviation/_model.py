@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from agreemod.base._model import AgreementModel
 from agreemod.data._errors import DataError, listing
-from agreemod.deviation._differences import matched
+from agreemod.inference._paired import matched
 
 Model = TypeVar("Model", bound="DifferenceModel")
 

@@ -12,16 +12,20 @@ from agreemod.base._estimates import CovType
 from agreemod.base._results import AgreementResults
 from agreemod.data._errors import DataError, show
 from agreemod.data._notes import Note, about
-from agreemod.deviation._comparison import Comparison, in_words
+from agreemod.deviation._comparison import (
+    ReferenceComparison,
+    StackedEstimand,
+    estimate_in_words,
+    shared_methods,
+)
 from agreemod.deviation._model import DifferenceModel
-from agreemod.deviation._several import SideBySide, shared_methods
 from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._readings import Readings
 from agreemod.inference._deviation_bounds import pair_codes
 from agreemod.report._document import Table
 from agreemod.report._format import in_sentence
 
-C = TypeVar("C", bound=Comparison)
+C = TypeVar("C", bound=ReferenceComparison)
 Results = TypeVar("Results", bound="DifferenceResults[Any]")
 
 
@@ -46,7 +50,7 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
         self._estimator_name = " or ".join(dict.fromkeys(c.estimator_name for c in comparisons))
         estimand, methods = first.estimand, first.methods
         if self._several:
-            estimand, methods = SideBySide(comparisons), shared_methods(comparisons)
+            estimand, methods = StackedEstimand(comparisons), shared_methods(comparisons)
             finding = f"Each method is compared with {first.reference} alone."
             remedy = "cov_params() has no covariances between them; pairwise() gives every pair."
             notes = [*notes, Note("separate_pairs", finding, remedy)]
@@ -71,12 +75,14 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
     @property
     def bias(self) -> Any:
         """The mean difference, other minus reference; with several methods, a Series of them."""
-        found = [float(self._params[self._key("bias", c)]) for c in self._comparisons]
-        return pd.Series(found, [c.other for c in self._comparisons]) if self._several else found[0]
+        biases = [float(self._params[self._key("bias", c)]) for c in self._comparisons]
+        return (
+            pd.Series(biases, [c.other for c in self._comparisons]) if self._several else biases[0]
+        )
 
     # Pairs of methods.
 
-    def _one(self: Results, pair: Any) -> Results:
+    def _results_for(self: Results, pair: Any) -> Results:
         """Return the fit of the user's `pair`: the second minus the first."""
         if pair is None and not self._several:
             return self
@@ -87,10 +93,12 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
                 f"pair names {show(first)} twice. For one method's own readings, use the "
                 "repeatability() of a fitted BlandAltmanModel or CCCModel."
             )
-        found: Results = self._pair_fit(first, second)
-        return found
+        results: Results = self._pair_fit(first, second)
+        return results
 
-    def _with(self: Results, model: DifferenceModel, comparisons: Sequence[Any]) -> Results:
+    def _with_comparisons(
+        self: Results, model: DifferenceModel, comparisons: Sequence[Any]
+    ) -> Results:
         """Return the same kind of results for other comparisons."""
         return type(self)(model, comparisons, self.cov_type)
 
@@ -101,12 +109,15 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
     def _pair_fit(self, first: Any, second: Any) -> Any:
         if first != self.model.reference:
             return super()._pair_fit(first, second)
-        return self._alone[second] if self._several else self
+        return self._by_method[second] if self._several else self
 
     @cached_property
-    def _alone(self) -> "dict[Any, DifferenceResults[C]]":
+    def _by_method(self) -> "dict[Any, DifferenceResults[C]]":
         """The results of each of several methods against the reference."""
-        return {c.other: self._with(self.model._parts[c.other], [c]) for c in self._comparisons}
+        return {
+            c.other: self._with_comparisons(self.model._parts[c.other], [c])
+            for c in self._comparisons
+        }
 
     def _default_plot(self, first: str, options: Mapping[str, Any]) -> str:
         return "forest" if self._several and "pair" not in options else first
@@ -117,27 +128,28 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
         return about(comparison.direction(), notes) if self._several else list(notes)
 
     def _fit_notes(self) -> list[Note]:
-        found = []
+        notes = []
         for each in self._comparisons:
             unmatched = () if each.data is None else each.data.notes
-            found += self._about(
+            notes += self._about(
                 each, [n for n in unmatched if n not in self._notes] + each.notes()
             )
-        return found
+        return notes
 
     def _assumptions(self) -> Mapping[str, str]:
-        codes = ("influential_subject", "negative_correlation", "linked_replicates")
+        if self._several:
+            return {}
         reverse = "Check whether one scale is reversed, or the subjects' readings are mismatched."
-        return {} if self._several else dict.fromkeys(codes, "") | {codes[1]: reverse}
+        return {"influential_subject": "", "negative_correlation": reverse, "linked_replicates": ""}
 
     def _readings(self) -> Readings:
         data = self.model._data
         if self._first.scale == "difference" or data.y.min() <= 0:
             return Readings(data)
         # Ratios and percentages are judged as logarithms, but a note quotes the readings.
-        found = Readings(replace(data, y=np.log(data.y)))
-        found.data = data
-        return found
+        readings = Readings(replace(data, y=np.log(data.y)))
+        readings.data = data
+        return readings
 
     def _checks(self) -> list[Check]:
         if not self._several:
@@ -145,7 +157,7 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
         return [
             check if check.note is None else replace(check, note=self._about(c, [check.note])[0])
             for c in self._comparisons
-            for check in self._alone[c.other]._checked
+            for check in self._by_method[c.other]._checked
         ]
 
     def _leading(self) -> list[str]:
@@ -157,10 +169,10 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
     def _facts(self) -> list[tuple[str, str]]:
         name = "Ratios" if self._first.scale == "ratio" else "Differences"
         facts = [(name, self._first.direction("each method" if self._several else None))]
-        each = {c.other: c.facts() for c in self._comparisons}
-        for label, own in each.items():
-            for name, value in own:
-                shared = all((name, value) in other for other in each.values())
+        by_method = {c.other: c.facts() for c in self._comparisons}
+        for label, comparison_facts in by_method.items():
+            for name, value in comparison_facts:
+                shared = all((name, value) in other for other in by_method.values())
                 facts.append((name if shared else f"{name}, {label}", value))
         return list(dict.fromkeys(facts))
 
@@ -173,9 +185,9 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
 
     def _in_words(self, key: str) -> str:
         for each in self._comparisons:
-            for own, parameter in each.estimand.parameters.items():
-                if key == self._key(own, each):
-                    name = each.index_name if own == "bias" else in_sentence(parameter.label)
+            for plain_key, parameter in each.estimand.parameters.items():
+                if key == self._key(plain_key, each):
+                    name = each.index_name if plain_key == "bias" else in_sentence(parameter.label)
                     # A trend's "bias: slope" is the "slope of the bias".
                     name = " of the ".join(name.split(": ")[::-1])
                     return name if each.data is None else f"{name} ({each.direction()})"
@@ -185,9 +197,9 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
         sentences = []
         for each in self._comparisons:
             keys = each.estimand.keys
-            own = frame.loc[[self._key(key, each) for key in keys]].set_axis(keys)
+            rows = frame.loc[[self._key(key, each) for key in keys]].set_axis(keys)
             if each is not self._first:
                 name = self._in_words(self._key("bias", each))
-                sentences.append(f"The {name} was {in_words(own.loc['bias'], digits)}.")
-            sentences += each.findings(own, digits)
+                sentences.append(f"The {name} was {estimate_in_words(rows.loc['bias'], digits)}.")
+            sentences += each.findings(rows, digits)
         return sentences

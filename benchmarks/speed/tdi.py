@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 import agreemod as am
-from agreemod.deviation.tdi._simulated import generalized_pivots
+from agreemod.deviation.tdi._source import generalized_pivots
 from agreemod.inference import _deviation, _exact_deviation
 from benchmarks.speed import Comparison, seconds
 

@@ -1,57 +1,65 @@
-"""What limits of agreement share, however they are estimated."""
+"""One method's limits of agreement with the reference: from the SD, or from quantiles."""
 
-from dataclasses import dataclass
-from typing import Any
+import copy
+import math
+from dataclasses import replace
 
+import numpy as np
 import pandas as pd
+from scipy import special
 
 from agreemod.base._estimates import CovType, Estimates
-from agreemod.data._measurements import Measurements
+from agreemod.data._notes import Note
 from agreemod.data._types import Array
-from agreemod.deviation._anova import Subjects
-from agreemod.deviation._comparison import Comparison, in_words, replicates_in_words
-from agreemod.deviation._differences import Differences
-from agreemod.deviation.limits._trend import Trend
+from agreemod.deviation._comparison import (
+    ReferenceComparison,
+    estimate_in_words,
+    replicates_in_words,
+)
+from agreemod.deviation.limits._intervals import limits_methods
+from agreemod.deviation.limits._repeatability import within_table
+from agreemod.deviation.limits._source import (
+    KEYS,
+    LimitsSource,
+    LinearCombinations,
+    MatchedReadings,
+)
+from agreemod.diagnostics._check import Check
+from agreemod.diagnostics._shape import normality
+from agreemod.inference._estimand import Estimand, Index
+from agreemod.inference._nonparametric import (
+    QUANTILE_KEYS,
+    OrderStatistics,
+    QuantileEstimand,
+    QuantileSource,
+)
+from agreemod.inference._paired import pair_differences
 from agreemod.inference._parameters import Parameter
+from agreemod.report._document import Table
+from agreemod.report._format import number
 
 
-@dataclass(frozen=True)
-class Pairs:
-    """Two methods' matched readings, reduced on the `scale` of analysis.
-
-    For replicates that are not `paired`, `subjects` has each method's own scatter, and `found`
-    holds the differences of the subjects' means, or with a `trend` every combination's.
-    """
-
-    data: Measurements
-    reference: Any
-    scale: str
-    multiplier: float
-    paired: bool
-    found: Differences
-    subjects: Subjects
-    trend: Trend | None
-
-
-def level(key: str, label: str, scale: str) -> Parameter:
+def _location_parameter(key: str, label: str, scale: str) -> Parameter:
     """Describe the bias or a limit: a difference, a ratio or a percentage."""
     if scale == "ratio":
         return Parameter.positive(key, label)
-    return Parameter(key, label + " (%)" * (scale == "percent"), units=int(scale == "difference"))
+    if scale == "percent":
+        return Parameter(key, f"{label} (%)")
+    return Parameter(key, label, units=1)
 
 
-class Limits(Comparison):
+class LimitsComparison(ReferenceComparison):
     """The bias and the limits of one method against the reference.
 
     `magnitude` is where a trend is evaluated, if not at the mean magnitude.
     """
 
     magnitude: float | None = None
-    # What the line in the middle of the plot is called.
+    # This is the label of the plot's middle line.
     centre_name: str
 
-    def __init__(self, pairs: Pairs) -> None:
-        super().__init__(pairs.data, pairs.reference, pairs.found, pairs.scale)
+    def __init__(self, pairs: MatchedReadings) -> None:
+        super().__init__(pairs.data, pairs.reference, pairs.differences, pairs.scale)
         self.pairs = pairs
 
     def along(self, magnitude: Array, cov_type: CovType) -> Estimates:
@@ -61,9 +69,9 @@ class Limits(Comparison):
     def residuals(self) -> tuple[Array, str]:
         """Return a value for each subject that should be normal, and what it is."""
         label = f"log({self.direction()})" if self.scale == "ratio" else self.direction()
-        return self.pairs.found.subjects.means, label
+        return self.pairs.differences.subjects.means, label
 
-    def _reach(self) -> str:
+    def _position_in_words(self) -> str:
         """Say where the limits lie, for a sentence."""
         raise NotImplementedError
 
@@ -74,5 +82,226 @@ class Limits(Comparison):
         return [("Readings", f"{replicates_in_words(counts, 'per subject and method')}, unpaired")]
 
     def findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
-        lower, upper = (in_words(frame.loc[key], digits) for key in ("lower_limit", "upper_limit"))
-        return [f"The limits of agreement, {self._reach()}, were {lower} and {upper}."]
+        lower, upper = (
+            estimate_in_words(frame.loc[key], digits) for key in ("lower_limit", "upper_limit")
+        )
+        return [f"The limits of agreement, {self._position_in_words()}, were {lower} and {upper}."]
+
+
+_FEW_FOR_TREND = 30
+_INDEX_NAMES = {"ratio": "geometric mean ratio", "percent": "mean percentage difference"}
+
+
+def _parameters(scale: str) -> list[Parameter]:
+    """Describe `KEYS`, then the coefficients of a trend."""
+    ratio, units = scale == "ratio", int(scale == "difference")
+    bias, sd = ("Log ratio", "SD of log ratios") if ratio else ("Bias", "SD")
+    sd_of_differences = "SD of differences (%)" if scale == "percent" else "SD of differences"
+    return [
+        _location_parameter("bias", "Geometric mean ratio" if ratio else bias, scale),
+        Parameter.positive("sd", sd if ratio else sd_of_differences, units),
+        _location_parameter("lower_limit", "Lower limit", scale),
+        _location_parameter("upper_limit", "Upper limit", scale),
+        Parameter("bias_intercept", f"{bias}: intercept", units=units),
+        Parameter("bias_slope", f"{bias}: slope", units=units - 1),
+        Parameter("sd_intercept", f"{sd}: intercept", units=units),
+        Parameter("sd_slope", f"{sd}: slope", units=units - 1),
+    ]
+
+
+class NormalLimits(LimitsComparison):
+    """The bias ± a multiple of the SD, either of which can be a line in the magnitude."""
+
+    citation = "Bland and Altman 1986, 1999"
+
+    def __init__(self, pairs: MatchedReadings) -> None:
+        super().__init__(pairs)
+        self.lines = lines = LimitsSource(pairs.subjects, pairs.trend, pairs.multiplier)
+        self.index_name = _INDEX_NAMES.get(pairs.scale, "mean difference")
+        self.centre_name = "Mean ratio" if pairs.scale == "ratio" else "Bias"
+        self.estimator, self.estimator_name = "moments", "sample moments"
+        if lines.trend:
+            self.estimator = "least-squares"
+            self.estimator_name = "regression of the differences and their absolute residuals"
+        elif lines.anova.is_replicated:
+            self.estimator_name = "analysis of variance with equal weight for each subject"
+        self.refusals = {
+            "exact": "is for single pairs without a trend",
+            "nonparametric": 'needs limits that are quantiles too: use fit("nonparametric")',
+        }
+        self._evaluate(lines.centre)
+
+    def _combinations(self, parameters: list[Parameter], rows: Array, n: int) -> LinearCombinations:
+        logged = np.zeros(len(rows), bool)
+        logged[: 4 * n] = np.tile([key != "sd" for key in KEYS], n) & (self.scale == "ratio")
+        return LinearCombinations([p.key for p in parameters], rows, logged, n)
+
+    def _evaluate(self, magnitude: float) -> None:
+        lines = self.lines
+        rows = lines.rows(np.array([magnitude]))[0]
+        if lines.trend:
+            rows = np.vstack([rows, np.kron(np.eye(2), [[1, -lines.centre], [0, 1]])])
+        parameters = _parameters(self.scale)[: len(rows)]
+        combinations = self._combinations(parameters, rows, 1)
+        values = combinations.reported(rows @ lines.coef)
+        slopes = np.where(combinations.logged, values, 1)[:, None] * rows
+        estimate = dict(zip(combinations.keys, values, strict=True))
+        cov = slopes @ lines.cov @ slopes.T
+        self.estimand = Estimand(lines, Index(parameters, combinations), estimate, cov)
+        self.methods = limits_methods(lines, combinations)
+
+    def at(self, magnitude: float) -> "NormalLimits":
+        """Return the same trend at one magnitude."""
+        other = copy.copy(self)
+        other.magnitude = magnitude
+        other._evaluate(magnitude)
+        return other
+
+    def along(self, magnitude: Array, cov_type: CovType) -> Estimates:
+        if not self.lines.trend:
+            return super().along(magnitude, cov_type)
+        at_one_magnitude = self.estimand.index.parameters[:4]
+        parameters = [
+            replace(p, key=f"{p.key}{i}", label=f"{p.label} at {value:g}")
+            for i, value in enumerate(magnitude)
+            for p in at_one_magnitude
+        ]
+        rows = self.lines.rows(magnitude).reshape(-1, 4)
+        combinations = self._combinations(parameters, rows, len(magnitude))
+        estimand = Estimand(self.lines, Index(parameters, combinations))
+        return Estimates(
+            estimand, limits_methods(self.lines, combinations), cov_type, self.refusals
+        )
+
+    def residuals(self) -> tuple[Array, str]:
+        trend, (bias, slope, sd, sd_slope) = self.lines.trend, self.lines.coef
+        if not trend:
+            return super().residuals()
+        x = trend.x * trend.unit
+        # A line that nears zero would make outliers of ordinary differences.
+        sds = np.maximum(sd + sd_slope * x, sd / 2) if sd > 0 else np.inf
+        values = trend.differences.average((trend.differences.values - bias - slope * x) / sds)
+        return values, "Standardised residual"
+
+    def notes(self) -> list[Note]:
+        trend, (sd, slope), notes = self.lines.trend, self.lines.coef[2:], []
+        if sd == 0:
+            finding = "The differences have no random variation, so the limits equal the bias."
+            remedy = "Check that the readings are not copied, or rounded too coarsely."
+            notes.append(Note("no_variation", finding, remedy, caution=True))
+        if trend and self.lines.n_units < _FEW_FOR_TREND:
+            finding = (
+                f"With fewer than {_FEW_FOR_TREND} subjects the line for the SD is unstable, and "
+                "the intervals of the limits can be too short."
+            )
+            notes.append(Note("small_sample", finding, caution=True))
+        if trend and sd + (slope * trend.unit * trend.x).min() < 0:
+            finding = (
+                f"The line for the SD is negative {'below' if slope > 0 else 'above'} a magnitude "
+                f"of {trend.centre - sd / slope:.6g}, and gives no limits for the subjects there."
+            )
+            remedy = 'Try scale="ratio".' if self.scale == "difference" else "Try trend=False."
+            notes.append(Note("negative_sd", finding, remedy, caution=True))
+        return notes
+
+    def checks(self) -> list[Check | None]:
+        trend, values = self.lines.trend, self.residuals()[0]
+        consequence = ", so the limits may hold a different share of them than intended"
+        remedy = 'Look at plot("qq") for outliers.'
+        if trend:
+            return [normality(values, 0, "residuals", remedy, consequence)]
+        remedy += ' fit("nonparametric") gives limits that assume no distribution.'
+        spread_remedy = 'Or scale="ratio".' if self.scale == "difference" else ""
+        return [
+            *self._trend_checks("Try trend=True.", spread_remedy),
+            normality(
+                values, 100 * self.pairs.differences.rounding, "differences", remedy, consequence
+            ),
+        ]
+
+    def _position_in_words(self) -> str:
+        return f"{self.lines.multiplier:g} standard deviations to each side"
+
+    def facts(self) -> list[tuple[str, str]]:
+        facts = [*super().facts(), ("Limits", f"{self.lines.multiplier:g} SD each side")]
+        if self.magnitude is not None:
+            facts.append(("At", f"magnitude = {self.magnitude:g}"))
+        elif self.lines.trend:
+            facts.append(("At", f"the mean magnitude ({self.lines.centre:.6g})"))
+        return facts
+
+    def tables(self, alpha: float, digits: int, cov_type: CovType) -> list[Table]:
+        if self.lines.trend or not self.lines.anova.is_replicated:
+            return []
+        names = ["Paired differences"] if self.pairs.paired else [self.reference, self.other]
+        return [within_table(self.pairs, names, alpha, digits, cov_type)]
+
+    def findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
+        sentences = super().findings(frame, digits)
+        if self.lines.trend:
+            bias, sd = (number(frame.loc[f"{key}_slope", "estimate"], digits) for key in KEYS[:2])
+            sentences.append(
+                f"For each unit of magnitude, the mean of the two readings, the "
+                f"{'log ratio' if self.scale == 'ratio' else 'bias'} changed by {bias} and the "
+                f"standard deviation by {sd}."
+            )
+        return sentences
+
+
+class QuantileLimits(LimitsComparison):
+    """The median, and the quantiles at which normal limits would lie."""
+
+    estimator = "nonparametric"
+    estimator_name = "sample quantiles"
+    citation = "Bland and Altman 1999"
+    centre_name = "Median"
+
+    def __init__(self, pairs: MatchedReadings) -> None:
+        super().__init__(pairs)
+        data, scale, differences = pairs.data, pairs.scale, pairs.differences
+        if not pairs.paired:
+            differences = pair_differences(data, data.method.position(pairs.reference), scale)
+        # Rounded, so that 1.96 SDs leave 2.5% and not 2.4998%.
+        self._outside = max(float(f"{special.ndtr(-pairs.multiplier):.3g}"), 1e-15)
+        self._quantiles = source = QuantileSource(differences, self._outside, scale == "ratio")
+        noun = {"ratio": "ratio", "percent": "percentage difference"}.get(scale, "difference")
+        self.index_name = f"median {noun}"
+        labels = (
+            "Median ratio" if scale == "ratio" else "Median bias",
+            "Lower limit",
+            "Upper limit",
+        )
+        parameters = [
+            _location_parameter(key, label, scale)
+            for key, label in zip(QUANTILE_KEYS, labels, strict=True)
+        ]
+        self.estimand = QuantileEstimand(source, Index(parameters, dict), source.point, source.cov)
+        self.methods = [OrderStatistics()]
+        self.refusals = dict.fromkeys(
+            ("exact", "mover", "approximate", "bootstrap", "bca"),
+            'is for limits from the SD, which fit() gives without "nonparametric"',
+        )
+
+    def notes(self) -> list[Note]:
+        size, notes = self._quantiles.size, []
+        if (size + 1) * self._outside < 1 - 1e-9:
+            finding = (
+                "There are too few differences for these percentiles, which need at least "
+                f"{math.ceil(1 / self._outside - 1 - 1e-9):,}. The limits are the most extreme "
+                f"differences, and hold only about {(size - 1) / (size + 1):.0%} of new ones."
+            )
+            notes.append(Note("too_few_differences", finding, caution=True))
+        return notes
+
+    def checks(self) -> list[Check | None]:
+        spread_remedy = 'Or scale="ratio".' if self.scale == "difference" else ""
+        return self._trend_checks("Try trend=True with the default estimator.", spread_remedy)
+
+    def _percentiles(self) -> str:
+        return f"{100 * self._outside:.10g} and {100 * (1 - self._outside):.10g}"
+
+    def _position_in_words(self) -> str:
+        return f"at the percentiles {self._percentiles()}"
+
+    def facts(self) -> list[tuple[str, str]]:
+        return [*super().facts(), ("Limits", f"percentiles {self._percentiles()}")]

@@ -8,7 +8,7 @@ from scipy import special
 
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
-from agreemod.deviation.limits._lines import Combinations, Lines
+from agreemod.deviation.limits._source import LimitsSource, LinearCombinations
 from agreemod.inference._drawn import BCa, Bootstrap
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._exact_deviation import critical_point
@@ -20,7 +20,7 @@ _FEW_TO_RESAMPLE = 100
 
 
 def exact_factors(n: int, multiplier: float, tail: float) -> Array:
-    """Return the sample SDs above the mean that bound ``mu + multiplier * sigma``."""
+    """Return the two k for which ``mean + k * sd`` bounds ``mu + multiplier * sigma``."""
     ends = [
         -critical_point(n, -multiplier, tail, False),
         critical_point(n, multiplier, tail, False),
@@ -28,29 +28,29 @@ def exact_factors(n: int, multiplier: float, tail: float) -> Array:
     return np.array(ends) * np.sqrt((n - 1) / n)
 
 
-def _t_limits(lines: Lines, rows: Array, tail: float, floored: bool = False) -> Array:
+def _t_limits(lines: LimitsSource, rows: Array, tail: float, floored: bool = False) -> Array:
     """Return estimate ± t · SE for combinations of the coefficients.
 
     A jackknife's SE is often too small by chance; `floored` keeps it to the model's at least.
     """
-    least = floored * (rows @ lines.floor * rows).sum(-1)
+    least = (rows @ lines.floor * rows).sum(-1) if floored else 0.0
     se = np.sqrt(np.maximum((rows @ lines.cov * rows).sum(-1), least).clip(0))
     half = -special.stdtrit(lines.df, tail) * se
     return (rows @ lines.coef)[..., None] + half[..., None] * [-1, 1]
 
 
-def _sd_limits(lines: Lines, sd: Array, plain: Array, tail: float) -> Array:
+def _sd_limits(lines: LimitsSource, sd: Array, t_limits: Array, tail: float) -> Array:
     if not lines.trend:
         return np.tile(lines.anova.sd_limits(tail), (len(sd), 1))
     # Residuals are smaller than errors. An SD is nearer normal on the log scale, but that
     # limit would explode where the line nears zero, so there it grows linearly.
     with np.errstate(all="ignore"):
-        ratio = (plain - sd) / sd
-        found = sd * np.where(ratio < 1, np.exp(ratio), np.e - 1 + ratio)
-    return np.where(sd > 0, found, np.maximum(plain, 0)) * np.sqrt(lines.n_units / lines.df)
+        ratio = (t_limits - sd) / sd
+        limits = sd * np.where(ratio < 1, np.exp(ratio), np.e - 1 + ratio)
+    return np.where(sd > 0, limits, np.maximum(t_limits, 0)) * np.sqrt(lines.n_units / lines.df)
 
 
-class Approximate(IntervalMethod[Lines]):
+class ApproximateLimits(IntervalMethod[LimitsSource]):
     """Each limit ± t · SE; the bias has the t interval, and the SD the chi-square's."""
 
     key = "approximate"
@@ -58,24 +58,30 @@ class Approximate(IntervalMethod[Lines]):
     name, trend_name = "Bland and Altman's approximation", "t with jackknife standard errors"
     floored = False
 
-    def __init__(self, wanted: Combinations) -> None:
-        self._wanted = wanted
+    def __init__(self, combinations: LinearCombinations) -> None:
+        self._combinations = combinations
 
-    def improve(self, lines: Lines, values: Array, limits: Array, tail: float) -> None:
-        """Replace the intervals of the two limits, in (magnitudes, `KEYS`, 2)."""
+    def replace_limit_intervals(
+        self, lines: LimitsSource, values: Array, limits: Array, tail: float
+    ) -> None:
+        """Overwrite the t intervals of the two limits, in `limits` of (magnitudes, `KEYS`, 2)."""
 
-    def limits(self, estimand: Estimand[Lines], tail: float, options: MonteCarlo) -> Interval:
-        lines, wanted = estimand.source, self._wanted
-        rows, rest = np.split(wanted.rows, [4 * wanted.n_magnitudes])
+    def limits(
+        self, estimand: Estimand[LimitsSource], tail: float, options: MonteCarlo
+    ) -> Interval:
+        lines, combinations = estimand.source, self._combinations
+        rows, coefficient_rows = np.split(combinations.rows, [4 * combinations.n_magnitudes])
         rows = rows.reshape(-1, 4, 4)
         limits, values = _t_limits(lines, rows, tail, self.floored), (rows @ lines.coef)[..., None]
         limits[:, 1] = _sd_limits(lines, values[:, 1], limits[:, 1], tail)
-        self.improve(lines, values, limits, tail)
-        limits = np.vstack([limits.reshape(-1, 2), _t_limits(lines, rest, tail)])
-        return Interval(wanted.reported(limits.T).T, self.trend_name if lines.trend else self.name)
+        self.replace_limit_intervals(lines, values, limits, tail)
+        limits = np.vstack([limits.reshape(-1, 2), _t_limits(lines, coefficient_rows, tail)])
+        return Interval(
+            combinations.reported(limits.T).T, self.trend_name if lines.trend else self.name
+        )
 
 
-class Mover(Approximate):
+class MoverLimits(ApproximateLimits):
     """Zou (2013): recover each limit's variance from the intervals of the bias and the SD."""
 
     key = "mover"
@@ -83,40 +89,48 @@ class Mover(Approximate):
     name, trend_name = "MOVER", "MOVER with jackknife standard errors"
     floored = True
 
-    def improve(self, lines: Lines, values: Array, limits: Array, tail: float) -> None:
+    def replace_limit_intervals(
+        self, lines: LimitsSource, values: Array, limits: Array, tail: float
+    ) -> None:
         moves = limits[:, :2] - values[:, :2]
-        reach = np.hypot(moves[:, 0], lines.multiplier * moves[:, 1]) * [-1, 1]
-        limits[:, 2], limits[:, 3] = values[:, 2] - reach[:, ::-1], values[:, 3] + reach
+        distances = np.hypot(moves[:, 0], lines.multiplier * moves[:, 1]) * [-1, 1]
+        limits[:, 2], limits[:, 3] = values[:, 2] - distances[:, ::-1], values[:, 3] + distances
 
 
-class Exact(Approximate):
+class ExactLimits(ApproximateLimits):
     """The noncentral t, for single pairs."""
 
     key = "exact"
     aliases = ()
     name = "exact (noncentral t)"
 
-    def improve(self, lines: Lines, values: Array, limits: Array, tail: float) -> None:
-        reach = values[:, 1] * exact_factors(lines.n_units, lines.multiplier, tail)
-        limits[:, 2], limits[:, 3] = values[:, 0] - reach[:, ::-1], values[:, 0] + reach
+    def replace_limit_intervals(
+        self, lines: LimitsSource, values: Array, limits: Array, tail: float
+    ) -> None:
+        distances = values[:, 1] * exact_factors(lines.n_units, lines.multiplier, tail)
+        limits[:, 2], limits[:, 3] = values[:, 0] - distances[:, ::-1], values[:, 0] + distances
 
 
-class _Bootstrap(Bootstrap[Lines]):
-    def limits(self, estimand: Estimand[Lines], tail: float, options: MonteCarlo) -> Interval:
-        found = super().limits(estimand, tail, options)
+class _Bootstrap(Bootstrap[LimitsSource]):
+    def limits(
+        self, estimand: Estimand[LimitsSource], tail: float, options: MonteCarlo
+    ) -> Interval:
+        interval = super().limits(estimand, tail, options)
         if estimand.source.n_units >= _FEW_TO_RESAMPLE:
-            return found
+            return interval
         finding = f"With fewer than {_FEW_TO_RESAMPLE} subjects, bootstrap intervals are too short."
         note = Note("small_sample", finding, 'Prefer inference="robust".', caution=True)
-        return replace(found, notes=[*found.notes, note])
+        return replace(interval, notes=[*interval.notes, note])
 
 
-class _BCa(_Bootstrap, BCa[Lines]):
+class _BCa(_Bootstrap, BCa[LimitsSource]):
     pass
 
 
-def offered(lines: Lines, wanted: Combinations) -> list[IntervalMethod[Any]]:
+def limits_methods(
+    lines: LimitsSource, combinations: LinearCombinations
+) -> list[IntervalMethod[Any]]:
     """Return the interval methods that suit the design, the default first."""
-    usual = [Exact(wanted), Mover(wanted), Approximate(wanted)]
+    usual = [ExactLimits(combinations), MoverLimits(combinations), ApproximateLimits(combinations)]
     usual = usual[bool(lines.trend or lines.anova.is_replicated) :]
     return [*usual, Robust(usual[0]), _Bootstrap(), _BCa()]

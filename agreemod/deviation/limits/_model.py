@@ -6,13 +6,11 @@ import numpy as np
 
 from agreemod.base._estimates import CovType
 from agreemod.data._errors import DataError, check_between, check_choice
-from agreemod.deviation._differences import differences, is_paired, unpaired
 from agreemod.deviation._model import DifferenceModel
-from agreemod.deviation.limits._comparison import Pairs
-from agreemod.deviation.limits._normal import NormalLimits
-from agreemod.deviation.limits._quantiles import QuantileLimits
+from agreemod.deviation.limits._comparison import NormalLimits, QuantileLimits
 from agreemod.deviation.limits._results import BlandAltmanResults
-from agreemod.deviation.limits._trend import Trend
+from agreemod.deviation.limits._source import MagnitudeTrend, MatchedReadings
+from agreemod.inference._paired import is_paired, pair_differences, unpaired_differences
 
 
 class BlandAltmanModel(DifferenceModel):
@@ -86,14 +84,14 @@ class BlandAltmanModel(DifferenceModel):
     def _reduce(self, reference: int) -> None:
         data, scale, paired = self._data, self._scale, is_paired(self._data)
         if not paired:
-            found, subjects = unpaired(data, reference, scale)
+            differences, subjects = unpaired_differences(data, reference, scale)
         if paired or self._has_trend:
-            found = differences(data, reference, scale)
+            differences = pair_differences(data, reference, scale)
         if paired:
-            subjects = found.subjects
-        trend = Trend.of(found) if self._has_trend else None
-        self._pairs = Pairs(
-            data, self.reference, scale, self._multiplier, paired, found, subjects, trend
+            subjects = differences.subjects
+        trend = MagnitudeTrend.of(differences) if self._has_trend else None
+        self._pairs = MatchedReadings(
+            data, self.reference, scale, self._multiplier, paired, differences, subjects, trend
         )
 
     def fit(

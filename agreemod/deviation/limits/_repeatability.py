@@ -14,13 +14,12 @@ from agreemod.data._errors import DataError, listing
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
-from agreemod.deviation._anova import less
-from agreemod.deviation._differences import on_scale
-from agreemod.deviation.limits._comparison import Pairs
+from agreemod.deviation.limits._source import MatchedReadings
 from agreemod.inference._delta import Components
 from agreemod.inference._drawn import BCa, Bootstrap
 from agreemod.inference._estimand import Estimand, Index
 from agreemod.inference._intervals import Interval, IntervalMethod
+from agreemod.inference._paired import downdate, on_scale
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._robust import Robust
@@ -29,7 +28,7 @@ from agreemod.report._document import Table
 from agreemod.report._format import confidence, number, with_interval
 
 
-class _Within(Source):
+class WithinSubjectSource(Source):
     """Pooled within-subject SDs, from each subject's (row's) scatter and degrees of freedom."""
 
     chance = CHANCE_OF_SINGLES
@@ -48,22 +47,26 @@ class _Within(Source):
         return self._named(self._sds(weights @ self._scatter, weights @ self._df))
 
     def leave_out(self) -> Deletions:
-        sds = self._sds(less(self._scatter.sum(0), self._scatter), self.df - self._df)
+        sds = self._sds(downdate(self._scatter.sum(0), self._scatter), self.df - self._df)
         return Deletions(self._named(sds), units=np.arange(self.n_units))
 
 
-class _ChiSquare(IntervalMethod[_Within]):
+class ChiSquareSD(IntervalMethod[WithinSubjectSource]):
+    """The exact interval of a normal SD."""
+
     key = "exact"
-    # What the limits' default can be; for one variance alone it is this interval.
+    # MOVER is the default for the limits, and for a single variance it is this interval.
     aliases = ("mover",)
 
-    def limits(self, estimand: Estimand[_Within], tail: float, options: MonteCarlo) -> Interval:
+    def limits(
+        self, estimand: Estimand[WithinSubjectSource], tail: float, options: MonteCarlo
+    ) -> Interval:
         df = np.maximum(estimand.source.df, 1)[:, None]
         factors = np.sqrt(df / special.chdtri(df, [tail, 1 - tail]))
         return Interval(estimand.estimate[:, None] * factors, "chi-square")
 
 
-def _estimates(
+def _within_sds(
     names: Sequence[Any], scatter: Array, counts: Array, scale: str, cov_type: CovType
 ) -> Estimates:
     label = "Within-subject SD" + {"ratio": " of logs", "percent": " (%)"}.get(scale, "")
@@ -71,13 +74,14 @@ def _estimates(
     parameters = [
         Parameter.positive(f"sd{i}", f"{label} for {n}", units) for i, n in enumerate(names)
     ]
-    source = _Within([p.key for p in parameters], scatter, np.maximum(counts - 1, 0))
+    source = WithinSubjectSource([p.key for p in parameters], scatter, np.maximum(counts - 1, 0))
     estimand = Estimand(source, Index(parameters, dict), source.point, source.cov)
-    methods: list[IntervalMethod[Any]] = [_ChiSquare(), Robust(_ChiSquare()), Bootstrap(), BCa()]
+    methods: list[IntervalMethod[Any]] = [ChiSquareSD(), Robust(ChiSquareSD()), Bootstrap(), BCa()]
     return Estimates(estimand, methods, cov_type)
 
 
 def _as_ratios(table: pd.DataFrame) -> None:
+    """Turn the coefficients of logarithms into ratios, in place."""
     ends = table.columns.intersection(
         ["estimate", "lower", "upper", "robust_lower", "robust_upper"]
     )
@@ -89,7 +93,7 @@ def _as_ratios(table: pd.DataFrame) -> None:
 
 def repeatability(
     data: Measurements,
-    pairs: Pairs,
+    pairs: MatchedReadings,
     cov_type: CovType,
     alpha: float,
     inference: str | None,
@@ -106,7 +110,7 @@ def repeatability(
     cell, origin = data.subject.codes * k + data.method.codes, np.zeros(data.counts.size)
     origin[cell] = y
     scatter = replace(data, y=y - origin[cell]).cell_scatter()
-    sds = _estimates(list(labels), scatter, data.counts, pairs.scale, cov_type)
+    sds = _within_sds(list(labels), scatter, data.counts, pairs.scale, cov_type)
     methods = labels.rename(data.method.name)
     table = repeatability_table(sds, methods, alpha, inference, options, pairs.multiplier)
     if pairs.scale == "ratio":
@@ -125,13 +129,16 @@ def repeatability(
 
 
 def within_table(
-    pairs: Pairs, names: Sequence[Any], alpha: float, digits: int, cov_type: CovType
+    pairs: MatchedReadings, names: Sequence[Any], alpha: float, digits: int, cov_type: CovType
 ) -> Table:
     """Tabulate the scatter behind the limits: each method's, or the paired differences'."""
-    own = pairs.subjects.counts.max(0) > 1
-    names = [name for name, replicated in zip(names, own, strict=True) if replicated]
-    scatter, counts = pairs.subjects.scatter[:, own], pairs.subjects.counts[:, own]
-    sds = _estimates(names, scatter, counts, pairs.scale, cov_type)
+    is_replicated = pairs.subjects.counts.max(0) > 1
+    names = [name for name, replicated in zip(names, is_replicated, strict=True) if replicated]
+    scatter, counts = (
+        pairs.subjects.scatter[:, is_replicated],
+        pairs.subjects.counts[:, is_replicated],
+    )
+    sds = _within_sds(names, scatter, counts, pairs.scale, cov_type)
     table = repeatability_table(sds, pd.Index(names), alpha, None, {}, pairs.multiplier)
     if pairs.scale == "ratio":
         _as_ratios(table)
@@ -140,12 +147,19 @@ def within_table(
         return [with_interval(a, b, c, digits) for a, b, c in table[list(columns)].to_numpy()]
 
     level, sd = confidence(alpha), "SD of logs" if pairs.scale == "ratio" else "SD"
-    found = {"": list(map(str, names)), f"{sd} ({level})": cells("sd", "sd_lower", "sd_upper")}
+    columns_by_header = {
+        "": list(map(str, names)),
+        f"{sd} ({level})": cells("sd", "sd_lower", "sd_upper"),
+    }
     if not pairs.paired:
-        found[f"Repeatability coefficient ({level})"] = cells("estimate", "lower", "upper")
+        columns_by_header[f"Repeatability coefficient ({level})"] = cells(
+            "estimate", "lower", "upper"
+        )
     if "robust_lower" in table:
         robust = sds.conf_int(alpha, inference="robust")
         ends = (robust if pairs.paired else table[["robust_lower", "robust_upper"]]).to_numpy()
-        found[f"Robust {level}"] = [" to ".join(number(x, digits) for x in row) for row in ends]
-    rows = [list(row) for row in zip(*found.values(), strict=True)]
-    return Table(list(found), rows, "Within subjects")
+        columns_by_header[f"Robust {level}"] = [
+            " to ".join(number(x, digits) for x in row) for row in ends
+        ]
+    rows = [list(row) for row in zip(*columns_by_header.values(), strict=True)]
+    return Table(list(columns_by_header), rows, "Within subjects")

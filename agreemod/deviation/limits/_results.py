@@ -1,4 +1,4 @@
-"""The results of a Bland-Altman analysis."""
+"""The results of a Bland-Altman analysis, with their tables by magnitude and their plots."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -8,22 +8,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from agreemod.base._estimates import CovType
+from agreemod.base.plots._plots import qq_plot
+from agreemod.data._columns import aligned, to_numbers
 from agreemod.data._errors import DataError, check_between, listing, show, warn
 from agreemod.data._notes import Note, merged
 from agreemod.data._types import Array, Seed
+from agreemod.deviation._comparison import difference_points
 from agreemod.deviation._results import DifferenceResults
-from agreemod.deviation.limits._along import along, extrapolation, magnitudes
-from agreemod.deviation.limits._comparison import Limits
-from agreemod.deviation.limits._normal import NormalLimits
-from agreemod.deviation.limits._plots import difference_plot, normal_plot
+from agreemod.deviation.limits._comparison import LimitsComparison, NormalLimits
 from agreemod.deviation.limits._repeatability import repeatability
 from agreemod.inference._resampling import MonteCarlo
+from agreemod.report._axes import axis_label
+from agreemod.report._differences import limits_plot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class BlandAltmanResults(DifferenceResults[Limits]):
+class BlandAltmanResults(DifferenceResults[LimitsComparison]):
     """Fitted limits of agreement.
 
     `params` holds ``bias``, ``sd``, ``lower_limit`` and ``upper_limit``. On the ratio scale the
@@ -39,7 +42,7 @@ class BlandAltmanResults(DifferenceResults[Limits]):
     - ``"exact"`` (default for single pairs without a trend): the noncentral t for each limit.
     - ``"mover"`` (default otherwise): combines the intervals of the bias and the SD.
     - ``"approximate"``: each limit ± t · SE, as Bland and Altman gave it.
-    - ``"robust"``: the jackknife of subjects, or the default wherever that reaches further.
+    - ``"robust"``: the jackknife of subjects, or the default wherever that is wider.
     - ``"bootstrap"``, ``"bca"``: resample subjects.
     - ``"nonparametric"``: order statistics, the only choice for limits that are quantiles.
 
@@ -61,21 +64,23 @@ class BlandAltmanResults(DifferenceResults[Limits]):
 
     def _refit(self, model: Any) -> "BlandAltmanResults":
         estimator = None if isinstance(self._first, NormalLimits) else self.estimator
-        found: BlandAltmanResults = model.fit(estimator, cov_type=self.cov_type)
-        return found.at(self._evaluated_at()) if self._evaluated_at() else found
+        results: BlandAltmanResults = model.fit(estimator, cov_type=self.cov_type)
+        return results.at(self._evaluated_at()) if self._evaluated_at() else results
 
     def _along(
         self, at: Array, alpha: float, inference: str | None, options: MonteCarlo
     ) -> pd.DataFrame:
         """Tabulate one pair's fit at the user's magnitudes, with the notes that bear on it."""
-        table = along(self._first, at, self.cov_type, alpha, inference, options)
+        table = _tabulate_magnitudes(self._first, at, self.cov_type, alpha, inference, options)
         # A trend's intervals are least sure at its ends, so those are set beside the robust ones.
         defined, wider = at[table["upper_limit", "estimate"].notna()], list[Note]()
         if len(defined):
             ends = self._first.along(np.unique([defined.min(), defined.max()]), self.cov_type)
-            own = ends.to_frame(alpha, inference, **vars(options))
-            wider = ends._wider(own, list(own.index), alpha, inference, {})[1]
-        notes = merged(table.attrs["notes"], extrapolation(self._first, at), wider, self._cautions)
+            frame = ends.to_frame(alpha, inference, **vars(options))
+            wider = ends._wider(frame, list(frame.index), alpha, inference, {})[1]
+        notes = merged(
+            table.attrs["notes"], _extrapolation_notes(self._first, at), wider, self._cautions
+        )
         table.attrs["notes"] = list(notes)
         return table
 
@@ -118,14 +123,16 @@ class BlandAltmanResults(DifferenceResults[Limits]):
         >>> res.predict([2000, 5000])["bias"].is_monotonic_increasing
         True
         """
-        at, options = magnitudes(magnitude), MonteCarlo(n_resamples, rng, n_jobs, progress)
-        table = self._one(pair)._along(at, alpha, inference, options)
+        at, options = _read_magnitudes(magnitude), MonteCarlo(n_resamples, rng, n_jobs, progress)
+        table = self._results_for(pair)._along(at, alpha, inference, options)
         keys = table.columns.unique(0)
         columns = {key: table[key, "estimate"] for key in keys}
         columns |= {
             f"{key}_ci_{end}": table[key, end] for key in keys for end in ("lower", "upper")
         }
-        frame = pd.DataFrame({name: own.to_numpy() for name, own in columns.items()}, table.index)
+        frame = pd.DataFrame(
+            {name: column.to_numpy() for name, column in columns.items()}, table.index
+        )
         frame.attrs.update(table.attrs)
         if (negative := frame["upper_limit"].isna().to_numpy()).any():
             note = Note("negative_sd", _no_limits(at[negative]), caution=True)
@@ -167,8 +174,11 @@ class BlandAltmanResults(DifferenceResults[Limits]):
         >>> res.bias_at([3000, 5000]).shape
         (2, 4)
         """
-        at, options = magnitudes(levels, "levels"), MonteCarlo(n_resamples, rng, n_jobs, progress)
-        table = self._one(pair)._along(at, alpha, inference, options)
+        at, options = (
+            _read_magnitudes(levels, "levels"),
+            MonteCarlo(n_resamples, rng, n_jobs, progress),
+        )
+        table = self._results_for(pair)._along(at, alpha, inference, options)
         frame = table["bias"].rename_axis("level")
         frame.attrs.update(table.attrs)
         return frame
@@ -212,7 +222,7 @@ class BlandAltmanResults(DifferenceResults[Limits]):
         moved = [each.at(at) for each in trends]
         if any(each.estimand.estimate[1] < 0 for each in moved):
             raise DataError(f"{_no_limits([at])} bias_at() gives the bias alone.")
-        return self._with(self.model, moved)
+        return self._with_comparisons(self.model, moved)
 
     def repeatability(
         self,
@@ -266,11 +276,12 @@ class BlandAltmanResults(DifferenceResults[Limits]):
         return {} if at is None else {"magnitude": int(at) if at.is_integer() else at}
 
     def _qualifier(self) -> str:
-        return "at the mean magnitude" * bool(self._first.pairs.trend and not self._evaluated_at())
+        at_mean = self._first.pairs.trend and not self._evaluated_at()
+        return "at the mean magnitude" if at_mean else ""
 
     def _fit_notes(self) -> list[Note]:
         at = np.array([*self._evaluated_at().values()])
-        beyond = [self._about(each, extrapolation(each, at)) for each in self._comparisons]
+        beyond = [self._about(each, _extrapolation_notes(each, at)) for each in self._comparisons]
         return list(merged(super()._fit_notes(), *beyond))
 
     def _difference_plot(
@@ -287,14 +298,22 @@ class BlandAltmanResults(DifferenceResults[Limits]):
         n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> "Axes":
-        limits, options = self._one(pair)._first, MonteCarlo(n_resamples, rng, n_jobs, progress)
-        lines = partial(
-            along, limits, cov_type=self.cov_type, alpha=alpha, inference=inference, options=options
+        limits, options = (
+            self._results_for(pair)._first,
+            MonteCarlo(n_resamples, rng, n_jobs, progress),
         )
-        return difference_plot(limits, lines, alpha, against, digits, ax)
+        lines = partial(
+            _tabulate_magnitudes,
+            limits,
+            cov_type=self.cov_type,
+            alpha=alpha,
+            inference=inference,
+            options=options,
+        )
+        return _draw_limits(limits, lines, alpha, against, digits, ax)
 
     def _normal_plot(self, ax: "Axes | None" = None, *, pair: Any = None) -> "Axes":
-        return normal_plot(self._one(pair)._first, ax)
+        return _draw_quantiles(self._results_for(pair)._first, ax)
 
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
         return {"difference": self._difference_plot, "qq": self._normal_plot}
@@ -302,3 +321,126 @@ class BlandAltmanResults(DifferenceResults[Limits]):
 
 def _no_limits(at: Any) -> str:
     return f"The line for the SD is negative at {listing(at, 5)}, so there are no limits there."
+
+
+# Magnitudes go in batches, so that the magnitudes times the deletions or resamples fit in memory.
+_BATCH_CELLS, _LARGEST_BATCH = 1_000_000, 250
+
+
+def _read_magnitudes(values: Any, name: str = "magnitude") -> Array:
+    """Read the user's magnitudes."""
+    values = values if pd.api.types.is_list_like(values) else [values]
+    numbers = to_numbers(aligned({name: values})[name])
+    if not (len(numbers) and np.isfinite(numbers).all()):
+        raise DataError(f"{name} must hold one or more numbers, none missing or infinite.")
+    return numbers
+
+
+def _extrapolation_notes(limits: LimitsComparison, at: Array) -> list[Note]:
+    """Note the magnitudes that lie outside the data."""
+    observed = limits.pairs.differences.magnitude
+    assert observed is not None
+    if not (outside := (at < observed.min()) | (at > observed.max())).any():
+        return []
+    finding = (
+        f"The observed magnitudes run from {observed.min():g} to {observed.max():g}, so the "
+        f"result at {listing(at[outside], 5)} is an extrapolation."
+    )
+    return [Note("extrapolation", finding, caution=True)]
+
+
+def _tabulate_magnitudes(
+    limits: LimitsComparison,
+    at: Array,
+    cov_type: CovType,
+    alpha: float,
+    inference: str | None,
+    options: MonteCarlo,
+) -> pd.DataFrame:
+    """Give a row for each magnitude, with columns such as ``("bias", "lower")``.
+
+    Where the line for the SD is negative, all but the bias is NaN.
+    """
+    trend, options = limits.pairs.trend, options.seeded()
+    batch_size = np.clip(
+        _BATCH_CELLS // max(limits.estimand.source.n_units, options.size(1)), 1, _LARGEST_BATCH
+    )
+    batches = np.split(at, range(batch_size, len(at), batch_size)) if trend else [at]
+    frames = [
+        limits.along(p, cov_type).to_frame(alpha, inference, **vars(options)) for p in batches
+    ]
+    keys = limits.estimand.keys[:4]
+    values = np.vstack(frames).reshape(-1, len(keys), 4)
+    if trend:
+        values[values[:, 1, 0] < 0, 1:] = np.nan
+    table = pd.DataFrame(
+        np.broadcast_to(values.reshape(len(values), -1), (len(at), 4 * len(keys))).copy(),
+        pd.Index(at, name="magnitude"),
+        pd.MultiIndex.from_product([keys, frames[0].columns]),
+    )
+    notes = merged(*(frame.attrs["notes"] for frame in frames))
+    table.attrs.update(inference=frames[0].attrs["inference"], notes=list(notes))
+    return table
+
+
+_LINES = ("bias", "lower_limit", "upper_limit")
+
+
+def _reference_reading(mean: Array, difference: Array, scale: str) -> Array:
+    """Return the reference's reading in a pair that has this mean and this difference."""
+    if scale == "ratio":
+        return 2 * mean / (1 + difference)
+    return mean - difference / 2 * (mean / 100 if scale == "percent" else 1)
+
+
+def _equations(limits: LimitsComparison) -> list[str]:
+    """Write the three lines of a trend, in the mean of the readings."""
+    a, b, c, d = limits.estimand.estimate[4:]
+    equations = []
+    for sds in limits.pairs.multiplier * np.array([0, -1, 1]):
+        intercept, slope = (float(f"{value:.3g}") for value in (a + sds * c, b + sds * d))
+        line = f"{intercept:g} {'-' if slope < 0 else '+'} {abs(slope):g} × mean".replace("-", "−")
+        equations.append(f"exp({line})" if limits.scale == "ratio" else line)
+    return equations
+
+
+def _draw_limits(
+    limits: LimitsComparison,
+    along: Callable[[Array], pd.DataFrame],
+    alpha: float,
+    against: str,
+    digits: int | None,
+    ax: "Axes | None",
+) -> "Axes":
+    """Plot the differences and the lines that `along` gives for any magnitudes."""
+    points, trend = difference_points(limits, against, not limits.pairs.paired), limits.pairs.trend
+    at = np.zeros(1)
+    if trend:
+        at = trend.centre + trend.unit * np.linspace(trend.x.min(), trend.x.max(), 101)
+    table = along(at)
+    lines = np.array([table[key][["estimate", "lower", "upper"]].to_numpy().T for key in _LINES])
+    if not trend:
+        return limits_plot(
+            points, lines[..., 0], alpha, ax, digits=digits, centre=limits.centre_name
+        )
+    if against == "reference":
+        # The lines are fitted against the mean. Each point on them is a pair of readings, so it
+        # can be moved to that pair's reference reading.
+        places = _reference_reading(at, lines, limits.scale)
+        at = np.linspace(points.x.min(), points.x.max(), 101)
+        for x, y in zip(places.reshape(9, -1), lines.reshape(9, -1), strict=True):
+            order = np.argsort(x)[: np.isfinite(x).sum()]
+            y[:] = np.interp(at, x[order], y[order], np.nan, np.nan)
+    return limits_plot(
+        points, lines, alpha, ax, centre=limits.centre_name, along=at, equations=_equations(limits)
+    )
+
+
+def _draw_quantiles(limits: LimitsComparison, ax: "Axes | None") -> "Axes":
+    """Plot the subjects' mean differences, or their residuals, against normal quantiles."""
+    (values, name), pairs = limits.residuals(), limits.pairs
+    means = "subject means" if pairs.subjects.counts.max() > 1 else ""
+    units = int(limits.scale == "difference" and not pairs.trend)
+    ax = qq_plot(values, name, ax)
+    ax.set_ylabel(axis_label(name, means, units=units))
+    return ax

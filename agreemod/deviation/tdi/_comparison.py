@@ -12,9 +12,9 @@ from agreemod.base._estimates import CovType, choose_method
 from agreemod.data._errors import DataError, counted
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note, merged
-from agreemod.deviation._comparison import Comparison
-from agreemod.deviation.tdi._choices import Choice, RobustChoice, choices
-from agreemod.deviation.tdi._source import NormalFit
+from agreemod.deviation._comparison import ReferenceComparison
+from agreemod.deviation.tdi._intervals import Choice, RobustChoice, choices
+from agreemod.deviation.tdi._source import TDISource
 from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._shape import normality
 from agreemod.inference._deviation_bounds import Bounds
@@ -26,13 +26,13 @@ from agreemod.report._format import number
 _FEW_DF = 5
 
 
-class Deviations(Comparison):
+class TDIComparison(ReferenceComparison):
     """A fitted normal difference, and the bounds on its TDI and CP."""
 
     methods: Sequence[Choice]
 
-    def __init__(self, data: Measurements | None, reference: Any, fit: NormalFit) -> None:
-        super().__init__(data, reference, fit.found)
+    def __init__(self, data: Measurements | None, reference: Any, fit: TDISource) -> None:
+        super().__init__(data, reference, fit.differences)
         self.fit, balanced = fit, len(fit.sizes) == 1
         self.estimand = Estimand(fit, Index(fit.parameters, dict), fit.point, fit.cov)
         self.methods, self.refusals = choices(fit)
@@ -77,7 +77,9 @@ class Deviations(Comparison):
                 "Every difference is the same, so the intervals have no width and each bound is "
                 "its estimate. They do not allow for rarer, larger differences."
             )
-            remedy = 'cp(delta, inference="nonparametric") does.' * (self.found is not None)
+            remedy = (
+                "" if self.differences is None else 'cp(delta, inference="nonparametric") does.'
+            )
             notes.append(Note("no_variation", finding, remedy, caution=True))
         elif point.get("var_between") == 0:
             finding = (
@@ -92,14 +94,18 @@ class Deviations(Comparison):
         return notes
 
     def checks(self) -> list[Check | None]:
-        if self.found is None:
+        if self.differences is None:
             return []
-        so = ", so a TDI may hold a different share of them than intended"
+        consequence = ", so a TDI may hold a different share of them than intended"
         remedy = 'tdi(inference="nonparametric") assumes no distribution.'
         return [
             *self._trend_checks("Transform the readings, or use BlandAltmanModel with trend=True."),
             normality(
-                self.found.subjects.means, 100 * self.found.rounding, "differences", remedy, so
+                self.differences.subjects.means,
+                100 * self.differences.rounding,
+                "differences",
+                remedy,
+                consequence,
             ),
         ]
 
@@ -109,6 +115,6 @@ class Deviations(Comparison):
     def tables(self, alpha: float, digits: int, cov_type: CovType) -> list[Table]:
         if not self.fit.anova.is_replicated:
             return []
-        found = self.anova()[["df", "mean_sq"]].set_axis(["Subjects", "Error"]).itertuples()
-        rows = [[name, f"{df:,}", number(square, digits)] for name, df, square in found]
+        sources = self.anova()[["df", "mean_sq"]].set_axis(["Subjects", "Error"]).itertuples()
+        rows = [[name, f"{df:,}", number(square, digits)] for name, df, square in sources]
         return [Table(["Source", "df", "Mean square"], rows, "ANOVA of the differences")]

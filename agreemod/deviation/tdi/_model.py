@@ -18,12 +18,11 @@ from agreemod.data._errors import (
 )
 from agreemod.data._notes import Note
 from agreemod.data._sources import LongData
-from agreemod.deviation._anova import Anova
-from agreemod.deviation._differences import Differences, differences
 from agreemod.deviation._model import DifferenceModel
-from agreemod.deviation.tdi._comparison import Deviations
+from agreemod.deviation.tdi._comparison import TDIComparison
 from agreemod.deviation.tdi._results import TDIResults
-from agreemod.deviation.tdi._source import NormalFit
+from agreemod.deviation.tdi._source import TDISource
+from agreemod.inference._paired import DifferenceAnova, Differences, pair_differences
 
 
 def _not_negative(name: str, value: Any) -> float:
@@ -84,10 +83,11 @@ class TDIModel(DifferenceModel):
     2175
     """
 
-    # The subjects by their number of pairs; and for data without readings, what to report.
+    # This maps a number of pairs to the number of subjects that have it.
     _sizes: dict[int, int]
     _differences: Differences | None = None
-    _own_notes: tuple[Note, ...] = ()
+    # A model without readings has no measurements to carry these two.
+    _input_notes: tuple[Note, ...] = ()
     _n_dropped = 0
 
     def __init__(
@@ -106,8 +106,10 @@ class TDIModel(DifferenceModel):
         if wide and replicate is None and len(endog.origins) > endog.frame[method].nunique():
             # Stacking wide data puts each column's position just before the readings.
             replicate = endog.frame.columns[-2]
-        named = {"replicate": replicate}
-        super().__init__(endog, exog, groups=groups, method=method, missing=missing, columns=named)
+        factors = {"replicate": replicate}
+        super().__init__(
+            endog, exog, groups=groups, method=method, missing=missing, columns=factors
+        )
 
     def _check_replicates(self) -> None:
         data = self._data
@@ -119,23 +121,25 @@ class TDIModel(DifferenceModel):
             )
 
     def _reduce(self, reference: int) -> None:
-        self._use(differences(self._data, reference))
+        self._set_differences(pair_differences(self._data, reference))
 
-    def _use(self, found: Differences) -> None:
-        self._differences, self._anova = found, found.subjects.anova()
-        sizes, subjects = np.unique(found.subjects.counts, return_counts=True)
+    def _set_differences(self, differences: Differences) -> None:
+        self._differences, self._anova = differences, differences.subjects.anova()
+        sizes, subjects = np.unique(differences.subjects.counts, return_counts=True)
         self._sizes = dict(zip(sizes.tolist(), subjects.tolist(), strict=True))
 
     @classmethod
-    def _bare(cls) -> "TDIModel":
+    def _without_readings(cls) -> "TDIModel":
         model = cls.__new__(cls)
         model._parts = {}
         return model
 
     @classmethod
     def _balanced(cls, mean: Any, var_means: float, within: float, n: int, m: int) -> "TDIModel":
-        model, mean = cls._bare(), check_between("mean", mean, -np.inf, np.inf)
-        model._anova = Anova(n, mean, var_means, *np.array([[within], [n * (m - 1)], [1 - 1 / m]]))
+        model, mean = cls._without_readings(), check_between("mean", mean, -np.inf, np.inf)
+        model._anova = DifferenceAnova(
+            n, mean, var_means, *np.array([[within], [n * (m - 1)], [1 - 1 / m]])
+        )
         model._sizes = {m: n}
         return model
 
@@ -169,10 +173,10 @@ class TDIModel(DifferenceModel):
         check_choice("missing", missing, ("drop", "raise"))
         values, subject = _read_differences(differences, groups)
         keep = ~np.isnan(values) & (subject >= 0)
-        lost = f"{counted(int((~keep).sum()), 'difference')} with a missing value or subject"
+        dropped = f"{counted(int((~keep).sum()), 'difference')} with a missing value or subject"
         if missing == "raise" and not keep.all():
             raise DataError(
-                f"Found {lost}, first at position {keep.argmin() + 1}. Fill them in, or pass "
+                f"Found {dropped}, first at position {keep.argmin() + 1}. Fill them in, or pass "
                 'missing="drop" to leave them out.'
             )
         values, subject = values[keep], np.unique(subject[keep], return_inverse=True)[1]
@@ -182,12 +186,14 @@ class TDIModel(DifferenceModel):
                 f"{cls._min_subjects} are needed."
             )
         check_units(float(values.max()) - float(values.min()), "the differences")
-        order, model = np.lexsort((values, subject)), cls._bare()
+        order, model = np.lexsort((values, subject)), cls._without_readings()
         # The readings behind the differences are unknown; allow them to dwarf the spread.
-        size = float(np.abs(values).max() + 1e4 * np.median(np.abs(values - np.median(values))))
-        model._use(Differences.of(values[order], subject[order], size, None))
+        largest_reading = float(
+            np.abs(values).max() + 1e4 * np.median(np.abs(values - np.median(values)))
+        )
+        model._set_differences(Differences.of(values[order], subject[order], largest_reading, None))
         model._n_dropped = int((~keep).sum())
-        model._own_notes = (Note("dropped", f"Dropped {lost}."),) if model._n_dropped else ()
+        model._input_notes = (Note("dropped", f"Dropped {dropped}."),) if model._n_dropped else ()
         return model
 
     @classmethod
@@ -225,7 +231,7 @@ class TDIModel(DifferenceModel):
         if ddof == 0:
             finding = "The SD was read as the maximum-likelihood one, with divisor n."
             remedy = "If it is the usual sample SD, pass ddof=1."
-            model._own_notes = (Note("ml_sd", finding, remedy),)
+            model._input_notes = (Note("ml_sd", finding, remedy),)
         return model
 
     @classmethod
@@ -287,15 +293,17 @@ class TDIModel(DifferenceModel):
         ['bias', 'sd', 'var_between', 'var_within']
         """
         comparisons = [
-            Deviations(m._measurements, m.reference, NormalFit(m._anova, m._sizes, m._differences))
+            TDIComparison(
+                m._measurements, m.reference, TDISource(m._anova, m._sizes, m._differences)
+            )
             for m in self._compared()
         ]
         if self._measurements is not None:
             return TDIResults(self, comparisons, cov_type)
         nobs = sum(pairs * subjects for pairs, subjects in self._sizes.items())
-        found = TDIResults(self, comparisons, cov_type, self._own_notes, nobs)
-        found.n_dropped = self._n_dropped
-        return found
+        results = TDIResults(self, comparisons, cov_type, self._input_notes, nobs)
+        results.n_dropped = self._n_dropped
+        return results
 
     def __repr__(self) -> str:
         if self._measurements is None and self._differences is not None:
@@ -303,18 +311,20 @@ class TDIModel(DifferenceModel):
         return super().__repr__()
 
 
-def _read_differences(given: Any, groups: Any) -> tuple[np.ndarray, np.ndarray]:
+def _read_differences(differences: Any, groups: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the user's differences as floats, and their subjects' codes (-1 if missing)."""
-    nested = isinstance(given, list | tuple) and any(map(pd.api.types.is_list_like, given[:1]))
-    if nested or (getattr(given, "ndim", 1) == 2 and given.shape[1] > 1):
+    nested = isinstance(differences, list | tuple) and any(
+        map(pd.api.types.is_list_like, differences[:1])
+    )
+    if nested or (getattr(differences, "ndim", 1) == 2 and differences.shape[1] > 1):
         if groups is not None:
             raise DataError("A table of differences has a row for each subject: leave out groups.")
-        table = pd.DataFrame(given)
+        table = pd.DataFrame(differences)
         values = np.concatenate([columns.to_numbers(column) for _, column in table.items()])
         subject = np.tile(np.arange(len(table)), table.shape[1])
     else:
         frame = columns.aligned(
-            {"differences": given} | ({} if groups is None else {"groups": groups})
+            {"differences": differences} | ({} if groups is None else {"groups": groups})
         )
         values, subject = columns.to_numbers(frame["differences"]), np.arange(len(frame))
         if groups is not None:

@@ -1,20 +1,39 @@
-"""The results of a TDI model."""
+"""The results of a TDI model: its bounds and test, its reports and its plots."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from agreemod.base._describe import describe
+from agreemod.base._results import AgreementResults
+from agreemod.base.plots._plots import qq_plot
 from agreemod.data._errors import DataError, check_choice
+from agreemod.data._notes import Note, about, merged
 from agreemod.data._types import Seed
-from agreemod.deviation.tdi._report import TDIReport
-from agreemod.deviation.tdi._single import LinBounds
-from agreemod.inference._intervals import sidedness
+from agreemod.deviation._comparison import StackedIntervals, difference_points
+from agreemod.deviation._results import DifferenceResults
+from agreemod.deviation.tdi._comparison import TDIComparison
+from agreemod.deviation.tdi._intervals import ClassicalIntervals, LinBounds
+from agreemod.inference._deviation_bounds import Bounds, check_margin, check_share
+from agreemod.inference._intervals import IntervalMethod, sidedness
+from agreemod.inference._nonparametric import NonparametricBounds
 from agreemod.inference._outcomes import Bound, HypothesisTest
 from agreemod.inference._resampling import MonteCarlo
+from agreemod.inference._robust import said_once
+from agreemod.report._axes import COLOURS, INK, LINES, axis_label, get_axes, legend_above
+from agreemod.report._differences import write_values
+from agreemod.report._document import Table
+from agreemod.report._format import number, percent
+from agreemod.report._summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-class TDIResults(TDIReport):
+class TDIResults(DifferenceResults[TDIComparison]):
     """A fitted distribution of differences, with its `tdi`, `cp` and `test`.
 
     `params` holds ``bias`` and the maximum-likelihood ``sd`` of a single difference, and with
@@ -27,7 +46,7 @@ class TDIResults(TDIReport):
     - ``"mnut"``, ``"nut"``: its closed-form approximation, and Wang and Hwang's test.
     - ``"lin"``: Lin's TDI and CP tests, with his own estimates; for comparison only.
     - ``"bootstrap-t"``: the parametric bootstrap-t, for 30 pairs or more.
-    - ``"robust"``: the jackknife of subjects, or the default wherever that reaches further.
+    - ``"robust"``: the jackknife of subjects, or the default wherever that is more cautious.
     - ``"nonparametric"``: an order statistic and the binomial; it does not assume normality.
 
     For replicates:
@@ -53,6 +72,10 @@ class TDIResults(TDIReport):
     >>> res.cp(0.10)
     CP(0.1) = 0.973, 95% lower bound 0.869 (exact test)
     """
+
+    _title = "Total deviation index and coverage probability"
+    _analysis_name = "total deviation index"
+    _concluding = ("bias", "sd")
 
     def tdi(
         self,
@@ -96,7 +119,7 @@ class TDIResults(TDIReport):
         TDI(0.95) = 8.8..., 95% upper bound 13.05... (exact test)
         """
         options = MonteCarlo(n_resamples, rng, n_jobs, progress)
-        return self._one(pair)._bounds(inference, options).tdi(p, alpha)
+        return self._results_for(pair)._bounds(inference, options).tdi(p, alpha)
 
     def cp(
         self,
@@ -132,7 +155,7 @@ class TDIResults(TDIReport):
         0.9642
         """
         options = MonteCarlo(n_resamples, rng, n_jobs, progress)
-        return self._one(pair)._bounds(inference, options).cp(delta, alpha)
+        return self._results_for(pair)._bounds(inference, options).cp(delta, alpha)
 
     def tolerance_interval(self, p: float = 0.9, **options: Any) -> tuple[float, float]:
         """Give the interval about zero that holds at least a share of the differences.
@@ -207,15 +230,18 @@ class TDIResults(TDIReport):
         """
         options = MonteCarlo(n_resamples, rng, n_jobs, progress)
         check_choice("index", index, ("tdi", "cp", None))
-        given = [number for number in (p, value) if number is not None]
-        if key is not None and len(given) == 1 and delta is None and index is None:
-            fit = self if pair is None else self._one(pair)
-            asked: dict[str, Any] = {
-                "alternative": alternative,
-                "alpha": alpha,
-                "inference": inference,
-            }
-            return TDIReport.test(fit, given[0], key=key, **asked, **vars(options))
+        null_values = [number for number in (p, value) if number is not None]
+        if key is not None and len(null_values) == 1 and delta is None and index is None:
+            fit = self if pair is None else self._results_for(pair)
+            return AgreementResults.test(
+                fit,
+                null_values[0],
+                key=key,
+                alternative=alternative,
+                alpha=alpha,
+                inference=inference,
+                **vars(options),
+            )
         if p is None or delta is None or (value, key) != (None, None):
             raise DataError(
                 "Give a share and a margin, as in test(p=0.9, delta=10), or a value and one of "
@@ -223,7 +249,7 @@ class TDIResults(TDIReport):
             )
         if sidedness(alternative) != "larger":
             raise DataError("The test of agreement is one-sided: leave out alternative.")
-        bounds = self._one(pair)._bounds(inference, options)
+        bounds = self._results_for(pair)._bounds(inference, options)
         if isinstance(bounds, LinBounds):
             return bounds.test(p, delta, alpha, index or "tdi")
         if index is not None and inference != "lin":
@@ -253,4 +279,317 @@ class TDIResults(TDIReport):
         >>> res.anova()["df"].tolist()
         [16, 17]
         """
-        return self._one(pair)._first.anova()
+        return self._results_for(pair)._first.anova()
+
+    def summary(
+        self,
+        alpha: float = 0.05,
+        inference: str | None = None,
+        *,
+        p: Any = (0.8, 0.9, 0.95),
+        delta: Any = None,
+        digits: int = 3,
+        labels: Mapping[str, str] | None = None,
+        **options: Any,
+    ) -> Summary:
+        """Summarise the design, the TDI and the CP with their bounds, `params` and the notes.
+
+        Parameters
+        ----------
+        alpha, inference, **options
+            As for `conf_int`. The bounds on the TDI and the CP are always one-sided.
+        p, delta : float, list of float or None
+            The shares at which to give the TDI, and the margins at which to give the CP.
+        digits : int
+            Decimals.
+        labels : mapping, optional
+            Your own names for rows, by their keys in `params`.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> res = am.TDIModel.from_moments(mean=0.011, sd=0.044, n=15).fit()
+        >>> print(res.summary(p=0.95, delta=0.10))
+        Total deviation index and coverage probability
+        ...
+        """
+        summary = super().summary(alpha, inference, digits=digits, labels=labels, **options)
+        indices, document = self._indices(p, delta, alpha, inference, options), summary._document
+        if not (all_bounds := [bound for bounds in indices.values() for bound in bounds]):
+            return summary
+        header = ["", "Estimate", f"One-sided {percent(1 - alpha)} bound", "Robust bound"]
+        width = 4 if any(bound.robust_bound is not None for bound in all_bounds) else 3
+        methods = "; ".join(dict.fromkeys(bound.inference for bound in all_bounds))
+        rows, notes = [], [Note("method", f"Bounds (upper for a TDI, lower for a CP): {methods}.")]
+        for compared, bounds in indices.items():
+            if compared:
+                rows.append([compared])
+            for b in bounds:
+                figures = (b.estimate, b.bound, b.robust_bound)
+                rows.append(
+                    [b.name, *("" if x is None else number(x, digits) for x in figures)][:width]
+                )
+            notes += self._new_notes(compared, bounds)
+        facts, *others = document.tables
+        tables = [facts, Table(header[:width], rows), *others]
+        return Summary(replace(document, tables=tables, notes=[*merged(notes), *document.notes]))
+
+    def describe(
+        self,
+        alpha: float = 0.05,
+        inference: str | None = None,
+        *,
+        key: str | None = None,
+        p: Any = 0.9,
+        delta: Any = None,
+        digits: int = 3,
+        **options: Any,
+    ) -> str:
+        """Write the sentences for a paper's methods and results, with the TDI and its bound.
+
+        Parameters
+        ----------
+        alpha, inference, p, delta, digits, **options
+            As for `summary`.
+        key : str, optional
+            One of `params` to report in place of the TDI.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> print(am.TDIModel.from_moments(mean=1.1, sd=4.4, n=15).fit().describe(p=0.95, digits=1))
+        Agreement ... was 8.9 (one-sided 95% upper confidence bound 13.1; exact test)...
+        """
+        if key not in (None, "tdi"):
+            return super().describe(alpha, inference, key=key, digits=digits, **options)
+        shares, margins, sentences = _as_list(p), _as_list(delta), []
+        for compared, bounds in self._indices(shares, margins, alpha, inference, options).items():
+            names = [f"total deviation index for {percent(s)} of the differences" for s in shares]
+            names += [f"coverage probability for a margin of {margin:g}" for margin in margins]
+            opening = f"For {compared}, the" if compared else "The"
+            sentences += [
+                f"{opening} {name} was {_bound_in_words(b, digits)}."
+                for name, b in zip(names, bounds, strict=True)
+            ]
+            sentences += [n.finding for n in self._new_notes(compared, bounds) if n.caution]
+        return describe(self, None, alpha, inference, digits, options, sentences)
+
+    def pairwise(
+        self,
+        alpha: float = 0.05,
+        inference: str | None = None,
+        *,
+        p: float = 0.9,
+        delta: float | None = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Fit each pair of methods alone; differences are the second minus the first.
+
+        Parameters
+        ----------
+        alpha, inference, **options
+            As for `conf_int`. Nothing is adjusted for multiplicity.
+        p, delta : float
+            The share at which to give the TDI and, optionally, the margin for the CP.
+
+        Returns
+        -------
+        DataFrame
+            A row for each pair. ``estimate``, ``se``, ``lower`` and ``upper`` describe the bias;
+            ``n_groups``, the pair's `params`, ``tdi`` and ``tdi_bound`` follow, and with a
+            `delta` so do ``cp`` and ``cp_bound``.
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> data = am.datasets.sixteen_subjects().assign(Z=lambda d: d.X + 100 * (d.index % 3))
+        >>> am.TDIModel.from_wide(data, ["X", "Y", "Z"]).fit().pairwise()["tdi"].idxmin()
+        ('X', 'Z')
+        """
+
+        def extra(fit: TDIResults) -> dict[str, Bound]:
+            (bounds,) = fit._indices([p], delta, alpha, inference, options).values()
+            return dict(zip(("tdi", "cp"), bounds, strict=False))
+
+        p, delta = check_share(p), None if delta is None else check_margin(delta)
+        return self._pair_table(alpha, inference, options, extra)
+
+    # What the methods above share.
+
+    def _method(self, inference: str | None) -> IntervalMethod[Any]:
+        if inference is not None or self.cov_type == "robust":
+            return super()._method(inference)
+        # The user named no bound of the TDI, so there is no need to note that these intervals
+        # do not depend on it.
+        each = [ClassicalIntervals()] * len(self._comparisons)
+        return StackedIntervals(self._comparisons, each) if self._several else each[0]
+
+    def _bounds(self, inference: str | None, options: MonteCarlo) -> Bounds:
+        """Return the bounds of one pair's fit."""
+        inference = "robust" if inference is None and self.cov_type == "robust" else inference
+        return self._first.bounds(inference, options, self._cautions)
+
+    def _indices(
+        self, p: Any, delta: Any, alpha: float, inference: str | None, options: Mapping[str, Any]
+    ) -> dict[str, list[Bound]]:
+        """Bound each share's TDI and each margin's CP, by direction if there are several."""
+        draws, by_direction = MonteCarlo(options.get("n_resamples"), options.get("rng", 0)), {}
+        for each in self._comparisons:
+            fit = self._pair_fit(each.reference, each.other)
+            bounds = fit._bounds(inference, draws)
+            by_direction[each.direction() if self._several else ""] = [
+                *(bounds.tdi(share, alpha) for share in _as_list(p)),
+                *(bounds.cp(margin, alpha) for margin in _as_list(delta)),
+            ]
+        return by_direction
+
+    def _new_notes(self, compared: str, bounds: list[Bound]) -> list[Note]:
+        """Return the notes of some bounds that the fit does not have already."""
+        notes = said_once([n for bound in bounds for n in bound.notes if n not in self.notes])
+        return [n for n in (about(compared, notes) if compared else notes) if n not in self.notes]
+
+    def _tdi_bounds(
+        self, p: float | None, alpha: float, inference: str | None, options: Mapping[str, Any]
+    ) -> dict[str, Bound]:
+        by_direction = self._indices([0.9 if p is None else p], None, alpha, inference, options)
+        return {compared: bound for compared, (bound,) in by_direction.items()}
+
+    def _sample_without_readings(self) -> str:
+        if self._first.differences is None:
+            return super()._sample_without_readings()
+        return f"{self.nobs:,} differences of {self.n_groups:,} subjects"
+
+    # Plots.
+
+    def _difference_plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        p: float = 0.9,
+        pair: Any = None,
+        against: str = "mean",
+        digits: int | None = None,
+        alpha: float = 0.05,
+        inference: str | None = None,
+        n_resamples: int | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> "Axes":
+        fit = self._results_for(pair)
+        tdi = fit._bounds(inference, MonteCarlo(n_resamples, rng, n_jobs, progress)).tdi(p, alpha)
+        return tdi_plot(fit._first, tdi, against, digits, ax)
+
+    def _cp_plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        p: float | None = None,
+        delta: float | None = None,
+        pair: Any = None,
+        alpha: float = 0.05,
+        inference: str | None = None,
+        n_resamples: int | None = None,
+        rng: Seed = 0,
+    ) -> "Axes":
+        fit = self._results_for(pair)
+        bounds = fit._bounds(inference, MonteCarlo(n_resamples, rng))
+        return cp_plot(fit._first, bounds, p, delta, alpha, ax)
+
+    def _normal_plot(self, ax: "Axes | None" = None, *, pair: Any = None) -> "Axes":
+        return normal_plot(self._results_for(pair)._first, ax)
+
+    def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
+        kinds: dict[str, Callable[..., Axes]] = {
+            "difference": self._difference_plot,
+            "cp": self._cp_plot,
+            "qq": self._normal_plot,
+        }
+        return {"cp": self._cp_plot, **kinds} if self._first.data is None else kinds
+
+
+def _as_list(values: Any) -> list[Any]:
+    return [] if values is None else list(values) if pd.api.types.is_list_like(values) else [values]
+
+
+def _bound_in_words(bound: Bound, digits: int) -> str:
+    """Write a bound for a sentence."""
+    level = f"one-sided {percent(1 - bound.alpha)} {bound.side} confidence bound"
+    limit = f"{level} {number(bound.bound, digits)}" if np.isfinite(bound.bound) else f"no {level}"
+    return f"{number(bound.estimate, digits)} ({limit}; {bound.inference})"
+
+
+def tdi_plot(
+    deviations: TDIComparison, tdi: Bound, against: str, digits: int | None, ax: "Axes | None"
+) -> "Axes":
+    """Plot the differences with the bias, ±TDI and the tolerance interval."""
+    points = difference_points(deviations, against)
+    ax, names = points.draw(ax), ("Bias", f"±{tdi.name}", f"{percent(1 - tdi.alpha)} bound")
+    lines = [(deviations.fit.point["bias"], 0), (tdi.estimate, 1), (-tdi.estimate, 1)]
+    if np.isfinite(tdi.bound):
+        lines += [(tdi.bound, 2), (-tdi.bound, 2)]
+    colours = [COLOURS[1] if kind else INK for _, kind in lines]
+    for row, ((height, kind), colour) in enumerate(zip(lines, colours, strict=True)):
+        label = names[kind] if row in (0, 1, 3) else None
+        ax.plot(points.span, [height] * 2, LINES[kind], color=colour, linewidth=1.1, label=label)
+    write_values(ax, [height for height, _ in lines], colours, digits)
+    legend_above(ax)
+    return ax
+
+
+def cp_plot(
+    deviations: TDIComparison,
+    bounds: Bounds,
+    p: float | None,
+    delta: float | None,
+    alpha: float,
+    ax: "Axes | None",
+) -> "Axes":
+    """Plot the CP and its lower bound against the margin; `p` and `delta` mark a requirement."""
+    p, delta = p if p is None else check_share(p), delta if delta is None else check_margin(delta)
+    bias, sd = abs(deviations.fit.point["bias"]), deviations.fit.point["sd"]
+    low, high = max(bias - 4 * sd, 0), bias + 4 * sd
+    if sd == 0:
+        low, high = 0, 2 * bias or 1.0
+    steps = isinstance(bounds, NonparametricBounds) or sd == 0
+    margins = np.linspace(low, high, 401 if steps else 41)
+    if delta is not None:
+        margins = np.unique([*margins, delta, 1.05 * delta])
+    margins = np.maximum(margins, 1e-9 * high)
+    # The curve has no place for the notes that a comparison with the robust bound would add.
+    bounds.robust = None
+    curve = [bounds.cp(margin, alpha) for margin in margins]
+    ax, style = get_axes(ax), "steps-post" if steps else "default"
+    ax.plot(
+        margins, [b.estimate for b in curve], color=COLOURS[0], drawstyle=style, label="Estimate"
+    )
+    label = f"{percent(1 - alpha)} lower bound"
+    ax.plot(
+        margins, [b.bound for b in curve], LINES[1], color=COLOURS[1], drawstyle=style, label=label
+    )
+    for value, draw in ((p, ax.axhline), (delta, ax.axvline)):
+        if value is not None:
+            draw(value, color=INK, linestyle=LINES[2], linewidth=0.8)
+    data = deviations.data
+    unit = "" if data is None else data.quantity
+    ax.set(xlabel=axis_label("Margin", unit), ylabel="Coverage probability", ylim=(0, 1.02))
+    ax.locator_params(nbins=6)
+    legend_above(ax)
+    return ax
+
+
+def normal_plot(deviations: TDIComparison, ax: "Axes | None") -> "Axes":
+    """Plot the subjects' mean differences against normal quantiles."""
+    subjects = deviations.require_differences().subjects
+    name = "Difference" if deviations.data is None else deviations.direction()
+    ax = qq_plot(subjects.means, name, ax)
+    ax.set_ylabel(axis_label(name, "subject means" if subjects.counts.max() > 1 else ""))
+    return ax

@@ -1,4 +1,8 @@
-"""A normal distribution of differences, fitted by maximum likelihood."""
+"""A normal distribution of differences, fitted by maximum likelihood.
+
+Its generalized pivots and parametric bootstrap are those of Quiroz and Burdick (2009). Both draw
+the sufficient statistics, never the data.
+"""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -7,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from agreemod.data._types import Array
-from agreemod.deviation._anova import Anova
-from agreemod.deviation._differences import Differences
-from agreemod.deviation.tdi._simulated import fitted_normal
 from agreemod.inference._delta import Components
-from agreemod.inference._deviation_bounds import Normals
+from agreemod.inference._deviation_bounds import (
+    Normals,
+)
+from agreemod.inference._paired import DifferenceAnova, Differences
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._sources import CHANCE_OF_SINGLES, Deletions, Source
 
@@ -23,21 +27,25 @@ _PARAMETERS = (
 )
 
 
-class NormalFit(Source):
+class TDISource(Source):
     """The bias and the SD of a difference and, with replicates, the parts of its variance.
 
-    `sizes` counts the subjects by their number of pairs. `found` is None for summary statistics.
+    `sizes` counts the subjects by their number of pairs. `differences` is None for summary
+    statistics.
     """
 
-    def __init__(self, anova: Anova, sizes: Mapping[int, int], found: Differences | None) -> None:
-        self.anova, self.sizes, self.found, self.n_units = anova, sizes, found, int(anova.n)
+    def __init__(
+        self, anova: DifferenceAnova, sizes: Mapping[int, int], differences: Differences | None
+    ) -> None:
+        self.anova, self.sizes, self.differences = anova, sizes, differences
+        self.n_units = int(anova.n)
         self.parameters = _PARAMETERS[: 4 if anova.is_replicated else 2]
         self.point = {key: float(value) for key, value in self._estimates(anova).items()}
         self.cov, self.normal = self._covariance(), fitted_normal(anova)
         self.chance = self.chance if anova.is_replicated else CHANCE_OF_SINGLES
         self.fitted = Normals.single(*self.normal[:2])
 
-    def _estimates(self, anova: Anova) -> dict[str, Any]:
+    def _estimates(self, anova: DifferenceAnova) -> dict[str, Any]:
         between, within = anova.likelihood_estimates()
         values = (anova.mean, np.sqrt(between + within), between, within)
         return {p.key: value for p, value in zip(self.parameters, values, strict=False)}
@@ -48,21 +56,22 @@ class NormalFit(Source):
             return np.diag([anova.se_mean**2, point["sd"] ** 2 / (2 * anova.n)])
         share, within, twice = anova.share[0], point["var_within"], 2 * point["sd"] or 1.0
         var_means = point["var_between"] + (1 - share) * within
-        # The slopes of params on three independent statistics: the mean and the two mean squares.
+        # These are the derivatives of params in three independent statistics: the mean and the
+        # two mean squares.
         slopes = np.array([[1, 0, 0], [0, 1 / twice, share / twice], [0, 1, share - 1], [0, 0, 1]])
         slopes *= [anova.se_mean, *np.sqrt(2 / np.r_[anova.n, anova.df]) * [var_means, within]]
         return slopes @ slopes.T
 
     def reweighted(self, weights: Array) -> Components:
-        assert self.found is not None
-        return self._estimates(self.found.subjects.anova(weights))
+        assert self.differences is not None
+        return self._estimates(self.differences.subjects.anova(weights))
 
     def leave_out(self) -> Deletions:
-        assert self.found is not None
-        anova = self.found.subjects.without_each()
+        assert self.differences is not None
+        anova = self.differences.subjects.without_each()
         parts = self._estimates(anova)
         if self.anova.is_replicated:
-            # Not cut off at zero, where it would have no spread.
+            # The variance is not cut off at zero, where the deletions would have no spread.
             inverse, within = 1 - anova.share[:, 0], anova.within[:, 0]
             parts["var_between"] = anova.var_means * (anova.n - 1) / anova.n - inverse * within
         return Deletions(parts, units=np.arange(self.n_units))
@@ -71,3 +80,40 @@ class NormalFit(Source):
     def deleted(self) -> Normals:
         """The distribution without each subject."""
         return Normals.single(self.deletions.parts["bias"], self.deletions.parts["sd"])
+
+
+def generalized_pivots(anova: DifferenceAnova, rng: np.random.Generator, size: int) -> Array:
+    """Draw |mean| and the SD of a difference: table 4, with its misprints corrected."""
+    n, df, mean = anova.n, anova.df[0], abs(anova.mean)
+    means = (n - 1) * anova.var_means / rng.chisquare(n - 1, size)
+    variance = means + anova.share[0] * df * anova.within[0] / rng.chisquare(df, size)
+    # The table needs a second chi-square and a second normal. A neighbouring draw's are
+    # independent of this one's, and cost nothing.
+    se, normal = np.sqrt(np.roll(means, 1) / n), rng.standard_normal(size)
+    squared = mean**2 - 2 * np.roll(normal, 1) * se * np.abs(mean - normal * se)
+    return np.sqrt([np.maximum(squared, 0), variance])
+
+
+def fitted_normal(anova: DifferenceAnova) -> Array:
+    """Return the ML mean and SD of a difference, and their large-sample standard errors."""
+    between, within = anova.likelihood_estimates()
+    var_means = between + (1 - anova.share[..., 0]) * within
+    se_sd = anova.se_sd(var_means, anova.n, within[..., None])
+    return np.array([anova.mean, np.sqrt(between + within), np.sqrt(var_means / anova.n), se_sd])
+
+
+def parametric_refits(
+    anova: DifferenceAnova, sizes: Mapping[int, int], rng: np.random.Generator, size: int
+) -> Array:
+    """Simulate `fitted_normal` from the fitted model; `sizes` counts subjects by replicates."""
+    between, within = anova.likelihood_estimates()
+    replicates, subjects = np.array(list(sizes.items())).T
+    variances = between + within / replicates
+    errors = np.sqrt(variances / subjects) * rng.standard_normal((size, len(subjects)))
+    error = errors @ subjects / anova.n
+    # A gamma variate, unlike numpy's chi-square, may have no degrees of freedom.
+    squares = rng.gamma((subjects - 1) / 2, 2, errors.shape) @ variances
+    squares += (errors - error[:, None]) ** 2 @ subjects
+    withins = within * rng.gamma(anova.df / 2, 2, (size, 1)) / np.maximum(anova.df, 1)
+    mean, var_means = abs(anova.mean) + error, squares / (anova.n - 1)
+    return fitted_normal(DifferenceAnova(anova.n, mean, var_means, withins, anova.df, anova.share))
