@@ -1,4 +1,4 @@
-"""The sentences for a paper's methods and results."""
+"""A fit in words: its summary, and the sentences for a paper's methods and results."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from agreemod.base._fit import AnyFit
-from agreemod.data._errors import check_choice, check_count, counted
+from agreemod.base._analysis import Analysis, analysis_of
+from agreemod.data._errors import DataError, check_choice, check_count, counted, listing
 from agreemod.data._measurements import Measurements
+from agreemod.data._notes import Note, merged
 from agreemod.inference._intervals import sidedness
-from agreemod.report._document import one_line
-from agreemod.report._format import number, percent, series, spoken, with_interval
+from agreemod.report._document import Document, Table, one_line
+from agreemod.report._format import confidence, number, percent, series, spoken, with_interval
+from agreemod.report._summary import Summary
 
 # Names of a method column that can stand in a sentence.
 _NOUNS = ("rater", "observer", "reader", "judge", "device", "instrument", "assay", "formulation")
@@ -31,43 +33,45 @@ def _subject(data: Measurements | None) -> str:
     if len(labels) > 6:
         return f"Agreement{response} among {len(labels):,} {plural}"
     # Bare codes need a noun: "raters 1 and 2".
-    noun = f"{plural} " * all(len(str(label)) < 3 for label in labels)
+    noun = f"{plural} " if all(len(str(label)) < 3 for label in labels) else ""
     return (
         f"Agreement{response} {'between' if len(labels) == 2 else 'among'} {noun}{series(labels)}"
     )
 
 
-def _methods(res: AnyFit, key: str, interval: str) -> list[str]:
-    data = res.model._measurements
-    sample, adjusted, unit = res._sample_without_readings(), "", "reading"
+def _methods(analysis: Analysis, key: str, interval: str) -> list[str]:
+    data, res, wording = analysis.measurements, analysis.results, analysis.wording
+    sample = wording.sample or f"summary statistics of {counted(res.n_groups, 'subject')}"
+    adjusted, unit = "", "reading"
     if data is not None:
         unit = "reading" if data.categories is None else "rating"
         sample = f"{counted(res.nobs, unit)} of {counted(res.n_groups, 'subject')}"
         time = data.factors.get("time")
         sample += "" if time is None else f" at {counted(len(time), 'time')}"
-        sample = f"the whole sample of {sample}" if res._evaluated_at() else sample
+        sample = f"the whole sample of {sample}" if wording.pattern else sample
         if names := [name for name in data.covariates if time is None or name != time.name]:
             adjusted = f", adjusted for {series(map(spoken, names))}"
     if res.n_dropped:
         sample += f" ({counted(res.n_dropped, f'more {unit}')} could not be used)"
     interval = re.sub(r" \(([^()]*)\)", r", \1", interval)
-    analysis, citation = res._cited(key)
+    name, citation = analysis.cited(key)
     return [
-        f"{_subject(data)} was assessed with the {analysis} ({citation}){adjusted}.",
-        f"Estimates were obtained by {res._estimator_name} from {sample}, with confidence "
+        f"{_subject(data)} was assessed with the {name} ({citation}){adjusted}.",
+        f"Estimates were obtained by {wording.estimator_name} from {sample}, with confidence "
         f"intervals ({interval}).",
     ]
 
 
-def _result(res: AnyFit, key: str, row: pd.Series, alpha: float, side: str, digits: int) -> str:
+def _result(
+    analysis: Analysis, key: str, row: pd.Series, alpha: float, side: str, digits: int
+) -> str:
     estimate, lower, upper = row["estimate"], row["lower"], row["upper"]
     # A fit that was evaluated at a covariate pattern or with weighted times must say so.
-    at = ", ".join(f"{spoken(name)} = {value}" for name, value in res._evaluated_at().items())
-    where = f" at {at}" * bool(at) + f" {res._qualifier()}".rstrip()
-    # A name with an aside, as in "the ICC for agreement, ICC(2,1)", needs its closing comma.
-    name = res._in_words(key) + "," * (", " in res._in_words(key))
-    start, level = f"The {name}{where} was", percent(1 - alpha)
-    if res._parameter(key).assumed:
+    wording = analysis.wording
+    at = ", ".join(f"{spoken(name)} = {value}" for name, value in wording.pattern.items())
+    words = ["The", analysis.as_subject(key), f"at {at}" if at else "", wording.qualifier, "was"]
+    start, level = " ".join(filter(None, words)), percent(1 - alpha)
+    if analysis.estimates.parameter(key).assumed:
         return f"{start} assumed to be {estimate:g}."
     if np.isnan(estimate):
         return f"{start} undefined."
@@ -82,7 +86,7 @@ def _result(res: AnyFit, key: str, row: pd.Series, alpha: float, side: str, digi
 
 
 def describe(
-    res: AnyFit,
+    analysis: Analysis,
     key: str | None,
     alpha: float,
     inference: str | None,
@@ -94,20 +98,85 @@ def describe(
 
     `further` sentences come before the cautions.
     """
+    analysis = analysis if isinstance(analysis, Analysis) else analysis_of(analysis)  # SHIM
     digits = check_count("digits", digits, 0)
-    key = res._described() if key is None else key
-    check_choice("key", key, res._estimand.keys)
-    frame = res.to_frame(alpha, inference, **options)
+    estimates, wording = analysis.estimates, analysis.wording
+    key = analysis.described if key is None else key
+    check_choice("key", key, estimates.estimand.keys)
+    frame = estimates.to_frame(alpha, inference, **options)
     side = sidedness(options.get("alternative", "two-sided"))
+    reported = frame.loc[list(wording.reported.get(key, [key]))].iterrows()
     sentences = [
-        *_methods(res, key, frame.attrs["inference"]),
-        *res._verdict(digits, inference),
-        *(_result(res, k, frame.loc[k], alpha, side, digits) for k in res._reported(key)),
-        *res._findings(frame, digits),
+        *_methods(analysis, key, frame.attrs["inference"]),
+        *wording.verdict(digits, inference),
+        *(_result(analysis, str(name), row, alpha, side, digits) for name, row in reported),
+        *wording.findings(frame, digits),
         *further,
     ]
-    keys = list(dict.fromkeys([*res._leading(), key]))
-    wider = res._wider(frame, keys, alpha, inference, options, digits)[1]
-    own = [note for note in frame.attrs["notes"] if note.caution]
-    sentences += [note.finding for note in (*own, *wider, *res._cautions)]
+    keys = list(dict.fromkeys([*analysis.leading, key]))
+    wider = estimates.robust_if_wider(frame, keys, alpha, inference, options, digits)[1]
+    on_interval = [note for note in frame.attrs["notes"] if note.caution]
+    sentences += [note.finding for note in (*on_interval, *wider, *analysis.cautions)]
     return one_line(" ".join(dict.fromkeys(sentences)))
+
+
+def design_facts(analysis: Analysis) -> list[tuple[str, str]]:
+    """Return the lines of the summary's first table."""
+    data, res, wording = analysis.measurements, analysis.results, analysis.wording
+    facts = [] if data is None else [("Formula", data.formula.text)]
+    if data is not None and wording.method_noun:
+        labels = [str(label) for label in data.method.labels]
+        shown = ", ".join(labels) if len(labels) <= 8 else f"{', '.join(labels[:6])}, ..."
+        facts.append((wording.method_noun, f"{len(labels)} ({shown})"))
+    return [
+        *facts,
+        ("Subjects", f"{res.n_groups:,}"),
+        ("Rows", f"{res.nobs:,} used, {res.n_dropped:,} dropped"),
+        *wording.facts(),
+    ]
+
+
+def summarise(
+    analysis: Analysis,
+    alpha: float,
+    inference: str | None,
+    digits: int,
+    labels: Mapping[str, str],
+    options: Mapping[str, Any],
+) -> Summary:
+    """Lay out the design, each estimate with its interval, and the notes."""
+    digits = check_count("digits", digits, 0)
+    estimates, wording = analysis.estimates, analysis.wording
+    if unknown := [key for key in dict(labels) if key not in estimates.params]:
+        raise DataError(
+            f"labels has the unknown key {listing(unknown)}. "
+            f"The keys are {listing(estimates.params.index, 30)}."
+        )
+    frame = estimates.to_frame(alpha, inference, **options)
+    robust, wider = estimates.robust_if_wider(
+        frame, analysis.leading, alpha, inference, options, digits
+    )
+    level = confidence(alpha, sidedness(options.get("alternative", "two-sided")) != "two-sided")
+    header = ["", f"Estimate ({level})", "SE"]
+    rows = [
+        [
+            str(labels.get(key, analysis.label(key))),
+            with_interval(estimate, lower, upper, digits),
+            number(se, digits),
+        ]
+        for key, estimate, se, lower, upper in frame.itertuples()
+    ]
+    if robust is not None:
+        header.append(f"Robust {level}")
+        for row, ends in zip(rows, robust.to_numpy(), strict=True):
+            row.append(" to ".join(number(end, digits) for end in ends))
+    assumed = [estimates.parameter(key).assumed for key in frame.index]
+    tables = [
+        Table(None, design_facts(analysis)),
+        *wording.verdict_tables(inference, digits),
+        Table(header, [row for row, fixed in zip(rows, assumed, strict=True) if not fixed]),
+        *wording.tables(alpha, digits),
+    ]
+    how = f"Estimator: {wording.estimator_name}. Interval: {frame.attrs['inference']}."
+    notes = merged([Note("method", how)], frame.attrs["notes"], wider, analysis.results.notes)
+    return Summary(Document(wording.title, tables, notes))

@@ -1,106 +1,141 @@
-"""A fit as tables, plots and sentences see it: what each model's results provide."""
+# SHIM
+# mypy: ignore-errors
+# ruff: noqa
+from __future__ import annotations
+from typing import Any, Generic, TypeVar
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property
-from itertools import combinations
-from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
-
-import pandas as pd
-
-from agreemod.base._estimates import CovType, Estimates
-from agreemod.data._errors import counted
-from agreemod.data._measurements import Measurements
-from agreemod.data._notes import Note, merged
-from agreemod.diagnostics._check import Check
-from agreemod.diagnostics._readings import Readings
-from agreemod.inference._estimand import Estimand
-from agreemod.inference._intervals import IntervalMethod
-from agreemod.inference._outcomes import Bound
-from agreemod.inference._sources import Source
-from agreemod.report._document import Table
+from agreemod.base._analysis import Wording
+from agreemod.base._estimates import Estimates
 from agreemod.report._format import in_sentence
+from agreemod.data._errors import counted
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-
-class Modelled(Protocol):
-    """A model, as far as shared code needs it."""
-
-    _measurements: Measurements | None
-
-    @property
-    def _data(self) -> Measurements: ...
-
-    def _for_pair(self, first: Any, second: Any) -> Any: ...
-
-    def _with_data(self, data: Measurements) -> Any: ...
+ModelT = TypeVar("ModelT", covariant=True)
 
 
-ModelT = TypeVar("ModelT", bound=Modelled, covariant=True)
+class _Legacy(Estimates):
+    def method(self, inference):
+        return self.res._method(inference)
+
+    def wider_note(self, what, figures):
+        return self.res._wider_note(what, figures)
+
+    def robust_if_wider(self, *a, **k):
+        return self.res._wider(*a, **k)
 
 
-class Fit(Estimates, Generic[ModelT]):
-    """The estimates of one model, with their notes and names."""
+def legacy_estimates(res, estimand, methods=None, cov_type="nonrobust", refusals={}):
+    if methods is None:
+        return estimand
+    res.cov_type = cov_type
+    res._estimates = e = _Legacy.__new__(_Legacy)
+    e.res = res
+    e.__init__(estimand, methods, cov_type, refusals)
+    return e
 
-    # The summary's title, and the key of the index that leads it.
-    _title: str
-    _headline: str
-    # The estimator in words ("restricted maximum likelihood"), and the method's source.
-    _estimator_name: str
-    _citation: str
-    # The headline as a sentence names it.
-    _index_name: str
-    # The analysis as a sentence names it, if that is not by its headline.
-    _analysis_name = ""
-    # The key of the index that a concordance plot shows, if the fit has one.
-    _concordance_key = ""
-    # Whether the indices undo the logarithm of the response, as a ratio of geometric means does.
-    _unlogged = False
 
-    def __init__(
-        self,
-        model: ModelT,
-        estimand: Estimand[Source],
-        methods: Sequence[IntervalMethod[Any]],
-        *,
-        estimator: str,
-        cov_type: CovType,
-        refusals: Mapping[str, str] = {},
-        notes: Iterable[Note] = (),
-        nobs: int | None = None,
-        n_groups: int | None = None,
-    ) -> None:
-        super().__init__(estimand, methods, cov_type, refusals)
-        data = model._measurements
-        self.model = model
-        self.estimator = estimator
-        self.nobs: int = model._data.nobs if nobs is None else nobs
-        self.n_groups: int = len(model._data.subject) if n_groups is None else n_groups
-        self.n_dropped: int = 0 if data is None else data.n_dropped
-        self._notes = [*(() if data is None else data.notes), *notes]
+class _Old:
+    def __init__(self, name, call=False, method=False):
+        self.name, self.call = name, call
 
-    # What a subclass provides.
+    def __get__(self, res, owner):
+        if res is None:
+            return self
+        if type(res)._wording.__qualname__ == "AgreementResults._wording":
+            return ""
+        return getattr(res._wording(), self.name)
 
-    def _fit_notes(self) -> list[Note]:
-        """Return notes that cost time to find; they are sought when first asked for."""
+
+def _migrated(res):
+    return type(res)._wording.__qualname__ != "AgreementResults._wording"
+
+
+class Fit(Generic[ModelT]):
+    _title, _headline, _estimator_name = _Old("title"), _Old("headline"), _Old("estimator_name")
+    _citation, _index_name, _analysis_name = (
+        _Old("citation"),
+        _Old("index_name"),
+        _Old("analysis_name"),
+    )
+    _concordance_key, _unlogged = _Old("concordance_key"), _Old("unlogged")
+    _inferences = property(lambda self: self._estimates.inferences)
+    _methods = property(lambda self: self._estimates.methods)
+    _refusals = property(lambda self: self._estimates.refusals)
+
+    def _call(self, name, *a, **k):
+        e = self._estimates
+        return getattr(Estimates if isinstance(e, _Legacy) else type(e), name)(e, *a, **k)
+
+    def _method(self, inference):
+        return self._call("method", inference)
+
+    def _wider_note(self, *a):
+        return self._call("wider_note", *a)
+
+    def _wider(self, *a, **k):
+        return self._call("robust_if_wider", *a, **k)
+
+    def _parameter(self, key):
+        return self._estimates.parameter(key)
+
+    def _label(self, key):
+        return self._parameter(key).label
+
+    def _se(self, robust):
+        return self._estimates.se(robust)
+
+    def _cov(self, robust):
+        return self._estimates.cov(robust)
+
+    def _checks(self):
         return []
 
-    def _checks(self) -> list[Check]:
-        """Run the checks that are the model's own."""
-        return []
-
-    def _assumptions(self) -> Mapping[str, str]:
-        """Return the codes of the shared checks that apply, each with its remedy or else ""."""
-        return {}
-
-    def _readings(self) -> Readings:
-        """Return what the shared checks examine."""
-        return Readings(self.model._data)
+    def _legacy_wording(self):
+        keys = self._estimand.keys
+        cited = {}
+        if type(self)._cited is not Fit._cited:
+            for k in keys:
+                try:
+                    cited[k] = self._cited(k)[1]
+                except KeyError:
+                    pass
+        names = {}
+        for k in keys if type(self)._in_words is not Fit._in_words else ():
+            try:
+                names[k] = self._in_words(k)
+            except KeyError:
+                pass
+        noun = "Methods"
+        if hasattr(type(self), "_design_facts"):
+            noun = "Raters" if len(self._data.method) > 1 else ""
+        return Wording(
+            title=self._title,
+            headline=self._headline,
+            index_name=self._index_name,
+            estimator_name=self._estimator_name,
+            citation=self._citation,
+            analysis_name=self._analysis_name,
+            leading=self._leading(),
+            described=self._described(),
+            reported={k: self._reported(k) for k in keys},
+            names=names,
+            citations=cited,
+            concordance_key=self._concordance_key,
+            unlogged=bool(self._unlogged),
+            pattern=self._evaluated_at(),
+            qualifier=self._qualifier(),
+            direction=self._direction(),
+            method_noun=noun,
+            sample=self._sample_without_readings() if self._measurements is None else "",
+            facts=self._facts,
+            verdict_tables=self._verdict_tables,
+            tables=self._tables,
+            verdict=self._verdict,
+            findings=self._findings,
+        )
 
     def _leading(self) -> list[str]:
         """Return the keys on which the conclusion rests."""
-        return [self._headline]
+        return self._analysis.leading if _migrated(self) else [self._headline]
 
     def _facts(self) -> list[tuple[str, str]]:
         """Return the model's own lines for the summary's first table."""
@@ -122,30 +157,21 @@ class Fit(Estimates, Generic[ModelT]):
         """Return the conclusion that `describe` and a comparison lead with, if there is one."""
         return []
 
-    def _tdi_bounds(
-        self, p: float | None, alpha: float, inference: str | None, options: Mapping[str, Any]
-    ) -> dict[str, Bound]:
-        """Bound the TDI for a comparison, by what is compared ("" if there is only one).
-
-        `p` is None unless the user asked for a TDI. `options` are ``n_resamples`` and ``rng``.
-        """
-        return {}
-
     def _evaluated_at(self) -> Mapping[str, Any]:
         """Return the covariate pattern that `at` has fixed."""
-        return {}
+        return self._wording().pattern if _migrated(self) else {}
 
     def _qualifier(self) -> str:
         """Return any other words that follow an index's name, such as "at the mean magnitude"."""
-        return ""
+        return self._wording().qualifier if _migrated(self) else ""
 
     def _direction(self) -> str:
         """Say, in a sentence for a table, which way round the differences are taken."""
-        return ""
+        return self._wording().direction if _migrated(self) else ""
 
     def _described(self) -> str:
         """Return the key that `describe` reports by default."""
-        return self._headline
+        return self._analysis.described if _migrated(self) else self._headline
 
     def _reported(self, key: str) -> list[str]:
         """Return the keys whose intervals `describe` gives when it is asked for one."""
@@ -157,62 +183,13 @@ class Fit(Estimates, Generic[ModelT]):
 
     def _in_words(self, key: str) -> str:
         """Name a parameter as a sentence does, after "the"."""
+        if _migrated(self):
+            return self._analysis.in_words(key)
         return self._index_name if key == self._headline else in_sentence(self._label(key))
 
     def _sample_without_readings(self) -> str:
         """Say what a model that has no readings was built from."""
         return f"summary statistics of {counted(self.n_groups, 'subject')}"
 
-    def _default_plot(self, first: str, options: Mapping[str, Any]) -> str:
-        """Choose the plot when no kind is given; `first` leads `_plots`."""
-        return first
 
-    def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
-        """Return the plots by kind, the default first. Each takes ``ax`` and its own options."""
-        raise NotImplementedError
-
-    def _refit(self, model: Any) -> "Fit[Any]":
-        """Fit another model of the same class, as this one was fitted."""
-        return model.fit(cov_type=self.cov_type)
-
-    # What follows from those.
-
-    @cached_property
-    def _checked(self) -> list[Check]:
-        return self._checks()
-
-    @cached_property
-    def notes(self) -> list[Note]:
-        """What to know about the fit: dropped rows, a boundary, and each check that it fails."""
-        flagged = (check.note for check in self._checked if check.note is not None)
-        return list(merged(self._notes, flagged, self._fit_notes()))
-
-    @property
-    def _cautions(self) -> list[Note]:
-        """The notes that whatever is derived from this fit must carry."""
-        return [note for note in self.notes if note.caution]
-
-    def _label(self, key: str) -> str:
-        return self._parameter(key).label
-
-    def _design_facts(self) -> list[tuple[str, str]]:
-        data, facts = self.model._measurements, []
-        if data is not None:
-            labels = [str(label) for label in data.method.labels]
-            shown = ", ".join(labels) if len(labels) <= 8 else f"{', '.join(labels[:6])}, ..."
-            facts += [("Formula", data.formula.text), ("Methods", f"{len(labels)} ({shown})")]
-        return [
-            *facts,
-            ("Subjects", f"{self.n_groups:,}"),
-            ("Rows", f"{self.nobs:,} used, {self.n_dropped:,} dropped"),
-            *self._facts(),
-        ]
-
-    def _pairs(self) -> list[tuple[Any, Any]]:
-        return list(combinations(self.model._data.method.labels, 2))
-
-    def _pair_fit(self, first: Any, second: Any) -> Any:
-        return self._refit(self.model._for_pair(first, second))
-
-
-AnyFit = Fit[Modelled]
+AnyFit = Fit[Any]

@@ -66,11 +66,13 @@ def no_attribute(owner: object, name: str) -> AttributeError:
     return AttributeError(message)
 
 
-def check_options(owner: str, given: Iterable[str], known: Iterable[str]) -> None:
+def check_options(owner: str, options: Iterable[str], known: Iterable[str]) -> None:
     """Refuse options that `owner` does not take, by the names that the user sees."""
-    own = list(known)
-    if unknown := [name for name in given if name not in own]:
-        offer = f"Its options are {listing(own, 20)}." if own else "It has no options of its own."
+    known = list(known)
+    if unknown := [name for name in options if name not in known]:
+        offer = (
+            f"Its options are {listing(known, 20)}." if known else "It has no options of its own."
+        )
         advice = "".join(dict.fromkeys(f" {_OPTIONS[n]}" for n in unknown if n in _OPTIONS))
         raise TypeError(f"{owner} has no option {listing(unknown)}.{advice} {offer}")
 

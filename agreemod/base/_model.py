@@ -1,50 +1,29 @@
 """What every model shares: how data get in, and the checks that all of them need."""
 
 import copy
-from collections import ChainMap
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import wraps
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from typing import Any, ClassVar, Concatenate, ParamSpec, TypeVar, overload
 
 import numpy as np
-import pandas as pd
+from typing_extensions import Self, override
 
-from agreemod.base._entry import SHARED, FromFormula, FromWide, own_options, with_options
-from agreemod.base._habits import check_options
+from agreemod.base._analysis import required
+from agreemod.base._builder import ModelBuilder, callers_names
 from agreemod.base._specification import Specification
 from agreemod.data import _sources
 from agreemod.data._columns import as_frame
-from agreemod.data._errors import DataError, caller, check_units, counted, listing, quoted, show
+from agreemod.data._errors import DataError, check_units, counted, listing, quoted, show
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._measurements import Measurements
-from agreemod.data._notes import Note
 from agreemod.data._sources import LongData
 from agreemod.data._validate import validate
-from agreemod.data._wide import stack_wide
 from agreemod.data._wide_formula import MANY_METHODS, refuse_wide
 from agreemod.diagnostics._check import Change
 
 Model = TypeVar("Model", bound="AgreementModel")
-
-_TOGETHER = ("time", "replicate")
-
-
-def _scope() -> Mapping[str, Any]:
-    outer = caller()[0]
-    return ChainMap(outer.f_locals, outer.f_globals)
-
-
-def _several_rows(linked: bool) -> Note:
-    if linked:
-        return Note("several_rows", "The readings in one row count as taken together.")
-    return Note(
-        "several_rows",
-        "A subject's rows count as independent replicates. If the subject changed from row to "
-        "row, that change is taken for measurement error.",
-        "CCCModel, TDIModel and BlandAltmanModel pair the readings in a row.",
-        caution=True,
-    )
+# The keywords of a model's constructor, which type checkers then expect of from_formula too.
+Options = ParamSpec("Options")
 
 
 class AgreementModel:
@@ -68,13 +47,20 @@ class AgreementModel:
     _max_methods: ClassVar[int | None] = None
     _min_subjects: ClassVar[int] = 3
 
-    # The model's own keywords, read from its __init__.
-    _options: ClassVar[tuple[str, ...]] = ()
-    # The values that it was given for those, unless they are columns.
-    _arguments: Mapping[str, Any] = {}
-
+    # The options that the model was given, other than columns.
+    _arguments: Mapping[str, Any]
     # None for a model built from a paper's summary statistics.
     _measurements: Measurements | None = None
+
+    def __new__(cls, *arrays: Any, **options: Any) -> Self:
+        """Check the options and remember them, so that the model can be rebuilt with others."""
+        model, builder = super().__new__(cls), _builder(cls)
+        model._arguments = {
+            name: value
+            for name, value in builder.read_options(options).items()
+            if name in builder.options and name not in builder.column_options
+        }
+        return model
 
     def __init__(
         self,
@@ -86,9 +72,10 @@ class AgreementModel:
         missing: str = "drop",
         columns: Mapping[str, Any] | None = None,
     ) -> None:
-        given = {role: value for role, value in (columns or {}).items() if value is not None}
-        formulas = self._further_formulas(self._parsed(given))
-        named = {role: given[role] for role in self._column_options() if role in given}
+        builder = _builder(type(self))
+        columns = {role: value for role, value in (columns or {}).items() if value is not None}
+        formulas = builder.formulas(columns)
+        named = {role: columns[role] for role in builder.column_options if role in columns}
         if not isinstance(endog, LongData):
             endog, groups, method, named = _sources.from_arrays(endog, exog, groups, method, named)
         try:
@@ -112,84 +99,28 @@ class AgreementModel:
         if method is None and len(data.method) > MANY_METHODS:
             refuse_wide(endog, groups, type(self).__name__)
 
-    if TYPE_CHECKING:
-        from_formula: ClassVar[FromFormula]
-        from_wide: ClassVar[FromWide]
+    @classmethod
+    def _refuse_options(cls, options: Mapping[str, Any]) -> None:
+        """Refuse options that belong to other models, if there is better advice than a list."""
 
-    def __init_subclass__(cls) -> None:
-        cls._options = tuple(own_options(cls))
-        for name in ("from_formula", "from_wide"):
-            setattr(cls, name, with_options(getattr(cls, f"_{name}").__func__, cls))
-        if (initialise := vars(cls).get("__init__")) is not None:
+    @overload
+    @classmethod
+    def from_formula(
+        cls: Callable[Concatenate[Any, Any, Options], Model],
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *_: Options.args,
+        **options: Options.kwargs,
+    ) -> Model: ...
 
-            @wraps(initialise)
-            def checked(self: AgreementModel, endog: Any, exog: Any = None, **options: Any) -> None:
-                endog, options = cls._settled(endog, options)
-                initialise(self, endog, exog, **options)
-                own = set(cls._options) - set(cls._column_options())
-                self._arguments = cls._parsed({o: v for o, v in options.items() if o in own})
-
-            cls.__init__ = checked  # type: ignore[method-assign]
+    @overload
+    @classmethod
+    def from_formula(cls, formula: str, **options: Any) -> Specification[Self]: ...
 
     @classmethod
-    def _column_options(cls) -> tuple[str, ...]:
-        return (*cls._factor_options, *cls._number_options)
-
-    @classmethod
-    def _together(cls) -> str | None:
-        """Return the option that says which readings were taken together, if there is one."""
-        return next((name for name in _TOGETHER if name in cls._options), None)
-
-    @classmethod
-    def _checked(cls, options: Mapping[str, Any]) -> dict[str, Any]:
-        """Refuse unknown options, and spell ``time=`` or ``replicate=`` as the model does."""
-        own, options = cls._together(), dict(options)
-        for alias in _TOGETHER:
-            if own is not None and alias in options and alias not in cls._options:
-                if options.get(own) is not None and options[alias] is not None:
-                    raise DataError("time= and replicate= mean the same here: give only one.")
-                if (value := options.pop(alias)) is not None:
-                    options[own] = value
-        check_options(cls.__name__, (o for o in options if o not in SHARED), cls._options)
-        return options
-
-    @classmethod
-    def _settled(cls, endog: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
-        """Prepare the arguments of ``__init__``: with a table, options become its columns."""
-        options = {"groups": None, "method": None, **options}
-        if not isinstance(endog, LongData):
-            return endog, cls._checked(options)
-        subset = options.pop("subset", None)
-        options = cls._checked(options)
-        roles = [role for role in ("groups", "method", *cls._column_options()) if role in options]
-        endog, names = _sources.settled(endog, {role: options[role] for role in roles}, subset)
-        return endog, options | names
-
-    @classmethod
-    def _parsed(cls, options: Mapping[str, Any]) -> dict[str, Any]:
-        """Parse the options that are formulas, or mappings of them, with the caller's names."""
-
-        def parse(text: Any) -> Any:
-            if isinstance(text, Mapping):
-                return {name: parse(value) for name, value in text.items()}
-            return text if isinstance(text, Formula) else Formula(text, _scope(), response=False)
-
-        given = (role for role in cls._formula_options if options.get(role) is not None)
-        return {**options, **{role: parse(options[role]) for role in given}}
-
-    @classmethod
-    def _further_formulas(cls, options: Mapping[str, Any]) -> dict[Any, Formula]:
-        found: dict[Any, Formula] = {}
-        for role in cls._formula_options:
-            if isinstance(value := options.get(role), Mapping):
-                found |= {(role, name): formula for name, formula in value.items()}
-            elif value is not None:
-                found[role] = value
-        return found
-
-    @classmethod
-    def _from_formula(
-        cls: type[Model],
+    def from_formula(
+        cls: Any,
         formula: str,
         data: Any = None,
         subset: Any = None,
@@ -198,7 +129,7 @@ class AgreementModel:
         method: Any = None,
         missing: str = "drop",
         **options: Any,
-    ) -> "Model | Specification[Model]":
+    ) -> Any:
         """Build the model from long data: one row for each reading.
 
         Parameters
@@ -219,7 +150,7 @@ class AgreementModel:
         missing : {"drop", "raise"}
             Whether rows with missing values are dropped and counted, or refused.
         **options
-            The model's own keyword options, as listed for the class.
+            The model's own keyword options, which the class's documentation lists.
 
         Returns
         -------
@@ -233,18 +164,19 @@ class AgreementModel:
         >>> model.fit().n_groups
         384
         """
-        options = cls._parsed(cls._checked(options))
+        builder = _builder(cls)
+        options = builder.read_options(options)
         frame = None if data is None else as_frame(data)
-        parsed = Formula(formula, _scope(), () if frame is None else frame.columns)
+        parsed = Formula(formula, callers_names(), () if frame is None else frame.columns)
         arguments = {"groups": groups, "method": method, "missing": missing, **options}
         arguments |= {} if subset is None else {"subset": subset}
         if frame is None:
-            return Specification(cls, parsed, arguments)
-        return cls(LongData(parsed, frame), **arguments)
+            return Specification(builder, parsed, arguments)
+        return builder.build(LongData(parsed, frame), **arguments)
 
     @classmethod
-    def _from_wide(
-        cls: type[Model],
+    def from_wide(
+        cls,
         data: Any,
         columns: Sequence[Any] | Mapping[Any, Any],
         *,
@@ -253,7 +185,7 @@ class AgreementModel:
         subset: Any = None,
         missing: str = "drop",
         **options: Any,
-    ) -> Model:
+    ) -> Self:
         """Build the model from wide data: a column for each method.
 
         Parameters
@@ -274,7 +206,7 @@ class AgreementModel:
         missing : {"drop", "raise"}
             Whether empty cells are dropped and counted, or refused.
         **options
-            The model's own keyword options, as listed for the class.
+            The model's own keyword options, which the class's documentation lists.
 
         Returns
         -------
@@ -288,40 +220,14 @@ class AgreementModel:
         """
         if "method" in options:
             raise TypeError("from_wide has no option 'method': its columns are the methods.")
-        source, options = cls._stacked(data, columns, groups, covariates, subset, options)
-        return cls(source, missing=missing, **options)
-
-    @classmethod
-    def _stacked(
-        cls, data: Any, columns: Any, groups: Any, covariates: Any, subset: Any, options: Any
-    ) -> tuple[LongData, dict[str, Any]]:
-        """Turn wide data into long data, and the options that go with them."""
-        options = cls._parsed(cls._checked(options))
-        named = {role: options[role] for role in cls._column_options() if role in options}
-        table = LongData(_sources.additive_formula("y", []), as_frame(data))
-        table, named = _sources.settled(table, {"groups": groups, **named}, subset, formula=False)
-        groups, options = named.pop("groups"), options | named
-        carried = [name for name in named.values() if name is not None]
-        for further in cls._further_formulas(options).values():
-            carried += [name for names in further.names.values() for name in names]
-        adjusted = list(covariates) if pd.api.types.is_list_like(covariates) else [covariates]
-        long = stack_wide(table, columns, groups, adjusted, carried, not cls._categorical_response)
-        source, together = long.source, cls._together()
-        if long.occasion is not None and (together is None or options.get(together) is None):
-            if together is not None:
-                options[together] = long.occasion if together == "time" else long.replicate
-            source = replace(source, notes=(*source.notes, _several_rows(together is not None)))
-        return source, {"groups": long.groups, "method": long.method, **options}
+        builder = _builder(cls)
+        source, options = builder.stack(data, columns, groups, covariates, subset, options)
+        return builder.build(source, missing=missing, **options)
 
     @property
     def _data(self) -> Measurements:
         """The measurements, for whatever cannot be done from summary statistics."""
-        if self._measurements is None:
-            raise DataError(
-                "This needs the readings themselves, but the model was built from summary "
-                "statistics. Build it with from_formula or from_wide."
-            )
-        return self._measurements
+        return required(self._measurements)
 
     def _adopt(self, data: Measurements) -> None:
         """Check the data and make them the model's own."""
@@ -334,42 +240,30 @@ class AgreementModel:
     def _prepare(self) -> None:
         """Run the model's own checks on ``self._data``, and derive what it needs from them."""
 
-    def _with_data(self: Model, data: Measurements) -> Model:
+    def _with_data(self, data: Measurements) -> Self:
         """Return the same model for other measurements."""
         other = copy.copy(self)
         other._adopt(data)
         return other
 
-    def _takes(self, change: Change) -> bool:
-        """Tell whether the model has the options that a change needs."""
-        return set(change.options) <= {"method", *self._options}
-
-    def _varied(self: Model, change: Change) -> Model:
-        """Return a model of the same rows, with other options or terms."""
-        data = self._data
-        terms = data.formula.text.partition("~")[2] if change.terms is None else change.terms
-        formula = Formula(f"{quoted(data.response)} ~ {terms}", data.formula.scope)
-        frame = data.to_frame(data.y).assign(**change.columns)
-        options = {"groups": data.subject.name, "method": data.method.name, **self._arguments}
-        options |= {role: factor.name for role, factor in data.factors.items()} | dict(data.numbers)
-        return type(self)(LongData(formula, frame), **options | dict(change.options))
-
-    def _for_pair(self: Model, first: Any, second: Any) -> Model:
+    def _for_pair(self, first: Any, second: Any) -> Self:
         """Return the same model for two of the methods."""
         return self._with_data(self._data.only_methods([first, second]))
 
     def _check_methods(self, data: Measurements) -> None:
         k, name = len(data.method), type(self).__name__
-        found = (
+        methods = (
             f"column {show(data.method.name)} has {counted(k, 'method')}: "
             f"{listing(data.method.labels)}"
         )
         if k < self._min_methods:
             dropped = "".join(f" {note}" for note in data.notes)
-            raise DataError(f"{name} needs at least two methods to compare, but {found}.{dropped}")
+            raise DataError(
+                f"{name} needs at least two methods to compare, but {methods}.{dropped}"
+            )
         if self._max_methods is not None and k > self._max_methods:
             raise DataError(
-                f"{name} compares {self._max_methods} methods, but {found}. "
+                f"{name} compares {self._max_methods} methods, but {methods}. "
                 "Keep only the rows of the two to compare."
             )
 
@@ -424,9 +318,62 @@ class AgreementModel:
                 "agreement cannot be measured. Check that it is the right column."
             )
 
+    @override
     def __repr__(self) -> str:
         data = self._measurements
         if data is None:
             return f"<{type(self).__name__} from summary statistics>"
         size = f"{counted(data.nobs, 'row')}, {counted(len(data.subject), 'subject')}"
         return f"<{type(self).__name__} {data.formula.text!r}: {size}>"
+
+
+@cache
+def _cached_builder(model: type[AgreementModel]) -> ModelBuilder[Any]:
+    columns = (*model._factor_options, *model._number_options)
+    numeric = not model._categorical_response
+    return ModelBuilder(model, columns, model._formula_options, numeric, model._refuse_options)
+
+
+def _builder(model: type[Model]) -> ModelBuilder[Model]:
+    return _cached_builder(model)
+
+
+# Models are public, so these functions give the rest of the library what users are not promised.
+
+
+def measurements_of(model: AgreementModel) -> Measurements | None:
+    """Return a model's readings; None if it was built from summary statistics."""
+    return model._measurements
+
+
+def data_of(model: AgreementModel) -> Measurements:
+    """Return a model's readings, or say that it has none."""
+    return model._data
+
+
+def occasion_option(model: AgreementModel) -> str | None:
+    """Return a model's option for the column of readings taken together, if it has one."""
+    return _builder(type(model)).occasion
+
+
+def with_data(model: Model, data: Measurements) -> Model:
+    """Return the same model for other measurements."""
+    return model._with_data(data)
+
+
+def pair_model(model: Model, first: Any, second: Any) -> Model:
+    """Return the same model for two of the methods."""
+    return model._for_pair(first, second)
+
+
+def changed_model(model: Model, change: Change) -> Model | None:
+    """Return a model of the same rows with other options or terms; None if it lacks the options."""
+    builder, data = _builder(type(model)), model._data
+    if not set(change.options) <= {"method", *builder.options}:
+        return None
+    terms = data.formula.text.partition("~")[2] if change.terms is None else change.terms
+    formula = Formula(f"{quoted(data.response)} ~ {terms}", data.formula.scope)
+    frame = data.to_frame(data.y).assign(**change.columns)
+    options = {"groups": data.subject.name, "method": data.method.name, **model._arguments}
+    options |= {role: factor.name for role, factor in data.factors.items()} | dict(data.numbers)
+    return builder.build(LongData(formula, frame), **options | dict(change.options))

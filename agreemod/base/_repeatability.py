@@ -26,16 +26,16 @@ def repeatability_table(
     bounds the difference of two readings. Its robust limits follow if any are materially wider,
     and then ``sd``, ``sd_lower`` and ``sd_upper``.
     """
-    found, factor = sds.to_frame(alpha, inference, **options), multiplier * np.sqrt(2)
-    robust, wider = sds._wider(found, list(found.index), alpha, inference, options)
-    table = pd.DataFrame(found.to_numpy() * factor, methods, found.columns)
+    frame, factor = sds.to_frame(alpha, inference, **options), multiplier * np.sqrt(2)
+    robust, wider = sds.robust_if_wider(frame, list(frame.index), alpha, inference, options)
+    table = pd.DataFrame(frame.to_numpy() * factor, methods, frame.columns)
     if robust is not None:
         table[["robust_lower", "robust_upper"]] = robust.to_numpy() * factor
-    table[["sd", "sd_lower", "sd_upper"]] = found[["estimate", "lower", "upper"]].to_numpy()
+    table[["sd", "sd_lower", "sd_upper"]] = frame[["estimate", "lower", "upper"]].to_numpy()
     table.attrs.update(
-        inference=found.attrs["inference"],
+        inference=frame.attrs["inference"],
         level=confidence(alpha, sidedness(options.get("alternative", "two-sided")) != "two-sided"),
         labels={"estimate": "Repeatability coefficient", "sd": "Within-subject SD"},
-        notes=list(merged(found.attrs["notes"], wider)),
+        notes=list(merged(frame.attrs["notes"], wider)),
     )
     return table

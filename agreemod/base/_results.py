@@ -1,46 +1,50 @@
 """What every result offers: its checks and tests, its summary and plots, and pairs of methods."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from itertools import combinations
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import pandas as pd
+from typing_extensions import Self, override
 
+from agreemod.base._analysis import Analysis, Wording, required
 from agreemod.base._checks import shared_checks
-from agreemod.base._describe import describe
-from agreemod.base._fit import Fit
+from agreemod.base._describe import describe, summarise
+from agreemod.base._estimates import CovType, Estimates
+from agreemod.base._fit import Fit, legacy_estimates  # SHIM
 from agreemod.base._habits import no_attribute
-from agreemod.base._model import AgreementModel
-from agreemod.base._pairwise import pair_table
-from agreemod.base._rows import headline_table as headline_table
-from agreemod.base.plots._plots import concordance_plot, draw, forest_plot
-from agreemod.data._errors import (
-    DataError,
-    check_between,
-    check_choice,
-    check_count,
-    counted,
-    listing,
+from agreemod.base._model import (
+    AgreementModel,
+    changed_model,
+    measurements_of,
+    occasion_option,
+    pair_model,
+    with_data,
 )
+from agreemod.base._pairwise import pair_table
+from agreemod.base._rows import headline_table as headline_table  # SHIM
+from agreemod.base.plots._plots import concordance_plot, draw, forest_plot
+from agreemod.data._errors import DataError, check_between, check_choice, counted
+from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note, merged
 from agreemod.data._types import Seed
-from agreemod.diagnostics._check import Check, tabulate
+from agreemod.diagnostics._check import Change, Check, tabulate
+from agreemod.diagnostics._readings import Readings
 from agreemod.inference._intervals import check_null, sidedness
 from agreemod.inference._outcomes import Bound, HypothesisTest
 from agreemod.inference._resampling import MonteCarlo
-from agreemod.report._document import Document, Table
-from agreemod.report._format import confidence, number, with_interval
+from agreemod.report._format import number
 from agreemod.report._summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 ModelT = TypeVar("ModelT", bound=AgreementModel, covariant=True)
-Results = TypeVar("Results", bound="AgreementResults[Any]")
 
 
-class AgreementResults(Fit[ModelT]):
+class AgreementResults(Fit[ModelT], Generic[ModelT]):
     """Base class of the results.
 
     Attributes
@@ -57,9 +61,235 @@ class AgreementResults(Fit[ModelT]):
         The rows left out; `notes` says why.
     """
 
+    def __init__(
+        self,
+        model: ModelT,
+        estimates: Estimates,
+        *old: Any,  # SHIM
+        estimator: str,
+        notes: Iterable[Note] = (),
+        nobs: int | None = None,
+        n_groups: int | None = None,
+        **older: Any,  # SHIM
+    ) -> None:
+        estimates = legacy_estimates(self, estimates, *old, **older)  # SHIM
+        self.model, self.estimator = model, estimator
+        self.cov_type: CovType = estimates.cov_type
+        self._estimates = estimates
+        self._estimand, self._params = estimates.estimand, estimates.params
+        self._measurements = data = measurements_of(model)
+        self.nobs: int = self._data.nobs if nobs is None else nobs
+        self.n_groups: int = len(self._data.subject) if n_groups is None else n_groups
+        self.n_dropped: int = 0 if data is None else data.n_dropped
+        self._notes = [*(() if data is None else data.notes), *notes]
+
+    # What a model's results provide. Only the first two have no default.
+
+    def _wording(self) -> Wording:
+        """Say how the fit is reported."""
+        return self._legacy_wording()  # SHIM
+
+    def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
+        """Return the plots by kind, the default first. Each takes ``ax`` and its own options."""
+        raise NotImplementedError
+
+    def _default_plot(self, first: str, options: Mapping[str, Any]) -> str:
+        """Choose the plot when no kind is given; `first` leads `_plots`."""
+        return first
+
+    def _assumptions(self) -> Mapping[str, str]:
+        """Return the codes of the shared checks that apply, each with its remedy or else ""."""
+        return {}
+
+    def _readings(self) -> Readings:
+        """Return what the shared checks examine."""
+        return Readings(self._data)
+
+    def _run_checks(self) -> list[Check]:
+        """Run the shared checks. A model adds its own to these."""
+        occasion = occasion_option(self.model) or "time"
+        shared = shared_checks(self._analysis, self._assumptions(), self._readings, occasion)
+        return [*shared, *self._checks()]  # SHIM
+
+    def _fit_notes(self) -> list[Note]:
+        """Return notes that cost time to find; they are sought when first asked for."""
+        return []
+
+    def _refit(self, model: Any) -> Self:
+        """Fit another model of the same class, as this one was fitted."""
+        results: Self = model.fit(cov_type=self.cov_type)
+        return results
+
+    def _pairs(self) -> list[tuple[Any, Any]]:
+        """Return the rows of `pairwise`."""
+        return list(combinations(self._data.method.labels, 2))
+
+    def _pair_fit(self, first: Any, second: Any) -> Self:
+        """Fit two of the methods alone."""
+        return self._refit(pair_model(self.model, first, second))
+
+    def _tdi_bounds(
+        self, p: float | None, alpha: float, inference: str | None, options: Mapping[str, Any]
+    ) -> dict[str, Bound]:
+        """Bound the TDI for a comparison; see `Analysis`."""
+        return {}
+
+    # What follows from those.
+
+    @property
+    def _data(self) -> Measurements:
+        return required(self._measurements)
+
+    @property
+    def _analysis(self) -> Analysis:
+        return Analysis(
+            results=self,
+            estimates=self._estimates,
+            wording=self._wording(),
+            measurements=self._measurements,
+            checks=self._all_checks,
+            pairs=self._pairs,
+            pair_fit=self._pair_analysis,
+            refit=self._analysis_with_data,
+            refit_changed=self._analysis_with_change,
+            tdi_bounds=self._tdi_bounds,
+        )
+
+    def _pair_analysis(self, first: Any, second: Any) -> Analysis:
+        return self._pair_fit(first, second)._analysis
+
+    def _analysis_with_data(self, data: Measurements) -> Analysis:
+        return self._refit(with_data(self.model, data))._analysis
+
+    def _analysis_with_change(self, change: Change) -> Analysis | None:
+        model = changed_model(self.model, change)
+        return None if model is None else self._refit(model)._analysis
+
     @cached_property
     def _checked(self) -> list[Check]:
-        return [*shared_checks(self), *self._checks()]
+        return self._run_checks()
+
+    def _all_checks(self) -> list[Check]:
+        return self._checked
+
+    @property
+    def _cautions(self) -> list[Note]:
+        return [note for note in self.notes if note.caution]
+
+    # The public interface.
+
+    @cached_property
+    def notes(self) -> list[Note]:
+        """What to know about the fit: dropped rows, a boundary, and each check that it fails."""
+        flagged = (check.note for check in self._checked if check.note is not None)
+        return list(merged(self._notes, flagged, self._fit_notes()))
+
+    @property
+    def params(self) -> pd.Series:
+        """The agreement indices and their components."""
+        return self._estimates.params.copy()
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`: the jackknife's under ``cov_type="robust"``."""
+        return self._estimates.se(self.cov_type == "robust")
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance matrix of `params`.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> res = am.CCCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit()
+        >>> res.cov_params().shape
+        (7, 7)
+        """
+        keys = self._params.index
+        return pd.DataFrame(self._estimates.cov(self.cov_type == "robust"), keys, keys, copy=True)
+
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        *,
+        inference: str | None = None,
+        alternative: str = "two-sided",
+        n_resamples: int | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Return confidence intervals for `params`.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        inference : str, optional
+            How to find the interval; the results class lists the choices. ``"robust"`` does not
+            assume normal readings, and is the default after ``fit(cov_type="robust")``.
+        alternative : {"two-sided", "larger", "smaller"}
+            ``"larger"`` (or ``"greater"``) gives a lower bound and ``"smaller"`` (or
+            ``"less"``) an upper one. The other limit is the end of the parameter's range.
+        n_resamples : int, optional
+            The number of Monte Carlo draws: by default 2,000 refits or 20,000 pivots.
+        rng : int, Generator or None
+            The seed. It is fixed by default, so that a table does not change between runs.
+        n_jobs : int
+            The joblib workers for refits. The result does not depend on it.
+        progress : bool, optional
+            Whether to show a progress bar. By default long runs on a terminal show one.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``lower`` and ``upper``. Its ``attrs`` hold the method's name
+            (``"inference"``) and any ``"notes"`` on it, such as failed resamples.
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> res = am.CCCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit()
+        >>> res.conf_int().loc["ccc"].round(2).tolist()
+        [0.28, 0.77]
+        """
+        return self._estimates.conf_int(
+            alpha,
+            inference=inference,
+            alternative=alternative,
+            n_resamples=n_resamples,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+
+    def to_frame(
+        self, alpha: float = 0.05, inference: str | None = None, **options: Any
+    ) -> pd.DataFrame:
+        """Return the estimates as a tidy table.
+
+        Parameters
+        ----------
+        alpha, inference, **options
+            As for `conf_int`.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``se``, ``lower`` and ``upper``. The standard errors are the
+            robust ones if the intervals are.
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> res = am.CCCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit()
+        >>> list(res.to_frame())
+        ['estimate', 'se', 'lower', 'upper']
+        """
+        return self._estimates.to_frame(alpha, inference, **options)
 
     def diagnose(self) -> pd.DataFrame:
         """Check the model's assumptions against the data.
@@ -123,9 +353,9 @@ class AgreementResults(Fit[ModelT]):
         >>> am.CCCModel.from_formula("sbp ~ method", data, groups="subject").fit().test(0.8).reject
         True
         """
-        key = self._headline if key is None else key
+        key = self._wording().headline if key is None else key
         check_choice("key", key, self._estimand.keys)
-        parameter = self._parameter(key)
+        parameter = self._estimates.parameter(key)
         value = check_null(value, parameter.low, parameter.high)
         if parameter.assumed:
             raise DataError(f"{parameter.label} is an assumption of this model, so it has no test.")
@@ -133,17 +363,17 @@ class AgreementResults(Fit[ModelT]):
             raise DataError(f"{parameter.label} is undefined for these data, so it has no test.")
         side, alpha = sidedness(alternative), check_between("alpha", alpha)
         options = MonteCarlo(n_resamples, rng, n_jobs, progress)
-        found = self._method(inference).test(
+        test = self._estimates.method(inference).test(
             self._estimand, key, float(value), side, alpha, options
         )
         level: dict[str, Any] = {"alternative": side}
         wider: list[Note] = []
         if side == "two-sided" or alpha < 0.5:
             shown = self.conf_int(alpha, inference=inference, **level, **vars(options))
-            wider = self._wider(shown, [key], alpha, inference, level)[1]
-        return replace(found, notes=merged(found.notes, wider, self._cautions))
+            wider = self._estimates.robust_if_wider(shown, [key], alpha, inference, level)[1]
+        return replace(test, notes=merged(test.notes, wider, self._cautions))
 
-    def at(self: Results, pattern: Mapping[str, Any] | None = None, /, **values: Any) -> Results:
+    def at(self, pattern: Mapping[str, Any] | None = None, /, **values: Any) -> Self:
         """Evaluate the same fit at a covariate pattern, in a model that has covariates.
 
         Parameters
@@ -202,38 +432,7 @@ class AgreementResults(Fit[ModelT]):
         Concordance correlation coefficient
         ...
         """
-        digits, names = check_count("digits", digits, 0), dict(labels or {})
-        if unknown := [key for key in names if key not in self._params]:
-            raise DataError(
-                f"labels has the unknown key {listing(unknown)}. "
-                f"The keys are {listing(self._params.index, 30)}."
-            )
-        frame = self.to_frame(alpha, inference, **options)
-        robust, wider = self._wider(frame, self._leading(), alpha, inference, options, digits)
-        level = confidence(alpha, sidedness(options.get("alternative", "two-sided")) != "two-sided")
-        header = ["", f"Estimate ({level})", "SE"]
-        rows = [
-            [
-                str(names.get(key, self._label(key))),
-                with_interval(estimate, lower, upper, digits),
-                number(se, digits),
-            ]
-            for key, estimate, se, lower, upper in frame.itertuples()
-        ]
-        if robust is not None:
-            header.append(f"Robust {level}")
-            for row, ends in zip(rows, robust.to_numpy(), strict=True):
-                row.append(" to ".join(number(end, digits) for end in ends))
-        assumed = [self._parameter(key).assumed for key in frame.index]
-        tables = [
-            Table(None, self._design_facts()),
-            *self._verdict_tables(inference, digits),
-            Table(header, [row for row, fixed in zip(rows, assumed, strict=True) if not fixed]),
-            *self._tables(alpha, digits),
-        ]
-        how = f"Estimator: {self._estimator_name}. Interval: {frame.attrs['inference']}."
-        notes = merged([Note("method", how)], frame.attrs["notes"], wider, self.notes)
-        return Summary(Document(self._title, tables, notes))
+        return summarise(self._analysis, alpha, inference, digits, labels or {}, options)
 
     def describe(
         self,
@@ -266,7 +465,7 @@ class AgreementResults(Fit[ModelT]):
         >>> print(res.describe(digits=2))
         Agreement between methods X and Y ... was 0.58 (95% CI 0.28 to 0.77).
         """
-        return describe(self, key, alpha, inference, digits, options)
+        return describe(self._analysis, key, alpha, inference, digits, options)
 
     def pairwise(
         self, alpha: float = 0.05, inference: str | None = None, **options: Any
@@ -332,7 +531,7 @@ class AgreementResults(Fit[ModelT]):
         'X'
         """
         plots = dict(self._plots())
-        data = self.model._measurements
+        data = self._measurements
         if data is not None and data.categories is None and len(data.method) > 1:
             plots.setdefault("concordance", partial(concordance_plot, self))
         plots["forest"] = partial(forest_plot, self)
@@ -340,8 +539,10 @@ class AgreementResults(Fit[ModelT]):
         check_choice("kind", kind, list(plots))
         return draw(kind, plots[kind], ax, options)
 
+    @override
     def __repr__(self) -> str:
-        headline = f"{self._headline} = {number(self._params[self._headline])}"
+        key = self._wording().headline
+        headline = f"{key} = {number(self._params[key])}"
         return f"<{type(self).__name__}: {headline}, {counted(self.n_groups, 'subject')}>"
 
     def _repr_html_(self) -> str:

@@ -1,8 +1,11 @@
 """A model without data."""
 
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
+from typing_extensions import override
+
+from agreemod.base._builder import ModelBuilder
 from agreemod.base._habits import check_keywords
 from agreemod.base.sets._members import fit_members
 from agreemod.base.sets._result_set import ResultSet
@@ -13,7 +16,14 @@ from agreemod.data._formula import Formula
 from agreemod.data._sources import LongData
 from agreemod.inference._resampling import MonteCarlo
 
-Model = TypeVar("Model")
+Model = TypeVar("Model", covariant=True)
+ResultsT = TypeVar("ResultsT", covariant=True)
+
+
+class _Fittable(Protocol[ResultsT]):
+    """A model, as far as it decides the type of its results."""
+
+    def fit(self) -> ResultsT: ...
 
 
 class Specification(Generic[Model]):
@@ -27,10 +37,14 @@ class Specification(Generic[Model]):
     50
     """
 
-    def __init__(self, model: type[Model], formula: Formula, arguments: dict[str, Any]) -> None:
-        self._model, self._formula, self._arguments = model, formula, arguments
+    def __init__(
+        self, builder: ModelBuilder[Model], formula: Formula, arguments: dict[str, Any]
+    ) -> None:
+        self._builder, self._formula, self._arguments = builder, formula, arguments
 
-    def fit(self, data: Any = None, **options: Any) -> Any:
+    def fit(
+        self: "Specification[_Fittable[ResultsT]]", data: Any = None, **options: Any
+    ) -> ResultsT:
         """Fit the model to `data`.
 
         Parameters
@@ -53,8 +67,7 @@ class Specification(Generic[Model]):
         """
         if data is None:
             raise DataError(f"{self!r} has no data yet: call fit(data=...).")
-        build: Any = self._model
-        model = build(LongData(self._formula, as_frame(data)), **self._arguments)
+        model = self._builder.build(LongData(self._formula, as_frame(data)), **self._arguments)
         return model.fit(**options)
 
     def fit_each(
@@ -106,10 +119,11 @@ class Specification(Generic[Model]):
         <ResultSet: 2 fits by outcome and sex>
         """
         run = MonteCarlo(n_jobs=n_jobs, progress=progress)
-        build: Any = self._model
-        check_keywords("fit_each", partial(build.fit, None), options)
-        study = Study(build, self._formula, self._arguments, data, outcomes, by, wide)
+        model: Any = self._builder.model
+        check_keywords("fit_each", partial(model.fit, None), options)
+        study = Study(self._builder, self._formula, self._arguments, data, outcomes, by, wide)
         return ResultSet(study, fit_members(study, options, run))
 
+    @override
     def __repr__(self) -> str:
-        return f"<{self._model.__name__} specification {self._formula.text!r}>"
+        return f"<{self._builder.model.__name__} specification {self._formula.text!r}>"

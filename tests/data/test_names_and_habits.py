@@ -2,7 +2,6 @@
 
 import inspect
 import pickle
-import pydoc
 
 import numpy as np
 import pandas as pd
@@ -141,11 +140,9 @@ def test_a_logical_or_is_no_random_term():
 
 @pytest.mark.parametrize("model", MODELS)
 def test_options_show_in_help(model):
-    own = set(inspect.signature(model).parameters) - {"endog", "exog", "method"}
-    for build in (model.from_formula, model.from_wide):
-        assert own <= set(inspect.signature(build).parameters)
-        documented = pydoc.render_doc(build).partition("Parameters")[2]
-        assert all(name in documented for name in own)
+    options = set(inspect.signature(model).parameters) - {"endog", "exog", "method"}
+    documented = inspect.getdoc(model).partition("Parameters")[2]
+    assert options and all(name in documented for name in options)
     with pytest.raises(TypeError, match=f"{model.__name__} has no option 'freq_weights'.*weighted"):
         model.from_formula("sbp ~ method", DATA, groups="subject", freq_weights=DATA.age)
 

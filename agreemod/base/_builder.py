@@ -1,0 +1,150 @@
+"""How a table and the user's options become the arguments of a model's constructor."""
+
+import inspect
+from collections import ChainMap
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Generic, TypeVar
+
+import pandas as pd
+
+from agreemod.base._habits import check_options
+from agreemod.data import _sources
+from agreemod.data._columns import as_frame
+from agreemod.data._errors import DataError, caller
+from agreemod.data._formula import Formula
+from agreemod.data._notes import Note
+from agreemod.data._sources import LongData
+from agreemod.data._wide import stack_wide
+
+Model = TypeVar("Model", covariant=True)
+
+# The arguments that every model's constructor has.
+_SHARED = ("endog", "exog", "groups", "method", "missing")
+# Two names for the column that says which readings were taken together.
+_OCCASIONS = ("time", "replicate")
+
+
+def callers_names() -> Mapping[str, Any]:
+    """Return the names that a formula sees: those of the user's code that called us."""
+    frame = caller()[0]
+    return ChainMap(frame.f_locals, frame.f_globals)
+
+
+def one_occasion(time: Any, replicate: Any) -> Any:
+    """Return whichever of ``time=`` and ``replicate=`` was given, since they mean the same."""
+    if time is not None and replicate is not None:
+        raise DataError("time= and replicate= mean the same here: give only one.")
+    return replicate if time is None else time
+
+
+def _several_rows(linked: bool) -> Note:
+    if linked:
+        return Note("several_rows", "The readings in one row count as taken together.")
+    return Note(
+        "several_rows",
+        "A subject's rows count as independent replicates. If the subject changed from row to "
+        "row, that change is taken for measurement error.",
+        "CCCModel, TDIModel and BlandAltmanModel pair the readings in a row.",
+        caution=True,
+    )
+
+
+@dataclass(frozen=True)
+class ModelBuilder(Generic[Model]):
+    """Builds the models of one class from tables.
+
+    Attributes
+    ----------
+    model : type
+        The class. The keywords of its constructor are its options.
+    column_options : tuple of str
+        The options that name a column.
+    formula_options : tuple of str
+        The options that are formulas without a response, or mappings of them.
+    numeric : bool
+        Whether the response is a number, and not a category.
+    refuse : callable
+        Refuses, with the model's own advice, options that belong to other models.
+    """
+
+    model: type[Model]
+    column_options: tuple[str, ...]
+    formula_options: tuple[str, ...]
+    numeric: bool
+    refuse: Callable[[Mapping[str, Any]], None]
+
+    @cached_property
+    def options(self) -> tuple[str, ...]:
+        """The names of the model's own options."""
+        parameters = list(inspect.signature(self.model.__init__).parameters)[1:]
+        return tuple(name for name in parameters if name not in _SHARED)
+
+    @property
+    def occasion(self) -> str | None:
+        """The model's name for the column of readings taken together, if it has one."""
+        return next((name for name in _OCCASIONS if name in self.column_options), None)
+
+    def read_options(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """Refuse unknown options, parse formulas, and spell the occasion as the model does."""
+        self.refuse(options)
+        options = dict(options)
+        if self.occasion is not None and any(name in options for name in _OCCASIONS):
+            time, replicate = (options.pop(name, None) for name in _OCCASIONS)
+            options[self.occasion] = one_occasion(time, replicate)
+        check_options(self.model.__name__, (o for o in options if o not in _SHARED), self.options)
+        for name in self.formula_options:
+            if options.get(name) is not None:
+                options[name] = _parse(options[name])
+        return options
+
+    def formulas(self, options: Mapping[str, Any]) -> dict[Any, Formula]:
+        """Return the formulas among some options, by option, or by option and name."""
+        formulas: dict[Any, Formula] = {}
+        for option in self.formula_options:
+            if isinstance(value := options.get(option), Mapping):
+                formulas |= {(option, name): _parse(text) for name, text in value.items()}
+            elif value is not None:
+                formulas[option] = _parse(value)
+        return formulas
+
+    def build(self, source: LongData, /, subset: Any = None, **options: Any) -> Model:
+        """Build a model of long data. Options that hold a column's values join the table."""
+        options = self.read_options({"groups": None, "method": None, **options})
+        roles = [role for role in ("groups", "method", *self.column_options) if role in options]
+        source, names = _sources.settled(source, {role: options[role] for role in roles}, subset)
+        construct: Callable[..., Model] = self.model
+        return construct(source, **options | names)
+
+    __call__ = build  # SHIM
+
+    def stack(
+        self, data: Any, columns: Any, groups: Any, covariates: Any, subset: Any, options: Any
+    ) -> tuple[LongData, dict[str, Any]]:
+        """Turn wide data into long data, and the options that go with them."""
+        options = self.read_options(options)
+        named = {role: options[role] for role in self.column_options if role in options}
+        table = LongData(_sources.additive_formula("y", []), as_frame(data))
+        table, named = _sources.settled(table, {"groups": groups, **named}, subset, formula=False)
+        groups, options = named.pop("groups"), options | named
+        carried = [name for name in named.values() if name is not None]
+        for formula in self.formulas(options).values():
+            carried += [name for names in formula.names.values() for name in names]
+        adjusted = list(covariates) if pd.api.types.is_list_like(covariates) else [covariates]
+        long = stack_wide(table, columns, groups, adjusted, carried, self.numeric)
+        source, occasion = long.source, self.occasion
+        if long.occasion is not None and (occasion is None or options.get(occasion) is None):
+            if occasion is not None:
+                options[occasion] = long.occasion if occasion == "time" else long.replicate
+            source = replace(source, notes=(*source.notes, _several_rows(occasion is not None)))
+        return source, {"groups": long.groups, "method": long.method, **options}
+
+    _stacked = stack  # SHIM
+
+
+def _parse(text: Any) -> Any:
+    """Parse a formula without a response, or a mapping of them."""
+    if isinstance(text, Mapping):
+        return {name: _parse(value) for name, value in text.items()}
+    return text if isinstance(text, Formula) else Formula(text, callers_names(), response=False)
