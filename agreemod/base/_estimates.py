@@ -185,3 +185,7 @@ class Estimates:
         return (robust if notes else None), said_once(notes)
 
     _wider = robust_if_wider  # SHIM
+    _estimand = property(lambda self: self.estimand)  # SHIM
+    _params = property(lambda self: self.params)  # SHIM
+    _method = method  # SHIM
+    _parameter = parameter  # SHIM

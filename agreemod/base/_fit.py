@@ -86,6 +86,11 @@ class Fit(Generic[ModelT]):
     def _cov(self, robust):
         return self._estimates.cov(robust)
 
+    def _design_facts(self):
+        from agreemod.base._describe import design_facts
+
+        return design_facts(self._analysis)
+
     def _checks(self):
         return []
 
@@ -105,7 +110,7 @@ class Fit(Generic[ModelT]):
             except KeyError:
                 pass
         noun = "Methods"
-        if hasattr(type(self), "_design_facts"):
+        if type(self)._design_facts is not Fit._design_facts:
             noun = "Raters" if len(self._data.method) > 1 else ""
         return Wording(
             title=self._title,
