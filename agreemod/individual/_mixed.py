@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from statsmodels.regression.mixed_linear_model import MixedLMResultsWrapper
 
 from agreemod.data._columns import Factor
-from agreemod.data._errors import DataError
+from agreemod.data._errors import NotEstimableError
 from agreemod.data._measurements import Measurements
 from agreemod.data._profile import Profile
 from agreemod.data._types import Array
@@ -19,7 +20,8 @@ from agreemod.mixed.covariance._errors import ByLevel
 from agreemod.mixed.covariance._structure import Structure
 from agreemod.mixed.covariance._terms import EachLevel, Intercept, Levels, Term
 from agreemod.mixed.linear._components import MixedComponents
-from agreemod.mixed.linear._problem import Estimates, LinearFit, LinearMixed
+from agreemod.mixed.linear._mixedlm import fit_mixed_model
+from agreemod.mixed.linear._problem import Estimates, LinearFit
 
 _MOST_DELETIONS, _JACKKNIFE_GROUPS = 10_000, 100
 _FEW_METHODS, MOST_METHODS, _MOST_ENTRIES = 12, 40, 10_000_000
@@ -53,9 +55,10 @@ def _check_size(data: Measurements) -> None:
                 f"takes at most {most:,} different patterns of missing readings among {k} "
                 f"methods, and the subjects have {patterns:,}"
             )
-        raise DataError(
-            f"The CIA's mixed model {limit}. Choose fewer methods with subset=, or leave out the "
-            "covariates: the moment estimator has no such limit."
+        raise NotEstimableError(
+            f"The CIA's mixed model {limit}.",
+            "Choose fewer methods with subset=, or leave out the covariates: the moment estimator "
+            "has no such limit.",
         )
 
 
@@ -68,7 +71,9 @@ class _IndependentEffects(EachLevel):
         self.columns = self.columns * replicated[method.codes, None]
 
 
-def fit_mixed(data: Measurements, contrast: CIAContrast, reml: bool) -> LinearFit:
+def fit_mixed(
+    data: Measurements, contrast: CIAContrast, reml: bool
+) -> tuple[LinearFit, MixedLMResultsWrapper]:
     """Fit subject, subject-by-method and method-specific error variances.
 
     The first choice gives each method an effect against all the others, which keeps one
@@ -79,18 +84,18 @@ def fit_mixed(data: Measurements, contrast: CIAContrast, reml: bool) -> LinearFi
     _check_size(data)
     method, replicated = data.method, contrast.replicated
 
-    def fitted(*terms: Term) -> LinearFit:
+    def fitted(*terms: Term) -> tuple[LinearFit, MixedLMResultsWrapper]:
         structure = Structure(data.subject, (Intercept(), *terms), ByLevel(method))
-        return LinearMixed(data.y, data.design.matrix, structure).fit(reml)
+        return fit_mixed_model(data, structure, reml=reml)
 
     if len(method) <= _FEW_METHODS or not replicated.any():
         interactions = [
             Levels(Factor(method.name, effects[method.codes], pd.RangeIndex(2)), f"method[{i}]")
             for i, effects in enumerate(_interactions(contrast))
         ]
-        fit = fitted(*interactions)
+        fit, mixed = fitted(*interactions)
         if fit.theta[0] > 0 or len(method) == 2 or not interactions:
-            return fit
+            return fit, mixed
     return fitted(_IndependentEffects(method, replicated))
 
 

@@ -10,7 +10,14 @@ from scipy import special
 
 from agreemod.base._estimates import CovType
 from agreemod.base._model import AgreementModel
-from agreemod.data._errors import DataError, check_between, check_choice, counted, listing, show
+from agreemod.data._errors import (
+    NotEstimableError,
+    check_between,
+    check_choice,
+    counted,
+    listing,
+    show,
+)
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.diagnostics._check import Check
@@ -351,12 +358,13 @@ class DemingModel(RegressionModel):
         data = self._data
         if self.weighted and (bad := data.y <= 0).any():
             row = int(bad.argmax())
-            raise DataError(
+            raise NotEstimableError(
                 "Weighted Deming regression assumes a constant CV, so it needs positive readings, "
                 f"but {counted(int(bad.sum()), 'reading')} {'is' if bad.sum() == 1 else 'are'} "
                 f"not: subject {show(data.subject.label(row))} has {data.y[row]:g} by "
-                f"{show(data.method.label(row))}. Use weighted=False or PassingBablokModel, or set "
-                "readings below the limit of detection to NaN."
+                f"{show(data.method.label(row))}.",
+                "Use weighted=False or PassingBablokModel, or set readings below the limit of "
+                "detection to NaN.",
             )
 
     def fit(self, *, cov_type: CovType = "nonrobust") -> DemingResults:
@@ -384,14 +392,14 @@ class DemingModel(RegressionModel):
         if unrelated or np.isnan(source.point["slope"]):
             cause = "uncorrelated" if unrelated else "too weakly related for the fit to converge"
             alternative = ", or use weighted=False" if self.weighted else ""
-            raise DataError(
-                f"There is no Deming line: {listing(points.methods)} are {cause}. "
-                f"Check that the readings are paired correctly{alternative}."
+            raise NotEstimableError(
+                f"There is no Deming line: {listing(points.methods)} are {cause}.",
+                f"Check that the readings are paired correctly{alternative}.",
             )
         if self.weighted and source.point["slope"] < 0:
-            raise DataError(
-                f"Weighted Deming regression needs methods that rise together, but the slope of "
-                f"{listing(points.methods)} is {source.point['slope']:.2g}. Check that the "
-                "readings are paired correctly, or use weighted=False."
+            raise NotEstimableError(
+                "Weighted Deming regression needs methods that rise together, but the slope of "
+                f"{listing(points.methods)} is {source.point['slope']:.2g}.",
+                "Check that the readings are paired correctly, or use weighted=False.",
             )
         return DemingResults(self, points, source, cov_type)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from agreemod.base._model import AgreementModel
-from agreemod.data._errors import DataError, listing, show
+from agreemod.data._errors import DataError, NotEstimableError, listing, show
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
 from agreemod.structural._line import LinePoints
@@ -36,7 +36,8 @@ class RegressionModel(AgreementModel):
         self._points = points = LinePoints.of(data, code)
         for label, values in zip(points.methods, (points.x, points.y), strict=True):
             if np.ptp(values) == 0:
-                raise DataError(
-                    f"Method {show(label)} gives every subject the same value ({values[0]:g}), "
-                    "so there is no line. Check that it is the right column."
+                raise NotEstimableError(
+                    f"Method {show(label)} gives every subject the same value ({values[0]:g}), so "
+                    "there is no line.",
+                    "Check that it is the right column.",
                 )
