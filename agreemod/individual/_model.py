@@ -2,17 +2,19 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 from statsmodels.regression.mixed_linear_model import MixedLMResultsWrapper
+from typing_extensions import Self
 
+from agreemod.base._analysis import Wording
 from agreemod.base._estimates import CovType, Estimates
-from agreemod.base._mixed import LikelihoodResults
 from agreemod.base._model import AgreementModel
-from agreemod.base._regression import LinearRegression
+from agreemod.base._regression import LikelihoodResults, LinearRegression
 from agreemod.base._results import AgreementResults
 from agreemod.base.plots._plots import concordance_plot
 from agreemod.base.plots._residual_plots import mixed_model_plots
@@ -293,22 +295,13 @@ class CIAResults(AgreementResults[CIAModel]):
     ['cia', 'iec', 'tau2', 'var_within', 'var_interaction']
     """
 
-    _title = "Coefficient of individual agreement"
-    _headline = "cia"
-    _index_name = "coefficient of individual agreement"
-    _citation = "Barnhart, Kosinski and Haber 2007"
-
     def __init__(
         self, model: CIAModel, source: CIASource, estimator: str, cov_type: CovType
     ) -> None:
-        self._source, self._estimator_name = source, _ESTIMATORS[estimator]
-        estimand, (methods, refusals) = (
-            Estimand(source, source.contrast.index),
-            interval_methods(source),
-        )
-        super().__init__(
-            model, estimand, methods, estimator=estimator, cov_type=cov_type, refusals=refusals
-        )
+        self._source = source
+        methods, refusals = interval_methods(source)
+        estimates = Estimates(Estimand(source, source.contrast.index), methods, cov_type, refusals)
+        super().__init__(model, estimates, estimator=estimator)
 
     @property
     def cia(self) -> float:
@@ -392,7 +385,7 @@ class CIAResults(AgreementResults[CIAModel]):
         >>> list(res.by_method())
         ['mean', 'var_within', 'var_between', 'icc']
         """
-        method = self.model._data.method
+        method = self._data.method
         columns = zip(("mean", "var_within", "var_between"), self._source.by_method(), strict=True)
         table = pd.DataFrame(dict(columns), method.labels.rename(method.name))
         return table.assign(icc=table.var_between / (table.var_between + table.var_within))
@@ -427,7 +420,7 @@ class CIAResults(AgreementResults[CIAModel]):
         """
         return _related_indices(self, alpha, inference, options)
 
-    def at(self, pattern: Mapping[str, Any] | None = None, /, **values: Any) -> "CIAResults":
+    def at(self, pattern: Mapping[str, Any] | None = None, /, **values: Any) -> Self:
         """Evaluate the same fit at a covariate pattern.
 
         The variances stay as fitted and the methods' mean differences are taken at the pattern,
@@ -455,7 +448,7 @@ class CIAResults(AgreementResults[CIAModel]):
         """
         raise DataError(
             "at() needs covariates, and this model has none. Add them to the formula, as in "
-            f"'{self.model._data.formula.text} * age'."
+            f"'{self._data.formula.text} * age'."
         )
 
     def pairwise(
@@ -496,6 +489,18 @@ class CIAResults(AgreementResults[CIAModel]):
 
     # Reporting.
 
+    def _wording(self) -> Wording:
+        return Wording(
+            title="Coefficient of individual agreement",
+            headline="cia",
+            index_name="coefficient of individual agreement",
+            estimator_name=_ESTIMATORS[self.estimator],
+            citation="Barnhart, Kosinski and Haber 2007",
+            facts=self._facts,
+            tables=self._method_table,
+            findings=self._findings,
+        )
+
     def _assumptions(self) -> Mapping[str, str]:
         codes = ("influential_subject", "confounded_covariate")
         return dict.fromkeys(codes, "") | {
@@ -503,16 +508,16 @@ class CIAResults(AgreementResults[CIAModel]):
             "spread_grows": "If the errors are proportional, analyse the readings' logarithms.",
         }
 
-    def _checks(self) -> list[Check]:
-        return cia_checks(self._readings(), self.cov_type == "robust")
+    def _run_checks(self) -> list[Check]:
+        return [*super()._run_checks(), *cia_checks(self._readings(), self.cov_type == "robust")]
 
-    def _refit(self, model: Any) -> "CIAResults":
-        results: CIAResults = model.fit(self.estimator, cov_type=self.cov_type)
+    def _refit(self, model: CIAModel) -> Self:
+        results: Any = model.fit(self.estimator, cov_type=self.cov_type)
         return results
 
     def _fit_notes(self) -> list[Note]:
         contrast = self.model._contrast
-        notes = design_notes(self.model._data, contrast)
+        notes = design_notes(self._data, contrast)
         notes += estimate_notes(self._source.point, contrast)
         if self._estimand.se[0] < 1e-9 * self.cia:
             finding = "Every subject gives the same CIA, so its interval has no width."
@@ -547,7 +552,7 @@ class CIAResults(AgreementResults[CIAModel]):
         return f"the replicates of {'the reference' if contrast.references else 'every method'}"
 
     def _facts(self) -> list[tuple[str, str]]:
-        counts = self.model._data.counts
+        counts = self._data.counts
         fewest, most = counts[counts > 0].min(), counts.max()
         span = f"{fewest} to {most}" if fewest < most else str(most)
         return [
@@ -557,7 +562,7 @@ class CIAResults(AgreementResults[CIAModel]):
             ("Usual limit", f"CIA of at least {USUAL_LIMIT}, IEC of at most 2.4948"),
         ]
 
-    def _tables(self, alpha: float, digits: int) -> list[Table]:
+    def _method_table(self, alpha: float, digits: int) -> list[Table]:
         rows = [
             [str(label), *(number(value, digits) for value in values)]
             for label, *values in self.by_method().itertuples()
@@ -605,22 +610,27 @@ class AdjustedCIAResults(LikelihoodResults[CIAModel], CIAResults):
             )
         CIAResults.__init__(self, model, source, estimator, cov_type)
 
-    def _at(self, pattern: Mapping[str, Any]) -> "AdjustedCIAResults":
+    def _at(self, pattern: Mapping[str, Any]) -> Self:
         same = (self.model, self._fit, self.mixed, self._left_out, self.estimator, self.cov_type)
-        return AdjustedCIAResults(*same, pattern, self._whole or self)
+        return type(self)(*same, pattern, self._whole or self)
 
-    def _refit(self, model: Any) -> CIAResults:
+    def _refit(self, model: CIAModel) -> Self:
         return super()._refit(model).at(self._pattern)
 
     def _readings(self) -> Readings:
-        return Readings(self.model._data, self._regression.beta)
+        return Readings(self._data, self._regression.beta)
 
-    @cached_property
-    def _checked(self) -> list[Check]:
-        return super()._checked if self._whole is None else self._whole._checked
+    def _run_checks(self) -> list[Check]:
+        return super()._run_checks() if self._whole is None else list(self._whole._all_checks())
+
+    def _wording(self) -> Wording:
+        return replace(super()._wording(), pattern=self._pattern, tables=self._all_tables)
+
+    def _all_tables(self, alpha: float, digits: int) -> list[Table]:
+        return [*self._method_table(alpha, digits), *self._fixed_effects_table(alpha, digits)]
 
     def _misfit_notes(self, least: float = 1 / _MISFIT) -> list[Note]:
-        ratio = self._source.misfit(self.model._data)
+        ratio = self._source.misfit(self._data)
         if least <= ratio <= _MISFIT:
             return []
         finding = (
@@ -632,7 +642,7 @@ class AdjustedCIAResults(LikelihoodResults[CIAModel], CIAResults):
 
     def _fit_notes(self) -> list[Note]:
         notes = [*self._source.profile.notes, *self._misfit_notes()]
-        notes += shared_variances(self.model._data, self._pattern)
+        notes += shared_variances(self._data, self._pattern)
         if not self.converged:
             finding = "The mixed model did not converge, so these numbers are unreliable."
             notes.append(Note("not_converged", finding, caution=True))
@@ -693,18 +703,18 @@ def _related_indices(
     model, contrast = res.model, res.model._contrast
     rows, notes, frames = {}, [], []
 
-    def row(fit: Estimates, key: str) -> dict[str, float]:
-        frames.append(fit.to_frame(alpha, inference, **options))
+    def row(estimates: Estimates, key: str) -> dict[str, float]:
+        frames.append(estimates.to_frame(alpha, inference, **options))
         return {column: frames[-1][column][key] for column in frames[-1].columns}
 
     if not contrast.references or not contrast.replicated[contrast.standards].all():
         notes.append(Note("undefined", "There is no IBC: it needs a reference with replicates."))
     elif contrast.constant is None:
-        rows["ibc"] = row(res, "iec")
+        rows["ibc"] = row(res._estimates, "iec")
     elif res._estimand.source.point["observed"] < contrast.constant:
         rows["ibc"] = row(_constant_scaled(res), "ibc")
     else:
-        rows["ibc"] = row(res._refit(model._unscaled(model._references)), "iec")
+        rows["ibc"] = row(res._refit(model._unscaled(model._references))._estimates, "iec")
     try:
         plain = res if contrast.bounded else res._refit(model._unscaled([]))
     except DataError:
@@ -714,8 +724,10 @@ def _related_indices(
         )
         notes.append(Note("undefined", finding))
     else:
-        rows["delta"] = {column: value / 2 for column, value in row(plain, "iec").items()}
-        rows["psi"] = row(plain, "cia")
+        rows["delta"] = {
+            column: value / 2 for column, value in row(plain._estimates, "iec").items()
+        }
+        rows["psi"] = row(plain._estimates, "cia")
     if not rows:
         raise DataError(" ".join(notes))
     table = pd.DataFrame(rows).T

@@ -58,13 +58,13 @@ def estimate_in_words(frame: pd.DataFrame, key: str, digits: int) -> str:
 class LineResults(AgreementResults[AgreementModel]):
     """A fitted line from the reference to another method. Its source has the components `LINE`."""
 
-    _headline = "slope"
     # None for a model built from summary statistics.
     _points: LinePoints | None
     # The interval of the plotted band, if not that of `bias_at`.
     _band_inference: str | None = None
     # The `LineScatter.floor` that the model assumes, and whether it assumes normal errors.
-    _floor, _normal = np.inf, True
+    _assumed_floor = np.inf
+    _assumes_normality = True
 
     @property
     def slope(self) -> float:
@@ -78,7 +78,7 @@ class LineResults(AgreementResults[AgreementModel]):
 
     def _bias_methods(self) -> tuple[Sequence[IntervalMethod[Any]], dict[str, str]]:
         """Return the interval methods of a bias, and why the others are refused."""
-        return self._methods, dict(self._refusals)
+        return self._estimates.methods, dict(self._estimates.refusals)
 
     def _bias(self, levels: Array) -> Estimates:
         methods, refusals = self._bias_methods()
@@ -91,7 +91,7 @@ class LineResults(AgreementResults[AgreementModel]):
         return biases.to_frame(alpha, inference, **vars(options))
 
     def _check_percent(self, levels: Array) -> None:
-        data = self.model._measurements
+        data = self._measurements
         if data is not None and re.search(r"\blog\d*\(", data.formula.response):
             raise DataError(
                 f"A percentage of {show(data.response)} has no meaning. Leave out percent=: a bias "
@@ -148,7 +148,7 @@ class LineResults(AgreementResults[AgreementModel]):
             self._check_percent(at)
         biases, options = self._bias(at), MonteCarlo(n_resamples, rng, n_jobs, progress)
         frame = self._bias_frame(biases, alpha, inference, options)
-        wider = biases._wider(frame, list(frame.index), alpha, inference, {})[1]
+        wider = biases.robust_if_wider(frame, list(frame.index), alpha, inference, {})[1]
         beyond = [] if self._points is None else extrapolated("bias at", at, self._points.x)
         notes = list(merged(frame.attrs["notes"], wider, self._cautions, beyond))
         values = frame.to_numpy() * (100 / at[:, None] if percent else 1)
@@ -164,10 +164,10 @@ class LineResults(AgreementResults[AgreementModel]):
         spread = abs(point["shift"]) + 1 if self._points is None else self._points.x.std()
         biases, df = self._bias(point["centre"] + spread * np.array([-1, 1])), self._line_df
         robust = inference == "robust" or (inference is None and self._robust_line)
-        scaled_biases, cov = biases._estimand.estimate / spread, biases._cov(robust) / spread**2
+        scaled_biases, cov = biases.estimand.estimate / spread, biases.cov(robust) / spread**2
         name = "Wald's F"
         if robust:
-            name, df = f"robust {name}", min(df, float(biases._estimand.jackknife.df.min()))
+            name, df = f"robust {name}", min(df, float(biases.estimand.jackknife.df.min()))
         statistic, notes = np.nan, list[Note]()
         if np.isfinite(cov).all() and np.linalg.eigvalsh(cov)[0] > 1e-12 * max(cov.trace(), 1e-12):
             statistic = float(scaled_biases @ np.linalg.solve(cov, scaled_biases) / 2)
@@ -184,7 +184,7 @@ class LineResults(AgreementResults[AgreementModel]):
 
     @property
     def _robust_line(self) -> bool:
-        return self.cov_type == "robust" or not self._normal
+        return self.cov_type == "robust" or not self._assumes_normality
 
     def test_identity(self, *, alpha: float = 0.05, inference: str | None = None) -> HypothesisTest:
         """Test that the slope is 1 and the intercept 0, both at once.
@@ -219,7 +219,7 @@ class LineResults(AgreementResults[AgreementModel]):
     def _checked_choice(self, inference: str | None, usual: str) -> str | None:
         check_choice("inference", inference, (usual, "robust", None))
         if inference == "robust":
-            self._method("robust")
+            self._estimates.method("robust")
         return inference
 
     @property
@@ -245,7 +245,9 @@ class LineResults(AgreementResults[AgreementModel]):
 
     @cached_property
     def _scatter(self) -> LineScatter:
-        return LineScatter.about(self._line_points, self._residuals, self.slope, self._floor)
+        return LineScatter.about(
+            self._line_points, self._residuals, self.slope, self._assumed_floor
+        )
 
     def convert(
         self, readings: Any, alpha: float = 0.05, *, to: Any = None, inference: str | None = None
@@ -283,7 +285,7 @@ class LineResults(AgreementResults[AgreementModel]):
         """
         points, values = self._line_points, check_levels(readings, "readings", allow_missing=True)
         alpha, inference = check_between("alpha", alpha), self._checked_choice(inference, "t")
-        method = self.model._data.method
+        method = self._data.method
         to_reference = (
             to is not None and method.labels[method.position(to, "method")] == points.methods[0]
         )
@@ -310,10 +312,10 @@ class LineResults(AgreementResults[AgreementModel]):
         table.attrs.update(inference=name, notes=list(merged(self._cautions, beyond)))
         return table
 
-    def _checks(self) -> list[Check]:
+    def _slope_sign_check(self) -> Check:
         check = Check("negative_correlation", self.slope)
         finding = "The slope is negative: one method falls as the other rises."
-        return [check.flagged(finding, "Check the scales.") if self.slope < 0 else check]
+        return check.flagged(finding, "Check the scales.") if self.slope < 0 else check
 
     def _direction(self) -> str:
         reference, other = self._line_points.methods
@@ -323,7 +325,7 @@ class LineResults(AgreementResults[AgreementModel]):
         reference, other = self._line_points.methods
         return "Line", f"{other} = intercept + slope × {reference}"
 
-    def _findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
+    def _intercept_findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
         reference, other = self._line_points.methods
         figures = estimate_in_words(frame, "intercept", digits)
         return [f"The line of {other} on {reference} had an intercept of {figures}."]
@@ -348,7 +350,7 @@ class LineResults(AgreementResults[AgreementModel]):
         digits: int = 3,
         **options: Any,
     ) -> "Axes":
-        points, quantity = self._line_points, self.model._data.quantity
+        points, quantity = self._line_points, self._data.quantity
         digits = check_count("digits", digits, 0)
         check_choice("band", band, (True, False))
         shaded = None

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from agreemod.base._estimates import CovType
+from agreemod.base._analysis import Wording
+from agreemod.base._estimates import CovType, Estimates
 from agreemod.base._model import AgreementModel
 from agreemod.data._errors import (
     NotEstimableError,
@@ -182,23 +183,35 @@ class DemingResults(LineResults):
             BCa[DemingSource](),
         )
         estimator = "weighted" if source.weighted else "ml"
-        super().__init__(
-            model,
-            line_estimand(source),
-            methods,
-            estimator=estimator,
-            cov_type=cov_type,
-            refusals=_REFUSALS,
-        )
+        estimates = Estimates(line_estimand(source), methods, cov_type, _REFUSALS)
+        super().__init__(model, estimates, estimator=estimator)
         self._source, self._points = source, points
-        self._title, self._citation = "Deming regression", "Deming 1943; Linnet 1993"
-        self._estimator_name, self._index_name = "maximum likelihood", "Deming slope"
         if source.weighted:
-            self._title, self._citation = "Weighted Deming regression", "Linnet 1990"
-            self._estimator_name, self._floor = "iterative reweighting for a constant CV", 0.0
-        self._analysis_name = (
-            f"{'weighted ' if source.weighted else ''}Deming regression line for a ratio of error "
-            f"variances of {source.error_ratio:g}"
+            self._assumed_floor = 0.0
+
+    def _wording(self) -> Wording:
+        analysis = (
+            f"Deming regression line for a ratio of error variances of {self._source.error_ratio:g}"
+        )
+        wording = Wording(
+            title="Deming regression",
+            headline="slope",
+            index_name="Deming slope",
+            estimator_name="maximum likelihood",
+            citation="Deming 1943; Linnet 1993",
+            analysis_name=analysis,
+            direction=self._direction(),
+            facts=self._facts,
+            findings=self._findings,
+        )
+        if not self._source.weighted:
+            return wording
+        return replace(
+            wording,
+            title="Weighted Deming regression",
+            estimator_name="iterative reweighting for a constant CV",
+            citation="Linnet 1990",
+            analysis_name=f"weighted {analysis}",
         )
 
     def _fit_notes(self) -> list[Note]:
@@ -208,15 +221,11 @@ class DemingResults(LineResults):
     def _assumptions(self) -> Mapping[str, str]:
         return {"influential_subject": OUTLIER}
 
-    def _checks(self) -> list[Check]:
-        if not self._residuals.any():
-            return super()._checks()
-        return [
-            *super()._checks(),
-            self._relation_check(),
-            self._weights_check(),
-            self._curve_check(),
-        ]
+    def _run_checks(self) -> list[Check]:
+        checks = [*super()._run_checks(), self._slope_sign_check()]
+        if self._residuals.any():
+            checks += [self._relation_check(), self._weights_check(), self._curve_check()]
+        return checks
 
     def _relation_check(self) -> Check:
         df, r = self.n_groups - 2, np.corrcoef(self._points.x, self._points.y)[0, 1]
@@ -281,7 +290,7 @@ class DemingResults(LineResults):
     def _findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
         pvalue = self._identity(None, 0.05).pvalue
         joint = f"A joint test of slope 1 and intercept 0 gave {p_equals(pvalue)}."
-        findings = super()._findings(frame, digits)
+        findings = self._intercept_findings(frame, digits)
         return [*findings, joint] if np.isfinite(pvalue) else findings
 
 

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from agreemod.base._analysis import Wording
 from agreemod.base._estimates import CovType, Estimates
 from agreemod.base._model import AgreementModel
-from agreemod.data._errors import DataError, check_between, check_choice, listing, show
+from agreemod.data._errors import NotEstimableError, check_between, check_choice, listing, show
 from agreemod.data._notes import Note, merged
 from agreemod.data._types import Array
 from agreemod.diagnostics._check import Check
@@ -57,11 +58,8 @@ class PassingBablokResults(LineResults):
     [1.1, 2.4]
     """
 
-    _title = "Passing–Bablok regression"
-    _index_name = "Passing–Bablok slope"
-    _estimator_name = "the shifted median of pairwise slopes"
-    _citation = "Passing and Bablok 1983"
-    _band_inference, _normal = "robust", False
+    _band_inference = "robust"
+    _assumes_normality = False
     _points: LinePoints
 
     def __init__(
@@ -79,34 +77,38 @@ class PassingBablokResults(LineResults):
             BCa[PassingSource](),
         )
         refusals = {"jackknife": "does not apply: a jackknife of medians is inconsistent"}
-        super().__init__(
-            model,
-            line_estimand(source),
-            methods,
-            estimator="median",
-            cov_type=cov_type,
-            refusals=refusals,
-        )
+        estimates = Estimates(line_estimand(source), methods, cov_type, refusals)
+        super().__init__(model, estimates, estimator="median")
         self._source, self._points, self._tau_pvalue = source, points, tau_pvalue
+
+    def _wording(self) -> Wording:
+        return Wording(
+            title="Passing–Bablok regression",
+            headline="slope",
+            index_name="Passing–Bablok slope",
+            estimator_name="the shifted median of pairwise slopes",
+            citation="Passing and Bablok 1983",
+            direction=self._direction(),
+            facts=self._facts,
+            findings=self._findings,
+        )
 
     @cached_property
     def _residuals(self) -> Array:
         return self._source.residuals
 
     def _bias_methods(self) -> tuple[Sequence[IntervalMethod[Any]], dict[str, str]]:
-        refusal = {"rank": "does not apply: ranks give no interval for a bias"}
-        return (Bootstrap(), PassingRobust(), BCa[PassingSource]()), {
-            **self._refusals,
-            **refusal,
-        }
+        methods = (Bootstrap[PassingSource](), PassingRobust(), BCa[PassingSource]())
+        reason = "does not apply: ranks give no interval for a bias"
+        return methods, {**self._estimates.refusals, "rank": reason}
 
     def _bias_frame(
         self, biases: Estimates, alpha: float, inference: str | None, options: MonteCarlo
     ) -> pd.DataFrame:
         options = options.seeded()
         frame = super()._bias_frame(biases, alpha, inference, options)
-        if not biases._method(inference).robust:
-            draws = biases._estimand.index(self._source.bootstrap_draws(options))
+        if not biases.method(inference).robust:
+            draws = biases.estimand.index(self._source.bootstrap_draws(options))
             frame["se"] = np.nanstd(draws, 0, ddof=1)
         return frame
 
@@ -165,7 +167,7 @@ class PassingBablokResults(LineResults):
             notes.append(Note("coarse_readings", finding, "Use more digits.", caution=True))
         return notes
 
-    def _checks(self) -> list[Check]:
+    def _run_checks(self) -> list[Check]:
         related = Check("weak_slope", pvalue=self._tau_pvalue)
         if related.pvalue > 0.05:
             related = related.flagged(
@@ -179,7 +181,7 @@ class PassingBablokResults(LineResults):
                 "The cusum test suggests that the relation is not linear.",
                 'Look at plot("residuals"). Transform the readings, or fit a narrower range.',
             )
-        return [related, linear]
+        return [*super()._run_checks(), related, linear]
 
     def _facts(self) -> list[tuple[str, str]]:
         return [
@@ -189,7 +191,7 @@ class PassingBablokResults(LineResults):
 
     def _findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
         linearity = f"The cusum test of linearity gave {p_equals(self._cusum.pvalue)}."
-        return [*super()._findings(frame, digits), linearity]
+        return [*self._intercept_findings(frame, digits), linearity]
 
 
 class PassingBablokModel(RegressionModel):
@@ -255,10 +257,11 @@ class PassingBablokModel(RegressionModel):
         points = self._points
         tau, self._tau_pvalue = stats.kendalltau(points.x, points.y, alternative="greater")
         if tau <= 0:
-            raise DataError(
-                f"Passing–Bablok regression needs methods that rise together, but Kendall's tau "
-                f"of {listing(points.methods)} is {tau:.2f}. Check that the readings are paired "
-                "correctly; if one scale runs the other way, change its sign."
+            raise NotEstimableError(
+                "Passing–Bablok regression needs methods that rise together, but Kendall's tau of "
+                f"{listing(points.methods)} is {tau:.2f}.",
+                "Check that the readings are paired correctly; if one scale runs the other way, "
+                "change its sign.",
             )
 
     def fit(self, *, cov_type: CovType = "nonrobust") -> PassingBablokResults:
@@ -284,10 +287,10 @@ class PassingBablokModel(RegressionModel):
         slopes = PairwiseSlopes(self._points.x, self._points.y)
         slope = slopes.median()
         if not 0 < slope < np.inf:
-            raise DataError(
+            raise NotEstimableError(
                 f"Method {show(self._points.methods[1 if slope <= 0 else 0])} has so many tied "
-                f"readings that the median slope is {slope:g}. Use readings with more digits, or a "
-                "wider range."
+                f"readings that the median slope is {slope:g}.",
+                "Use readings with more digits, or a wider range.",
             )
         source = PassingSource(self._points, slopes, slope)
         return PassingBablokResults(self, self._points, source, self._tau_pvalue, cov_type)

@@ -7,7 +7,14 @@ import numpy as np
 
 from agreemod.base._estimates import CovType
 from agreemod.base._model import AgreementModel
-from agreemod.data._errors import DataError, check_count, check_units, listing, show
+from agreemod.data._errors import (
+    DataError,
+    NotEstimableError,
+    check_count,
+    check_units,
+    listing,
+    show,
+)
 from agreemod.data._measurements import Measurements
 from agreemod.diagnostics._crossover import check_sequences
 from agreemod.structural._line import LinePoints
@@ -180,22 +187,25 @@ class StructuralModel(AgreementModel):
         moments = reduction.moments()
         adjusted = listing(factor.name for factor in data.factors.values())
         if np.isnan(moments.mean_diff):
-            raise DataError(
+            raise NotEstimableError(
                 f"The effects of column {show(data.factors['period'].name)} cannot be told from "
-                "the difference between the methods, as when every subject takes them in the "
-                "same order. Leave out period=."
+                "the difference between the methods, as when every subject takes them in the same "
+                "order.",
+                "Leave out period=.",
             )
         if moments.df < 2:
-            raise DataError(
-                f"Too few subjects ({len(data.subject)}) to adjust for {adjusted} as well as fit "
-                "a line. Leave out sequence= and period=, or check that they are the right columns."
+            raise NotEstimableError(
+                f"Too few subjects ({len(data.subject)}) to adjust for {adjusted} as well as fit a "
+                "line.",
+                "Leave out sequence= and period=, or check that they are the right columns.",
             )
         for name, variance in zip(names, (moments.var_ref, moments.var_test), strict=True):
             if variance == 0:
-                raise DataError(
-                    f"Every subject has the same mean by {name}"
-                    f"{f' after adjusting for {adjusted}' if adjusted else ''}, so there is no "
-                    f"line to fit. Check its values in {show(data.response)}."
+                raise NotEstimableError(
+                    "Every subject has the same mean by "
+                    f"{name}{f' after adjusting for {adjusted}' if adjusted else ''}, so there is "
+                    "no line to fit.",
+                    f"Check its values in {show(data.response)}.",
                 )
         methods = (str(reference), str(test))
         self._identify(

@@ -8,12 +8,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from agreemod.base._estimates import CovType
+from agreemod.base._analysis import Wording
+from agreemod.base._estimates import CovType, Estimates
 from agreemod.base._model import AgreementModel
 from agreemod.base._results import AgreementResults
-from agreemod.data._errors import DataError, check_between, check_choice, counted, warn
+from agreemod.data._errors import (
+    DataError,
+    NotEstimableError,
+    check_between,
+    check_choice,
+    counted,
+    warn,
+)
 from agreemod.data._notes import Note, merged
 from agreemod.data._types import Seed
+from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._crossover import net_of_periods, scale_doubt
 from agreemod.diagnostics._readings import Readings
 from agreemod.inference._estimand import Estimand, Index
@@ -172,44 +181,53 @@ class StructuralResults(LineResults):
     Structural ...
     """
 
-    _title = "Structural equation model"
-    _index_name = "slope of the structural line"
-    _estimator_name = "partial likelihood"
-    _citation = "Carrasco 2003"
-
     def __init__(self, model: AgreementModel, study: StructuralStudy, cov_type: CovType) -> None:
         m, form = study.moments, study.form
         fitted, notes = select(m, form, study.auto)
         source = StructuralSource(study, fitted)
         if not source.point["var_between_ref"] > 1e-12 * m.var_ref:
-            raise DataError(
+            raise NotEstimableError(
                 f"There is no slope to estimate: by {study.names[0]}, the subjects' true values "
-                "show no spread beyond measurement error, or none that the other method follows. "
-                "The study needs a wider range of subjects, or more replicates."
+                "show no spread beyond measurement error, or none that the other method follows.",
+                "The study needs a wider range of subjects, or more replicates.",
             )
         reported, (methods, refusals) = parameters(form), interval_methods(study)
         size = len(reported)
+        estimand = Estimand(source, Index(reported, dict), cov=source.cov[:size, :size])
         super().__init__(
             model,
-            Estimand(source, Index(reported, dict), cov=source.cov[:size, :size]),
-            methods,
+            Estimates(estimand, methods, cov_type, refusals),
             estimator="ml" if form == "ratio" else "partial-likelihood",
-            cov_type=cov_type,
-            refusals=refusals,
             notes=notes + design_notes(m, form, source.point, study.n_subjects, study.names),
             nobs=study.nobs,
             n_groups=study.n_subjects,
         )
         self._study, self._points = study, study.points
         self.equation_error = fitted == "equation"
-        if self.equation_error:
-            self._title = "Structural error-in-equation model"
-        if form == "ratio":
-            self._title, self._estimator_name = "Deming regression", "maximum likelihood"
-            self._analysis_name = (
-                f"Deming regression line for a ratio of error variances of {m.within_test:g}"
-            )
-            self._index_name, self._citation = "Deming slope", "Deming 1943"
+
+    def _wording(self) -> Wording:
+        kind = "error-in-equation" if self.equation_error else "equation"
+        wording = Wording(
+            title=f"Structural {kind} model",
+            headline="slope",
+            index_name="slope of the structural line",
+            estimator_name="partial likelihood",
+            citation="Carrasco 2003",
+            direction=self._direction(),
+            facts=self._facts,
+            findings=self._findings,
+        )
+        if self._study.form != "ratio":
+            return wording
+        ratio = self._study.moments.within_test
+        return replace(
+            wording,
+            title="Deming regression",
+            index_name="Deming slope",
+            estimator_name="maximum likelihood",
+            citation="Deming 1943",
+            analysis_name=f"Deming regression line for a ratio of error variances of {ratio:g}",
+        )
 
     @property
     def _line_df(self) -> float:
@@ -331,7 +349,7 @@ class StructuralResults(LineResults):
         >>> res.test_bioequivalence(limits={"mean_diff": 0.5}).equivalent
         False
         """
-        alpha, method = check_between("alpha", alpha, 0, 0.5), self._method(inference)
+        alpha, method = check_between("alpha", alpha, 0, 0.5), self._estimates.method(inference)
         form, options = self._study.form, MonteCarlo(n_resamples, rng, n_jobs, progress)
         ranges = hypotheses(limits, average, form)
         intervals = self.conf_int(2 * alpha, inference=inference, **vars(options))
@@ -353,7 +371,9 @@ class StructuralResults(LineResults):
             else:
                 finding = "The correlation of the true values is taken to be 1, not tested."
                 notes.append(Note("assumed_correlation", finding))
-        wider = self._wider(intervals, list(ranges), 2 * alpha, inference, {})[1]
+        wider = self._estimates.robust_if_wider(intervals, list(ranges), 2 * alpha, inference, {})[
+            1
+        ]
         rows = {}
         for key in filter(ranges.__contains__, LABELS):
             ends = np.where(np.isinf(ranges[key]), ranges[key], bounds[key])
@@ -368,7 +388,7 @@ class StructuralResults(LineResults):
         return StructuralEquivalence(table, alpha, intervals.attrs["inference"], name, cautions)
 
     def _scale_doubts(self) -> list[Note]:
-        data, m = self.model._measurements, self._study.moments
+        data, m = self._measurements, self._study.moments
         if data is None:
             doubt = scale_doubt("mean_ref", m.mean_ref, np.sqrt(m.var_ref))
         else:
@@ -389,15 +409,18 @@ class StructuralResults(LineResults):
         }
         if self.cov_type != "robust":
             remedies["non_normal"] = ""
-        if self.model._measurements is not None and "period" not in self.model._data.factors:
+        if self._measurements is not None and "period" not in self._data.factors:
             remedies["linked_replicates"] = (
                 "This model needs independent replicates. DemingModel, which averages them, does "
                 "not."
             )
         return remedies
 
+    def _run_checks(self) -> list[Check]:
+        return [*super()._run_checks(), self._slope_sign_check()]
+
     def _readings(self) -> Readings:
-        return net_of_periods(self.model._data)
+        return net_of_periods(self._data)
 
     def _direction(self) -> str:
         reference, test = self._study.methods
@@ -408,8 +431,8 @@ class StructuralResults(LineResults):
     def _facts(self) -> list[tuple[str, str]]:
         reference, test = self._study.methods
         facts = [("Direction", f"{test} minus {reference}; ratios are {test} over {reference}")]
-        if self.model._measurements is not None and self.model._data.factors:
-            names = [factor.name for factor in self.model._data.factors.values()]
+        if self._measurements is not None and self._data.factors:
+            names = [factor.name for factor in self._data.factors.values()]
             facts.append(("Adjusted for", ", ".join(names)))
         if self._study.form != "equation":
             facts.append(("Assumed", "no equation error, so a correlation of 1"))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from agreemod.data._errors import DataError, check_between, check_choice
+from agreemod.data._errors import DataError, NotEstimableError, check_between, check_choice
 from agreemod.data._notes import Note
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.report._format import number, p_equals
@@ -38,30 +38,33 @@ def identify(
     replicated = [name for name, df in zip(names, (m.df_ref, m.df_test), strict=True) if df]
     if error_ratio is not None:
         if replicated:
-            raise DataError(
+            raise NotEstimableError(
                 f"error_ratio is for data without replicates, but {replicated[0]} has some, from "
-                "which the ratio is estimated. Leave out error_ratio, or keep one reading (or "
-                "one mean) for each subject and method."
+                "which the ratio is estimated.",
+                "Leave out error_ratio, or keep one reading (or one mean) for each subject and "
+                "method.",
             )
         return "ratio"
     if not replicated:
-        raise DataError(
+        raise NotEstimableError(
             "Without replicates the model is not identified: the data cannot tell each method's "
-            "error from the slope. Replicate one method (both, for an equation error), or give "
-            f"error_ratio=, the error variance of {names[1]} over that of {names[0]}."
+            "error from the slope.",
+            "Replicate one method (both, for an equation error), or give error_ratio=, the error "
+            f"variance of {names[1]} over that of {names[0]}.",
         )
     if len(replicated) == 2:
         if m.within_ref == m.within_test == 0:
-            raise DataError(
+            raise NotEstimableError(
                 "Every replicate equals the subject's other readings by the same method, so there "
-                "is no measurement error to estimate. If rows were duplicated, remove the copies "
-                "and give error_ratio=."
+                "is no measurement error to estimate.",
+                "If rows were duplicated, remove the copies and give error_ratio=.",
             )
         return "line" if equation_error is False else "equation"
     if equation_error is True:
-        raise DataError(
+        raise NotEstimableError(
             "The equation error is not identified without replicates of both methods, and "
-            f"{names[int(m.df_ref > 0)]} has none. Use equation_error=False."
+            f"{names[int(m.df_ref > 0)]} has none.",
+            "Use equation_error=False.",
         )
     return "ref" if m.df_ref else "test"
 
