@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from agreemod.base.sets._batch import BatchRows
-from agreemod.concordance.ccc._indices import Covariance, concordance
+from agreemod.concordance.ccc._indices import ReadingCovariance, concordance
 from agreemod.concordance.ccc._intervals import FisherZ
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
@@ -28,11 +28,11 @@ _CLOSED: Mapping[str, tuple[Any, ...]] = {
     "reml": (True,),
     "engine": ("layout",),
 }
-_INDEX = concordance(Covariance())
+_INDEX = concordance(ReadingCovariance())
 
 
 @dataclass(frozen=True)
-class _Design:
+class _BalancedDesign:
     """Subjects, methods and replicates, and whether subjects interact with methods."""
 
     n: int
@@ -63,10 +63,10 @@ def _value(key: str, parts: Components) -> Array:
     return _INDEX.function({**parts, "mean": np.ones(1)})[key]
 
 
-class _Slice:
+class _OutcomeAnova:
     """The analysis of variance of some outcomes, from their (n, k, m, outcomes) readings."""
 
-    def __init__(self, design: _Design, readings: Array) -> None:
+    def __init__(self, design: _BalancedDesign, readings: Array) -> None:
         self._design, k, m = design, design.k, design.m
         readings = readings - readings.mean((0, 1, 2))
         cells = readings.mean(2)
@@ -104,14 +104,19 @@ class _Slice:
         up, down = (_value(key, {c: parts[c] + s * moves[c] for c in parts}) for s in (1, -1))
         se = np.linalg.norm(up - down, axis=0) / (2 * _STEP)
         scale = parameter.scale
-        reach = special.ndtri(tail) * se * scale.slope(estimate)  # type: ignore[arg-type]
-        lower, upper = (scale.back(scale.forward(estimate) + s * reach) for s in (1, -1))
+        half_width = special.ndtri(tail) * se * scale.slope(estimate)  # type: ignore[arg-type]
+        lower, upper = (scale.back(scale.forward(estimate) + s * half_width) for s in (1, -1))
         if robust:
-            found = Jackknife(
+            jackknife = Jackknife(
                 [parameter] * len(estimate), estimate, _value(key, self._deleted(cut))
             )
-            slopes = [own.slope(value) for own, value in zip(found.scales, estimate, strict=True)]
-            se, limits = np.where(found.failed, np.nan, found.se / slopes), found.limits(tail)
+            slopes = [
+                each.slope(value) for each, value in zip(jackknife.scales, estimate, strict=True)
+            ]
+            se, limits = (
+                np.where(jackknife.failed, np.nan, jackknife.se / slopes),
+                jackknife.limits(tail),
+            )
             lower, upper = np.fmin(lower, limits[:, 0]), np.fmax(upper, limits[:, 1])
         ends = np.clip([lower, upper], parameter.low, parameter.high)
         # Where a variance is at zero or close to it, REML is no longer the closed form.
@@ -124,10 +129,12 @@ class CCCBatch:
 
     def __init__(self, data: Measurements, outcomes: Array, interaction: bool) -> None:
         n, k = data.counts.shape
-        design = _Design(n, k, int(data.counts[0, 0]), interaction)
+        design = _BalancedDesign(n, k, int(data.counts[0, 0]), interaction)
         order = np.lexsort([data.method.codes, data.subject.codes])
         parts = np.array_split(outcomes, min(-(-outcomes.size // _SLICE_CELLS), len(outcomes)))
-        self._slices = [_Slice(design, own.T[order].reshape(n, k, design.m, -1)) for own in parts]
+        self._slices = [
+            _OutcomeAnova(design, part.T[order].reshape(n, k, design.m, -1)) for part in parts
+        ]
 
     def rows(self, key: str | None, tail: float, inference: str | None) -> BatchRows | None:
         """Estimate the CCC or the precision of every outcome; see `Batch`."""
@@ -136,7 +143,7 @@ class CCCBatch:
             return None
         parameter = replace(next(p for p in _INDEX.parameters if p.key == key), low=0.0)
         with np.errstate(all="ignore"):
-            figures = np.vstack([own.figures(parameter, tail, robust) for own in self._slices])
+            figures = np.vstack([anova.figures(parameter, tail, robust) for anova in self._slices])
         return BatchRows(parameter, figures, robust_words("subject") if robust else FisherZ.name)
 
 

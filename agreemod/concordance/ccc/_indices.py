@@ -6,20 +6,25 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from typing_extensions import override
 
+from agreemod.data._profile import Profile
 from agreemod.inference._delta import Components
 from agreemod.inference._estimand import Index
 from agreemod.inference._parameters import Parameter
+from agreemod.mixed.covariance._implied import Implied
+from agreemod.mixed.covariance._structure import Structure
 
 SUBJECT = Parameter.variance("var_subject", "Subject variance")
 METHOD = Parameter.variance("var_method", "Method variance")
 ERROR = Parameter.variance("var_error", "Error variance")
 
 
-class Covariance:
+class ReadingCovariance:
     """The covariance of one reading of a subject by each method, as components imply it.
 
-    This one has a covariance and a variance that is left over; a mixed model overrides it.
+    This base class serves the moment estimators, which have only a covariance and an error
+    variance. A mixed model uses `ImpliedCovariance`.
 
     Attributes
     ----------
@@ -64,72 +69,160 @@ class Covariance:
         return parts
 
 
-def _concordance(readings: Covariance, parts: Components) -> Components:
-    shared, error = readings.shared(parts), readings.error(parts)
-    apart, method = readings.interaction(parts) + error, parts["var_method"]
-    total, cluster = shared + apart + method, readings.cluster(parts)
+def _concordance(covariance: ReadingCovariance, parts: Components) -> Components:
+    shared, error = covariance.shared(parts), covariance.error(parts)
+    within, method = covariance.interaction(parts) + error, parts["var_method"]
+    total, cluster = shared + within + method, covariance.cluster(parts)
     # Lin's precision is Pearson's correlation, whose denominator is a product of SDs.
-    scale = parts.get("sd_product", shared + apart)
+    scale = parts.get("sd_product", shared + within)
     return {
-        **readings.reported(parts),
+        **covariance.reported(parts),
         "ccc": shared / total,
         "ccc_overall": (shared + cluster) / (total + cluster),
         "precision": shared / scale,
         "accuracy": scale / total,
-        "wcv": np.sqrt(np.maximum(apart + method, 0)) / parts["mean"],
+        "wcv": np.sqrt(np.maximum(within + method, 0)) / parts["mean"],
         "var_method": method,
         "var_error": error,
     }
 
 
-def concordance(readings: Covariance) -> Index:
+def concordance(covariance: ReadingCovariance) -> Index:
     """Return ``params`` of a CCC (Carrasco and Jover 2003; Carrasco, King and Chinchilli 2009)."""
-    overall = Parameter.correlation("ccc_overall", "CCC across clusters", readings.low)
+    overall = Parameter.correlation("ccc_overall", "CCC across clusters", covariance.low)
     parameters = [
-        Parameter.correlation("ccc", "CCC", readings.low),
-        *[overall] * readings.clustered,
-        Parameter.correlation("precision", "Precision", readings.low),
+        Parameter.correlation("ccc", "CCC", covariance.low),
+        *([overall] if covariance.clustered else []),
+        Parameter.correlation("precision", "Precision", covariance.low),
         Parameter.correlation("accuracy", "Accuracy", 0.0),
-        *readings.scales,
+        *covariance.scales,
         Parameter.positive("wcv", "Within-subject CV"),
-        *readings.effects,
+        *covariance.effects,
         METHOD,
         ERROR,
-        *readings.errors,
+        *covariance.errors,
     ]
-    return Index(parameters, partial(_concordance, readings))
+    return Index(parameters, partial(_concordance, covariance))
 
 
-def _levels(readings: Covariance, keys: Sequence[str], parts: Components) -> Components:
-    shared, found = readings.shared(parts), {}
+def _levels(covariance: ReadingCovariance, keys: Sequence[str], parts: Components) -> Components:
+    shared, levels = covariance.shared(parts), {}
     for method, key in [(None, "intra"), *enumerate(keys)]:
-        true = shared + readings.interaction(parts, method)
-        found[key] = true / (true + readings.error(parts, method))
-    true = shared + readings.interaction(parts) + parts["var_method"]
-    return found | {"inter": shared / true, "total": shared / (true + readings.error(parts))}
+        true = shared + covariance.interaction(parts, method)
+        levels[key] = true / (true + covariance.error(parts, method))
+    true = shared + covariance.interaction(parts) + parts["var_method"]
+    return levels | {"inter": shared / true, "total": shared / (true + covariance.error(parts))}
 
 
-def agreement_levels(readings: Covariance, labels: Sequence[Any]) -> Index:
+def agreement_levels(covariance: ReadingCovariance, labels: Sequence[Any]) -> Index:
     """Return intra-method, inter-method and total agreement (Barnhart, Song and Haber 2005).
 
     The methods of `labels` get an intra-method row each.
     """
     intra = Parameter.correlation("intra", "Intra-method agreement", 0.0)
-    own = [intra.of(label) for label in labels]
+    by_method = [intra.of(label) for label in labels]
     between = [
-        Parameter.correlation("inter", "Inter-method agreement", readings.low),
-        Parameter.correlation("total", "Total agreement", readings.low),
+        Parameter.correlation("inter", "Inter-method agreement", covariance.low),
+        Parameter.correlation("total", "Total agreement", covariance.low),
     ]
-    return Index([intra, *own, *between], partial(_levels, readings, [p.key for p in own]))
+    return Index(
+        [intra, *by_method, *between], partial(_levels, covariance, [p.key for p in by_method])
+    )
 
 
-def _error_sds(readings: Covariance, keys: dict[int, str], parts: Components) -> Components:
-    return {key: np.sqrt(np.maximum(readings.error(parts, j), 0)) for j, key in keys.items()}
+def _error_sds(
+    covariance: ReadingCovariance, keys: dict[int, str], parts: Components
+) -> Components:
+    return {key: np.sqrt(np.maximum(covariance.error(parts, j), 0)) for j, key in keys.items()}
 
 
-def error_sds(readings: Covariance, labels: dict[int, Any]) -> Index:
+def error_sds(covariance: ReadingCovariance, labels: dict[int, Any]) -> Index:
     """Return the error SDs of some methods, which `labels` has by code."""
     sd = Parameter.positive("sd", "Within-subject SD", 1)
     parameters = {j: sd.of(label) for j, label in labels.items()}
     keys = {j: parameter.key for j, parameter in parameters.items()}
-    return Index(list(parameters.values()), partial(_error_sds, readings, keys))
+    return Index(list(parameters.values()), partial(_error_sds, covariance, keys))
+
+
+_CORRELATION = Parameter.correlation("correlation", "Correlation of readings")
+_SCALE = Parameter.positive("scale_ratio", "SD over the first method's")
+
+
+class ImpliedCovariance(ReadingCovariance):
+    """Sums over the implied matrix, so that no term of the model can be left out of an index.
+
+    The random effects' part is linear in theta. Its weights are found once, and no matrix is
+    built for each draw.
+
+    Attributes
+    ----------
+    between_methods : bool
+        Whether the subjects' effects can give the methods different scales, or opposite signs.
+    unequal_interactions : bool
+        Whether they can give the methods different variances.
+    """
+
+    def __init__(self, structure: Structure, profile: Profile, labels: Sequence[Any]) -> None:
+        self.implied, self._structure = Implied(structure, profile), structure
+        unit = dict(zip(structure.names, np.eye(len(structure.names)), strict=True))
+        slopes, k = self.implied.effects(unit), len(labels)
+        variances = np.einsum("rjj->rj", slopes)
+        self.shared_weights = (slopes.sum((1, 2)) - variances.sum(1)) / (k * (k - 1))
+        self._interaction_weights = variances - self.shared_weights[:, None]
+        # Weights that cancel must do so exactly, or perfect agreement would not be 1.
+        self._interaction_weights[
+            abs(self._interaction_weights) < 1e-12 * abs(variances).max(1, keepdims=True)
+        ] = 0
+        self._cluster = self.implied.effects(unit, cluster=True)[:, 0, 0] - variances[:, 0]
+        unequal = np.ptp(variances, axis=1) > 1e-12 * abs(variances).max(1)
+        self.unequal_interactions = bool(unequal.any())
+        self.between_methods = any(
+            unequal[span].any() and self.shared_weights[span].any() for span in structure.spans
+        )
+        self.low = -1.0 if self.between_methods else 0.0
+        self.clustered, self.separates_error = (
+            structure.cluster is not None,
+            self._interaction_weights.any(),
+        )
+        self.by_method = self.unequal_interactions or not structure.pooled_error
+        first = structure.spans[-1].start
+        self.effects = structure.parameters[:first]
+        self.errors = [p for p in structure.parameters[first:] if p.key != ERROR.key]
+        if self.between_methods:
+            self.scales = [_CORRELATION, *(_SCALE.of(label) for label in labels[1:])]
+
+    @override
+    def shared(self, parts: Components) -> Any:
+        return self._structure.theta(parts) @ self.shared_weights
+
+    @override
+    def interaction(self, parts: Components, method: int | None = None) -> Any:
+        weights = (
+            self._interaction_weights.mean(1)
+            if method is None
+            else self._interaction_weights[:, method]
+        )
+        return self._structure.theta(parts) @ weights
+
+    @override
+    def error(self, parts: Components, method: int | None = None) -> Any:
+        errors = self.implied.error(parts)
+        return errors.mean(-1) if method is None else errors[..., method]
+
+    @override
+    def cluster(self, parts: Components) -> Any:
+        return self._structure.theta(parts) @ self._cluster
+
+    @override
+    def reported(self, parts: Components) -> Components:
+        reported = self._structure.report(parts)
+        if not self.scales:
+            return reported
+        shared, methods = self.shared(parts), range(len(self.scales))
+        sds = np.sqrt([shared + self.interaction(parts, j) + self.error(parts, j) for j in methods])
+        # The denominator is the mean product of two methods' SDs, as in Lin's precision.
+        values = [shared / ((sds**2).mean(0) - sds.var(0, ddof=1)), *(sds[1:] / sds[0])]
+        return reported | {p.key: value for p, value in zip(self.scales, values, strict=True)}
+
+
+Covariance = ReadingCovariance  # SHIM

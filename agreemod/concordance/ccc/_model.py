@@ -3,20 +3,22 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
+from typing_extensions import override
+
+from agreemod.base._builder import one_occasion
 from agreemod.base._estimates import CovType
 from agreemod.base._model import AgreementModel
 from agreemod.concordance.ccc._batch import CCCBatch, batch_of
-from agreemod.concordance.ccc._mixed import MixedFit, MixedView
-from agreemod.concordance.ccc._moments import MomentView, SampleMoments, usable
+from agreemod.concordance.ccc._mixed import MixedEstimator, MixedFit
+from agreemod.concordance.ccc._moments import MomentEstimator, SampleMoments, usable
 from agreemod.concordance.ccc._results import CCCResults
-from agreemod.concordance.ccc._structure import build_structure
-from agreemod.concordance.ccc._time import time_shares
+from agreemod.concordance.ccc._structure import build_structure, time_shares
 from agreemod.data._errors import DataError, check_choice, listing, show
 from agreemod.data._measurements import Measurements
-from agreemod.data._profile import Profile, build_profile
+from agreemod.data._profile import build_profile
 from agreemod.data._sources import LongData
 from agreemod.data._types import Array
-from agreemod.mixed.linear._mixedlm import fit_layouts, fit_stock
+from agreemod.mixed.linear._mixedlm import fit_mixed_model
 from agreemod.mixed.linear._problem import LinearFit
 
 _ONE_METHOD = "For the agreement of repeated readings by one method, use ICCModel with 'y ~ 1'."
@@ -56,6 +58,8 @@ class CCCModel(AgreementModel):
         The visit, or the number of a replicate that the methods took together. It adds a
         subject-by-time variance. Fixed effects of time go in the formula, as in
         ``y ~ method * C(visit)``.
+    replicate : str or array_like, optional
+        Another name for `time`.
     time_weights : mapping or sequence, optional
         Each time's weight in the method term: by label, or in the times' order. Equal by default.
     error : {"pooled", "by_method", "ar1"}
@@ -106,6 +110,7 @@ class CCCModel(AgreementModel):
         missing: str = "drop",
         interaction: bool | Literal["by_method"] | None = None,
         time: Any = None,
+        replicate: Any = None,
         time_weights: Mapping[Any, float] | Sequence[float] | None = None,
         error: Literal["pooled", "by_method", "ar1"] = "pooled",
         re_formula: str | None = None,
@@ -120,6 +125,7 @@ class CCCModel(AgreementModel):
                 else f"{endog.formula.text!r} does not say which column holds the methods"
             )
             raise DataError(f"CCCModel needs at least two methods, and {way}. {_ONE_METHOD}")
+        time = one_occasion(time, replicate)
         check_choice("error", error, ("pooled", "by_method", "ar1"))
         check_choice("interaction", interaction, (True, False, "by_method", None))
         if time is None and (error == "ar1" or time_weights is not None):
@@ -140,20 +146,24 @@ class CCCModel(AgreementModel):
         richer = {"re_formula": re_formula, "vc_formula": vc_formula or None}
         richer |= {"error_formula": error_formula, "cluster": cluster}
         # The options that only a mixed model can honour, as a message would spell them.
-        self._given = [f"{name}=" for name, value in richer.items() if value is not None]
-        self._given += [f"error={show(error)}"] * (error != "pooled")
-        self._given += ["interaction='by_method'"] * (interaction == "by_method")
+        self._mixed_options = [f"{name}=" for name, value in richer.items() if value is not None]
+        if error != "pooled":
+            self._mixed_options.append(f"error={show(error)}")
+        if interaction == "by_method":
+            self._mixed_options.append("interaction='by_method'")
         columns = {"time": time, **richer}
         super().__init__(
             endog, exog, groups=groups, method=method, missing=missing, columns=columns
         )
 
+    @override
     def _check_methods(self, data: Measurements) -> None:
         try:
             super()._check_methods(data)
         except DataError as error:
             raise DataError(f"{error} {_ONE_METHOD}") from None
 
+    @override
     def _prepare(self) -> None:
         data = self._data
         time = data.factors.get("time")
@@ -166,10 +176,7 @@ class CCCModel(AgreementModel):
                 )
             self._time_shares = time_shares(time, self._time_weights)
         self._structure, self._time_step = build_structure(data, self._interaction, self._error)
-        self._profile = self._profile_at({}, self._time_shares)
-
-    def _profile_at(self, values: Mapping[str, Any], shares: Any) -> Profile:
-        return build_profile(self._data, values, self._data.factors.get("time"), shares)
+        self._profile = build_profile(data, {}, time, self._time_shares)
 
     def _batch(self, outcomes: Array, **options: Any) -> CCCBatch | None:
         return batch_of(self._data, outcomes, {**self._arguments, **options})
@@ -226,22 +233,22 @@ class CCCModel(AgreementModel):
         if estimator in ("reml", "ml"):
             fit, mixed = self._fit_mixed(estimator == "reml", engine)
             whole = MixedFit(self._data, fit, mixed, self._time_step)
-            view = MixedView(whole, self._profile, self._time_shares)
-            return CCCResults(self, view, cov_type, options)
+            overall = MixedEstimator(whole, self._profile, self._time_shares)
+            return CCCResults(self, overall, cov_type, options)
         name = f"estimator={show(estimator)}"
         if engine == "stock":
             raise DataError(f"{name} uses no mixed model: drop engine=.")
-        if self._given:
-            raise DataError(f'{name} does not take {self._given[0]}: use estimator="reml".')
+        if self._mixed_options:
+            raise DataError(f'{name} does not take {self._mixed_options[0]}: use estimator="reml".')
         complete = self._with_data(usable(self._data, estimator))
-        moments = MomentView(SampleMoments(complete._data, estimator, ddof), complete._time_shares)
+        moments = MomentEstimator(
+            SampleMoments(complete._data, estimator, ddof), complete._time_shares
+        )
         return CCCResults(complete, moments, cov_type, options, self)
 
-    def _fit_mixed(self, reml: bool, engine: str) -> tuple[LinearFit, Any]:
+    def _fit_mixed(self, reml: bool, engine: Literal["layout", "stock"]) -> tuple[LinearFit, Any]:
         """Return the fit, and the statsmodels results that it comes from."""
-        if engine == "layout":
-            return fit_layouts(self._data, self._structure, reml)
-        if not self._structure.is_plain:
-            beyond = [name for name in self._given if name.startswith(("error", "cluster"))]
+        if engine == "stock" and not self._structure.is_plain:
+            beyond = [name for name in self._mixed_options if name.startswith(("error", "cluster"))]
             raise DataError(f"Stock MixedLM cannot fit {beyond[0]}: use the default engine.")
-        return fit_stock(self._data, self._structure, reml)
+        return fit_mixed_model(self._data, self._structure, reml=reml, engine=engine)

@@ -119,4 +119,5 @@ def repeatability(pooled: bool, interaction: bool, timed: bool) -> list[Note]:
         "The two readings are taken to be at one time, with independent errors: a subject's "
         "change from time to time does not count.",
     )
-    return [shared] * pooled + [inflated] * (not interaction) + [together] * timed
+    applies = ((shared, pooled), (inflated, not interaction), (together, timed))
+    return [note for note, condition in applies if condition]

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from typing_extensions import override
 
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components
@@ -49,10 +50,12 @@ class SharedComponents(MixedComponents):
         super().__init__(fit, *rows, **options)
         self._shared = refits
 
+    @override
     def bootstrap_draws(self, options: MonteCarlo) -> Components:
         fits = self._shared.drawn(False, self.resample_cost, options)
         return super().bootstrap_draws(options) if fits is None else self.of(fits)
 
+    @override
     def simulation_draws(self, options: MonteCarlo) -> Components:
         fits = self._shared.drawn(True, self.cost + self.simulation_cost, options)
         return super().simulation_draws(options) if fits is None else self.of(fits)

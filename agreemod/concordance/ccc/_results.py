@@ -1,30 +1,72 @@
 """The results of a CCC model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
+from typing_extensions import Self, override
 
-from agreemod.base._estimates import _INTERVAL_OPTIONS, Estimates
-from agreemod.base._rows import Request, lazy_table
-from agreemod.base.plots._plots import _FINISHING
-from agreemod.concordance.ccc._curve import MOST_POINTS, Curve, curve
-from agreemod.concordance.ccc._curve_points import Wanted
-from agreemod.concordance.ccc._deviation import Deviations, derived_frame
+from agreemod.base._analysis import Wording
+from agreemod.base._estimates import INTERVAL_OPTIONS, CovType, Estimates
+from agreemod.base._model import AgreementModel, pair_model
+from agreemod.base._regression import LikelihoodResults, Regression
+from agreemod.base._repeatability import repeatability_table
+from agreemod.base._rows import ROBUST, Request, lazy_table
+from agreemod.base.plots._plots import _FINISHING, concordance_plot
+from agreemod.concordance.ccc import _notes as notes
+from agreemod.concordance.ccc._bounds import bounds_of
+from agreemod.concordance.ccc._curve import MOST_POINTS, Curve, CurveIndex, curve
 from agreemod.concordance.ccc._difference import Difference, difference
-from agreemod.concordance.ccc._indices import agreement_levels
+from agreemod.concordance.ccc._estimator import CCCEstimator, shares_at
+from agreemod.concordance.ccc._indices import agreement_levels, concordance, error_sds
 from agreemod.concordance.ccc._intervals import FisherZ, ccc_methods
-from agreemod.data._errors import DataError, check_choice, show
+from agreemod.concordance.ccc._limits import ModelLimits
+from agreemod.concordance.ccc._spread import spread_methods
+from agreemod.data._errors import DataError, check_between, check_choice, listing, show
+from agreemod.data._notes import Note, merged
 from agreemod.data._types import Seed
+from agreemod.diagnostics._check import Check
+from agreemod.diagnostics._readings import Readings
+from agreemod.inference._deviation_bounds import (
+    Bounds,
+    check_level,
+    check_margin,
+    check_share,
+    pair_codes,
+)
 from agreemod.inference._estimand import Estimand
+from agreemod.inference._outcomes import Bound
 from agreemod.inference._resampling import MonteCarlo
+from agreemod.report._document import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class CCCResults(Deviations):
+_MOST_WEIGHTS = 24
+_MOST_COMPARED = 15
+
+
+def _derived_frame(
+    estimates: Estimates,
+    alpha: float,
+    inference: str | None,
+    options: Mapping[str, Any],
+    carried: Sequence[Note],
+) -> pd.DataFrame:
+    """Tabulate estimates with a fit's notes, and the robust limits if any are materially wider."""
+    frame = estimates.to_frame(alpha, inference, **options)
+    robust, wider = estimates.robust_if_wider(frame, list(frame.index), alpha, inference, options)
+    if robust is not None:
+        frame[ROBUST] = robust.to_numpy()
+    frame.attrs["notes"] = list(merged(frame.attrs["notes"], wider, carried))
+    return frame
+
+
+class CCCResults(LikelihoodResults[AgreementModel]):
     """A fitted concordance correlation coefficient.
 
     `params` holds ``ccc``; its factors ``precision`` (the CCC if the methods had equal means)
@@ -53,6 +95,333 @@ class CCCResults(Deviations):
     [0.58, 0.78, 0.74]
     """
 
+    def __init__(
+        self,
+        model: AgreementModel,
+        fitted: CCCEstimator,
+        cov_type: CovType,
+        fit_options: Mapping[str, Any],
+        everyone: AgreementModel | None = None,
+        overall: "CCCResults | None" = None,
+    ) -> None:
+        # `everyone` is the model before an estimator left out incomplete subjects, and `overall`
+        # is the result that one at a covariate pattern came from.
+        self._estimator, self._fit_options, self._overall = fitted, fit_options, overall
+        self._everyone = model if everyone is None else everyone
+        self._pattern, self._likelihood = fitted.pattern, fitted.likelihood
+        y = fitted.data.y
+        has_cv = fitted.source.point["mean"] > 1e-12 * max(y.max(), -y.min())
+        index = concordance(fitted.covariance)
+        estimand = Estimand(fitted.source, index, {} if has_cv else {"wcv": np.nan})
+        estimates = Estimates(estimand, fitted.methods(), cov_type, fitted.refusals)
+        super().__init__(model, estimates, estimator=fitted.estimator)
+
+    _view = property(lambda self: self._estimator)  # SHIM
+
+    @property
+    def ccc(self) -> float:
+        """The concordance correlation coefficient."""
+        return float(self._estimand.estimate[0])
+
+    @property
+    def mixed(self) -> Any:
+        """The statsmodels ``MixedLMResults`` that the estimates come from; None for moments."""
+        return self._estimator.mixed
+
+    @property
+    def _regression(self) -> Regression:  # type: ignore[override]
+        return self._estimator.regression
+
+    @override
+    def _at(self, pattern: Mapping[str, Any]) -> Self:
+        overall = self if self._overall is None else self._overall
+        whole = overall._estimator
+        fitted = whole.at(pattern, shares_at(whole.data, pattern, whole.shares))
+        return type(self)(
+            self.model, fitted, self.cov_type, self._fit_options, self._everyone, overall
+        )
+
+    @override
+    def _refit(self, model: Any) -> Self:
+        fit: Self = model.fit(cov_type=self.cov_type, **self._fit_options)
+        return fit._at(self._pattern) if self._pattern else fit
+
+    @override
+    def _pair_fit(self, first: Any, second: Any) -> Self:
+        # A subject that lacks a third method still counts for this pair.
+        return self._refit(pair_model(self._everyone, first, second))
+
+    @override
+    def _wording(self) -> Wording:
+        return Wording(
+            title="Concordance correlation coefficient",
+            headline="ccc",
+            index_name="concordance correlation coefficient",
+            estimator_name=self._estimator.name,
+            citation=self._estimator.citation,
+            concordance_key="ccc",
+            pattern=self._pattern,
+            facts=self._facts,
+            tables=self._tables,
+        )
+
+    @override
+    def _assumptions(self) -> Mapping[str, str]:
+        return dict.fromkeys(self._estimator.assumptions(), "")
+
+    @override
+    def _readings(self) -> Readings:
+        return self._estimator.residuals()
+
+    @override
+    def _run_checks(self) -> list[Check]:
+        # The checks are of the fit, whatever the pattern.
+        return super()._run_checks() if self._overall is None else self._overall._checked
+
+    @override
+    def _fit_notes(self) -> list[Note]:
+        fitted = self._estimator
+        return [
+            *notes.cv_notes(fitted.data, defined=not np.isnan(self._params["wcv"])),
+            *fitted.pattern_notes(),
+            *notes.estimate_notes(self._estimand),
+            *fitted.boundary_notes(),
+            *notes.small_sample(fitted.source, "gci" in self._estimates.inferences),
+        ]
+
+    def _pair_notes(self, first: int, second: int) -> tuple[Note, ...]:
+        """Check a pair, and return what any figure on its differences must carry."""
+        return merged(self._estimator.difference_notes(first, second), self._cautions)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        data, shares = self._estimator.data, self._estimator.shares
+        counts = data.counts[data.counts > 0]
+        span = dict.fromkeys(map(str, (counts.min(), counts.max())))
+        facts = [("Readings", f"{' to '.join(span)} per subject and method")]
+        if (time := data.factors.get("time")) is not None and shares is not None:
+            facts.append(("Times", f"{len(time):,} ({time.name})"))
+            if np.ptp(shares) > 0 and time.name not in self._pattern:
+                weights = [f"{t}: {w:.3g}" for t, w in zip(time.labels, shares, strict=True) if w]
+                more = ", ..." if len(weights) > _MOST_WEIGHTS else ""
+                facts.append(("Time weights", ", ".join(weights[:_MOST_WEIGHTS]) + more))
+        return [*facts, *self._pattern_facts(), *self._estimator.facts()]
+
+    def _tables(self, alpha: float, digits: int) -> list[Table]:
+        return [] if self._likelihood is None else self._fixed_effects_table(alpha, digits)
+
+    @override
+    def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
+        return {"concordance": partial(concordance_plot, self), **self._estimator.plots()}
+
+    def _bounds(self, pair: Any, inference: str | None, options: MonteCarlo) -> Bounds:
+        # The direction does not matter, so both directions share their draws.
+        first, second = sorted(pair_codes(self._estimator.data.method, pair))
+        carried = self._pair_notes(first, second)
+        if inference is None and self.cov_type == "robust":
+            inference = "robust"
+        source = self._estimator.differences(first, second)
+        bounds = bounds_of(source, inference, options, self._estimator.refusals)
+        bounds.notes = merged(bounds.notes, carried)
+        return bounds
+
+    def tdi(
+        self,
+        p: float = 0.9,
+        *,
+        pair: Sequence[Any] | None = None,
+        alpha: float = 0.05,
+        inference: str | None = None,
+        n_resamples: int | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> Bound:
+        """Give the total deviation index: the margin that holds a share of the differences.
+
+        The difference between single readings of a subject is taken as normal. Its mean is the
+        methods' contrast, and its variance is the one that the model implies. Where either
+        depends on covariates or on the time, the difference is a mixture over their observed
+        patterns; `at` selects one.
+
+        Parameters
+        ----------
+        p : float
+            The share of differences inside the margin.
+        pair : pair of labels, optional
+            The two methods; needed if there are more than two. The same label twice gives that
+            method's repeatability.
+        alpha : float
+            One minus the confidence level of the upper bound.
+        inference : {"gci", "z", "robust", "bootstrap"}, optional
+            Generalized pivots (the default where the model has them); the delta method on the
+            log scale; the robust jackknife (the default after ``fit(cov_type="robust")``); or
+            the percentile bootstrap of subjects.
+        n_resamples, rng, n_jobs, progress
+            As for `conf_int`.
+
+        Returns
+        -------
+        Bound
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> data = am.datasets.simulated_blood_pressure()
+        >>> res = am.CCCModel.from_formula("sbp ~ method + sex", data, groups="subject").fit()
+        >>> round(res.tdi(0.9).estimate)
+        18
+        """
+        p, alpha = check_share(p), check_level(alpha)
+        options = MonteCarlo(n_resamples, rng, n_jobs, progress)
+        return self._bounds(pair, inference, options).tdi(p, alpha)
+
+    def cp(
+        self,
+        delta: float,
+        *,
+        pair: Sequence[Any] | None = None,
+        alpha: float = 0.05,
+        inference: str | None = None,
+        n_resamples: int | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> Bound:
+        """Give the coverage probability: the share of differences within a margin.
+
+        Parameters
+        ----------
+        delta : float
+            The margin, in the response's units.
+        alpha : float
+            One minus the confidence level of the lower bound.
+        pair, inference, n_resamples, rng, n_jobs, progress
+            As for `tdi`.
+
+        Returns
+        -------
+        Bound
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> data = am.datasets.simulated_blood_pressure()
+        >>> res = am.CCCModel.from_formula("sbp ~ method + sex", data, groups="subject").fit()
+        >>> round(res.cp(10).estimate, 1)
+        0.6
+        """
+        delta, alpha = check_margin(delta), check_level(alpha)
+        options = MonteCarlo(n_resamples, rng, n_jobs, progress)
+        return self._bounds(pair, inference, options).cp(delta, alpha)
+
+    @override
+    def _tdi_bounds(
+        self, p: float | None, alpha: float, inference: str | None, options: Mapping[str, Any]
+    ) -> dict[str, Bound]:
+        if p is None:
+            return {}
+        pairs = list(combinations(self._estimator.data.method.labels, 2))
+        if len(pairs) > _MOST_COMPARED:
+            raise DataError(
+                f"A comparison shows the TDI of at most {_MOST_COMPARED} pairs of methods, and "
+                f"this fit has {len(pairs):,}. Leave out p=, and use tdi(pair=)."
+            )
+        # An interval that only the CCC has, such as "f", leaves the TDI its default.
+        shared = inference if inference in ("gci", "robust", "bootstrap") else None
+        return {
+            (f"{pair[1]} minus {pair[0]}" if len(pairs) > 1 else ""): self.tdi(
+                p, pair=pair, alpha=alpha, inference=shared, **options
+            )
+            for pair in pairs
+        }
+
+    def limits(self, pair: Sequence[Any] | None = None, *, multiplier: float = 1.96) -> ModelLimits:
+        """Give the bias, the limits of agreement and the mean squared deviation, from the model.
+
+        So they take covariates, visits and readings without a partner. They are for single
+        readings of one subject at one time. Where the differences depend on covariates or on the
+        time they describe all of them together; `at` selects one pattern.
+
+        Parameters
+        ----------
+        pair : pair of labels, optional
+            The reference and the other method; needed if there are more than two. Differences
+            are the second minus the first.
+        multiplier : float
+            The limits are the bias ± this many SDs.
+
+        Returns
+        -------
+        ModelLimits
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> data = am.datasets.simulated_blood_pressure()
+        >>> res = am.CCCModel.from_formula("sbp ~ method + sex", data, groups="subject").fit()
+        >>> res.limits().params[["bias", "lower_limit", "upper_limit"]].round().tolist()
+        [-3.0, -23.0, 18.0]
+        """
+        codes = pair_codes(self._estimator.data.method, pair)
+        if codes[0] == codes[1]:
+            raise DataError(
+                "Limits of agreement need two different methods. For one method's agreement with "
+                "itself, use repeatability()."
+            )
+        multiplier = check_between("multiplier", multiplier, 0, float("inf"))
+        return ModelLimits(self, codes, multiplier)
+
+    def repeatability(
+        self,
+        alpha: float = 0.05,
+        inference: str | None = None,
+        *,
+        multiplier: float = 1.96,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Give each method's repeatability coefficient: `multiplier` · √2 · its error SD.
+
+        Two readings of a subject by that method differ by less than this 95% of the time.
+
+        Parameters
+        ----------
+        alpha, inference, **options
+            As for `conf_int` of `limits`. The default is the chi-square interval.
+        multiplier : float
+            The normal deviate.
+
+        Returns
+        -------
+        DataFrame
+            A row for each method that has replicates, with the columns ``estimate``, ``se``,
+            ``lower`` and ``upper``, then the SD's: ``sd``, ``sd_lower`` and ``sd_upper``.
+            ``attrs["notes"]`` says what it assumes.
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> res = am.CCCModel.from_formula(
+        ...     "sbp ~ method", groups="subject", interaction=True, error="by_method"
+        ... ).fit(am.datasets.simulated_blood_pressure())
+        >>> res.repeatability().index.tolist()
+        ['device1', 'device2']
+        """
+        fitted, method = self._estimator, self._estimator.data.method
+        multiplier = check_between("multiplier", multiplier, 0, float("inf"))
+        replicated = fitted.data.counts.max(0) > 1
+        codes = replicated.nonzero()[0].tolist()
+        carried = list(self._pair_notes(*[codes[0] if codes else 0] * 2))
+        if not replicated.all():
+            finding = f"Method {listing(method.labels[~replicated])} has no replicates, so no row."
+            carried.append(Note("unreplicated", finding))
+        index = error_sds(fitted.covariance, {j: method.labels[j] for j in codes})
+        methods = spread_methods("gci" in self._estimates.inferences)
+        sds = Estimates(Estimand(fitted.source, index), methods, self.cov_type, fitted.refusals)
+        labels = method.labels[codes].rename(method.name)
+        table = repeatability_table(sds, labels, alpha, inference, options, multiplier)
+        table.attrs["notes"] += carried
+        return table
+
     def by_time(
         self, alpha: float = 0.05, inference: str | None = None, **options: Any
     ) -> pd.DataFrame:
@@ -79,7 +448,7 @@ class CCCResults(Deviations):
         >>> res.by_time().index.tolist()
         [1, 2]
         """
-        time = self._view.data.factors.get("time")
+        time = self._estimator.data.factors.get("time")
         if time is None:
             raise DataError(
                 "by_time() needs a model with time=, the column of visits. Along a covariate, "
@@ -141,10 +510,13 @@ class CCCResults(Deviations):
         >>> res.curve(age=[30, 70], key="tdi", p=0.9)["estimate"].round().tolist()
         [17.0, 18.0]
         """
-        options = {name: values.pop(name) for name in _INTERVAL_OPTIONS if name in values}
-        wanted = Wanted(key, pair, p, delta)
-        return curve(self, along, values, wanted, Request(alpha, inference, options))
+        options = {name: values.pop(name) for name in INTERVAL_OPTIONS if name in values}
+        index = CurveIndex(key, pair, p, delta)
+        return curve(
+            self, self._estimator, along, values, index, Request(alpha, inference, options)
+        )
 
+    @override
     def plot(self, kind: str | None = None, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw the fit. This needs matplotlib (the ``plot`` extra).
 
@@ -173,8 +545,10 @@ class CCCResults(Deviations):
         """
         check_choice("kind", kind or "concordance", [*self._plots(), "forest", "limits", "curve"])
         if kind == "limits":
-            own = {name: options.pop(name) for name in ("pair", "multiplier") if name in options}
-            return self.limits(**own).plot(ax=ax, **options)
+            arguments = {
+                name: options.pop(name) for name in ("pair", "multiplier") if name in options
+            }
+            return self.limits(**arguments).plot(ax=ax, **options)
         if kind == "curve":
             finishing = {name: options.pop(name) for name in _FINISHING if name in options}
             return self.curve(options.pop("along", None), **options).plot(ax, **finishing)
@@ -208,18 +582,18 @@ class CCCResults(Deviations):
         >>> res.agreement_levels().index.tolist()
         ['intra', 'inter', 'total']
         """
-        view = self._view
-        if not view.readings.separates_error:
+        fitted = self._estimator
+        if not fitted.covariance.separates_error:
             raise DataError(
                 "Telling intra-method from inter-method agreement needs replicates and a mixed "
                 "model with interaction=True."
             )
-        labels = list(view.data.method.labels) if view.readings.by_method else []
-        estimand = Estimand(view.source, agreement_levels(view.readings, labels))
-        pivots = "gci" in self._inferences
-        methods = ccc_methods(FisherZ(), pivots=pivots, on_boundary=view.on_boundary)
-        levels = Estimates(estimand, methods, self.cov_type, view.refusals)
-        return derived_frame(levels, alpha, inference, options, self._cautions)
+        labels = list(fitted.data.method.labels) if fitted.covariance.by_method else []
+        estimand = Estimand(fitted.source, agreement_levels(fitted.covariance, labels))
+        pivots = "gci" in self._estimates.inferences
+        methods = ccc_methods(FisherZ(), pivots=pivots, on_boundary=fitted.on_boundary)
+        levels = Estimates(estimand, methods, self.cov_type, fitted.refusals)
+        return _derived_frame(levels, alpha, inference, options, self._cautions)
 
     def difference(
         self,

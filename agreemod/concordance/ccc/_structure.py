@@ -1,21 +1,73 @@
 """From a CCC model's options to its covariance structure, refusing what the data cannot bear."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from agreemod.concordance.ccc._time import time_positions
-from agreemod.data._columns import Factor
+from agreemod.data._columns import Factor, is_date, is_number
 from agreemod.data._design import Design
 from agreemod.data._errors import DataError, listing, show
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._measurements import Measurements
-from agreemod.mixed.covariance._codes import one_of, pairs, summer
+from agreemod.data._types import Array
+from agreemod.mixed.covariance._codes import one_of, pairs, serial_gaps, summer
 from agreemod.mixed.covariance._errors import ByLevel, ErrorModel, LogLinear, Pooled
 from agreemod.mixed.covariance._serial import AR1
 from agreemod.mixed.covariance._structure import Structure
 from agreemod.mixed.covariance._terms import EachLevel, Intercept, Levels, Slopes, Term
 from agreemod.mixed.covariance._unstructured import Unstructured
+
+
+def time_shares(time: Factor, weights: Any) -> Array:
+    """Return each time's share of the method term."""
+    if weights is None:
+        return np.full(len(time), 1 / len(time))
+    times = f"{show(time.name)} ({listing(time.labels)})"
+    if isinstance(weights, Mapping | pd.Series):
+        by_code = {time.position(label, "time"): weight for label, weight in weights.items()}
+        if absent := [label for code, label in enumerate(time.labels) if code not in by_code]:
+            raise DataError(f"time_weights has no weight for {listing(absent)}; use 0 for none.")
+        weights = [by_code[code] for code in range(len(time))]
+    try:
+        values = np.asarray(weights, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"time_weights must be numbers, not {show(weights)}.") from error
+    if values.shape != (len(time),):
+        raise DataError(f"time_weights needs one weight for each time in {times}.")
+    if not (np.isfinite(values).all() and values.min() >= 0 and values.sum() > 0):
+        raise DataError(
+            f"time_weights must be finite, not negative and not all 0, but are {listing(values)}."
+        )
+    return values / values.sum()
+
+
+def time_positions(data: Measurements) -> tuple[Array, str]:
+    """Place each row in time, in steps of the smallest gap in a series; also name the step."""
+    time = data.factors["time"]
+    labels = pd.Series(time.labels)
+    if is_number(labels):
+        values = labels.to_numpy(float)
+        if not np.isfinite(values).all():
+            raise DataError(f"Column {show(time.name)} has an infinite time.")
+        unit = ""
+    elif is_date(labels):
+        labels = labels if labels.dtype.kind == "m" else pd.to_datetime(labels)
+        values, unit = ((labels - labels.min()) / pd.Timedelta(days=1)).to_numpy(float), " days"
+    elif "time" in data.stated_orders:
+        order = data.stated_orders["time"]
+        positions = order.get_indexer(time.labels).astype(float)
+        return positions[time.codes], f"one category of {time.name} ({listing(order, 4)})"
+    else:
+        raise DataError(
+            f'error="ar1" needs times with an order, but column {show(time.name)} is text '
+            f"({listing(time.labels, 4)}). Use numbers, dates or an ordered pandas Categorical."
+        )
+    gaps = serial_gaps(data.subject, data.method, values[time.codes])
+    step = gaps.min() if len(gaps) else np.ptp(values)
+    return np.round((values - values.min()) / step, 9)[time.codes], f"{step:g}{unit} in {time.name}"
+
 
 _LEAST_CLUSTERS = 3
 # An unstructured covariance of q effects has q (q + 1) / 2 parameters.
@@ -77,15 +129,15 @@ def _component(data: Measurements, key: tuple[str, Any]) -> Term:
         factor = Factor(column, levels.codes.to_numpy(np.intp), levels.categories)
         # Methods that never meet at a level, such as those with their own observers, share none.
         cell, owners, _ = pairs(data.subject.codes, factor.codes)
-        seen = summer(cell, len(owners)) @ summer(data.method.codes, len(data.method)).T
-        term = Levels(factor, name, 1.0 * ((seen.T @ seen).toarray() > 0))
+        meetings = summer(cell, len(owners)) @ summer(data.method.codes, len(data.method)).T
+        term = Levels(factor, name, 1.0 * ((meetings.T @ meetings).toarray() > 0))
     term.name = name
     return term
 
 
 def _interaction(data: Measurements, interaction: bool | str | None) -> list[Term]:
     if interaction is None:
-        formulas = (own for key, own in data.formulas.items() if key != "error_formula")
+        formulas = (formula for key, formula in data.formulas.items() if key != "error_formula")
         # Effects that are written for each method take its place.
         terms = [set(formula.variables(term)) for formula in formulas for term in formula.terms]
         interaction = "time" in data.factors and {data.method.name} not in terms
@@ -117,8 +169,8 @@ def _clusters(data: Measurements) -> Factor | None:
     subject, cluster = data.subject, data.factors.get("cluster")
     if cluster is None:
         return None
-    own = cluster.codes[one_of(subject.codes)]
-    if (strays := own[subject.codes] != cluster.codes).any():
+    of_subject = cluster.codes[one_of(subject.codes)]
+    if (strays := of_subject[subject.codes] != cluster.codes).any():
         row = int(strays.argmax())
         both = cluster.labels[np.unique(cluster.codes[subject.codes == subject.codes[row]])]
         raise DataError(
@@ -155,15 +207,19 @@ def build_structure(
     terms += _interaction(data, interaction)
     for key in (key for key in data.formulas if isinstance(key, tuple)):
         term = _component(data, key)
-        if any(p.key.partition("[")[0] in term.names for own in terms for p in own.parameters):
+        if any(
+            p.key.partition("[")[0] in term.names for earlier in terms for p in earlier.parameters
+        ):
             raise DataError(
                 f"vc_formula[{show(key[1])}] would be a second {term.names[0]}, beside that of "
                 "time= or interaction=. Leave out one, or rename it."
             )
         terms.append(term)
     # Generalized pivots peel the strata off in order, so those with more levels come last.
-    written = sum(isinstance(key, tuple) for key in data.formulas)
-    if written > 1:
-        terms[-written:] = sorted(terms[-written:], key=lambda term: (term.width, term.name))
+    n_components = sum(isinstance(key, tuple) for key in data.formulas)
+    if n_components > 1:
+        terms[-n_components:] = sorted(
+            terms[-n_components:], key=lambda term: (term.width, term.name)
+        )
     residual, step = _errors(data, error)
     return Structure(data.subject, terms, residual, _clusters(data)), step

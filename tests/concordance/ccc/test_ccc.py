@@ -124,7 +124,7 @@ def test_the_method_term_averages_over_subjects_and_pairs():
 
 def test_standard_errors_match_the_spread_of_simulated_studies():
     res = fit(dense.study(4, n=150), "y ~ method * sex + age", interaction=True)
-    draws = res._estimand.index(res._view.source.simulated(np.random.default_rng(0), 1500))
+    draws = res._estimand.index(res._estimand.source.simulated(np.random.default_rng(0), 1500))
     assert draws.std(0) == approx(res.bse.to_numpy(), rel=0.1)
 
 

@@ -1,0 +1,211 @@
+"""What the results of a CCC need from an estimator, and the covariate patterns that it can take."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from agreemod.base._regression import Likelihood, Regression
+from agreemod.concordance.ccc._difference_source import Differences
+from agreemod.concordance.ccc._indices import ReadingCovariance
+from agreemod.concordance.ccc._notes import MIXTURE
+from agreemod.data._columns import Factor, is_number
+from agreemod.data._errors import DataError, show
+from agreemod.data._measurements import Measurements
+from agreemod.data._notes import Note
+from agreemod.data._types import Array
+from agreemod.diagnostics._readings import Readings, crossed
+from agreemod.inference._intervals import IntervalMethod
+from agreemod.inference._sources import Source
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _column(data: Measurements, name: Any) -> pd.Series:
+    """Return a column as numbers if the model takes it so, and otherwise as a categorical."""
+    column, time = None, data.factors.get("time")
+    if name in data.frame:
+        column, designs = data.frame[name], [data.design]
+    elif data.extra is not None and name in data.extra:
+        column, designs = data.extra[name], [data.design_of(key) for key in data.formulas]
+    if column is not None and not any(design.is_categorical(name) for design in designs):
+        return column
+    if time is not None and name == time.name:
+        return pd.Series(pd.Categorical.from_codes(time.codes, time.labels))
+    return data.column(name).astype("category")
+
+
+def settable(data: Measurements) -> dict[Any, pd.Series]:
+    """Return the covariates of all the formulas, and the time, by name."""
+    names = data.settable
+    names += [factor.name for role, factor in data.factors.items() if role == "time"]
+    return {name: _column(data, name) for name in names}
+
+
+def random_columns(data: Measurements) -> list[Any]:
+    """List the columns, other than the method, that a subject's random effects depend on."""
+    formulas = (formula for key, formula in data.formulas.items() if key != "error_formula")
+    used = {name for formula in formulas for names in formula.names.values() for name in names}
+    return [name for name in data.settable if name in used]
+
+
+def occasions(data: Measurements) -> Array | None:
+    """Give one code to the rows that the model takes as simultaneous; None if all are."""
+    if "time" in data.factors:
+        return data.factors["time"].codes
+    if data.extra is None:
+        return None
+    codes = None
+    for name in random_columns(data):
+        levels = pd.factorize(data.extra[name])[0]
+        # A column that is nested in the methods, such as their own observers, tells no time.
+        if len(np.unique(levels * len(data.method) + data.method.codes)) > levels.max() + 1:
+            codes = levels if codes is None else crossed(codes, levels)
+    return codes
+
+
+def is_between_times(data: Measurements, pattern: Mapping[str, Any]) -> bool:
+    """Tell whether a pattern sets a time that was not observed, but that the model can take."""
+    time = data.factors["time"]
+    value = pattern.get(time.name)
+    unseen = isinstance(value, Real) and value not in time.labels
+    return unseen and is_number(_column(data, time.name))
+
+
+def shares_at(data: Measurements, pattern: Mapping[str, Any], shares: Array | None) -> Array | None:
+    """Give all the weight to the time that a pattern selects, if it selects one."""
+    time = data.factors.get("time")
+    if time is None or time.name not in pattern or is_between_times(data, pattern):
+        return shares
+    return 1.0 * (np.arange(len(time)) == time.position(pattern[time.name], "time"))
+
+
+def rows_at(data: Measurements, pattern: Mapping[str, Any]) -> Array:
+    """Select the rows at a pattern's levels. A continuous value leaves them all in."""
+    rows = np.ones(data.nobs, bool)
+    for name, value in pattern.items():
+        if not is_number(column := _column(data, name)):
+            levels = Factor(name, column.cat.codes.to_numpy(), column.cat.categories)
+            rows &= levels.codes == levels.position(value, "level")
+    return rows
+
+
+class CCCEstimator:
+    """An estimator's fit, evaluated at a covariate pattern and a weighting of the times.
+
+    Attributes
+    ----------
+    estimator, name, citation : str
+        The estimator's key, its name in words, and its source.
+    pattern : mapping
+        The covariates, and the time, that `at` has set.
+    shares : ndarray or None
+        Each time's weight.
+    source : Source
+        The components of `covariance`, with ``var_method`` and ``mean``.
+    refusals : mapping
+        Why some of the usual interval methods are not offered.
+    """
+
+    estimator: str
+    name: str
+    citation = "Carrasco and Jover 2003"
+    data: Measurements
+    pattern: Mapping[str, Any] = {}
+    shares: Array | None = None
+    source: Source
+    covariance: ReadingCovariance
+    likelihood: Likelihood | None = None
+    refusals: Mapping[str, str] = {}
+
+    def methods(self) -> Sequence[IntervalMethod[Any]]:
+        """Return the interval methods, the default first."""
+        raise NotImplementedError
+
+    def at(self, pattern: Mapping[str, Any], shares: Array | None) -> "CCCEstimator":
+        """Return the same fit at a whole pattern."""
+        raise NotImplementedError
+
+    def _differences(self, first: int, second: int) -> Differences:
+        raise NotImplementedError
+
+    @cached_property
+    def _pairs(self) -> dict[tuple[int, int], Differences]:
+        return {}
+
+    def differences(self, first: int, second: int) -> Differences:
+        """Return the distribution of the second method's reading minus the first's."""
+        if (first, second) not in self._pairs:
+            self._pairs[first, second] = self._differences(first, second)
+        return self._pairs[first, second]
+
+    @property
+    def unit_labels(self) -> pd.Index:
+        """The labels of the source's independent units."""
+        return self.data.subject.labels
+
+    @property
+    def regression(self) -> Regression:
+        """The fixed effects."""
+        raise NotImplementedError
+
+    @property
+    def on_boundary(self) -> bool:
+        """Whether a variance is held at zero."""
+        return False
+
+    @property
+    def mixed(self) -> Any:
+        """The statsmodels results, if there are any."""
+        return None
+
+    def columns(self) -> dict[Any, pd.Series]:
+        """Return the values of the columns that `at` can set: numbers, or else a categorical."""
+        return settable(self.data)
+
+    def assumptions(self) -> list[str]:
+        """Return the codes of the checks that apply to the fit."""
+        raise NotImplementedError
+
+    def residuals(self) -> Readings:
+        """Return what those checks examine."""
+        return Readings(self.data, self.regression.beta)
+
+    def pattern_notes(self) -> list[Note]:
+        """Return what a reader must know about the pattern."""
+        return []
+
+    def boundary_notes(self) -> list[Note]:
+        """Note estimates at the end of their range."""
+        return []
+
+    @property
+    def readings(self) -> Any:  # SHIM
+        return self.covariance  # SHIM
+
+    def difference_notes(self, first: int, second: int) -> list[Note]:
+        """Check a pair, and return what any figure on its differences must say of the model."""
+        data = self.data
+        if first == second and data.counts[:, first].max() < 2:
+            raise DataError(
+                "Repeatability needs replicates, but no subject in column "
+                f"{show(data.subject.name)} has two readings by {show(data.method.labels[first])}."
+            )
+        mixture = [MIXTURE] if self.differences(first, second).is_mixture else []
+        return [*self.pair_notes(first, second), *mixture]
+
+    def pair_notes(self, first: int, second: int) -> list[Note]:
+        """Return what this estimator assumes about one pair's differences."""
+        return []
+
+    def facts(self) -> list[tuple[str, str]]:
+        """Return the estimator's lines for the summary."""
+        return []
+
+    def plots(self) -> Mapping[str, Callable[..., "Axes"]]:
+        """Return the plots of the residuals, by kind."""
+        raise NotImplementedError
