@@ -1,15 +1,21 @@
-"""Bioequivalence of formulations in a crossover."""
+"""Bioequivalence of formulations in a crossover: the model, and its sequences and periods."""
 
+import re
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
+import pandas as pd
+from typing_extensions import override
 
 from agreemod.base._estimates import CovType
 from agreemod.base._model import AgreementModel
-from agreemod.bioequivalence._design import with_design
 from agreemod.bioequivalence._results import BioequivalenceResults
-from agreemod.data._errors import DataError
+from agreemod.data._columns import Factor, factor
+from agreemod.data._errors import DataError, listing, show
 from agreemod.data._measurements import Measurements
 from agreemod.data._sources import LongData
-from agreemod.diagnostics._crossover import check_natural_log
+from agreemod.diagnostics._crossover import check_natural_log, check_sequences
 
 
 class BioequivalenceModel(AgreementModel):
@@ -93,11 +99,13 @@ class BioequivalenceModel(AgreementModel):
             endog, exog, groups=groups, method=method, missing=missing, columns=columns
         )
 
+    @override
     def _adopt(self, data: Measurements) -> None:
         self._check_methods(data)
         self._check_sample(data)
-        super()._adopt(with_design(data))
+        super()._adopt(_with_design(data))
 
+    @override
     def _prepare(self) -> None:
         check_natural_log(self._data.formula.response)
         method = self._data.method
@@ -127,3 +135,75 @@ class BioequivalenceModel(AgreementModel):
         ['ratio', 'mean_diff', 'cv_within']
         """
         return BioequivalenceResults(self, self._reference, cov_type)
+
+
+def _periods(data: Measurements) -> Factor:
+    """Find each row's period from its sequence."""
+    sequence, method = data.factors["sequence"], data.method
+    replicate = data.factors.get("replicate")
+    advice = "Name the column of periods with period=."
+    roles = [] if replicate is None else ["replicate"]
+    data.check_unique(*roles, advice=advice)
+    occurrence = (
+        np.zeros(data.nobs, int) if replicate is None else replicate.labels[replicate.codes] - 1
+    )
+    names = [str(label) for label in method.labels]
+    spelt = [re.findall(r"[^\W_]", str(label)) for label in sequence.labels]
+    if all(set(letters) <= set(names) for letters in spelt):
+        places = np.full(
+            (len(sequence), len(method), max(*map(len, spelt), occurrence.max() + 1)), -1
+        )
+        for code, letters in enumerate(spelt):
+            for j, name in enumerate(names):
+                periods = np.flatnonzero(np.array(letters) == name)
+                places[code, j, : len(periods)] = periods
+        codes = places[sequence.codes, method.codes, occurrence]
+        if codes.min() < 0:
+            row = int(codes.argmin())
+            raise DataError(
+                f"Subject {show(data.subject.label(row))} has more readings of "
+                f"{show(method.label(row))} than its sequence {show(sequence.label(row))} gives. "
+                f"Correct column {show(sequence.name)}."
+            )
+    elif len(sequence) == len(method) == 2 and occurrence.max() == 0:
+        # Which of the two periods came first makes no difference to any result.
+        codes = sequence.codes ^ method.codes
+    else:
+        raise DataError(
+            f"The sequences {listing(sequence.labels)} do not spell out the order of "
+            f"{listing(method.labels)}. {advice}"
+        )
+    return factor("period", codes, pd.RangeIndex(1, codes.max() + 2))
+
+
+def _sequences(data: Measurements) -> Factor:
+    """Group subjects by their order of formulations; a dropout joins one that it fits."""
+    subject, period = data.subject, data.factors["period"]
+    table = np.full((len(subject), len(period)), -1)
+    table[subject.codes, period.codes] = data.method.codes
+    orders, order_of_subject = np.unique(table, axis=0, return_inverse=True)
+    sequence_of_order = np.zeros(len(orders), np.intp)
+    distinct: list[int] = []
+    for i in np.argsort((orders < 0).sum(1), kind="stable"):
+        compatible = [j for j in distinct if ((orders[i] == orders[j]) | (orders[i] < 0)).all()]
+        sequence_of_order[i] = compatible[0] if compatible else i
+        if not compatible:
+            distinct.append(i)
+    names = ["-".join(str(data.method.labels[j]) if j >= 0 else "." for j in row) for row in orders]
+    return factor(
+        "sequence", sequence_of_order[order_of_subject.ravel()][subject.codes], pd.Index(names)
+    )
+
+
+def _with_design(data: Measurements) -> Measurements:
+    """Return the data with both a sequence and a period, checked against each other."""
+    factors = dict(data.factors)
+    if "period" not in factors:
+        check_sequences(data)
+        factors["period"] = _periods(data)
+    elif "sequence" not in factors:
+        factors["sequence"] = _sequences(data)
+    factors.pop("replicate", None)
+    data = replace(data, factors=factors)
+    check_sequences(data)
+    return data

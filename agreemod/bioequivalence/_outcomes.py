@@ -1,15 +1,17 @@
-"""The verdicts of average, population and individual bioequivalence."""
+"""The verdicts of average, reference-scaled, population and individual bioequivalence."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from typing_extensions import override
 
 from agreemod.base._verdict import Tabulated, apart, conclusion
 from agreemod.base.plots._plots import draw
+from agreemod.bioequivalence._anova import log_normal_cv
 from agreemod.data._errors import check_count
 from agreemod.data._notes import Note
 from agreemod.inference._outcomes import HypothesisTest
@@ -21,6 +23,7 @@ from agreemod.report._summary import Summary
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+USUAL = (0.8, 1.25)
 _REML = "by REML, with Satterthwaite's degrees of freedom"
 MODELS = {
     "fixed": "fixed subjects",
@@ -42,9 +45,25 @@ LABELS = {
 }
 
 
+class _IntervalAndLimits(NamedTuple):
+    """An estimate's interval, and the limits within which it must lie: one row of a plot."""
+
+    name: str
+    estimate: float
+    lower: float
+    upper: float
+    lower_limit: float
+    upper_limit: float
+
+    @property
+    def passed(self) -> bool:
+        """Whether the interval lies within the limits."""
+        return bool(self.lower_limit <= self.lower and self.upper <= self.upper_limit)
+
+
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Verdict(Tabulated):
-    """What every verdict has."""
+class BioequivalenceVerdict(Tabulated):
+    """The outcome of any test of bioequivalence."""
 
     name: str
     estimate: float
@@ -63,20 +82,20 @@ class Verdict(Tabulated):
     @property
     def equivalent(self) -> bool:
         """Whether equivalence is shown at level `alpha`."""
-        _, _, lower, upper, low, high = self._against_limits()
-        return bool(low <= lower and upper <= high)
+        return self._against_limits().passed
 
-    def _against_limits(self) -> tuple[str, float, float, float, float, float]:
+    def _against_limits(self) -> _IntervalAndLimits:
         raise NotImplementedError
 
-    def _hypotheses(self) -> list[tuple[str, float, float, float, float, float]]:
+    def _hypotheses(self) -> list[_IntervalAndLimits]:
         """Return the rows of a plot."""
         return [self._against_limits()]
 
     def _rows(self, digits: int) -> list[tuple[str, str]]:
+        """Return the labelled rows of `summary`."""
         raise NotImplementedError
 
-    def _method(self) -> list[Note]:
+    def _method_notes(self) -> list[Note]:
         return [Note("method", f"Interval: {self.inference}.")]
 
     def _cells(self, digits: int) -> tuple[str, str, str]:
@@ -84,13 +103,14 @@ class Verdict(Tabulated):
         raise NotImplementedError
 
     def _sentences(self, direction: str, digits: int) -> list[str]:
-        """Return what a paper's results say of this verdict unasked."""
+        """Return the sentences that `describe` gives this verdict, if any."""
         return []
 
     @property
     def _shown(self) -> str:
         return "shown" if self.equivalent else "not shown"
 
+    @override
     def summary(self, *, digits: int = 3) -> Summary:
         """Tabulate the test and its verdict.
 
@@ -116,7 +136,7 @@ class Verdict(Tabulated):
         rows.append(("Subjects", f"{self.n_groups:,} used, {len(self.excluded):,} left out"))
         verdict = conclusion(self.equivalent, self.alpha)
         return Summary(
-            Document(self.name, [Table(None, rows)], [verdict, *self._method(), *self.notes])
+            Document(self.name, [Table(None, rows)], [verdict, *self._method_notes(), *self.notes])
         )
 
     def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
@@ -145,15 +165,8 @@ class Verdict(Tabulated):
         return draw("limits", partial(verdicts_plot, [("", self)]), ax, options)
 
 
-def verdicts_plot(verdicts: Sequence[tuple[str, Verdict]], ax: "Axes | None" = None) -> "Axes":
-    """Plot each verdict's interval against its limits, with any words before its name."""
-    columns = ["name", "estimate", "lower", "upper", "lower_limit", "upper_limit"]
-    rows = [(start + name, *row) for start, own in verdicts for name, *row in own._hypotheses()]
-    return limits_plot(pd.DataFrame(rows, columns=columns).set_index("name"), ax)
-
-
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class AverageBioequivalence(Verdict):
+class AverageBioequivalence(BioequivalenceVerdict):
     """The outcome of `BioequivalenceResults.average`.
 
     Attributes
@@ -184,8 +197,8 @@ class AverageBioequivalence(Verdict):
     >>> import agreemod as am
     >>> data = {"order": ["RT", "TR"] * 3, "R": [4.1, 5.2, 4.6, 3.9, 4.4, 5.0],
     ...         "T": [4.2, 5.1, 4.6, 4.0, 4.3, 5.1]}
-    >>> found = am.BioequivalenceModel.from_wide(data, ["R", "T"], sequence="order").fit().average()
-    >>> round(found.estimate, 3), found.equivalent
+    >>> test = am.BioequivalenceModel.from_wide(data, ["R", "T"], sequence="order").fit().average()
+    >>> round(test.estimate, 3), test.equivalent
     (1.017, True)
     """
 
@@ -202,20 +215,22 @@ class AverageBioequivalence(Verdict):
         """The larger of the two one-sided p-values."""
         return max(test.pvalue for test in self.tests)
 
-    @property
-    def _level(self) -> str:
-        return f"{percent(1 - 2 * self.alpha)} CI"
+    @override
+    def _against_limits(self) -> _IntervalAndLimits:
+        return _IntervalAndLimits(
+            "Average\n(ratio)", self.estimate, self.lower, self.upper, *self.limits
+        )
 
-    def _against_limits(self) -> tuple[str, float, float, float, float, float]:
-        return "Average\n(ratio)", self.estimate, self.lower, self.upper, *self.limits
-
+    @override
     def _cells(self, digits: int) -> tuple[str, str, str]:
         limits = " to ".join(number(limit, 2) for limit in self.limits)
         return f"Average: ratio ({confidence(2 * self.alpha)})", self._interval(digits), limits
 
-    def _method(self) -> list[Note]:
+    @override
+    def _method_notes(self) -> list[Note]:
         return [Note("method", f"Model: {MODELS[self.model]}. Interval: {self.inference}.")]
 
+    @override
     def _sentences(self, direction: str, digits: int) -> list[str]:
         figures = self._interval(digits).replace("(", f"({confidence(2 * self.alpha)} ")
         return [
@@ -227,13 +242,14 @@ class AverageBioequivalence(Verdict):
         digits = apart(digits, (self.lower, self.upper), self.limits)
         return with_interval(self.estimate, self.lower, self.upper, digits)
 
+    @override
     def _rows(self, digits: int) -> list[tuple[str, str]]:
         rows = [(f"{LABELS['ratio']} ({confidence(2 * self.alpha)})", self._interval(digits))]
         for test in self.tests:
-            found = f"z = {number(test.statistic, 2)}"
+            statistic = f"z = {number(test.statistic, 2)}"
             if isinstance(test.df, int | float):
-                found = f"t = {number(test.statistic, 2)} on {round(test.df, 1):g} df"
-            rows.append((f"H0: {test.null}", f"{found}, p-value {p_value(test.pvalue)}"))
+                statistic = f"t = {number(test.statistic, 2)} on {round(test.df, 1):g} df"
+            rows.append((f"H0: {test.null}", f"{statistic}, p-value {p_value(test.pvalue)}"))
         for key in ("cv_within", "cv_within_ref", "cv_within_test"):
             if (cv := getattr(self, key)) is not None:
                 rows.append((LABELS[key], f"{number(100 * cv, max(digits - 2, 0))}%"))
@@ -241,7 +257,7 @@ class AverageBioequivalence(Verdict):
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class ScaledBioequivalence(Verdict):
+class ScaledBioequivalence(BioequivalenceVerdict):
     """The outcome of `BioequivalenceResults.population` and `individual`.
 
     Attributes
@@ -278,19 +294,215 @@ class ScaledBioequivalence(Verdict):
     scaling: str
     components: pd.Series
 
-    def _against_limits(self) -> tuple[str, float, float, float, float, float]:
+    @override
+    def _against_limits(self) -> _IntervalAndLimits:
         label = f"{self.name.split()[0]}\n(criterion)"
-        return label, self.estimate, -np.inf, self.upper, -np.inf, 0.0
+        return _IntervalAndLimits(label, self.estimate, -np.inf, self.upper, -np.inf, 0.0)
 
+    @override
     def _cells(self, digits: int) -> tuple[str, str, str]:
         test = f"{self.name.split()[0]}: {percent(1 - self.alpha)} bound"
         return test, number(self.upper, digits), "<= 0"
 
+    @override
     def _rows(self, digits: int) -> list[tuple[str, str]]:
         return [
             ("Linearised criterion", number(self.estimate, digits)),
             (f"Its {percent(1 - self.alpha)} upper bound (limit 0)", number(self.upper, digits)),
             (f"Criterion (limit {self.limit:.5g})", number(self.criterion, digits)),
             ("Scaling", self.scaling),
-            *((LABELS[key], number(value, digits)) for key, value in self.components.items()),
+            *((LABELS[str(key)], number(value, digits)) for key, value in self.components.items()),
         ]
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ReferenceScaledBioequivalence(BioequivalenceVerdict):
+    """The outcome of `BioequivalenceResults.reference_scaled`.
+
+    Attributes
+    ----------
+    agency : {"ema", "fda"}
+        Whose procedure it is.
+    scaled : bool
+        Whether the reference varied enough for scaling. If not, the limits are 0.80 to 1.25.
+    estimate, lower, upper : float
+        The ratio and its ``1 - 2 alpha`` interval. Where the FDA scales, they are the linearised
+        criterion, minus infinity, and the criterion's upper bound, which must not exceed zero.
+    limits : (float, float)
+        The acceptable ratios. Where the FDA scales they are only implied: the bound decides.
+    ratio : float
+        The ratio of geometric means, test over reference, which must lie within 0.80 to 1.25.
+    cv_within_ref, sd_within_ref : float
+        The reference's within-subject CV, and its SD on the log scale.
+    average : AverageBioequivalence or None
+        The analysis behind the interval; None where the FDA scales.
+    alpha : float
+        The nominal level.
+    subjects, excluded : Index
+        The subjects that gave the ratio, and those that could not.
+    name, inference : str
+        What was tested, in which direction, and how.
+    notes : tuple of str
+        Cautions.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import agreemod as am
+    >>> res = am.BioequivalenceModel.from_formula(
+    ...     "np.log(auc) ~ formulation", am.datasets.simulated_crossover(), groups="subject",
+    ...     period="period",
+    ... ).fit()
+    >>> test = res.reference_scaled("ema")
+    >>> test.scaled, test.ratio_passed, test.equivalent
+    (True, True, True)
+    """
+
+    agency: str
+    scaled: bool
+    lower: float
+    limits: tuple[float, float]
+    ratio: float
+    sd_within_ref: float
+    average: AverageBioequivalence | None
+
+    @property
+    def cv_within_ref(self) -> float:
+        """The reference's within-subject coefficient of variation."""
+        return float(log_normal_cv(self.sd_within_ref**2))
+
+    @property
+    def ratio_passed(self) -> bool:
+        """Whether the ratio itself lies within 0.80 to 1.25."""
+        return USUAL[0] <= self.ratio <= USUAL[1]
+
+    @property
+    def limits_passed(self) -> bool:
+        """Whether the interval, rounded to two decimals in percent, or else the bound, passes."""
+        return self._against_limits().passed
+
+    @property
+    @override
+    def equivalent(self) -> bool:
+        """Whether both `limits_passed` and `ratio_passed`."""
+        return self.limits_passed and self.ratio_passed
+
+    @property
+    def _agency(self) -> str:
+        return self.agency.upper()
+
+    @property
+    def _test_name(self) -> str:
+        return f"{self._agency} {'scaled' if self.scaled else 'unscaled'}"
+
+    @override
+    def _against_limits(self) -> _IntervalAndLimits:
+        if self.average is None:
+            name = "FDA scaled\n(criterion)"
+            return _IntervalAndLimits(name, self.estimate, -np.inf, self.upper, -np.inf, 0.0)
+        name, lower, upper = (
+            f"{self._test_name}\n(ratio)",
+            round(self.lower, 4),
+            round(self.upper, 4),
+        )
+        return _IntervalAndLimits(name, self.ratio, lower, upper, *self.limits)
+
+    @override
+    def _hypotheses(self) -> list[_IntervalAndLimits]:
+        rows = [self._against_limits()]
+        if not self.ratio_passed:
+            name = f"{self._agency}: the\nratio itself"
+            rows.append(_IntervalAndLimits(name, self.ratio, self.ratio, self.ratio, *USUAL))
+        return rows
+
+    @override
+    def _cells(self, digits: int) -> tuple[str, str, str]:
+        name = self._test_name
+        if self.average is None:
+            return f"{name}: {percent(1 - self.alpha)} bound", number(self.upper, digits), "<= 0"
+        limits = " to ".join(
+            number(limit, max(digits, 4) if self.scaled else 2) for limit in self.limits
+        )
+        return (
+            f"{name}: ratio ({confidence(2 * self.alpha)})",
+            self.average._interval(digits),
+            limits,
+        )
+
+    @override
+    def _sentences(self, direction: str, digits: int) -> list[str]:
+        _, result, limits = self._cells(digits)
+        how = f"the limits were {limits}"
+        if self.average is None:
+            how = f"the scaled criterion's {percent(1 - self.alpha)} upper bound was {result}"
+        why = ""
+        if not self.ratio_passed:
+            why = f" (the ratio, {number(self.ratio, digits)}, was outside 0.80 to 1.25)"
+        return [
+            f"By the {self._agency}'s method for {direction}, with a within-subject CV of "
+            f"{100 * self.cv_within_ref:.1f}% for the reference, {how}, and scaled average "
+            f"bioequivalence was {self._shown}{why}."
+        ]
+
+    @override
+    def _rows(self, digits: int) -> list[tuple[str, str]]:
+        _, result, limits = self._cells(digits)
+        cv = f"{number(100 * self.cv_within_ref, max(digits - 2, 0))}%"
+        rows = [(LABELS["cv_within_ref"], f"{cv} (SD {number(self.sd_within_ref, digits)})")]
+        passed, within = (
+            "passed" if ok else "failed" for ok in (self.limits_passed, self.ratio_passed)
+        )
+        if self.average is None:
+            rows.append(("Linearised criterion", number(self.estimate, digits)))
+            rows.append(
+                (f"Its {percent(1 - self.alpha)} upper bound (limit 0)", f"{result}: {passed}")
+            )
+        else:
+            rows.append((f"{LABELS['ratio']} ({confidence(2 * self.alpha)})", result))
+            rows.append(
+                (f"Limits, {'widened' if self.scaled else 'not widened'}", f"{limits}: {passed}")
+            )
+        return [*rows, ("Ratio within 0.80 to 1.25", f"{number(self.ratio, digits)}: {within}")]
+
+    @override
+    def _method_notes(self) -> list[Note]:
+        return super()._method_notes() if self.average is None else self.average._method_notes()
+
+
+def ratio_constraint_notes(verdict: ReferenceScaledBioequivalence) -> list[Note]:
+    """Explain a scaled test that only the constraint on the ratio itself has failed."""
+    if verdict.ratio_passed or not verdict.limits_passed:
+        return []
+    finding = (
+        f"The {verdict._agency}'s scaled test fails only because the ratio, "
+        f"{number(verdict.ratio)}, is outside 0.80 to 1.25."
+    )
+    return [Note("ratio_constraint", finding)]
+
+
+def verdicts_table(verdicts: Sequence[tuple[str, BioequivalenceVerdict]], digits: int) -> Table:
+    """Tabulate tests at the 5% level. Each comes with the words that follow its name."""
+    rows = []
+    for suffix, verdict in verdicts:
+        name, result, limits = verdict._cells(digits)
+        passed = "yes" if verdict.equivalent else "no"
+        rows.append([name + suffix, result, limits, f"{verdict.n_groups:,}", passed])
+    return Table(["Test at the 5% level", "Result", "Limits", "Subjects", "Passed"], rows)
+
+
+def verdict_sentences(verdict: BioequivalenceVerdict, direction: str, digits: int) -> list[str]:
+    """Write a verdict for a paper's results; `direction` is such as "T against R"."""
+    return verdict._sentences(direction, digits)
+
+
+def verdicts_plot(
+    verdicts: Sequence[tuple[str, BioequivalenceVerdict]], ax: "Axes | None" = None
+) -> "Axes":
+    """Plot intervals against their limits. Each verdict comes with the words before its name."""
+    rows = [
+        (prefix + name, *figures)
+        for prefix, verdict in verdicts
+        for name, *figures in verdict._hypotheses()
+    ]
+    columns = ["name", "estimate", "lower", "upper", "lower_limit", "upper_limit"]
+    return limits_plot(pd.DataFrame(rows, columns=columns).set_index("name"), ax)

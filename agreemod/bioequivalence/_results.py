@@ -1,32 +1,65 @@
 """The results of a bioequivalence crossover."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
+from itertools import product
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+import pandas as pd
+from typing_extensions import override
 
-from agreemod.bioequivalence._average import USUAL, average_test, ratio_limits
-from agreemod.bioequivalence._criteria import LIMITS, scaled_criterion
-from agreemod.bioequivalence._outcomes import MODELS, AverageBioequivalence, ScaledBioequivalence
-from agreemod.bioequivalence._report import CrossoverReport
-from agreemod.bioequivalence._scaled import (
-    SWITCHES,
+from agreemod.base._estimates import CovType
+from agreemod.base._model import AgreementModel
+from agreemod.base._results import AgreementResults
+from agreemod.base.plots._plots import qq_plot, residual_plot
+from agreemod.bioequivalence._comparison import ONE_PERIOD, FormulationPair, left_out_notes
+from agreemod.bioequivalence._outcomes import (
+    MODELS,
+    USUAL,
+    AverageBioequivalence,
+    BioequivalenceVerdict,
     ReferenceScaledBioequivalence,
+    ScaledBioequivalence,
+    ratio_constraint_notes,
+    verdict_sentences,
+    verdicts_plot,
+    verdicts_table,
+)
+from agreemod.bioequivalence._procedures import (
+    CRITERION_LIMITS,
+    SWITCHING_SD,
+    SWITCHING_SIZE,
+    average_test,
     is_scaled,
+    ratio_limits,
+    reference_variance,
+    scaled_criterion,
     scaled_test,
 )
-from agreemod.data._errors import DataError, check_between, check_choice, listing, show
-from agreemod.data._notes import Note
+from agreemod.bioequivalence._source import METHODS, estimand_of
+from agreemod.data._errors import DataError, check_between, check_choice, listing, show, warn
+from agreemod.data._notes import Note, about, merged
+from agreemod.diagnostics._check import Check
+from agreemod.diagnostics._crossover import net_of_periods, scale_doubt
+from agreemod.diagnostics._readings import Readings
+from agreemod.inference._deviation_bounds import pair_codes
+from agreemod.report._document import Table
 
 if TYPE_CHECKING:
-    pass
+    from matplotlib.axes import Axes
+
+# These checks concern one pair's fixed-effects model. Each verdict adds those that bear on it.
+_PAIR_CHECKS = ("interaction", "non_normal")
+
 
 Model = Literal["fixed", "random", "fda"]
 Scaling = Literal["mixed", "reference", "constant"]
 
 
-class BioequivalenceResults(CrossoverReport):
+class BioequivalenceResults(AgreementResults[AgreementModel]):
     """A fitted crossover. `average` and `reference_scaled` give the regulators' verdicts.
 
     `population` and `individual` test the older criteria, which compare the variances too.
@@ -39,8 +72,8 @@ class BioequivalenceResults(CrossoverReport):
     and the verdicts take ``pair=``. No level is adjusted for the number of comparisons.
 
     The default ``inference`` is ``"t"``, with chi-square limits for the CVs. ``"robust"`` widens
-    those wherever a jackknife of the subjects reaches further. As for every model, `conf_int`
-    gives 95% intervals by default; the regulators' 90% interval is `average`'s.
+    those wherever the limits from a jackknife of the subjects are wider. As for every model,
+    `conf_int` gives 95% intervals by default; `average` gives the regulators' 90% interval.
 
     The plots are ``"limits"``, each test that the design allows against its limits;
     ``"concordance"``; ``"residuals"``; and ``"qq"``.
@@ -54,6 +87,41 @@ class BioequivalenceResults(CrossoverReport):
     >>> round(res.ratio, 3)
     1.017
     """
+
+    _title = "Bioequivalence"
+    _index_name = "ratio of geometric means"
+    _estimator_name = "least squares with fixed sequences, subjects, periods and formulations"
+    _citation = "FDA 2001"
+    _unlogged = True
+
+    def __init__(self, model: AgreementModel, reference: Any, cov_type: CovType) -> None:
+        self.model, self._reference, data = model, reference, model._data
+        self._comparisons = [self._fit_comparison(*pair) for pair in self._pairs()]
+        used, rows, parts = np.zeros(len(data.subject), bool), np.zeros(data.counts.shape, bool), {}
+        for pair in self._comparisons:
+            subjects = data.subject.labels.get_indexer(pair.data.subject.labels)
+            parts[pair.test], used[subjects[pair.used]] = (pair.statistics, subjects), True
+            codes = [data.method.position(label) for label in (reference, pair.test)]
+            rows[np.ix_(subjects[pair.used], codes)] = True
+        super().__init__(
+            model,
+            estimand_of(parts, used),
+            METHODS,
+            estimator="ols",
+            cov_type=cov_type,
+            notes=[
+                *left_out_notes(data, used, ONE_PERIOD),
+                *filter(None, [self._scale_check.note]),
+            ],
+            nobs=int(data.counts[rows].sum()),
+            n_groups=int(used.sum()),
+        )
+        self.n_dropped += data.nobs - self.nobs
+        self._headline, self._several = self._estimand.keys[0], len(self._comparisons) > 1
+        self._verdict_cache: dict[bool, list[tuple[FormulationPair, BioequivalenceVerdict]]] = {}
+        self._analysis_name = self._index_name
+        if self._several:
+            self._index_name += f" for {self._comparisons[0].direction}"
 
     @property
     def ratio(self) -> float:
@@ -107,20 +175,20 @@ class BioequivalenceResults(CrossoverReport):
         >>> res.average(limits=(0.9, 1.1111)).equivalent
         False
         """
-        own, robust = self._comparison(pair), self._method(inference).robust
-        alpha, limits = self._level(alpha), ratio_limits(limits)
+        comparison, robust = self._comparison(pair), self._method(inference).robust
+        alpha, limits = self._checked_alpha(alpha), ratio_limits(limits)
         check_choice("model", model, list(MODELS))
-        found = average_test(own, model, alpha, limits, robust, self._shared_cautions)
-        variance = own.errors.get("cv_within_ref")
-        if found.equivalent or limits != USUAL or not (variance and is_scaled(variance, "ema")):
-            return found
+        verdict = average_test(comparison, model, alpha, limits, robust, self._shared_cautions)
+        variance = comparison.errors.get("cv_within_ref")
+        if verdict.equivalent or limits != USUAL or not (variance and is_scaled(variance, "ema")):
+            return verdict
         note = Note(
             "highly_variable",
-            f"The reference is highly variable (CV {100 * own.cvs['cv_within_ref']:.1f}%), so "
+            f"The reference is highly variable (CV {100 * comparison.cvs['cv_within_ref']:.1f}%), so "
             "regulators may allow wider limits, if the protocol planned for them.",
             'See reference_scaled("ema") and reference_scaled("fda").',
         )
-        return replace(found, notes=(*found.notes, note))
+        return replace(verdict, notes=(*verdict.notes, note))
 
     def reference_scaled(
         self,
@@ -168,16 +236,18 @@ class BioequivalenceResults(CrossoverReport):
         (False, True)
         """
         name = agency.lower() if isinstance(agency, str) else agency
-        check_choice("agency", name, list(SWITCHES))
+        check_choice("agency", name, list(SWITCHING_SD))
         check_choice("model", model, [*MODELS, None])
         if name == "fda" and model not in ("fda", None):
             raise DataError(
                 f"The FDA's procedure has no choice of model: leave out model={show(model)}."
             )
-        own, robust = self._comparison(pair), self._method(inference).robust
-        return scaled_test(own, name, model, self._level(alpha), robust, self._shared_cautions)
+        comparison, robust = self._comparison(pair), self._method(inference).robust
+        return scaled_test(
+            comparison, name, model, self._checked_alpha(alpha), robust, self._shared_cautions
+        )
 
-    def _scaled(
+    def _criterion(
         self,
         kind: str,
         alpha: float,
@@ -187,9 +257,13 @@ class BioequivalenceResults(CrossoverReport):
         inference: str | None,
     ) -> ScaledBioequivalence:
         check_choice("scaling", scaling, ("mixed", "reference", "constant"))
-        limit = LIMITS[kind] if limit is None else check_between("limit", limit, 0, np.inf)
-        own, robust = self._comparison(pair), self._method(inference).robust
-        return scaled_criterion(own, kind, alpha, limit, scaling, robust, self._shared_cautions)
+        limit = (
+            CRITERION_LIMITS[kind] if limit is None else check_between("limit", limit, 0, np.inf)
+        )
+        comparison, robust = self._comparison(pair), self._method(inference).robust
+        return scaled_criterion(
+            comparison, kind, alpha, limit, scaling, robust, self._shared_cautions
+        )
 
     def population(
         self,
@@ -233,7 +307,9 @@ class BioequivalenceResults(CrossoverReport):
         >>> res.population().components.index.tolist()
         ['mean_diff', 'var_total_ref', 'var_total_test']
         """
-        return self._scaled("population", self._level(alpha), limit, scaling, pair, inference)
+        return self._criterion(
+            "population", self._checked_alpha(alpha), limit, scaling, pair, inference
+        )
 
     def individual(
         self,
@@ -274,4 +350,185 @@ class BioequivalenceResults(CrossoverReport):
         >>> res.individual().scaling
         'constant'
         """
-        return self._scaled("individual", self._level(alpha), limit, scaling, pair, inference)
+        return self._criterion(
+            "individual", self._checked_alpha(alpha), limit, scaling, pair, inference
+        )
+
+    @override
+    def _pairs(self) -> list[tuple[Any, Any]]:
+        labels = self.model._data.method.labels
+        return [(self._reference, label) for label in labels if label != self._reference]
+
+    def _fit_comparison(self, reference: Any, test: Any) -> FormulationPair:
+        data = self.model._data
+        try:
+            return FormulationPair(data, reference, test)
+        except DataError as error:
+            if len(data.method) == 2:
+                raise
+            raise DataError(
+                f"For {show(test)} against {show(reference)} alone: {error} To go on without "
+                f"{show(test)}, leave its rows out with subset=."
+            ) from error
+
+    def _comparison(self, pair: Sequence[Any] | None) -> FormulationPair:
+        """Return the user's `pair`; the first is the reference, unless the model's is the other."""
+        method = self.model._data.method
+        if pair is None and self._several:
+            raise DataError(
+                f"There are {len(method)} formulations ({listing(method.labels)}), which are "
+                f"compared two at a time: say which, as in pair={show(self._pairs()[0])}. "
+                "summary() shows each against the reference."
+            )
+        labels = list(method.labels[list(pair_codes(method, pair))])
+        if labels[0] == labels[1]:
+            raise DataError(f"pair must name two different formulations, not {show(pair)}.")
+        matching = (fit for fit in self._comparisons if {fit.reference, fit.test} == set(labels))
+        return next(matching, None) or self._fit_comparison(*labels)
+
+    @override
+    def _leading(self) -> list[str]:
+        return [f"ratio[{pair.test}]" if self._several else "ratio" for pair in self._comparisons]
+
+    def _about(self, pair: FormulationPair, notes: Sequence[Note]) -> list[Note]:
+        return about(pair.direction, notes) if self._several else list(notes)
+
+    @cached_property
+    def _scale_check(self) -> Check:
+        data, check = self.model._data, Check("not_logged")
+        if (doubt := scale_doubt(data.response, data.y.mean(), data.y.std(), data.y)) is None:
+            return check
+        return check.flagged(
+            f"The ratio, the CVs and the limits of bioequivalence need natural logarithms, but "
+            f"{doubt}.",
+            "Analyse np.log of the readings.",
+        )
+
+    @override
+    def _assumptions(self) -> Mapping[str, str]:
+        return {"influential_subject": ""}
+
+    @override
+    def _readings(self) -> Readings:
+        return net_of_periods(self.model._data)
+
+    @override
+    def _checks(self) -> list[Check]:
+        checks = [self._scale_check]
+        for checks_of_pairs in zip(*(pair.checks for pair in self._comparisons), strict=True):
+            if results := [
+                (c, pair) for c, pair in zip(checks_of_pairs, self._comparisons, strict=True) if c
+            ]:
+                check, pair = min(
+                    results, key=lambda result: (result[0].note is None, result[0].pvalue)
+                )
+                # The robust interval allows for both.
+                note = None if self.cov_type == "robust" else check.note
+                checks.append(replace(check, note=note and self._about(pair, [note])[0]))
+        return checks
+
+    @override
+    def _fit_notes(self) -> list[Note]:
+        notes = [
+            note for pair in self._comparisons for note in self._about(pair, pair.exact_fit_notes)
+        ]
+        for pair, verdict in self._verdicts(None):
+            if isinstance(verdict, ReferenceScaledBioequivalence):
+                notes += [SWITCHING_SIZE, *self._about(pair, ratio_constraint_notes(verdict))]
+        return notes
+
+    @property
+    def _shared_cautions(self) -> list[Note]:
+        # Reading these from `notes` would work out every verdict first.
+        notes = merged(self._notes, filter(None, (check.note for check in self._checked)))
+        return [note for note in notes if note.caution and note.code not in _PAIR_CHECKS]
+
+    def _checked_alpha(self, alpha: float) -> float:
+        """Check a test's level, and warn if the response does not look logged."""
+        alpha = check_between("alpha", alpha, 0, 0.5)
+        if self._scale_check.note is not None:
+            warn(self._scale_check.note)
+        return alpha
+
+    def _verdicts(
+        self, inference: str | None
+    ) -> list[tuple[FormulationPair, BioequivalenceVerdict]]:
+        robust = self._method(inference).robust
+        if robust not in self._verdict_cache:
+            self._verdict_cache[robust] = self._find_verdicts(robust)
+        return self._verdict_cache[robust]
+
+    def _find_verdicts(self, robust: bool) -> list[tuple[FormulationPair, BioequivalenceVerdict]]:
+        """Return each test that the design allows, at the 5% level and in a regulator's order."""
+        verdicts: list[tuple[FormulationPair, BioequivalenceVerdict]] = []
+        verdict: BioequivalenceVerdict
+        for kind, pair in product(("average", *SWITCHING_SD, *CRITERION_LIMITS), self._comparisons):
+            with suppress(DataError):
+                if kind == "average":
+                    verdict = average_test(pair, "fixed", 0.05, USUAL, robust, ())
+                elif kind in CRITERION_LIMITS:
+                    verdict = scaled_criterion(
+                        pair, kind, 0.05, CRITERION_LIMITS[kind], "mixed", robust, ()
+                    )
+                elif is_scaled(reference_variance(pair, kind)[0], kind):
+                    verdict = scaled_test(pair, kind, None, 0.05, robust, ())
+                else:
+                    continue
+                verdicts.append((pair, verdict))
+        return verdicts
+
+    @override
+    def _direction(self) -> str:
+        test = "each test formulation" if self._several else self._comparisons[0].test
+        return f"Ratios are {test} over {self._reference}."
+
+    @override
+    def _facts(self) -> list[tuple[str, str]]:
+        data = self.model._data
+        sequence = data.factors["sequence"]
+        sizes = pd.Series(data.subject.codes).groupby(sequence.codes).nunique()
+        shown = [f"{label} ({n:,})" for label, n in zip(sequence.labels, sizes, strict=True)]
+        direction = f"each against {self._reference}, two at a time"
+        return [
+            ("Direction", direction if self._several else self._comparisons[0].direction),
+            ("Sequences", ", ".join([*shown[:6], "..."] if len(shown) > 6 else shown)),
+            ("Periods", str(len(data.factors["period"]))),
+        ]
+
+    @override
+    def _verdict_tables(self, inference: str | None, digits: int) -> list[Table]:
+        verdicts = [
+            (f", {pair.test}" if self._several else "", verdict)
+            for pair, verdict in self._verdicts(inference)
+        ]
+        return [verdicts_table(verdicts, digits)]
+
+    @override
+    def _verdict(self, digits: int, inference: str | None = None) -> list[str]:
+        # Bioequivalence is judged by the 90% interval, whatever the table's level.
+        return [
+            sentence
+            for pair, verdict in self._verdicts(inference)
+            for sentence in verdict_sentences(verdict, pair.direction, digits)
+        ]
+
+    def _limits_plot(self, ax: "Axes | None" = None, *, inference: str | None = None) -> "Axes":
+        self._checked_alpha(0.05)
+        verdicts = [
+            (f"{pair.test}: " if self._several else "", verdict)
+            for pair, verdict in self._verdicts(inference)
+        ]
+        return verdicts_plot(verdicts, ax)
+
+    def _residual_plot(self, ax: "Axes | None" = None, *, pair: Any = None) -> "Axes":
+        comparison = self._comparison(pair)
+        return residual_plot(
+            comparison.data.y[comparison.rows] - comparison.residuals, comparison.residuals, ax
+        )
+
+    def _qq_plot(self, ax: "Axes | None" = None, *, pair: Any = None) -> "Axes":
+        return qq_plot(self._comparison(pair).residuals, "Residual", ax)
+
+    @override
+    def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
+        return {"limits": self._limits_plot, "residuals": self._residual_plot, "qq": self._qq_plot}

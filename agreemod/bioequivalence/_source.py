@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
+from typing_extensions import override
 
 from agreemod.bioequivalence._anova import Contrast, MeanSquare, log_normal_cv, ratio_of
 from agreemod.bioequivalence._outcomes import LABELS
@@ -16,15 +17,15 @@ from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._robust import Robust
 from agreemod.inference._sources import Deletions, Source
 
-# What lies behind each key: ``ratio`` and ``mean_diff`` share a contrast.
+# This holds the statistic that gives each key; ``ratio`` and ``mean_diff`` share a contrast.
 Statistics = Mapping[str, Contrast | MeanSquare]
 
 
-def _same(value: Array) -> Array:
+def _identity(value: Array) -> Array:
     return value
 
 
-_FUNCTIONS = {"ratio": ratio_of, "mean_diff": _same}
+_FUNCTIONS = {"ratio": ratio_of, "mean_diff": _identity}
 
 
 def _evaluate(stems: Mapping[str, str], parts: Components) -> Components:
@@ -38,26 +39,31 @@ class CrossoverSource(Source):
         self.statistics, self.n_units, self._used = statistics, int(used.sum()), used
         self.point, self._left_out = {key: s.value for key, s in statistics.items()}, left_out
 
+    @override
     def leave_out(self) -> Deletions:
         parts = {key: values[self._used] for key, values in self._left_out.items()}
         return Deletions(parts, units=np.flatnonzero(self._used))
 
 
-class StudentT(IntervalMethod[CrossoverSource]):
+class CrossoverT(IntervalMethod[CrossoverSource]):
     """Exact limits under the model."""
 
     key = "t"
 
+    @override
     def limits(
         self, estimand: Estimand[CrossoverSource], tail: float, options: MonteCarlo
     ) -> Interval:
         statistics = estimand.source.statistics
-        ends = estimand.index({key: found.limits(tail) for key, found in statistics.items()})
-        squares = any(isinstance(found, MeanSquare) for found in statistics.values())
-        return Interval(ends.T, "Student's t" + "; chi-square for the CVs" * squares)
+        ends = estimand.index(
+            {key: statistic.limits(tail) for key, statistic in statistics.items()}
+        )
+        squares = any(isinstance(statistic, MeanSquare) for statistic in statistics.values())
+        name = "Student's t; chi-square for the CVs" if squares else "Student's t"
+        return Interval(ends.T, name)
 
 
-METHODS = (StudentT(), Robust(StudentT()))
+METHODS = (CrossoverT(), Robust(CrossoverT()))
 
 
 def _parameter(stem: str) -> Parameter:
@@ -66,25 +72,31 @@ def _parameter(stem: str) -> Parameter:
     return Parameter.positive(stem, LABELS[stem])
 
 
-def _errors(own: Statistics) -> Array:
+def _standard_errors(statistics: Statistics) -> Array:
     """Return the standard errors of one comparison's parameters."""
-    found = []
-    for stem, statistic in own.items():
+    errors = []
+    for stem, statistic in statistics.items():
         if isinstance(statistic, Contrast):
-            found.append(statistic.se * (ratio_of(statistic.value) if stem == "ratio" else 1))
+            errors.append(statistic.se * (ratio_of(statistic.value) if stem == "ratio" else 1))
         else:
             cv = log_normal_cv(statistic.value)
-            found.append((1 + cv**2) / (cv or 1) * statistic.value / np.sqrt(2 * statistic.df))
-    return np.array(found)
+            errors.append((1 + cv**2) / (cv or 1) * statistic.value / np.sqrt(2 * statistic.df))
+    return np.array(errors)
 
 
-def _correlations(own: Statistics) -> Array:
-    """Return their correlations: a formulation's own residuals are part of the pooled ones."""
-    df, linked = np.array([found.df for found in own.values()][2:]), np.eye(len(own))
-    linked[:2, :2] = 1
+def _correlations(statistics: Statistics) -> Array:
+    """Return the correlations of one comparison's parameters.
+
+    The CVs are correlated because a formulation's residuals are part of the pooled ones.
+    """
+    df, correlations = (
+        np.array([statistic.df for statistic in statistics.values()][2:]),
+        np.eye(len(statistics)),
+    )
+    correlations[:2, :2] = 1
     if len(df):
-        linked[2, 2:] = linked[2:, 2] = np.sqrt(df / df[0])
-    return linked
+        correlations[2, 2:] = correlations[2:, 2] = np.sqrt(df / df[0])
+    return correlations
 
 
 def estimand_of(
@@ -92,23 +104,25 @@ def estimand_of(
 ) -> Estimand[CrossoverSource]:
     """Join each test formulation's statistics; the array gives its subjects' codes in `used`."""
     parameters, statistics, stems, left_out = [], {}, {}, {}
-    for label, (own, subjects) in comparisons.items():
-        for stem, statistic in own.items():
+    for label, (of_pair, subjects) in comparisons.items():
+        for stem, statistic in of_pair.items():
             parameter = _parameter(stem) if len(comparisons) == 1 else _parameter(stem).of(label)
             parameters.append(parameter)
             statistics[parameter.key], stems[parameter.key] = statistic, stem
             left_out[parameter.key] = np.full(len(used), statistic.value)
             left_out[parameter.key][subjects] = statistic.left_out
     source = CrossoverSource(statistics, left_out, used)
-    index, linked = Index(parameters, partial(_evaluate, stems)), _correlations(own)
+    index, correlations = Index(parameters, partial(_evaluate, stems)), _correlations(of_pair)
     with np.errstate(over="ignore", invalid="ignore"):
         if len(comparisons) > 1:
             # Comparisons share the reference's readings, in a way that no one model describes.
-            moves = Estimand(source, index).jackknife.influence
-            moves = moves / np.maximum(np.linalg.norm(moves, axis=0), 1e-300)
-            linked = np.where(np.eye(len(stems)), 1, moves.T @ moves)
-        se = np.concatenate([_errors(own) for own, _ in comparisons.values()])
-        return Estimand(source, index, cov=np.where(linked == 0, 0, linked * se * se[:, None]))
+            influence = Estimand(source, index).jackknife.influence
+            influence = influence / np.maximum(np.linalg.norm(influence, axis=0), 1e-300)
+            correlations = np.where(np.eye(len(stems)), 1, influence.T @ influence)
+        se = np.concatenate([_standard_errors(of_pair) for of_pair, _ in comparisons.values()])
+        return Estimand(
+            source, index, cov=np.where(correlations == 0, 0, correlations * se * se[:, None])
+        )
 
 
 def ratio_estimand(contrast: Contrast, used: Array) -> Estimand[CrossoverSource]:
