@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 from itertools import product
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -11,8 +10,9 @@ import numpy as np
 import pandas as pd
 from typing_extensions import override
 
-from agreemod.base._estimates import CovType
-from agreemod.base._model import AgreementModel
+from agreemod.base._analysis import Wording
+from agreemod.base._estimates import CovType, Estimates
+from agreemod.base._model import AgreementModel, data_of
 from agreemod.base._results import AgreementResults
 from agreemod.base.plots._plots import qq_plot, residual_plot
 from agreemod.bioequivalence._comparison import ONE_PERIOD, FormulationPair, left_out_notes
@@ -40,7 +40,16 @@ from agreemod.bioequivalence._procedures import (
     scaled_test,
 )
 from agreemod.bioequivalence._source import METHODS, estimand_of
-from agreemod.data._errors import DataError, check_between, check_choice, listing, show, warn
+from agreemod.data._errors import (
+    DataError,
+    NotEstimableError,
+    check_between,
+    check_choice,
+    listing,
+    show,
+    warn,
+)
+from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note, about, merged
 from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._crossover import net_of_periods, scale_doubt
@@ -53,10 +62,34 @@ if TYPE_CHECKING:
 
 # These checks concern one pair's fixed-effects model. Each verdict adds those that bear on it.
 _PAIR_CHECKS = ("interaction", "non_normal")
-
-
 Model = Literal["fixed", "random", "fda"]
 Scaling = Literal["mixed", "reference", "constant"]
+_Verdicts = list[tuple[FormulationPair, BioequivalenceVerdict]]
+
+
+def _fit_pair(data: Measurements, reference: Any, test: Any) -> FormulationPair:
+    """Fit two formulations. If there are others, an error says which two it concerns."""
+    try:
+        return FormulationPair(data, reference, test)
+    except NotEstimableError as error:
+        if len(data.method) == 2:
+            raise
+        raise NotEstimableError(
+            f"For {show(test)} against {show(reference)} alone: {error.finding}",
+            f"{error.remedy} To go on without {show(test)}, leave its rows out with subset=.",
+        ) from error
+
+
+def _check_logged(data: Measurements) -> Check:
+    """Check that the response looks like natural logarithms."""
+    check = Check("not_logged")
+    if (doubt := scale_doubt(data.response, data.y.mean(), data.y.std(), data.y)) is None:
+        return check
+    return check.flagged(
+        "The ratio, the CVs and the limits of bioequivalence need natural logarithms, but "
+        f"{doubt}.",
+        "Analyse np.log of the readings.",
+    )
 
 
 class BioequivalenceResults(AgreementResults[AgreementModel]):
@@ -88,46 +121,40 @@ class BioequivalenceResults(AgreementResults[AgreementModel]):
     1.017
     """
 
-    _title = "Bioequivalence"
-    _index_name = "ratio of geometric means"
-    _estimator_name = "least squares with fixed sequences, subjects, periods and formulations"
-    _citation = "FDA 2001"
-    _unlogged = True
-
     def __init__(self, model: AgreementModel, reference: Any, cov_type: CovType) -> None:
-        self.model, self._reference, data = model, reference, model._data
-        self._comparisons = [self._fit_comparison(*pair) for pair in self._pairs()]
-        used, rows, parts = np.zeros(len(data.subject), bool), np.zeros(data.counts.shape, bool), {}
+        data = data_of(model)
+        self._reference, self._scale_check = reference, _check_logged(data)
+        tests = [label for label in data.method.labels if label != reference]
+        self._comparisons = [_fit_pair(data, reference, test) for test in tests]
+        self._several = len(tests) > 1
+        self._verdict_cache: dict[bool, _Verdicts] = {}
+        used = np.zeros(len(data.subject), bool)
+        used_cells = np.zeros(data.counts.shape, bool)
+        statistics = {}
         for pair in self._comparisons:
             subjects = data.subject.labels.get_indexer(pair.data.subject.labels)
-            parts[pair.test], used[subjects[pair.used]] = (pair.statistics, subjects), True
+            statistics[pair.test] = (pair.statistics, subjects)
+            used[subjects[pair.used]] = True
             codes = [data.method.position(label) for label in (reference, pair.test)]
-            rows[np.ix_(subjects[pair.used], codes)] = True
+            used_cells[np.ix_(subjects[pair.used], codes)] = True
+        notes = left_out_notes(data, used, ONE_PERIOD)
+        if self._scale_check.note is not None:
+            notes.append(self._scale_check.note)
         super().__init__(
             model,
-            estimand_of(parts, used),
-            METHODS,
+            Estimates(estimand_of(statistics, used), METHODS, cov_type),
             estimator="ols",
-            cov_type=cov_type,
-            notes=[
-                *left_out_notes(data, used, ONE_PERIOD),
-                *filter(None, [self._scale_check.note]),
-            ],
-            nobs=int(data.counts[rows].sum()),
+            notes=notes,
+            nobs=int(data.counts[used_cells].sum()),
             n_groups=int(used.sum()),
         )
         self.n_dropped += data.nobs - self.nobs
-        self._headline, self._several = self._estimand.keys[0], len(self._comparisons) > 1
-        self._verdict_cache: dict[bool, list[tuple[FormulationPair, BioequivalenceVerdict]]] = {}
-        self._analysis_name = self._index_name
-        if self._several:
-            self._index_name += f" for {self._comparisons[0].direction}"
 
     @property
     def ratio(self) -> float:
         """The ratio of geometric means, test over reference, if there is one test formulation."""
         if self._several:
-            keys = listing(self._leading(), last="or")
+            keys = listing(self._ratio_keys(), last="or")
             raise AttributeError(
                 f"Each test formulation has its own ratio: take {keys} from params."
             )
@@ -175,16 +202,17 @@ class BioequivalenceResults(AgreementResults[AgreementModel]):
         >>> res.average(limits=(0.9, 1.1111)).equivalent
         False
         """
-        comparison, robust = self._comparison(pair), self._method(inference).robust
+        comparison, robust = self._comparison(pair), self._estimates.method(inference).robust
         alpha, limits = self._checked_alpha(alpha), ratio_limits(limits)
         check_choice("model", model, list(MODELS))
         verdict = average_test(comparison, model, alpha, limits, robust, self._shared_cautions)
         variance = comparison.errors.get("cv_within_ref")
         if verdict.equivalent or limits != USUAL or not (variance and is_scaled(variance, "ema")):
             return verdict
+        cv = comparison.cvs["cv_within_ref"]
         note = Note(
             "highly_variable",
-            f"The reference is highly variable (CV {100 * comparison.cvs['cv_within_ref']:.1f}%), so "
+            f"The reference is highly variable (CV {100 * cv:.1f}%), so "
             "regulators may allow wider limits, if the protocol planned for them.",
             'See reference_scaled("ema") and reference_scaled("fda").',
         )
@@ -242,7 +270,7 @@ class BioequivalenceResults(AgreementResults[AgreementModel]):
             raise DataError(
                 f"The FDA's procedure has no choice of model: leave out model={show(model)}."
             )
-        comparison, robust = self._comparison(pair), self._method(inference).robust
+        comparison, robust = self._comparison(pair), self._estimates.method(inference).robust
         return scaled_test(
             comparison, name, model, self._checked_alpha(alpha), robust, self._shared_cautions
         )
@@ -260,7 +288,7 @@ class BioequivalenceResults(AgreementResults[AgreementModel]):
         limit = (
             CRITERION_LIMITS[kind] if limit is None else check_between("limit", limit, 0, np.inf)
         )
-        comparison, robust = self._comparison(pair), self._method(inference).robust
+        comparison, robust = self._comparison(pair), self._estimates.method(inference).robust
         return scaled_criterion(
             comparison, kind, alpha, limit, scaling, robust, self._shared_cautions
         )
@@ -355,25 +383,31 @@ class BioequivalenceResults(AgreementResults[AgreementModel]):
         )
 
     @override
-    def _pairs(self) -> list[tuple[Any, Any]]:
-        labels = self.model._data.method.labels
-        return [(self._reference, label) for label in labels if label != self._reference]
+    def _wording(self) -> Wording:
+        name, first = "ratio of geometric means", self._comparisons[0]
+        test = "each test formulation" if self._several else first.test
+        return Wording(
+            title="Bioequivalence",
+            headline=self._estimand.keys[0],
+            index_name=f"{name} for {first.direction}" if self._several else name,
+            estimator_name="least squares with fixed sequences, subjects, periods and formulations",
+            citation="FDA 2001",
+            analysis_name=name,
+            leading=self._ratio_keys(),
+            unlogged=True,
+            direction=f"Ratios are {test} over {self._reference}.",
+            facts=self._design_rows,
+            verdict_tables=self._tabulate_verdicts,
+            verdict=self._describe_verdicts,
+        )
 
-    def _fit_comparison(self, reference: Any, test: Any) -> FormulationPair:
-        data = self.model._data
-        try:
-            return FormulationPair(data, reference, test)
-        except DataError as error:
-            if len(data.method) == 2:
-                raise
-            raise DataError(
-                f"For {show(test)} against {show(reference)} alone: {error} To go on without "
-                f"{show(test)}, leave its rows out with subset=."
-            ) from error
+    @override
+    def _pairs(self) -> list[tuple[Any, Any]]:
+        return [(pair.reference, pair.test) for pair in self._comparisons]
 
     def _comparison(self, pair: Sequence[Any] | None) -> FormulationPair:
         """Return the user's `pair`; the first is the reference, unless the model's is the other."""
-        method = self.model._data.method
+        method = self._data.method
         if pair is None and self._several:
             raise DataError(
                 f"There are {len(method)} formulations ({listing(method.labels)}), which are "
@@ -384,25 +418,13 @@ class BioequivalenceResults(AgreementResults[AgreementModel]):
         if labels[0] == labels[1]:
             raise DataError(f"pair must name two different formulations, not {show(pair)}.")
         matching = (fit for fit in self._comparisons if {fit.reference, fit.test} == set(labels))
-        return next(matching, None) or self._fit_comparison(*labels)
+        return next(matching, None) or _fit_pair(self._data, *labels)
 
-    @override
-    def _leading(self) -> list[str]:
+    def _ratio_keys(self) -> list[str]:
         return [f"ratio[{pair.test}]" if self._several else "ratio" for pair in self._comparisons]
 
     def _about(self, pair: FormulationPair, notes: Sequence[Note]) -> list[Note]:
         return about(pair.direction, notes) if self._several else list(notes)
-
-    @cached_property
-    def _scale_check(self) -> Check:
-        data, check = self.model._data, Check("not_logged")
-        if (doubt := scale_doubt(data.response, data.y.mean(), data.y.std(), data.y)) is None:
-            return check
-        return check.flagged(
-            f"The ratio, the CVs and the limits of bioequivalence need natural logarithms, but "
-            f"{doubt}.",
-            "Analyse np.log of the readings.",
-        )
 
     @override
     def _assumptions(self) -> Mapping[str, str]:
@@ -410,21 +432,22 @@ class BioequivalenceResults(AgreementResults[AgreementModel]):
 
     @override
     def _readings(self) -> Readings:
-        return net_of_periods(self.model._data)
+        return net_of_periods(self._data)
 
     @override
-    def _checks(self) -> list[Check]:
-        checks = [self._scale_check]
-        for checks_of_pairs in zip(*(pair.checks for pair in self._comparisons), strict=True):
-            if results := [
-                (c, pair) for c, pair in zip(checks_of_pairs, self._comparisons, strict=True) if c
-            ]:
-                check, pair = min(
-                    results, key=lambda result: (result[0].note is None, result[0].pvalue)
-                )
-                # The robust interval allows for both.
-                note = None if self.cov_type == "robust" else check.note
-                checks.append(replace(check, note=note and self._about(pair, [note])[0]))
+    def _run_checks(self) -> list[Check]:
+        checks = [*super()._run_checks(), self._scale_check]
+        for same_check in zip(*(pair.checks for pair in self._comparisons), strict=True):
+            by_pair = zip(same_check, self._comparisons, strict=True)
+            outcomes = [(check, pair) for check, pair in by_pair if check is not None]
+            if not outcomes:
+                continue
+            worst, pair = min(outcomes, key=lambda each: (each[0].note is None, each[0].pvalue))
+            # The robust interval allows for an interaction and for non-normal errors.
+            if worst.note is None or self.cov_type == "robust":
+                checks.append(replace(worst, note=None))
+            else:
+                checks.append(replace(worst, note=self._about(pair, [worst.note])[0]))
         return checks
 
     @override
@@ -450,17 +473,15 @@ class BioequivalenceResults(AgreementResults[AgreementModel]):
             warn(self._scale_check.note)
         return alpha
 
-    def _verdicts(
-        self, inference: str | None
-    ) -> list[tuple[FormulationPair, BioequivalenceVerdict]]:
-        robust = self._method(inference).robust
+    def _verdicts(self, inference: str | None) -> _Verdicts:
+        robust = self._estimates.method(inference).robust
         if robust not in self._verdict_cache:
             self._verdict_cache[robust] = self._find_verdicts(robust)
         return self._verdict_cache[robust]
 
-    def _find_verdicts(self, robust: bool) -> list[tuple[FormulationPair, BioequivalenceVerdict]]:
+    def _find_verdicts(self, robust: bool) -> _Verdicts:
         """Return each test that the design allows, at the 5% level and in a regulator's order."""
-        verdicts: list[tuple[FormulationPair, BioequivalenceVerdict]] = []
+        verdicts: _Verdicts = []
         verdict: BioequivalenceVerdict
         for kind, pair in product(("average", *SWITCHING_SD, *CRITERION_LIMITS), self._comparisons):
             with suppress(DataError):
@@ -477,14 +498,8 @@ class BioequivalenceResults(AgreementResults[AgreementModel]):
                 verdicts.append((pair, verdict))
         return verdicts
 
-    @override
-    def _direction(self) -> str:
-        test = "each test formulation" if self._several else self._comparisons[0].test
-        return f"Ratios are {test} over {self._reference}."
-
-    @override
-    def _facts(self) -> list[tuple[str, str]]:
-        data = self.model._data
+    def _design_rows(self) -> list[tuple[str, str]]:
+        data = self._data
         sequence = data.factors["sequence"]
         sizes = pd.Series(data.subject.codes).groupby(sequence.codes).nunique()
         shown = [f"{label} ({n:,})" for label, n in zip(sequence.labels, sizes, strict=True)]
@@ -495,16 +510,14 @@ class BioequivalenceResults(AgreementResults[AgreementModel]):
             ("Periods", str(len(data.factors["period"]))),
         ]
 
-    @override
-    def _verdict_tables(self, inference: str | None, digits: int) -> list[Table]:
+    def _tabulate_verdicts(self, inference: str | None, digits: int) -> list[Table]:
         verdicts = [
             (f", {pair.test}" if self._several else "", verdict)
             for pair, verdict in self._verdicts(inference)
         ]
         return [verdicts_table(verdicts, digits)]
 
-    @override
-    def _verdict(self, digits: int, inference: str | None = None) -> list[str]:
+    def _describe_verdicts(self, digits: int, inference: str | None) -> list[str]:
         # Bioequivalence is judged by the 90% interval, whatever the table's level.
         return [
             sentence
@@ -522,9 +535,8 @@ class BioequivalenceResults(AgreementResults[AgreementModel]):
 
     def _residual_plot(self, ax: "Axes | None" = None, *, pair: Any = None) -> "Axes":
         comparison = self._comparison(pair)
-        return residual_plot(
-            comparison.data.y[comparison.rows] - comparison.residuals, comparison.residuals, ax
-        )
+        fitted = comparison.data.y[comparison.rows] - comparison.residuals
+        return residual_plot(fitted, comparison.residuals, ax)
 
     def _qq_plot(self, ax: "Axes | None" = None, *, pair: Any = None) -> "Axes":
         return qq_plot(self._comparison(pair).residuals, "Residual", ax)

@@ -199,7 +199,9 @@ class FileColumn:
 
     def _by_row(self, cells: Sequence[Cell], values: Any) -> pd.Series:
         """Give each row the value of its cell. Rows with any other cell are missing."""
-        places = pd.Index(cells, dtype="object").get_indexer(pd.Index(self.cells, dtype="object"))
+        places = pd.Index(list(cells), dtype="object").get_indexer(
+            pd.Index(self.cells, dtype="object")
+        )
         return pd.Series(pd.api.extensions.take(values, places[self.codes], allow_fill=True))
 
     def _values(self, values: Any) -> pd.Series:

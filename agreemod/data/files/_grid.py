@@ -22,7 +22,7 @@ _MOST_ROWS = 3
 
 
 @dataclass(frozen=True)
-class Grid:
+class CellGrid:
     """A file's rows that are not blank, by the numbers that an editor or Excel shows.
 
     Attributes
@@ -50,7 +50,7 @@ class Grid:
     skip_rows: Collection[int] = field(default_factory=set)
     keep_rows: Collection[int] = field(default_factory=set)
 
-    def without(self, numbers: Collection[int]) -> "Grid":
+    def without(self, numbers: Collection[int]) -> "CellGrid":
         """Leave out some rows."""
         if not numbers:
             return self
@@ -73,7 +73,7 @@ class Grid:
         return f"{number} ({listing([as_text(c)[:30] for c in self.filled(number).values()], 4)})"
 
 
-def comments(grid: Grid) -> set[int]:
+def comments(grid: CellGrid) -> set[int]:
     """Find the lines that start with ``#``, unless that is how the file numbers its subjects."""
     marked = {n: str(row[0]) for n, row in grid.rows.items() if str(row[0])[:1] == "#"}
     comment_rows, numbered = set(), set()
@@ -90,7 +90,7 @@ def comments(grid: Grid) -> set[int]:
     return comment_rows.difference(grid.keep_rows)
 
 
-def note_comments(grid: Grid, numbers: Collection[int], header: int) -> None:
+def note_comments(grid: CellGrid, numbers: Collection[int], header: int) -> None:
     """Name the comments under the header that may be subjects."""
     if rows := sorted(n for n in numbers if n > header and len(grid.filled(n)) > 1):
         more = f" and {counted(len(rows) - 1, 'other')}" if len(rows) > 1 else ""
@@ -99,7 +99,7 @@ def note_comments(grid: Grid, numbers: Collection[int], header: int) -> None:
         grid.notes.append(Note("comment_rows", finding, remedy, caution=True))
 
 
-def _footnotes(grid: Grid, numbers: Sequence[int], names: dict[int, str]) -> list[int]:
+def _footnotes(grid: CellGrid, numbers: Sequence[int], names: dict[int, str]) -> list[int]:
     """Find the lines of prose under a table."""
     footnotes: list[int] = []
     for n in reversed(numbers if len(names) > 1 else ()):
@@ -113,7 +113,7 @@ def _footnotes(grid: Grid, numbers: Sequence[int], names: dict[int, str]) -> lis
     return footnotes
 
 
-def check_lengths(grid: Grid, header: int, numbers: Sequence[int], last: int) -> None:
+def check_lengths(grid: CellGrid, header: int, numbers: Sequence[int], last: int) -> None:
     """Refuse a line of text whose values may have slipped into the wrong columns."""
     width, rows = len(grid.rows[header]), grid.rows
     odd = [n for n in numbers if len(rows[n]) != width]
@@ -144,7 +144,7 @@ def check_lengths(grid: Grid, header: int, numbers: Sequence[int], last: int) ->
         )
 
 
-def check_one_table(grid: Grid, numbers: Sequence[int], width: int) -> None:
+def check_one_table(grid: CellGrid, numbers: Sequence[int], width: int) -> None:
     """Refuse a row of new words after a gap, above rows that are not like it."""
     starts = [i for i in range(1, len(numbers) - 1) if numbers[i] > numbers[i - 1] + 1]
 
@@ -166,7 +166,7 @@ def check_one_table(grid: Grid, numbers: Sequence[int], width: int) -> None:
             )
 
 
-def _is_rule(grid: Grid, numbers: Sequence[int]) -> bool:
+def _is_rule(grid: CellGrid, numbers: Sequence[int]) -> bool:
     """Tell whether the first row is a line of dashes, where they cannot be negative ratings."""
     row, *below = map(grid.filled, numbers[:20])
     if (
@@ -180,7 +180,7 @@ def _is_rule(grid: Grid, numbers: Sequence[int]) -> bool:
     return measured or all(len(str(cell)) > 2 for cell in row.values())
 
 
-def data_rows(grid: Grid, header: int, names: dict[int, str]) -> list[int]:
+def data_rows(grid: CellGrid, header: int, names: dict[int, str]) -> list[int]:
     """Return the numbers of the rows between the header and any footnotes."""
     numbers = [n for n in grid.rows if n > header]
     footnotes = _footnotes(grid, numbers, names)
@@ -362,12 +362,12 @@ def _join(upper: Row, lower: Row) -> Row:
     return names
 
 
-def _sample(grid: Grid) -> tuple[dict[int, Row], _DataShape]:
+def _sample(grid: CellGrid) -> tuple[dict[int, Row], _DataShape]:
     rows = {n: grid.filled(n) for n in islice(grid.rows, SAMPLE)}
     return rows, _DataShape(list(rows.values()))
 
 
-def _first_rows(grid: Grid, rows: dict[int, Row], shape: _DataShape) -> list[int]:
+def _first_rows(grid: CellGrid, rows: dict[int, Row], shape: _DataShape) -> list[int]:
     """Return the first row of names, or the first two if the lower subdivides the upper."""
     wide = [n for n, row in rows.items() if len(row) >= shape.fewest_cells]
     wide = [
@@ -401,7 +401,7 @@ def _first_rows(grid: Grid, rows: dict[int, Row], shape: _DataShape) -> list[int
     return [header]
 
 
-def find_header(grid: Grid) -> list[int]:
+def find_header(grid: CellGrid) -> list[int]:
     """Return the rows that name the columns."""
     rows, shape = _sample(grid)
     header = _first_rows(grid, rows, shape)
@@ -436,7 +436,7 @@ def find_header(grid: Grid) -> list[int]:
     return header
 
 
-def check_stated_header(grid: Grid, header: Sequence[int]) -> None:
+def check_stated_header(grid: CellGrid, header: Sequence[int]) -> None:
     """Refuse a row that is not there, and point out a second row of names under the stated."""
     for n in header:
         if n not in grid.rows:
@@ -451,7 +451,7 @@ def check_stated_header(grid: Grid, header: Sequence[int]) -> None:
         grid.notes.append(Note("second_header", finding, remedy, caution=True))
 
 
-def column_names(grid: Grid, header: Sequence[int]) -> dict[int, str]:
+def column_names(grid: CellGrid, header: Sequence[int]) -> dict[int, str]:
     """Return the names by column, each on one line."""
     joined = grid.filled(header[0])
     for n in header[1:]:
@@ -465,7 +465,7 @@ def column_names(grid: Grid, header: Sequence[int]) -> dict[int, str]:
     return names
 
 
-def with_row_names(grid: Grid, header: int) -> Grid:
+def with_row_names(grid: CellGrid, header: int) -> CellGrid:
     """Shift a header that is one name short because each row starts with its own, as in R."""
     width = len(grid.rows[header])
     rows = (row for n, row in grid.rows.items() if n > header)

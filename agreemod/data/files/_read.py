@@ -26,7 +26,7 @@ from agreemod.data.files._cells import DATE_ORDERS, tidy
 from agreemod.data.files._column import FileColumn, FileStyle, doubtful_notes
 from agreemod.data.files._formats import TEXT, WORKBOOK, check_size, file_format
 from agreemod.data.files._grid import (
-    Grid,
+    CellGrid,
     NoHeaderError,
     check_lengths,
     check_one_table,
@@ -64,7 +64,7 @@ def _by_column(na_values: Any, literal: list[Any], names: list[str]) -> dict[str
 
 
 def _columns(
-    grid: Grid, rows: list[int], names: dict[int, str], na_values: Any, literal: list[Any]
+    grid: CellGrid, rows: list[int], names: dict[int, str], na_values: Any, literal: list[Any]
 ) -> list[FileColumn]:
     cells = dict(enumerate(zip_longest(*(grid.rows[n] for n in rows), fillvalue="")))
     for j in cells.keys() - names.keys():
@@ -86,7 +86,7 @@ def _columns(
     ]
 
 
-def _header(grid: Grid, stated: list[int]) -> tuple[Grid, list[int]]:
+def _header(grid: CellGrid, stated: list[int]) -> tuple[CellGrid, list[int]]:
     """Return the rows without the comments, and those that name the columns."""
     remarks = comments(grid)
     header, bare = stated, grid.without(remarks.difference(stated))
@@ -110,14 +110,14 @@ def _header(grid: Grid, stated: list[int]) -> tuple[Grid, list[int]]:
     return with_row_names(bare, header[-1]) if len(header) == 1 else bare, header
 
 
-def _uncommented(grid: Grid, number: int) -> Sequence[Any]:
+def _uncommented(grid: CellGrid, number: int) -> Sequence[Any]:
     first, *others = grid.rows[number]
     name = str(first).lstrip("# ")
     return [name, *others] if name or not others else others
 
 
 def _read_grid(
-    grid: Grid,
+    grid: CellGrid,
     stated: list[int],
     all_data: bool,
     na_values: Any,

@@ -17,7 +17,7 @@ from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.data.files._cells import NUMBERS, TO_PLAIN, Cell, as_text, is_number, is_word, stem
 from agreemod.data.files._column import FileColumn
-from agreemod.data.files._grid import SAMPLE, Grid
+from agreemod.data.files._grid import SAMPLE, CellGrid
 
 # At most this many rows of statistics are looked for at either end of a table.
 _DEPTH = 15
@@ -236,7 +236,7 @@ def _subtotals(table: _DataRows, order: Array) -> list[int]:
     return []
 
 
-def _by_label(grid: Grid, numbers: Sequence[int]) -> list[int]:
+def _by_label(grid: CellGrid, numbers: Sequence[int]) -> list[int]:
     """Return the rows from a label such as Total on, and those whose formulas sum a column."""
     totals = [i for i, n in enumerate(numbers) if n in grid.totals] if grid.totals else []
     for i in range(max(len(numbers) - 10, 0), len(numbers)):
@@ -250,7 +250,7 @@ def _by_label(grid: Grid, numbers: Sequence[int]) -> list[int]:
 
 
 def check_summaries(
-    grid: Grid, numbers: Sequence[int], columns: Sequence[FileColumn], mark: str
+    grid: CellGrid, numbers: Sequence[int], columns: Sequence[FileColumn], mark: str
 ) -> None:
     """Refuse rows of statistics, naming them all, and point out those that may be such."""
     table, order = _DataRows(columns, mark), np.arange(len(numbers))

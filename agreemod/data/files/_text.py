@@ -12,7 +12,7 @@ from itertools import islice
 from agreemod.data._errors import DataError, show
 from agreemod.data._notes import Note
 from agreemod.data.files._cells import Cell, is_number, tidy
-from agreemod.data.files._grid import Grid
+from agreemod.data.files._grid import CellGrid
 
 # UTF-32's marks come first, because one of them starts with UTF-16's.
 _MARKS = {
@@ -182,7 +182,7 @@ def _separator(text: str) -> str:
     return max(scores, key=lambda sep: scores[sep], default=",")
 
 
-def read_text(raw: bytes, sep: str | None, encoding: str | None) -> Grid:
+def read_text(raw: bytes, sep: str | None, encoding: str | None) -> CellGrid:
     """Split a delimited file into rows."""
     notes: list[Note] = []
     text = _decode(raw, encoding, notes)
@@ -199,4 +199,4 @@ def read_text(raw: bytes, sep: str | None, encoding: str | None) -> Grid:
     rows: dict[int, Sequence[Cell]] = dict(_records(text, sep))
     if quoted and len(rows.get(1, ())) == 1 and len(rows.get(2, ())) == 2 and rows[2][0] == "1":
         rows[1] = ["Unnamed: 0", *rows[1]]
-    return Grid(rows, sep, notes=notes, quoted=quoted)
+    return CellGrid(rows, sep, notes=notes, quoted=quoted)

@@ -24,7 +24,7 @@ from agreemod.data._errors import DataError, listing, require, show
 from agreemod.data._notes import Note
 from agreemod.data.files._cells import Cell, as_cell, is_number
 from agreemod.data.files._formats import DAMAGE, ZIP_SIGNATURE, check_size, first_bytes
-from agreemod.data.files._grid import Grid
+from agreemod.data.files._grid import CellGrid
 
 # A sheet's rows that are not blank: each one's number, and its cells by column, both from 1.
 _SheetRows = Iterator[tuple[int, dict[int, Cell]]]
@@ -88,7 +88,7 @@ def _sheet_grid(
     spans: Iterable[_MergedCells],
     totals: Collection[int] = (),
     hidden: Collection[int] = (),
-) -> Grid:
+) -> CellGrid:
     """Repeat merged cells down their rows, and close up the blank columns."""
     merged = set()
     for column, top, bottom in spans:
@@ -100,7 +100,7 @@ def _sheet_grid(
     table: dict[int, Sequence[Cell]] = {
         number: [row.get(j, "") for j in used] for number, row in rows.items()
     }
-    return Grid(table, None, totals, merged, hidden)
+    return CellGrid(table, None, totals, merged, hidden)
 
 
 def _xlsx_cell(cell: Any) -> Cell:
@@ -197,8 +197,9 @@ class _XlsxMarkup:
             )
 
 
-def _xlsx_grid(openpyxl: Any, archive: zipfile.ZipFile, sheet: Any) -> Grid:
+def _xlsx_grid(openpyxl: Any, archive: zipfile.ZipFile, sheet: Any) -> CellGrid:
     markup = _XlsxMarkup()
+    # openpyxl has no public record of where a sheet is in the archive.
     with archive.open(sheet._worksheet_path) as source:
         markup.read(source)
     stale = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
@@ -208,7 +209,7 @@ def _xlsx_grid(openpyxl: Any, archive: zipfile.ZipFile, sheet: Any) -> Grid:
     return _sheet_grid(dict(_xlsx_rows(sheet)), spans, markup.totals, markup.hidden)
 
 
-def _read_xlsx(archive: zipfile.ZipFile, sheet: Any) -> Grid:
+def _read_xlsx(archive: zipfile.ZipFile, sheet: Any) -> CellGrid:
     """Read a sheet with openpyxl, which also gives number formats and error values."""
     openpyxl = require("openpyxl", "office")
     with warnings.catch_warnings():
@@ -274,7 +275,7 @@ def _xls_errors(file: Path) -> Iterator[tuple[int, int]]:
         yield row + 1, column + 1
 
 
-def _read_xls_or_ods(file: Path, archive: zipfile.ZipFile | None, requested: Any) -> Grid:
+def _read_xls_or_ods(file: Path, archive: zipfile.ZipFile | None, requested: Any) -> CellGrid:
     """Read a sheet. `archive` is the open file, unless it is an .xls."""
     calamine = require("python_calamine", "files")
     try:
@@ -314,7 +315,7 @@ def _read_xls_or_ods(file: Path, archive: zipfile.ZipFile | None, requested: Any
     return grid
 
 
-def read_sheet(file: Path, sheet: Any, max_bytes: float) -> Grid:
+def read_sheet(file: Path, sheet: Any, max_bytes: float) -> CellGrid:
     """Read a sheet, unless the workbook would unpack to more than `max_bytes`."""
     try:
         if not first_bytes(file).startswith(ZIP_SIGNATURE):
