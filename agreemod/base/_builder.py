@@ -113,7 +113,9 @@ class ModelBuilder(Generic[Model]):
         """Build a model of long data. Options that hold a column's values join the table."""
         options = self.read_options({"groups": None, "method": None, **options})
         roles = [role for role in ("groups", "method", *self.column_options) if role in options]
-        source, names = _sources.settled(source, {role: options[role] for role in roles}, subset)
+        source, names = _sources.resolve_columns(
+            source, {role: options[role] for role in roles}, subset
+        )
         construct: Callable[..., Model] = self.model
         return construct(source, **options | names)
 
@@ -126,7 +128,9 @@ class ModelBuilder(Generic[Model]):
         options = self.read_options(options)
         named = {role: options[role] for role in self.column_options if role in options}
         table = LongData(_sources.additive_formula("y", []), as_frame(data))
-        table, named = _sources.settled(table, {"groups": groups, **named}, subset, formula=False)
+        table, named = _sources.resolve_columns(
+            table, {"groups": groups, **named}, subset, formula=False
+        )
         groups, options = named.pop("groups"), options | named
         carried = [name for name in named.values() if name is not None]
         for formula in self.formulas(options).values():

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from agreemod.base._analysis import Analysis
 from agreemod.data._errors import AgreementWarning, DataError
@@ -34,7 +35,7 @@ def _would_be(
         keys = [key for key in analysis.leading if key in theirs.params]
         before, after = ours.params[keys], theirs.params[keys]
         se = np.fmin(ours.se(False)[keys], theirs.se(False)[keys])
-        moves = (abs(after - before) / se).dropna()
+        moves: pd.Series = (abs(after - before) / se).dropna()
         if len(moves):
             # Of indices that move alike, as two limits can, the last is named.
             key = moves[::-1].round(6).idxmax()

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
 from typing import Any, ClassVar, Concatenate, ParamSpec, TypeVar, overload
 
 import numpy as np
@@ -116,9 +115,15 @@ class AgreementModel:
 
     @overload
     @classmethod
-    def from_formula(cls, formula: str, **options: Any) -> Specification[Self]: ...
+    def from_formula(
+        cls: Callable[Concatenate[Any, Any, Options], Model],
+        formula: str,
+        subset: Any = None,
+        *_: Options.args,
+        **options: Options.kwargs,
+    ) -> Specification[Model]: ...
 
-    @classmethod
+    @classmethod  # type: ignore[misc]
     def from_formula(
         cls: Any,
         formula: str,
@@ -174,9 +179,33 @@ class AgreementModel:
             return Specification(builder, parsed, arguments)
         return builder.build(LongData(parsed, frame), **arguments)
 
+    @overload
     @classmethod
     def from_wide(
-        cls,
+        cls: Callable[Concatenate[Any, Any, Options], Model],
+        data: Any,
+        columns: Sequence[Any],
+        covariates: Sequence[Any] = (),
+        subset: Any = None,
+        *_: Options.args,
+        **options: Options.kwargs,
+    ) -> Model: ...
+
+    @overload
+    @classmethod
+    def from_wide(
+        cls: Callable[Concatenate[Any, Any, Options], Model],
+        data: Any,
+        columns: Mapping[Any, Any],
+        covariates: Sequence[Any] = (),
+        subset: Any = None,
+        *_: Options.args,
+        **options: Options.kwargs,
+    ) -> Model: ...
+
+    @classmethod  # type: ignore[misc]
+    def from_wide(
+        cls: Any,
         data: Any,
         columns: Sequence[Any] | Mapping[Any, Any],
         *,
@@ -185,7 +214,7 @@ class AgreementModel:
         subset: Any = None,
         missing: str = "drop",
         **options: Any,
-    ) -> Self:
+    ) -> Any:
         """Build the model from wide data: a column for each method.
 
         Parameters
@@ -327,15 +356,18 @@ class AgreementModel:
         return f"<{type(self).__name__} {data.formula.text!r}: {size}>"
 
 
-@cache
-def _cached_builder(model: type[AgreementModel]) -> ModelBuilder[Any]:
-    columns = (*model._factor_options, *model._number_options)
-    numeric = not model._categorical_response
-    return ModelBuilder(model, columns, model._formula_options, numeric, model._refuse_options)
+_BUILDERS: dict[type, ModelBuilder[Any]] = {}
 
 
 def _builder(model: type[Model]) -> ModelBuilder[Model]:
-    return _cached_builder(model)
+    """Return the builder of a class. It is kept, since reading a signature is slow."""
+    if model not in _BUILDERS:
+        columns = (*model._factor_options, *model._number_options)
+        numeric = not model._categorical_response
+        _BUILDERS[model] = ModelBuilder(
+            model, columns, model._formula_options, numeric, model._refuse_options
+        )
+    return _BUILDERS[model]
 
 
 # Models are public, so these functions give the rest of the library what users are not promised.
