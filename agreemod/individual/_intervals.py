@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy import special
+from typing_extensions import override
 
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
@@ -69,6 +70,7 @@ def se_log(estimand: Estimand[CIASource]) -> float:
 class _CIAInterval(IntervalMethod[CIASource]):
     """Gives the IEC the CIA's limits, converted, so that the two always agree."""
 
+    @override
     def held(self, estimand: Estimand[CIASource], tail: float, options: MonteCarlo) -> Interval:
         interval = super().held(estimand, tail, options)
         limits = interval.array()
@@ -85,6 +87,7 @@ class _FromStandardError(_CIAInterval):
         """Return the CIA's limits."""
         raise NotImplementedError
 
+    @override
     def limits(self, estimand: Estimand[CIASource], tail: float, options: MonteCarlo) -> Interval:
         interval, source = self.cia(estimand, tail, options), estimand.source
         ends = interval.array()
@@ -101,6 +104,7 @@ class _CIADelta(_FromStandardError):
     def __init__(self, better: str) -> None:
         self._better = better
 
+    @override
     def cia(self, estimand: Estimand[CIASource], tail: float, options: MonteCarlo) -> Interval:
         ends = np.array(normal_limits(estimand.estimate[0], estimand.se[0], tail))
         note = Note(
@@ -113,6 +117,7 @@ class _CIADelta(_FromStandardError):
             ends, "delta method", [note] if estimand.source.df + 1 < SMALL_SAMPLE else []
         )
 
+    @override
     def deviate(
         self, estimand: Estimand[CIASource], key: str, value: float, options: MonteCarlo
     ) -> float:
@@ -126,6 +131,7 @@ class _CIALog(_FromStandardError):
 
     key = "log"
 
+    @override
     def cia(self, estimand: Estimand[CIASource], tail: float, options: MonteCarlo) -> Interval:
         cia, df = estimand.estimate[0], estimand.source.df
         ends = normal_limits(cia, cia * se_log(estimand), tail, LOG, df)
@@ -139,6 +145,7 @@ class _CIALog(_FromStandardError):
         """Return the degrees of freedom of the test."""
         return source.df
 
+    @override
     def test(
         self,
         estimand: Estimand[CIASource],
@@ -168,6 +175,7 @@ class _CIABootstrapT(_CIALog):
     def __init__(self, source: CIAMoments) -> None:
         self._source = source
 
+    @override
     def n_draws(self, options: MonteCarlo) -> int:
         return options.size(N_REFITS)
 
@@ -175,6 +183,7 @@ class _CIABootstrapT(_CIALog):
         draw = partial(bootstrap, self._source.studentized, self._source.n_units, options)
         return drop_failed(self._source.remember(self.key, options, draw))
 
+    @override
     def cia(self, estimand: Estimand[CIASource], tail: float, options: MonteCarlo) -> Interval:
         draws, notes = self._draws(options)
         with np.errstate(over="ignore"):
@@ -184,11 +193,13 @@ class _CIABootstrapT(_CIALog):
             notes.append(FEW_DRAWS)
         return Interval(estimand.estimate[0] * factors, name, notes)
 
+    @override
     def tails(self, estimand: Estimand[CIASource], t: float, options: MonteCarlo) -> Array:
         draws = np.sort(self._draws(options)[0][:, 0])
         below = np.interp(t, draws, np.arange(1, len(draws) + 1) / (len(draws) + 1))
         return np.array([1 - below, below])
 
+    @override
     def df(self, source: CIASource) -> None:
         return None
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from statsmodels.regression.mixed_linear_model import MixedLMResultsWrapper
+from typing_extensions import override
 
 from agreemod.data._columns import Factor
 from agreemod.data._errors import NotEstimableError
@@ -177,10 +178,12 @@ class CIAMixedSource(CIASource):
         errors = values[:, self.fit.structure.errors]
         return self.contrast.components(between, values[:, -1], errors)
 
+    @override
     def reweighted(self, weights: Array) -> dict[str, Array]:
         """Refit a batch of subject resamples."""
         return self._components(self._values(self.fit.reweighted(weights)))
 
+    @override
     def leave_out(self) -> Deletions:
         each = len(self._refitted) == self.n_units
         units = np.arange(self.n_units) if each else None
@@ -201,6 +204,7 @@ class CIAMixedSource(CIASource):
         empirical = moments[key] / moments["between"]
         return point[key] / random / (empirical if self.contrast.references else min(empirical, 1))
 
+    @override
     def by_method(self) -> tuple[Array, Array, Array]:
         """Return each method's mean at the profile, and its within and between variances."""
         theta, errors = self.fit.theta, self.fit.structure.errors

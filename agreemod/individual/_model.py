@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 from statsmodels.regression.mixed_linear_model import MixedLMResultsWrapper
-from typing_extensions import Self
+from typing_extensions import Self, override
 
 from agreemod.base._analysis import Wording
 from agreemod.base._estimates import CovType, Estimates
@@ -129,6 +129,7 @@ class CIAModel(AgreementModel):
         self._constant = scale_variance
         super().__init__(endog, exog, groups=groups, method=method, missing=missing)
 
+    @override
     def _prepare(self) -> None:
         data, method = self._data, self._data.method
         codes = sorted(method.position(label) for label in self._references)
@@ -189,6 +190,7 @@ class CIAModel(AgreementModel):
         references = [label for label in (first, second) if label in self._references]
         return references if len(references) == 1 else []
 
+    @override
     def _for_pair(self, first: Any, second: Any) -> "CIAModel":
         other = copy.copy(self)
         other._references = self._references_of(first, second)
@@ -313,6 +315,7 @@ class CIAResults(AgreementResults[CIAModel]):
         """The individual equivalence coefficient."""
         return float(self._params["iec"])
 
+    @override
     def test(
         self,
         value: float | None = None,
@@ -420,6 +423,7 @@ class CIAResults(AgreementResults[CIAModel]):
         """
         return _related_indices(self, alpha, inference, options)
 
+    @override
     def at(self, pattern: Mapping[str, Any] | None = None, /, **values: Any) -> Self:
         """Evaluate the same fit at a covariate pattern.
 
@@ -451,6 +455,7 @@ class CIAResults(AgreementResults[CIAModel]):
             f"'{self._data.formula.text} * age'."
         )
 
+    @override
     def pairwise(
         self, alpha: float = 0.05, inference: str | None = None, **options: Any
     ) -> pd.DataFrame:
@@ -489,6 +494,7 @@ class CIAResults(AgreementResults[CIAModel]):
 
     # Reporting.
 
+    @override
     def _wording(self) -> Wording:
         return Wording(
             title="Coefficient of individual agreement",
@@ -501,6 +507,7 @@ class CIAResults(AgreementResults[CIAModel]):
             findings=self._findings,
         )
 
+    @override
     def _assumptions(self) -> Mapping[str, str]:
         codes = ("influential_subject", "confounded_covariate")
         return dict.fromkeys(codes, "") | {
@@ -508,13 +515,16 @@ class CIAResults(AgreementResults[CIAModel]):
             "spread_grows": "If the errors are proportional, analyse the readings' logarithms.",
         }
 
+    @override
     def _run_checks(self) -> list[Check]:
         return [*super()._run_checks(), *cia_checks(self._readings(), self.cov_type == "robust")]
 
+    @override
     def _refit(self, model: CIAModel) -> Self:
         results: Any = model.fit(self.estimator, cov_type=self.cov_type)
         return results
 
+    @override
     def _fit_notes(self) -> list[Note]:
         contrast = self.model._contrast
         notes = design_notes(self._data, contrast)
@@ -569,6 +579,7 @@ class CIAResults(AgreementResults[CIAModel]):
         ]
         return [Table(["Method", "Mean", "Within variance", "Between variance", "ICC"], rows)]
 
+    @override
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
         first = next(iter(self.model._references), None)
         return {
@@ -610,19 +621,24 @@ class AdjustedCIAResults(LikelihoodResults[CIAModel], CIAResults):
             )
         CIAResults.__init__(self, model, source, estimator, cov_type)
 
+    @override
     def _at(self, pattern: Mapping[str, Any]) -> Self:
         same = (self.model, self._fit, self.mixed, self._left_out, self.estimator, self.cov_type)
         return type(self)(*same, pattern, self._whole or self)
 
+    @override
     def _refit(self, model: CIAModel) -> Self:
         return super()._refit(model).at(self._pattern)
 
+    @override
     def _readings(self) -> Readings:
         return Readings(self._data, self._regression.beta)
 
+    @override
     def _run_checks(self) -> list[Check]:
         return super()._run_checks() if self._whole is None else list(self._whole._all_checks())
 
+    @override
     def _wording(self) -> Wording:
         return replace(super()._wording(), pattern=self._pattern, tables=self._all_tables)
 
@@ -640,6 +656,7 @@ class AdjustedCIAResults(LikelihoodResults[CIAModel], CIAResults):
         )
         return [Note("misfit", finding, "Compare the CIA without covariates.", caution=True)]
 
+    @override
     def _fit_notes(self) -> list[Note]:
         notes = [*self._source.profile.notes, *self._misfit_notes()]
         notes += shared_variances(self._data, self._pattern)
@@ -668,11 +685,13 @@ class AdjustedCIAResults(LikelihoodResults[CIAModel], CIAResults):
             notes.append(Note("essential_subject", finding, caution=True))
         return notes + super()._fit_notes()
 
+    @override
     def _facts(self) -> list[tuple[str, str]]:
         where = self._pattern_facts() or [("Averaged over", "the observed covariates")]
         errors = ("SE", "jackknife" if self._source.is_jackknife else "normal theory")
         return [*super()._facts(), *where, errors, ("Log-likelihood", number(self.llf))]
 
+    @override
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
         return {**super()._plots(), **mixed_model_plots(self._fit)}
 

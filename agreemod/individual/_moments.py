@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from typing_extensions import override
 
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
@@ -82,10 +83,12 @@ class CIAMoments(CIASource):
         scaled = jacobian / np.sqrt(np.maximum(sizes * (sizes - 1), 1))
         return scaled @ self._terms.T - (scaled * np.nan_to_num(averages)) @ self._present.T
 
+    @override
     def reweighted(self, weights: Array) -> dict[str, Array]:
         """Compute the components for a batch of subject resamples."""
         return self._components(self._average(weights)[0])
 
+    @override
     def leave_out(self) -> Deletions:
         sizes, totals = self._present.sum(0) - self._present, self._terms.sum(0)
         remaining = totals - self._terms
@@ -113,6 +116,7 @@ class CIAMoments(CIASource):
         between, within = terms.iloc[:, : self._splits[0]], terms[standards]
         return between.mean(axis=1).to_numpy(), within.mean(axis=1).to_numpy()
 
+    @override
     def by_method(self) -> tuple[Array, Array, Array]:
         """Return each method's mean, and its one-way within- and between-subject variances."""
         means = self._means + (self._origin - self._origin[0])[:, None]

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from scipy import special
+from typing_extensions import override
 
 from agreemod.base._estimates import Estimates
 from agreemod.base._model import AgreementModel
@@ -330,6 +331,7 @@ class LineResults(AgreementResults[AgreementModel]):
         figures = estimate_in_words(frame, "intercept", digits)
         return [f"The line of {other} on {reference} had an intercept of {figures}."]
 
+    @override
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
         return {"line": self._line_plot, "residuals": self._residual_plot}
 

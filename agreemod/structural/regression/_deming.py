@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
+from typing_extensions import override
 
 from agreemod.base._analysis import Wording
 from agreemod.base._estimates import CovType, Estimates
@@ -105,9 +106,11 @@ class DemingSource(Source):
         lines[unconverged] = np.nan
         return lines
 
+    @override
     def reweighted(self, weights: Array) -> Components:
         return self._parts(self._fit(weights))
 
+    @override
     def leave_out(self) -> Deletions:
         n, line = self.n_units, self._line
         if self.weighted and n <= MOST_REFITTED:
@@ -125,6 +128,7 @@ class DemingSource(Source):
         return Deletions(self._parts(lines), units=np.arange(n))
 
     @property
+    @override
     def cov(self) -> Array:  # type: ignore[override]
         """The jackknife covariance, which Linnet uses for Deming regression."""
         values = stack(self.deletions.parts)
@@ -137,6 +141,7 @@ class DemingJackknife(IntervalMethod[DemingSource]):
 
     key = "jackknife"
 
+    @override
     def limits(
         self, estimand: Estimand[DemingSource], tail: float, options: MonteCarlo
     ) -> Interval:
@@ -189,6 +194,7 @@ class DemingResults(LineResults):
         if source.weighted:
             self._assumed_floor = 0.0
 
+    @override
     def _wording(self) -> Wording:
         analysis = (
             f"Deming regression line for a ratio of error variances of {self._source.error_ratio:g}"
@@ -214,13 +220,16 @@ class DemingResults(LineResults):
             analysis_name=f"weighted {analysis}",
         )
 
+    @override
     def _fit_notes(self) -> list[Note]:
         notes = [AVERAGED] if self.nobs > 2 * self.n_groups else []
         return notes if self._residuals.any() else [*notes, EXACT]
 
+    @override
     def _assumptions(self) -> Mapping[str, str]:
         return {"influential_subject": OUTLIER}
 
+    @override
     def _run_checks(self) -> list[Check]:
         checks = [*super()._run_checks(), self._slope_sign_check()]
         if self._residuals.any():
@@ -362,6 +371,7 @@ class DemingModel(RegressionModel):
         self.error_ratio = check_between("error_ratio", error_ratio, 0, np.inf)
         super().__init__(endog, exog, groups=groups, method=method, missing=missing)
 
+    @override
     def _prepare(self) -> None:
         super()._prepare()
         data = self._data

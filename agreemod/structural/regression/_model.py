@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from typing_extensions import override
 
 from agreemod.base._model import AgreementModel
 from agreemod.data._errors import DataError, NotEstimableError, listing, show
@@ -19,6 +20,7 @@ class RegressionModel(AgreementModel):
     _max_methods = 2
     reference: Any
 
+    @override
     def _adopt(self, data: Measurements) -> None:
         self._check_methods(data)
         self._check_sample(data)
@@ -30,6 +32,7 @@ class RegressionModel(AgreementModel):
             )
         super()._adopt(paired)
 
+    @override
     def _prepare(self) -> None:
         data = self._data
         code = 0 if self.reference is None else data.method.position(self.reference)

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 from scipy import stats
+from typing_extensions import override
 
 from agreemod.base._analysis import Wording
 from agreemod.base._estimates import CovType, Estimates
@@ -81,6 +82,7 @@ class PassingBablokResults(LineResults):
         super().__init__(model, estimates, estimator="median")
         self._source, self._points, self._tau_pvalue = source, points, tau_pvalue
 
+    @override
     def _wording(self) -> Wording:
         return Wording(
             title="Passing–Bablok regression",
@@ -94,14 +96,17 @@ class PassingBablokResults(LineResults):
         )
 
     @cached_property
+    @override
     def _residuals(self) -> Array:
         return self._source.residuals
 
+    @override
     def _bias_methods(self) -> tuple[Sequence[IntervalMethod[Any]], dict[str, str]]:
         methods = (Bootstrap[PassingSource](), PassingRobust(), BCa[PassingSource]())
         reason = "does not apply: ranks give no interval for a bias"
         return methods, {**self._estimates.refusals, "rank": reason}
 
+    @override
     def _bias_frame(
         self, biases: Estimates, alpha: float, inference: str | None, options: MonteCarlo
     ) -> pd.DataFrame:
@@ -150,6 +155,7 @@ class PassingBablokResults(LineResults):
         cautions = [note for note in self._cautions if note.code != "nonlinear"]
         return replace(test, notes=merged(test.notes, cautions))
 
+    @override
     def _fit_notes(self) -> list[Note]:
         notes = [AVERAGED] if self.nobs > 2 * self.n_groups else []
         se = self._estimand.se
@@ -167,6 +173,7 @@ class PassingBablokResults(LineResults):
             notes.append(Note("coarse_readings", finding, "Use more digits.", caution=True))
         return notes
 
+    @override
     def _run_checks(self) -> list[Check]:
         related = Check("weak_slope", pvalue=self._tau_pvalue)
         if related.pvalue > 0.05:
@@ -252,6 +259,7 @@ class PassingBablokModel(RegressionModel):
         self.reference = reference
         super().__init__(endog, exog, groups=groups, method=method, missing=missing)
 
+    @override
     def _prepare(self) -> None:
         super()._prepare()
         points = self._points

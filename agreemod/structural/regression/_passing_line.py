@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import special
+from typing_extensions import override
 
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
@@ -193,6 +194,7 @@ class PassingSource(Source):
         ends = slope_limits(self.slopes, self.n_units, tail)
         return np.array([median_intercept(self.x, self.y, end) for end in ends]), ends
 
+    @override
     def reweighted(self, weights: Array) -> Components:
         slopes = self.slopes.reweighted(weights)
         return self._parts(reweighted_intercepts(self.x, self.y, slopes, weights), slopes)
@@ -202,6 +204,7 @@ class PassingSource(Source):
         """Each subject's share of Kendall's sum, in the SDs that the rank limits assume."""
         return self.slopes.concordance(self.residuals) / kendall_sd(self.n_units)
 
+    @override
     def leave_out(self) -> Deletions:
         n, kendall_scores = self.n_units, self.kendall_scores
         moves = np.outer(self._slope_step, kendall_scores) + np.outer(
@@ -219,6 +222,7 @@ class RankInterval(IntervalMethod[PassingSource]):
 
     key = "rank"
 
+    @override
     def limits(
         self, estimand: Estimand[PassingSource], tail: float, options: MonteCarlo
     ) -> Interval:
@@ -239,6 +243,7 @@ class RankInterval(IntervalMethod[PassingSource]):
 class _RanksAndSigns(IntervalMethod[PassingSource]):
     """Combine the rank limits of the slope with the sign test's limits of the line's height."""
 
+    @override
     def limits(
         self, estimand: Estimand[PassingSource], tail: float, options: MonteCarlo
     ) -> Interval:
@@ -268,6 +273,7 @@ class PassingRobust(Robust[PassingSource]):
     def __init__(self) -> None:
         super().__init__(_RanksAndSigns())
 
+    @override
     def limits(
         self, estimand: Estimand[PassingSource], tail: float, options: MonteCarlo
     ) -> Interval:

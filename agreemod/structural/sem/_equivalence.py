@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from typing_extensions import override
 
 from agreemod.base._verdict import Tabulated, apart, conclusion
 from agreemod.base.plots._plots import draw
@@ -122,6 +123,7 @@ class StructuralEquivalence(Tabulated):
         """Whether every hypothesis passed."""
         return bool(self.table["passed"].all())
 
+    @override
     def summary(self, *, digits: int = 3) -> Summary:
         """Tabulate each hypothesis, and the verdict.
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy import special
+from typing_extensions import override
 
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
@@ -86,15 +87,18 @@ class StructuralSource(Source):
         estimates = line.indices(m, self.form, bounded)
         return {key: np.where(usable, value, np.nan) for key, value in estimates.items()}
 
+    @override
     def reweighted(self, weights: Array) -> Components:
         return self._refit(Weighted(weights), bounded=True)
 
+    @override
     def leave_out(self) -> Deletions:
         sums = LeftOut(self.n_units)
         with np.errstate(divide="ignore", invalid="ignore"):
             parts = self._refit(sums, bounded=self.form != "equation")
         return Deletions(parts, units=sums.units)
 
+    @override
     def pivots(self, rng: np.random.Generator, size: int) -> Components:
         return pivots(self.moments, self.form, PivotVariates.draw(self.moments, rng, size))
 
@@ -225,9 +229,11 @@ class StructuralPivots(IntervalMethod[StructuralSource]):
 
     key = "gci"
 
+    @override
     def n_draws(self, options: MonteCarlo) -> int:
         return options.size(N_PIVOTS)
 
+    @override
     def limits(
         self, estimand: Estimand[StructuralSource], tail: float, options: MonteCarlo
     ) -> Interval:
@@ -255,6 +261,7 @@ class PublishedInterval(IntervalMethod[StructuralSource]):
 
     key = "published"
 
+    @override
     def limits(
         self, estimand: Estimand[StructuralSource], tail: float, options: MonteCarlo
     ) -> Interval:
@@ -273,6 +280,7 @@ class PublishedInterval(IntervalMethod[StructuralSource]):
 class StructuralBootstrap(Bootstrap[StructuralSource]):
     """The bootstrap, with the pivots' limits where every resample is on the boundary."""
 
+    @override
     def limits(
         self, estimand: Estimand[StructuralSource], tail: float, options: MonteCarlo
     ) -> Interval:
@@ -300,6 +308,7 @@ class StructuralBCa(StructuralBootstrap, BCa[StructuralSource]):
 class StructuralRobust(Robust[StructuralSource]):
     """The robust interval, with an exact line's SD ratio and correlation following its slope."""
 
+    @override
     def limits(
         self, estimand: Estimand[StructuralSource], tail: float, options: MonteCarlo
     ) -> Interval:

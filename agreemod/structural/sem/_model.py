@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
+from typing_extensions import override
 
 from agreemod.base._estimates import CovType
 from agreemod.base._model import AgreementModel
@@ -167,6 +168,7 @@ class StructuralModel(AgreementModel):
         model._identify(moments, ("reference", "test"), names, n * sum(replicates), n)
         return model
 
+    @override
     def _adopt(self, data: Measurements) -> None:
         self._check_methods(data)
         self._check_sample(data)
@@ -178,6 +180,7 @@ class StructuralModel(AgreementModel):
             raise DataError(f"{error} {paired.notes[-1]}") from None
         super()._adopt(paired)
 
+    @override
     def _prepare(self) -> None:
         data = self._data
         code = 0 if self.reference is None else data.method.position(self.reference)

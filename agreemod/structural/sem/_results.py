@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from typing_extensions import override
 
 from agreemod.base._analysis import Wording
 from agreemod.base._estimates import CovType, Estimates
@@ -205,6 +206,7 @@ class StructuralResults(LineResults):
         self._study, self._points = study, study.points
         self.equation_error = fitted == "equation"
 
+    @override
     def _wording(self) -> Wording:
         kind = "error-in-equation" if self.equation_error else "equation"
         wording = Wording(
@@ -230,6 +232,7 @@ class StructuralResults(LineResults):
         )
 
     @property
+    @override
     def _line_df(self) -> float:
         return float(self._study.moments.df - 1)
 
@@ -402,6 +405,7 @@ class StructuralResults(LineResults):
         )
         return [Note("not_logged", finding, remedy, caution=True)] if doubt else []
 
+    @override
     def _assumptions(self) -> Mapping[str, str]:
         remedies = {
             "influential_subject": OUTLIER,
@@ -416,12 +420,15 @@ class StructuralResults(LineResults):
             )
         return remedies
 
+    @override
     def _run_checks(self) -> list[Check]:
         return [*super()._run_checks(), self._slope_sign_check()]
 
+    @override
     def _readings(self) -> Readings:
         return net_of_periods(self._data)
 
+    @override
     def _direction(self) -> str:
         reference, test = self._study.methods
         return (
@@ -449,6 +456,7 @@ class StructuralResults(LineResults):
             f"was {difference}."
         ]
 
+    @override
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
         return {**super()._plots(), "limits": self._limits_plot}
 
