@@ -3,19 +3,19 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import special
 from typing_extensions import override
 
+from agreemod.base._estimates import CovType, Estimates
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.individual._indices import CIASource, iec_of
 from agreemod.individual._moments import CIAMoments
-from agreemod.inference._delta import normal_limits, stack
+from agreemod.inference._delta import Components, normal_limits, stack
 from agreemod.inference._drawn import FEW_DRAWS, BCa, Bootstrap
-from agreemod.inference._estimand import Estimand
+from agreemod.inference._estimand import Estimand, Index
 from agreemod.inference._intervals import (
     Interval,
     IntervalMethod,
@@ -24,7 +24,7 @@ from agreemod.inference._intervals import (
     sided_pvalue,
 )
 from agreemod.inference._outcomes import HypothesisTest
-from agreemod.inference._parameters import LOG
+from agreemod.inference._parameters import LOG, Parameter
 from agreemod.inference._resampling import (
     N_REFITS,
     MonteCarlo,
@@ -33,6 +33,7 @@ from agreemod.inference._resampling import (
     quantile_limits,
 )
 from agreemod.inference._robust import Robust
+from agreemod.inference._sources import Source
 
 SMALL_SAMPLE = 100
 
@@ -67,18 +68,14 @@ def se_log(estimand: Estimand[CIASource]) -> float:
     return float(estimand.se[0] * point["between"] / point["scale"])
 
 
-class _CIAInterval(IntervalMethod[CIASource]):
-    """Gives the IEC the CIA's limits, converted, so that the two always agree."""
-
-    @override
-    def held(self, estimand: Estimand[CIASource], tail: float, options: MonteCarlo) -> Interval:
-        interval = super().held(estimand, tail, options)
-        limits = interval.array()
-        limits[1] = iec_of(limits[0, ::-1])
-        return interval
+def _with_converted_iec(interval: Interval) -> Interval:
+    """Give the IEC the CIA's limits, converted, so that the two always agree."""
+    limits = interval.array()
+    limits[1] = iec_of(limits[0, ::-1])
+    return interval
 
 
-class _FromStandardError(_CIAInterval):
+class _FromStandardError(IntervalMethod[CIASource]):
     """Limits for the CIA from its standard error, beside MOVER's for the variances."""
 
     piles_up = False
@@ -93,6 +90,10 @@ class _FromStandardError(_CIAInterval):
         ends = interval.array()
         variances = variance_limits(stack(source.point), source.cov, tail, source.df)
         return replace(interval, limits={"cia": ends, "iec": iec_of(ends[::-1]), **variances})
+
+    @override
+    def held(self, estimand: Estimand[CIASource], tail: float, options: MonteCarlo) -> Interval:
+        return _with_converted_iec(super().held(estimand, tail, options))
 
 
 class _CIADelta(_FromStandardError):
@@ -204,29 +205,56 @@ class _CIABootstrapT(_CIALog):
         return None
 
 
-class _CIARobust(_CIAInterval, Robust[CIASource]):
-    piles_up = False
+class _CIAResampling(IntervalMethod[CIASource]):
+    """A jackknife or bootstrap `method`, with the IEC's limits converted from the CIA's."""
+
+    def __init__(self, method: IntervalMethod[CIASource]) -> None:
+        self._method, self.key, self.robust = method, method.key, method.robust
+        # The robust limits include the log-scale ones, which do not collapse on a boundary.
+        self.piles_up = not method.robust
+
+    @override
+    def n_draws(self, options: MonteCarlo) -> int | None:
+        return self._method.n_draws(options)
+
+    @override
+    def limits(self, estimand: Estimand[CIASource], tail: float, options: MonteCarlo) -> Interval:
+        return self._method.limits(estimand, tail, options)
+
+    @override
+    def held(self, estimand: Estimand[CIASource], tail: float, options: MonteCarlo) -> Interval:
+        return _with_converted_iec(super().held(estimand, tail, options))
 
 
-class _CIABootstrap(_CIAInterval, Bootstrap[CIASource]):
-    pass
-
-
-class _CIABCa(_CIAInterval, BCa[CIASource]):
-    pass
-
-
-def interval_methods(source: CIASource) -> tuple[list[IntervalMethod[Any]], Mapping[str, str]]:
+def interval_methods(
+    source: CIASource,
+) -> tuple[list[IntervalMethod[CIASource]], Mapping[str, str]]:
     """Return the interval methods, the paper's first, and why any is not interval_methods."""
-    methods: list[IntervalMethod[Any]] = [
+    methods: list[IntervalMethod[CIASource]] = [
         _CIALog(),
-        _CIARobust(_CIALog()),
-        _CIABootstrap(),
-        _CIABCa(),
+        _CIAResampling(Robust(_CIALog())),
+        _CIAResampling(Bootstrap()),
+        _CIAResampling(BCa()),
     ]
     if isinstance(source, CIAMoments):
         better = 'fit(cov_type="robust") or inference="bootstrap-t"'
         return [_CIADelta(better), *methods, _CIABootstrapT(source)], {}
-    return [_CIADelta('fit(cov_type="robust")'), *methods], {
-        "bootstrap-t": "is for the moment estimator"
-    }
+    refusals = {"bootstrap-t": "is for the moment estimator"}
+    return [_CIADelta('fit(cov_type="robust")'), *methods], refusals
+
+
+class _IBCDelta(Wald[Source]):
+    key, aliases, name = "delta", ("wald",), "delta method"
+
+
+def _ibc(parts: Components) -> Components:
+    """Compute the FDA's criterion, which unlike the IEC still subtracts the observed variance."""
+    return {"ibc": 2 * (parts["between"] - parts["observed"]) / parts["scale"]}
+
+
+def constant_scaled_ibc(source: CIASource, cov_type: CovType) -> Estimates:
+    """Return the FDA's criterion with a constant in its denominator, and its interval methods."""
+    estimand = Estimand(source, Index([Parameter("ibc", "IBC")], _ibc))
+    methods: list[IntervalMethod[Source]] = [_IBCDelta(), Robust(_IBCDelta()), Bootstrap(), BCa()]
+    why = "does not apply, since the constant-scaled IBC has no log scale"
+    return Estimates(estimand, methods, cov_type, dict.fromkeys(("log", "bootstrap-t"), why))

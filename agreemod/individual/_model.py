@@ -11,9 +11,9 @@ import pandas as pd
 from statsmodels.regression.mixed_linear_model import MixedLMResultsWrapper
 from typing_extensions import Self, override
 
-from agreemod.base._analysis import Wording
+from agreemod.base._analysis import Wording, analysis_of
 from agreemod.base._estimates import CovType, Estimates
-from agreemod.base._model import AgreementModel
+from agreemod.base._model import AgreementModel, data_of
 from agreemod.base._regression import LikelihoodResults, LinearRegression
 from agreemod.base._results import AgreementResults
 from agreemod.base.plots._plots import concordance_plot
@@ -35,18 +35,12 @@ from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._formula import shared_variances
 from agreemod.diagnostics._readings import Readings
 from agreemod.individual._indices import USUAL_LIMIT, CIAContrast, CIASource
-from agreemod.individual._intervals import interval_methods
+from agreemod.individual._intervals import constant_scaled_ibc, interval_methods
 from agreemod.individual._mixed import CIAMixedSource, fit_mixed, leave_out_fits
 from agreemod.individual._moments import CIAMoments
 from agreemod.individual._report import cia_checks, design_notes, disagreement_plot, estimate_notes
-from agreemod.inference._delta import Components
-from agreemod.inference._drawn import BCa, Bootstrap
-from agreemod.inference._estimand import Estimand, Index
-from agreemod.inference._intervals import IntervalMethod, Wald
+from agreemod.inference._estimand import Estimand
 from agreemod.inference._outcomes import HypothesisTest
-from agreemod.inference._parameters import Parameter
-from agreemod.inference._robust import Robust
-from agreemod.inference._sources import Source
 from agreemod.mixed.linear._problem import Estimates as RefittedEstimates
 from agreemod.mixed.linear._problem import LinearFit
 from agreemod.report._document import Table
@@ -421,7 +415,43 @@ class CIAResults(AgreementResults[CIAModel]):
         >>> spec.fit(am.datasets.simulated_blood_pressure()).related_indices().index.tolist()
         ['ibc', 'delta', 'psi']
         """
-        return _related_indices(self, alpha, inference, options)
+        # Each index comes from the fit in which it is the CIA or the IEC.
+        model, contrast = self.model, self.model._contrast
+        rows, notes, frames = {}, [], []
+
+        def row(estimates: Estimates, key: str) -> dict[str, float]:
+            frames.append(estimates.to_frame(alpha, inference, **options))
+            return {column: frames[-1][column][key] for column in frames[-1].columns}
+
+        if not contrast.references or not contrast.replicated[contrast.standards].all():
+            notes.append(
+                Note("undefined", "There is no IBC: it needs a reference with replicates.")
+            )
+        elif contrast.constant is None:
+            rows["ibc"] = row(self._estimates, "iec")
+        elif self._source.point["observed"] < contrast.constant:
+            rows["ibc"] = row(constant_scaled_ibc(self._source, self.cov_type), "ibc")
+        else:
+            unscaled = self._refit(model._unscaled(model._references))
+            rows["ibc"] = row(analysis_of(unscaled).estimates, "iec")
+        try:
+            plain = self if contrast.bounded else self._refit(model._unscaled([]))
+        except DataError:
+            finding = (
+                "There is no delta or psi, because they need varying replicates by every method "
+                "and subjects in common for every pair."
+            )
+            notes.append(Note("undefined", finding))
+        else:
+            symmetric = analysis_of(plain).estimates
+            rows["delta"] = {column: value / 2 for column, value in row(symmetric, "iec").items()}
+            rows["psi"] = row(symmetric, "cia")
+        if not rows:
+            raise DataError(" ".join(notes))
+        table = pd.DataFrame(rows).T
+        all_notes = merged(notes, *(frame.attrs["notes"] for frame in frames), self._cautions)
+        table.attrs.update(inference=frames[0].attrs["inference"], notes=list(all_notes))
+        return table
 
     @override
     def at(self, pattern: Mapping[str, Any] | None = None, /, **values: Any) -> Self:
@@ -520,8 +550,8 @@ class CIAResults(AgreementResults[CIAModel]):
         return [*super()._run_checks(), *cia_checks(self._readings(), self.cov_type == "robust")]
 
     @override
-    def _refit(self, model: CIAModel) -> Self:
-        results: Any = model.fit(self.estimator, cov_type=self.cov_type)
+    def _refit(self, model: Any) -> Self:
+        results: Self = model.fit(self.estimator, cov_type=self.cov_type)
         return results
 
     @override
@@ -612,11 +642,13 @@ class AdjustedCIAResults(LikelihoodResults[CIAModel], CIAResults):
         self.mixed = mixed
         self._left_out, self._pattern, self._whole = left_out, pattern, whole
         self._regression = LinearRegression(fit) if whole is None else whole._regression
-        source = CIAMixedSource(fit, left_out, build_profile(model._data, pattern), model._contrast)
+        source = CIAMixedSource(
+            fit, left_out, build_profile(data_of(model), pattern), model._contrast
+        )
         if not (source.point["scale"] > 0 and source.point["between"] > 0):
             raise NotEstimableError(
-                f"Once {listing(model._data.covariates)} is allowed for, replicates do not vary, "
-                "so there is nothing to scale by.",
+                f"Once {listing(data_of(model).covariates)} is allowed for, replicates do not "
+                "vary, so there is nothing to scale by.",
                 "Pass scale_variance=, or remove the covariate.",
             )
         CIAResults.__init__(self, model, source, estimator, cov_type)
@@ -627,7 +659,7 @@ class AdjustedCIAResults(LikelihoodResults[CIAModel], CIAResults):
         return type(self)(*same, pattern, self._whole or self)
 
     @override
-    def _refit(self, model: CIAModel) -> Self:
+    def _refit(self, model: Any) -> Self:
         return super()._refit(model).at(self._pattern)
 
     @override
@@ -636,7 +668,11 @@ class AdjustedCIAResults(LikelihoodResults[CIAModel], CIAResults):
 
     @override
     def _run_checks(self) -> list[Check]:
-        return super()._run_checks() if self._whole is None else list(self._whole._all_checks())
+        return (
+            super()._run_checks()
+            if self._whole is None
+            else list(analysis_of(self._whole).checks())
+        )
 
     @override
     def _wording(self) -> Wording:
@@ -694,62 +730,3 @@ class AdjustedCIAResults(LikelihoodResults[CIAModel], CIAResults):
     @override
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
         return {**super()._plots(), **mixed_model_plots(self._fit)}
-
-
-class _IBCDelta(Wald[Source]):
-    key, aliases, name = "delta", ("wald",), "delta method"
-
-
-def _ibc(parts: Components) -> Components:
-    """Compute the FDA's criterion, which unlike the IEC still subtracts the observed variance."""
-    return {"ibc": 2 * (parts["between"] - parts["observed"]) / parts["scale"]}
-
-
-def _constant_scaled(res: CIAResults) -> Estimates:
-    estimand = Estimand(res._estimand.source, Index([Parameter("ibc", "IBC")], _ibc))
-    methods: list[IntervalMethod[Any]] = [_IBCDelta(), Robust(_IBCDelta()), Bootstrap(), BCa()]
-    why = "does not apply, since the constant-scaled IBC has no log scale"
-    return Estimates(estimand, methods, res.cov_type, dict.fromkeys(("log", "bootstrap-t"), why))
-
-
-def _related_indices(
-    res: CIAResults,
-    alpha: float,
-    inference: str | None,
-    options: Mapping[str, Any],
-) -> pd.DataFrame:
-    """Tabulate the IBC, δ and ψ, each from the fit in which it is the CIA or the IEC."""
-    model, contrast = res.model, res.model._contrast
-    rows, notes, frames = {}, [], []
-
-    def row(estimates: Estimates, key: str) -> dict[str, float]:
-        frames.append(estimates.to_frame(alpha, inference, **options))
-        return {column: frames[-1][column][key] for column in frames[-1].columns}
-
-    if not contrast.references or not contrast.replicated[contrast.standards].all():
-        notes.append(Note("undefined", "There is no IBC: it needs a reference with replicates."))
-    elif contrast.constant is None:
-        rows["ibc"] = row(res._estimates, "iec")
-    elif res._estimand.source.point["observed"] < contrast.constant:
-        rows["ibc"] = row(_constant_scaled(res), "ibc")
-    else:
-        rows["ibc"] = row(res._refit(model._unscaled(model._references))._estimates, "iec")
-    try:
-        plain = res if contrast.bounded else res._refit(model._unscaled([]))
-    except DataError:
-        finding = (
-            "There is no delta or psi, because they need varying replicates by every method and "
-            "subjects in common for every pair."
-        )
-        notes.append(Note("undefined", finding))
-    else:
-        rows["delta"] = {
-            column: value / 2 for column, value in row(plain._estimates, "iec").items()
-        }
-        rows["psi"] = row(plain._estimates, "cia")
-    if not rows:
-        raise DataError(" ".join(notes))
-    table = pd.DataFrame(rows).T
-    all_notes = merged(notes, *(frame.attrs["notes"] for frame in frames), res._cautions)
-    table.attrs.update(inference=frames[0].attrs["inference"], notes=list(all_notes))
-    return table

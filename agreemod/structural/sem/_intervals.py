@@ -277,14 +277,21 @@ class PublishedInterval(IntervalMethod[StructuralSource]):
         return _with_line_limits(limits, form, name, [_LIBERAL])
 
 
-class StructuralBootstrap(Bootstrap[StructuralSource]):
-    """The bootstrap, with the pivots' limits where every resample is on the boundary."""
+class StructuralBootstrap(IntervalMethod[StructuralSource]):
+    """A `bootstrap`, with the pivots' limits where every resample is on the boundary."""
+
+    def __init__(self, bootstrap: Bootstrap[StructuralSource]) -> None:
+        self._bootstrap, self.key = bootstrap, bootstrap.key
+
+    @override
+    def n_draws(self, options: MonteCarlo) -> int:
+        return self._bootstrap.n_draws(options)
 
     @override
     def limits(
         self, estimand: Estimand[StructuralSource], tail: float, options: MonteCarlo
     ) -> Interval:
-        interval, source = super().limits(estimand, tail, options), estimand.source
+        interval, source = self._bootstrap.limits(estimand, tail, options), estimand.source
         if source.form == source.fitted or isinstance(estimand.index, BiasIndex):
             return interval
         limits, rows = interval.array(), [estimand.position(key) for key in _SCATTER]
@@ -297,12 +304,6 @@ class StructuralBootstrap(Bootstrap[StructuralSource]):
             "equation variance come from generalized pivots."
         )
         return Interval(limits, interval.name, [*interval.notes, Note("boundary_limit", finding)])
-
-
-class StructuralBCa(StructuralBootstrap, BCa[StructuralSource]):
-    """The same, bias-corrected and accelerated."""
-
-    key = "bca"
 
 
 class StructuralRobust(Robust[StructuralSource]):
@@ -334,7 +335,7 @@ def interval_methods(study: StructuralStudy) -> tuple[list[IntervalMethod[Any]],
         pivots,
         StructuralRobust(pivots),
         PublishedInterval(),
-        StructuralBootstrap(),
-        StructuralBCa(),
+        StructuralBootstrap(Bootstrap()),
+        StructuralBootstrap(BCa()),
     )
     return [method for method in methods if method.key not in refusals], refusals

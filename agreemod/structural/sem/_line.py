@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agreemod.data._types import Array
-from agreemod.inference._delta import delta_method
+from agreemod.inference._delta import Components, delta_method
 from agreemod.structural._line import bias
 from agreemod.structural.sem._moments import RANDOM, Form, StructuralMoments
 
@@ -71,8 +71,8 @@ def components(m: StructuralMoments, form: Form, bounded: bool = True) -> Varian
     if form == "ratio":
         # The residuals about a fitted line have one degree of freedom fewer.
         error = across / (1 - 1 / m.df)
-        line = _less_errors(m, across)
-        return line._replace(within_ref=error * m.within_ref, within_test=error * m.within_test)
+        ref, cross, test, within_ref, within_test = _less_errors(m, across)
+        return VarianceComponents(ref, cross, test, error * within_ref, error * within_test)
     shrink = np.where(inverse < 1, (1 - inverse) / (1 - inverse * across), np.nan)
     if form == "equation":
         return _less_errors(m, np.minimum(across, 1), np.where(across >= 1, 1, shrink))
@@ -127,7 +127,7 @@ def covariance(m: StructuralMoments, form: Form) -> Array:
     # The means enter linearly; moved to zero, a large offset costs the derivatives no digits.
     point = {name: getattr(m, name) for name in RANDOM} | {"mean_ref": 0.0, "mean_diff": 0.0}
 
-    def smooth(moved: Any) -> dict[str, Any]:
+    def smooth(moved: Components) -> dict[str, Any]:
         estimates = indices(replace(m, **moved), form, form != "equation", -m.mean_ref)
         # An exact line's correlation is -1 or 1, so it has no derivative and no variance.
         return estimates if form == "equation" else estimates | {"corr": 1.0}

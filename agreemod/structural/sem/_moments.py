@@ -19,7 +19,7 @@ RANDOM = ("mean_ref", "mean_diff", "var_ref", "cross", "var_test", "within_ref",
 
 @dataclass(frozen=True)
 class StructuralMoments:
-    """Moments of the subjects' means, and the variances of replicates. Any can be an array.
+    """Moments of the subjects' means, and the variances of replicates. Each can be an array.
 
     Attributes
     ----------
