@@ -1,22 +1,32 @@
-"""One quantity of one fit, as a row of any table of fits, and the frame of such rows."""
+"""One quantity of one fit as a row: its printed cell, and frames of rows for fits and pairs."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
-from typing import Any, TypeVar
+from statistics import median
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from agreemod.base._fit import AnyFit, Fit
-from agreemod.data._errors import DataError, check_choice
+from agreemod.base._analysis import Analysis, Results, analysis_of, is_results
+from agreemod.data._errors import DataError, NotEstimableError, check_choice, show
 from agreemod.data._notes import Note, merged
 from agreemod.inference._intervals import sidedness
 from agreemod.inference._outcomes import Bound, HypothesisTest
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo, in_order
-from agreemod.report._format import confidence, p_value, percent
+from agreemod.report._format import (
+    UNDEFINED,
+    confidence,
+    fixed,
+    number,
+    p_value,
+    percent,
+    suited_digits,
+)
 
 _T = TypeVar("_T")
 
@@ -42,11 +52,13 @@ class Row:
         The robust limits, where they are materially wider.
     level, inference : str
         What the limits are ("95% CI"), and how they were found.
+    reason, cause : str
+        Why there is no estimate; and the same without advice in code, if `reason` has any.
     others : mapping
         Further columns of the row.
     text : str
         What to print instead of figures, such as a p-value or a verdict.
-    of : results, optional
+    fit : results, optional
         The fit that it comes from.
     """
 
@@ -63,7 +75,14 @@ class Row:
     reason: str = ""
     others: Mapping[str, float] = field(default_factory=dict)
     text: str = ""
-    of: AnyFit | None = None
+    fit: Results | None = None
+    cause: str = ""
+
+    @classmethod
+    def failed(cls, error: DataError, parameter: Parameter | None = None) -> "Row":
+        """Return the row of a quantity that could not be estimated."""
+        cause = error.finding if isinstance(error, NotEstimableError) else ""
+        return cls(parameter, reason=str(error), cause=cause)
 
     @property
     def label(self) -> str:
@@ -93,14 +112,18 @@ class Request:
         """Return the same request for one of many fits, which has no progress bar of its own."""
         return replace(self, options={**self.options, "progress": False})
 
-    def rows(self, fit: AnyFit, keys: Sequence[str] = ()) -> list[Row]:
+    def rows(self, fit: Results, keys: Sequence[str] = ()) -> list[Row]:
         """Report some of a fit's `params`, by default its headline."""
-        frame, rows = fit.to_frame(self.alpha, self.inference, **self.options), []
-        for key in keys or [fit._headline]:
-            check_choice("key", key, fit._estimand.keys)
-            robust, wider = fit._wider(frame, [key], self.alpha, self.inference, self.options)
-            estimate, se, lower, upper = frame.to_numpy()[fit._estimand.position(key)].tolist()
-            parameter = replace(fit._parameter(key), label=fit._label(key))
+        analysis = analysis_of(fit)
+        estimates, rows = analysis.estimates, []
+        frame = estimates.to_frame(self.alpha, self.inference, **self.options)
+        for key in keys or [analysis.wording.headline]:
+            check_choice("key", key, estimates.estimand.keys)
+            robust, wider = estimates.robust_if_wider(
+                frame, [key], self.alpha, self.inference, self.options
+            )
+            estimate, se, lower, upper = frame.to_numpy()[estimates.estimand.position(key)].tolist()
+            parameter = estimates.parameter(key)
             if parameter.assumed:
                 text = f"{estimate:g} (assumed)"
                 rows.append(Row(parameter, estimate, se, lower, upper, text=text))
@@ -117,65 +140,74 @@ class Request:
                     frame.attrs["inference"],
                     fit.n_groups,
                     merged(frame.attrs["notes"], wider, fit.notes),
-                    f"{parameter.label} is undefined for these data." * bool(np.isnan(estimate)),
-                    of=fit,
+                    f"{parameter.label} is undefined for these data." if np.isnan(estimate) else "",
+                    fit=fit,
                 )
             )
         return rows
 
-    def report(self, fit: AnyFit, wanted: Sequence[Quantity]) -> list[Row]:
+    def report(self, fit: Results, quantities: Sequence[Quantity]) -> list[Row]:
         """Report keys and functions of a fit, in order.
 
         A function can give another result, such as the fit at a pattern. The keys that follow it
         are then that result's.
         """
         rows, current = list[Row](), fit
-        for what, following in zip(wanted, [*wanted[1:], None], strict=False):
-            if not callable(what):
-                rows += self.rows(current, [what])
-            elif isinstance(found := what(fit), Fit):
-                current = found
-                rows += [] if isinstance(following, str) else self.rows(found, [found._described()])
+        for quantity, following in zip(quantities, [*quantities[1:], None], strict=False):
+            if not callable(quantity):
+                rows += self.rows(current, [quantity])
+            elif is_results(output := quantity(fit)):
+                current = output
+                rows += (
+                    []
+                    if isinstance(following, str)
+                    else self.rows(output, [analysis_of(output).described])
+                )
             else:
-                for row in _derived(found):
-                    n = getattr(found, "n_groups", None)
+                for row in _derived(output):
+                    n = getattr(output, "n_groups", None)
                     n = n if isinstance(n, int) else fit.n_groups
                     rows.append(
-                        replace(row, n_groups=n, notes=merged(row.notes, fit.notes), of=fit)
+                        replace(row, n_groups=n, notes=merged(row.notes, fit.notes), fit=fit)
                     )
-        return rows if wanted else self.rows(fit)
+        return rows if quantities else self.rows(fit)
 
 
-def _derived(found: Any) -> list[Row]:
+def _derived(output: Any) -> list[Row]:
     """Report what the user's function of a fit gave."""
-    if isinstance(found, Bound):
-        return [bound_row(found)]
-    if isinstance(found, bool | np.bool_ | str):
-        return [Row(_UNNAMED, text=found if isinstance(found, str) else "Yes" if found else "No")]
-    if isinstance(found, Real):
-        value = float(found)
-        return [Row(_UNNAMED, value, reason="It is undefined." * bool(np.isnan(value)))]
-    if isinstance(found, list | tuple) and found:
-        return [row for part in found for row in _derived(part)]
-    about = getattr(found, "attrs", None) or {}
-    notes = about.get("notes", getattr(found, "notes", ()))
-    notes = [n for own in notes.values() for n in own] if isinstance(notes, Mapping) else notes
-    inference = about.get("inference", getattr(found, "inference", ""))
-    if all(hasattr(found, name) for name in ("estimate", "lower", "upper")):
-        level = about.get("level", getattr(found, "_level", ""))
-        columns = (np.atleast_1d(getattr(found, name, np.nan)) for name in [*FIGURES, *ROBUST])
+    if isinstance(output, Bound):
+        return [bound_row(output)]
+    if isinstance(output, bool | np.bool_ | str):
         return [
-            Row(
-                _UNNAMED, a, b, c, d, None if np.isnan(e) else (e, f), level, inference, None, notes
-            )
-            for a, b, c, d, e, f in np.array(np.broadcast_arrays(*columns), float).T.tolist()
+            Row(_UNNAMED, text=output if isinstance(output, str) else "Yes" if output else "No")
         ]
-    if isinstance(found, HypothesisTest):
-        text = p_value(found.pvalue)
-        return [Row(P_VALUE, found.pvalue, inference=inference, notes=notes, text=text)]
+    if isinstance(output, Real):
+        value = float(output)
+        return [Row(_UNNAMED, value, reason="It is undefined." if np.isnan(value) else "")]
+    if isinstance(output, list | tuple) and output:
+        return [row for part in output for row in _derived(part)]
+    attrs = getattr(output, "attrs", None) or {}
+    notes = attrs.get("notes", getattr(output, "notes", ()))
+    if isinstance(notes, Mapping):
+        notes = [note for row_notes in notes.values() for note in row_notes]
+    inference = attrs.get("inference", getattr(output, "inference", ""))
+    if all(hasattr(output, name) for name in ("estimate", "lower", "upper")):
+        level = attrs.get("level", getattr(output, "_level", ""))
+        columns = (np.atleast_1d(getattr(output, name, np.nan)) for name in [*FIGURES, *ROBUST])
+        rows = []
+        for figures in np.array(np.broadcast_arrays(*columns), float).T.tolist():
+            estimate, se, lower, upper, robust_lower, robust_upper = figures
+            robust = None if np.isnan(robust_lower) else (robust_lower, robust_upper)
+            rows.append(
+                Row(_UNNAMED, estimate, se, lower, upper, robust, level, inference, notes=notes)
+            )
+        return rows
+    if isinstance(output, HypothesisTest):
+        text = p_value(output.pvalue)
+        return [Row(P_VALUE, output.pvalue, inference=inference, notes=notes, text=text)]
     raise DataError(
         "A function of a fit must give a number, a bound, a test, or an estimate with its lower "
-        f"and upper limits, not a {type(found).__name__}."
+        f"and upper limits, not a {type(output).__name__}."
     )
 
 
@@ -211,17 +243,23 @@ def _attempt(task: Callable[[], _T]) -> _T | DataError:
 
 
 def attempts(
-    tasks: Iterable[Callable[[], _T]], run: MonteCarlo, unit: str, *, some: bool = False
+    tasks: Iterable[Callable[[], _T]], run: MonteCarlo, unit: str, *, require_one: bool = False
 ) -> list[_T | DataError]:
-    """Run every task. One that its data defeat gives its error, and the rest go on.
+    """Run every task. One that fails on its data gives its error, and the rest go on.
 
-    With `some`, the failure of them all is taken for a fault of the request, and raised.
+    With `require_one`, the first error is raised if all fail, since the request is then at fault.
     """
-    found = in_order([(partial(_attempt, task), 1) for task in tasks], run, unit)
-    errors = [own for own in found if isinstance(own, DataError)]
-    if some and errors and len(errors) == len(found):
+    results = in_order([(partial(_attempt, task), 1) for task in tasks], run, unit)
+    errors = [result for result in results if isinstance(result, DataError)]
+    if require_one and errors and len(errors) == len(results):
         raise errors[0]
-    return found
+    return results
+
+
+def causes_of(rows: Iterable[Row]) -> dict[str, dict[str, str]]:
+    """Return the ``attrs`` from which a table of a frame gets each reason without its advice."""
+    causes = {row.reason: row.cause for row in rows if row.cause}
+    return {"causes": causes} if causes else {}
 
 
 def row_frame(rows: Sequence[Row], index: pd.Index) -> pd.DataFrame:
@@ -246,58 +284,181 @@ def row_frame(rows: Sequence[Row], index: pd.Index) -> pd.DataFrame:
         units=max((row.parameter.units for row in fitted if row.parameter), default=1),
         labels={"estimate": labels.pop()} if len(labels) == 1 else {},
         notes={label: list(row.notes) for label, row in zip(index, rows, strict=True)},
+        **causes_of(rows),
     )
     return table
 
 
+# A function of a fit that gives further bounds to tabulate, by the keys of their columns.
 Extra = Callable[[Any], Mapping[str, Bound]]
 
 
-def _headline(
-    make: Callable[[], AnyFit], request: Request, extra: Extra | None
-) -> tuple[Row, dict[str, str], list[str]]:
-    """Report a fit's headline, its other figures, their labels, and the keys of mere details."""
+class _FitReport(NamedTuple):
+    """A fit's headline with its other figures, their labels, and the keys of the minor ones."""
+
+    row: Row
+    labels: dict[str, str]
+    details: list[str]
+
+
+def _report_fit(make: Callable[[], Results], request: Request, extra: Extra | None) -> _FitReport:
     fit = make()
+    analysis = analysis_of(fit)
     (row,) = request.rows(fit)
-    others, notes = fit._params.to_dict(), list(row.notes)
-    labels = {key: fit._label(key) for key in others}
-    details = [key for key in others if key not in fit._leading()]
-    for key, found in (extra(fit) if extra else {}).items():
-        robust = np.nan if found.robust_bound is None else found.robust_bound
-        others |= {key: found.estimate, f"{key}_bound": found.bound, f"{key}_robust_bound": robust}
-        labels |= {key: found.name, f"{key}_bound": bound_row(found).level}
-        notes += found.notes
-    return replace(row, others=others, notes=merged(notes), of=None), labels, details
+    others, notes = analysis.estimates.params.to_dict(), list(row.notes)
+    labels = {key: analysis.label(key) for key in others}
+    details = [key for key in others if key not in analysis.leading]
+    for key, bound in (extra(fit) if extra else {}).items():
+        robust = np.nan if bound.robust_bound is None else bound.robust_bound
+        others |= {key: bound.estimate, f"{key}_bound": bound.bound, f"{key}_robust_bound": robust}
+        labels |= {key: bound.name, f"{key}_bound": bound_row(bound).level}
+        notes += bound.notes
+    return _FitReport(replace(row, others=others, notes=merged(notes), fit=None), labels, details)
 
 
 def lazy_table(
-    fits: Iterable[Callable[[], AnyFit]],
+    fits: Iterable[Callable[[], Results]],
     index: pd.Index,
     request: Request,
     extra: Extra | None = None,
 ) -> pd.DataFrame:
-    """Make and tabulate fits one at a time; each bound that `extra` finds gets its columns."""
+    """Make and tabulate fits one at a time; each bound from `extra` gets its columns."""
     run = MonteCarlo(progress=request.options.get("progress"))
-    own = request.quiet() if len(index) > 1 else request
-    found = attempts((partial(_headline, make, own, extra) for make in fits), run, "fit", some=True)
-    done = [result for result in found if not isinstance(result, DataError)]
-    rows = [Row(reason=str(r)) if isinstance(r, DataError) else r[0] for r in found]
+    each_request = request.quiet() if len(index) > 1 else request
+    reports = attempts(
+        (partial(_report_fit, make, each_request, extra) for make in fits),
+        run,
+        "fit",
+        require_one=True,
+    )
+    fitted = [result for result in reports if not isinstance(result, DataError)]
+    rows = [
+        Row.failed(report) if isinstance(report, DataError) else report.row for report in reports
+    ]
     table = row_frame(rows, index)
-    for key in [key for key in table if key.endswith("_robust_bound")]:
+    for key in [key for key in table.columns if key.endswith("_robust_bound")]:
         if table[key].isna().all():
             del table[key]
-    table.attrs["labels"] |= done[0][1]
-    table.attrs["details"] = [key for key in done[0][2] if key in table]
+    table.attrs["labels"] |= fitted[0].labels
+    table.attrs["details"] = [key for key in fitted[0].details if key in table]
     return table
 
 
 def headline_table(
-    fits: Iterable[AnyFit],
+    fits: Iterable[Results],
     index: pd.Index,
     alpha: float,
     inference: str | None,
     options: Mapping[str, Any],
 ) -> pd.DataFrame:
     """Tabulate several fits: the headline with its interval, then what all of them estimate."""
-    made = [partial(lambda fit: fit, fit) for fit in fits]
-    return lazy_table(made, index, Request(alpha, inference, options))
+    makers = [partial(lambda fit: fit, fit) for fit in fits]
+    return lazy_table(makers, index, Request(alpha, inference, options))
+
+
+def _width(row: Row) -> float:
+    """Return the width of an interval; for a bound, twice its distance from the estimate."""
+    distances = [abs(end - row.estimate) for end in (row.lower, row.upper) if math.isfinite(end)]
+    return 2 * sum(distances) / len(distances) if distances else math.nan
+
+
+def _is_share(row: Row) -> bool:
+    """Tell whether a figure is a correlation or the like, which must not be rounded to 1."""
+    if row.parameter is not None and row.parameter.key:
+        return row.parameter.high == 1
+    return not any(abs(value) > 1 for value in (row.estimate, row.lower, row.upper))
+
+
+def decimals(rows: Iterable[Row], slack: float = 1.0) -> int:
+    """Choose the decimals for figures of one kind: two significant digits of their intervals.
+
+    With a `slack` of 2, an interval may span as few as five of its last digit.
+    """
+    estimated = [row for row in rows if row.parameter is not None and math.isfinite(row.estimate)]
+    if all(row.parameter and row.parameter.key and _is_share(row) for row in estimated):
+        return 3
+    widths = [width for width in map(_width, estimated) if width > 0]
+    # Without intervals, three significant digits.
+    widths = widths or [abs(row.estimate) / 10 for row in estimated if row.estimate] or [0.05]
+    digits = suited_digits(slack * median(widths))
+    if all(map(_is_share, estimated)):
+        return max(digits, 3)
+    unitless = all(row.parameter and row.parameter.units == 0 for row in estimated)
+    return min(digits + 1, 3) if unitless else digits
+
+
+def cell(row: Row, digits: int, *, strict_digits: bool = True) -> str:
+    """Write "0.87 (0.85 to 0.89)" or "21.6 (22.5)", then any robust limits in square brackets.
+
+    Without `strict_digits`, any small figure gets two significant digits, as a correlation does.
+    """
+    if row.text or math.isnan(row.estimate):
+        return row.text or UNDEFINED
+    is_index = row.parameter and row.parameter.key and _is_share(row)
+    write = fixed if strict_digits and not is_index else number
+    if row.lower < row.upper and not math.isclose(row.lower, row.upper, rel_tol=1e-9):
+        while write(row.lower, digits) == write(row.upper, digits):
+            digits += 1
+
+    def span(ends: Iterable[float], brackets: str) -> str:
+        limits = " to ".join(write(end, digits) for end in ends if not math.isnan(end))
+        return f" {brackets[0]}{limits}{brackets[1]}" if limits else ""
+
+    usual, robust = span((row.lower, row.upper), "()"), span(row.robust or (), "[]")
+    return write(row.estimate, digits) + usual + robust
+
+
+MOST_PAIRS = 5000
+
+
+def _fit_pair(analysis: Analysis, first: Any, second: Any) -> Results:
+    try:
+        return analysis.pair_fit(first, second).results
+    except DataError as error:
+        pair = f"For {show(first)} and {show(second)} alone:"
+        if isinstance(error, NotEstimableError):
+            raise NotEstimableError(f"{pair} {error.finding}", error.remedy) from error
+        raise DataError(f"{pair} {error}") from error
+
+
+def _pairs(analysis: Analysis) -> list[tuple[Any, Any]]:
+    pairs = analysis.pairs()
+    if not pairs:
+        raise DataError("pairwise() needs at least two methods, and this model has one.")
+    if len(pairs) > MOST_PAIRS:
+        raise DataError(
+            f"pairwise() fits at most {MOST_PAIRS:,} pairs (100 methods), and this model has "
+            f"{len(pairs):,}. Choose the methods to compare with subset=, or fewer columns."
+        )
+    return pairs
+
+
+def pair_rows(fit: Results, key: Quantity | None, request: Request) -> dict[tuple[Any, Any], Row]:
+    """Report one quantity of each pair."""
+    analysis = analysis_of(fit)
+    pairs, each_request = _pairs(analysis), request.quiet()
+
+    def report(first: Any, second: Any) -> Row:
+        return each_request.report(
+            _fit_pair(analysis, first, second), [] if key is None else [key]
+        )[0]
+
+    run = MonteCarlo(progress=request.options.get("progress"))
+    results = attempts((partial(report, *pair) for pair in pairs), run, "fit", require_one=True)
+    rows = (Row.failed(result) if isinstance(result, DataError) else result for result in results)
+    return dict(zip(pairs, rows, strict=True))
+
+
+def pair_table(
+    fit: Results,
+    alpha: float,
+    inference: str | None,
+    options: Mapping[str, Any],
+    extra: Extra | None = None,
+) -> pd.DataFrame:
+    """Tabulate the pairs. One that cannot be fitted gets NaN and a reason."""
+    analysis = analysis_of(fit)
+    pairs = _pairs(analysis)
+    index = pd.MultiIndex.from_tuples(pairs, names=["first", "second"])
+    fits = [partial(_fit_pair, analysis, *pair) for pair in pairs]
+    return lazy_table(fits, index, Request(alpha, inference, options), extra)

@@ -50,8 +50,7 @@ def test_options_reach_the_cells_and_the_footnote(fits):
     lower = crude.conf_int(0.1, inference="wald", alternative="larger").loc["ccc", "lower"]
     assert rows(table)["ρ (one-sided 90% CI)"][0] == f"{crude.ccc:.2f} ({lower:.2f} to 1.00)"
     assert "Age" in rows(table)
-    assert "Crude. Interval: Wald." in table.extra_txt
-    assert "Adjusted. Interval: Fisher's z." in table.extra_txt
+    assert "Intervals: Wald for Crude; Fisher's z for Adjusted." in table.extra_txt
     assert table.extra_txt.count("Estimator: restricted maximum likelihood.") == 1
 
 
@@ -100,7 +99,26 @@ def test_a_tdi_model_leads_with_its_tdi(fits):
 
 def test_a_model_keeps_its_own_cautions(fits):
     holed = fit(data=DATA.assign(sbp=DATA.sbp.mask(DATA.index == 3)))
-    assert "Model 2. Dropped 1 row" in am.compare([fits["Crude"], holed]).extra_txt
+    table = am.compare([fits["Crude"], holed])
+    (mark,) = (note[0] for note in table.extra_txt.split("\n") if "Dropped 1 row" in note)
+    assert [mark in heading for heading in document_of(table).tables[0].header] == [
+        False,
+        False,
+        True,
+    ]
+
+
+def test_a_note_on_every_model_has_no_mark_and_a_paper_gets_no_remedy():
+    holed = fit(data=DATA.assign(sbp=DATA.sbp.mask(DATA.index == 3)))
+    crude, adjusted = fit(), fit("sbp ~ method + age")
+    assert "\nDropped 1 row" in am.compare([holed, holed]).extra_txt
+    wild = fit(data=DATA.assign(sbp=DATA.sbp + 70 * DATA.index.isin([0, 3])))
+    notes = [note for note in wild.notes if note.remedy and note.code != "robust_wider"]
+    table = document_of(am.compare([crude, adjusted, wild]))
+    assert notes
+    for note in notes:
+        assert any(text.endswith(note) for text in table.notes)
+        assert any(text.endswith(note.finding) for text in table.without_remedies().notes)
 
 
 def test_the_frame_and_the_plot_hold_the_fitted_numbers(fits):

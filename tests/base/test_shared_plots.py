@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import agreemod as am
-from agreemod.base.plots._plots import qq_plot, residual_plot
+from agreemod.base._plots import qq_plot, residual_plot
 from agreemod.report._plots import forest
 
 pyplot = pytest.importorskip("matplotlib.pyplot")

@@ -1,1 +1,1 @@
-"""Plots that any model can offer. Internal."""
+# SHIM

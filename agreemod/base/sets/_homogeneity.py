@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from agreemod.base._fit import AnyFit
+from agreemod.base._analysis import Analysis, Results, analysis_of
 from agreemod.base._rows import Request
-from agreemod.data._errors import DataError, listing
+from agreemod.data._errors import DataError, NotEstimableError, listing
 from agreemod.data._notes import Note, about, merged
 from agreemod.data._types import Array
 from agreemod.inference._parameters import IDENTITY, Scale
@@ -19,7 +19,7 @@ from agreemod.report._format import series
 
 @dataclass(frozen=True)
 class Homogeneity:
-    """A Wald statistic, with its degrees of freedom, its p-value and how that was found."""
+    """A Wald statistic, with its degrees of freedom, its p-value and the test's name."""
 
     statistic: float
     df: int
@@ -28,34 +28,40 @@ class Homogeneity:
     notes: Sequence[Note] = ()
 
 
-def _scale(fits: Sequence[AnyFit], key: str, robust: bool) -> Scale:
+def _scale(fits: Sequence[Analysis], key: str, robust: bool) -> Scale:
     """Return the parameter's own scale, unless it fails for one of the fits."""
     scales = set()
     for fit in fits:
-        estimand, j = fit._estimand, fit._estimand.position(key)
-        scales.add(fit._parameter(key).scale.near(estimand.estimate[j], estimand.se[j]))
-        scales |= {estimand.jackknife.scales[j]} if robust else set()
+        estimand, j = fit.estimates.estimand, fit.estimates.estimand.position(key)
+        scales.add(fit.estimates.parameter(key).scale.near(estimand.estimate[j], estimand.se[j]))
+        if robust:
+            scales.add(estimand.jackknife.scales[j])
     return scales.pop() if len(scales) == 1 else IDENTITY
 
 
-def _subjects(fit: AnyFit) -> pd.Index:
-    return fit.model._data.subject.labels
+def _subjects(fit: Analysis) -> pd.Index:
+    return fit.data.subject.labels
 
 
-def _correlation(fits: Sequence[AnyFit], key: str) -> Array:
+def _correlation(fits: Sequence[Analysis], key: str) -> Array:
     """Correlate the estimates of subgroups that share subjects, by each subject's influence."""
     columns = []
     for fit in fits:
-        estimand, subjects = fit._estimand, _subjects(fit)
-        source, found = estimand.source, estimand.source.deletions
-        if found.units is None or found.counts is not None or source.n_units != len(subjects):
-            raise DataError(
+        estimand, subjects = fit.estimates.estimand, _subjects(fit)
+        source, deletions = estimand.source, estimand.source.deletions
+        if (
+            deletions.units is None
+            or deletions.counts is not None
+            or source.n_units != len(subjects)
+        ):
+            raise NotEstimableError(
                 "The subgroups share subjects, and this model cannot give the correlation of "
-                "their estimates. Choose subgroups of different subjects."
+                "their estimates.",
+                "Choose subgroups of different subjects.",
             )
         influence = estimand.jackknife.influence[:, estimand.position(key)]
         length = np.linalg.norm(influence) or 1.0
-        columns.append(pd.Series(influence / length, subjects[found.units]))
+        columns.append(pd.Series(influence / length, subjects[deletions.units]))
     table = pd.concat(columns, axis=1).fillna(0).to_numpy()
     return np.where(np.eye(len(fits)) > 0, 1, table.T @ table)
 
@@ -82,63 +88,71 @@ def _hotelling(values: Array, cov: Array, df: float) -> tuple[float, float]:
     return q, float(special.fdtrc(rank, df - rank + 1, q * (df - rank + 1) / (df * rank)))
 
 
-def homogeneity(members: Mapping[Any, AnyFit | DataError], key: str, robust: bool) -> Homogeneity:
+def _has_estimate(fit: Analysis, key: str, robust: bool) -> bool:
+    params = fit.estimates.params
+    return key in params and fit.estimates.se(robust)[key] > 0 and np.isfinite(params[key])
+
+
+def homogeneity(members: Mapping[Any, Results | DataError], key: str, robust: bool) -> Homogeneity:
     """Test that the subgroups that have an estimate share one value."""
-    usable = {
-        name: fit
-        for name, fit in members.items()
-        if not isinstance(fit, DataError) and key in fit._params and fit._se(robust)[key] > 0
-        if np.isfinite(fit._params[key])
+    fitted = {
+        name: analysis_of(fit) for name, fit in members.items() if not isinstance(fit, DataError)
     }
+    usable = {name: fit for name, fit in fitted.items() if _has_estimate(fit, key, robust)}
     fits, notes = list(usable.values()), []
     if absent := [name for name in members if name not in usable]:
-        lacking = f"{listing(absent)}, for want of an estimate with a standard error."
-        notes.append(Note("untested_subgroup", f"The test leaves out {lacking}", caution=True))
+        finding = (
+            f"The test leaves out {listing(absent)}, for want of an estimate with a standard error."
+        )
+        notes.append(Note("untested_subgroup", finding, caution=True))
     if len(fits) < 2:
-        raise DataError(" ".join(["The test needs two subgroups.", *notes]))
+        raise NotEstimableError("The test needs two subgroups.", " ".join(notes))
     ids = [_subjects(fit) for fit in fits]
     shared = ids[0].append(ids[1:]).has_duplicates
     jackknifed = robust or shared
     scale, figures = _scale(fits, key, jackknifed), []
     for fit in fits:
-        estimand, j = fit._estimand, fit._estimand.position(key)
+        estimand, j = fit.estimates.estimand, fit.estimates.estimand.position(key)
         se, df = estimand.se[j], estimand.source.n_units - 1
-        if jackknifed and (own := fit._se(True)[key]) > (se if robust else 0):
-            # As in a robust interval, the model guards a sample that has short tails.
-            se, df = own, estimand.jackknife.df[j]
+        if jackknifed and (jackknife_se := fit.estimates.se(True)[key]) > (se if robust else 0):
+            # As in a robust interval, the model's standard error is a floor for the jackknife's.
+            se, df = jackknife_se, estimand.jackknife.df[j]
         value = estimand.estimate[j]
         figures.append((scale.forward(value), se * scale.slope(value), df))
     values, errors, dfs = np.array(figures, float).T
+    suffix = ", robust" if robust else ""
     if shared:
         cov = _correlation(fits, key) * np.outer(errors, errors)
         df = min(map(len, ids)) - 1
         q, p = _hotelling(values, cov, min(df, max(dfs.min(), len(fits))) if robust else df)
-        return Homogeneity(
-            q, len(fits) - 1, p, f"jackknife of the shared subjects{', robust' * robust}", notes
-        )
-    if (unit := fits[0]._estimand.source.unit) != "subject":
+        return Homogeneity(q, len(fits) - 1, p, f"jackknife of the shared subjects{suffix}", notes)
+    if (unit := fits[0].estimates.estimand.source.unit) != "subject":
         finding = f"The test takes the subgroups as independent, even if they share a {unit}."
         notes.append(Note("shared_clusters", finding, caution=True))
     q, p = _welch(values, errors, dfs)
-    return Homogeneity(q, len(fits) - 1, p, f"Welch's test{', robust' * robust}", notes)
+    return Homogeneity(q, len(fits) - 1, p, f"Welch's test{suffix}", notes)
 
 
 def compare_subgroups(
-    members: Mapping[str, AnyFit | DataError], key: str, inference: str | None
+    members: Mapping[str, Results | DataError], key: str, inference: str | None
 ) -> tuple[Homogeneity, Homogeneity | None]:
-    """Test one outcome; again robustly, if a subgroup's robust interval is materially wider."""
+    """Test one outcome, and add a robust test if a subgroup's robust interval is much wider."""
     fits = {name: fit for name, fit in members.items() if not isinstance(fit, DataError)}
     if not fits:
-        raise DataError(str(next(iter(members.values()))))
-    robust = next(iter(fits.values()))._method(inference).robust
+        raise next(error for error in members.values() if isinstance(error, DataError))
+    robust = analysis_of(next(iter(fits.values()))).estimates.method(inference).robust
     test = homogeneity(members, key, robust)
     request = Request(inference=inference)
-    rows = {name: request.rows(fit, [key])[0] for name, fit in fits.items() if key in fit._params}
-    owners: dict[Note, list[str]] = {}
+    rows = {
+        name: request.rows(fit, [key])[0]
+        for name, fit in fits.items()
+        if key in analysis_of(fit).estimates.params
+    }
+    subgroups_by_note: dict[Note, list[str]] = {}
     for name, row in rows.items():
         for note in (note for note in row.notes if note.caution):
-            owners.setdefault(note, []).append(name)
-    cautions = (about(series(own), [note]) for note, own in owners.items())
+            subgroups_by_note.setdefault(note, []).append(name)
+    cautions = (about(series(names), [note]) for note, names in subgroups_by_note.items())
     wider = any(row.robust for row in rows.values())
-    second = homogeneity(members, key, True) if wider else None
-    return replace(test, notes=merged(test.notes, *cautions)), second
+    robust_test = homogeneity(members, key, True) if wider else None
+    return replace(test, notes=merged(test.notes, *cautions)), robust_test

@@ -1,86 +1,149 @@
-"""The members of a set of results: fitted one by one, or together where a model can."""
+"""The members of a set of results: fitted one by one, or in batches where a model can."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from agreemod.base._fit import AnyFit
+from agreemod.base._analysis import Results, analysis_of
 from agreemod.base._rows import Request, Row, attempts
-from agreemod.base.sets._batch import Batch, Batchable
-from agreemod.base.sets._study import Recipe, Study, Subgroup
+from agreemod.base.sets._study import MemberInputs, Study, Subgroup
 from agreemod.data._errors import DataError
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
+from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._robust import materially_wider, wider_note
 from agreemod.report._format import in_sentence, number
 
+
+@dataclass(frozen=True)
+class BatchRows:
+    """One parameter of every outcome, as each one's own ``to_frame`` would give it.
+
+    Attributes
+    ----------
+    parameter : Parameter
+        What is estimated.
+    figures : (outcomes, 4)
+        The estimate, its standard error, and its lower and upper limits. An outcome with NaN in
+        its row is fitted alone, which suits a boundary, a constant or any other odd case.
+    inference : str
+        The interval method, in words.
+    why_wider : callable, optional
+        For robust rows of a model that has its own note on a wider interval. It takes the
+        outcome's position, the alternative and the level in words. It gives the note that a single
+        fit would, or None if that fit would not show the robust interval.
+    """
+
+    parameter: Parameter
+    figures: Array
+    inference: str
+    why_wider: Callable[[int, str, str], Note | None] | None = None
+
+
+class Batch(Protocol):
+    """Outcomes that share a model's rows."""
+
+    def rows(self, key: str | None, tail: float, inference: str | None) -> BatchRows | None:
+        """Estimate `key`, or else the headline, with limits that each leave `tail` outside.
+
+        `inference` is ``"robust"`` under that ``cov_type``, and None for the published default.
+        Return None for a key or a method that only single fits offer.
+        """
+
+
+@runtime_checkable
+class Batchable(Protocol):
+    """A model that can share its design among outcomes."""
+
+    def _batch(self, outcomes: Array, **options: Any) -> Batch | None:
+        """Take finite responses, as (outcomes, rows) in the order of ``self._data.y``.
+
+        `options` are those of ``fit``, without ``cov_type``. Return None if the design or the
+        options need single fits.
+        """
+
+
+def batch_for(model: object, outcomes: Array, **options: Any) -> Batch | None:
+    """Fit `outcomes` together on a model's design, if it can; see `Batchable`."""
+    return model._batch(outcomes, **options) if isinstance(model, Batchable) else None
+
+
 # Fewer outcomes than this are quick enough one by one, and then each has its checks.
 LEAST_BATCH = 20
 
+# A member's outcome and subgroup.
 Label = tuple[Any, Subgroup]
 
 
-def _fitted(recipe: Recipe, options: Mapping[str, Any], checked: bool = False) -> AnyFit:
-    fit: AnyFit = recipe.build().fit(**options)
+def _fitted(inputs: MemberInputs, options: Mapping[str, Any], checked: bool = False) -> Results:
+    fit: Results = inputs.build().fit(**options)
     if checked:
-        # A fit that comes back from a worker has only its own columns left to check.
+        # The checks run in the worker, since a pickled fit loses the table's other columns.
         _ = fit.notes
     return fit
 
 
 @dataclass(frozen=True)
-class Shared:
+class FittedBatch:
     """Outcomes that were fitted together; `example` is the fit of one of them alone."""
 
     labels: Sequence[Label]
     batch: Batch
-    example: AnyFit
+    example: Results
 
     def rows(self, key: str, request: Request) -> dict[Label, Row]:
         """Report the outcomes for which the batch has an answer."""
         fit, side = self.example, request.side
+        analysis = analysis_of(fit)
+        estimates = analysis.estimates
         # The example checks the request, so that a batch refuses what single fits would.
-        (alone,) = request.rows(fit, [key])
-        method = fit._method(request.inference)
-        if method is not fit._methods[0] and not method.robust:
+        (single,) = request.rows(fit, [key])
+        method = estimates.method(request.inference)
+        if method is not estimates.methods[0] and not method.robust:
             return {}
-        if fit.cov_type == "robust" and not method.robust:
+        if estimates.cov_type == "robust" and not method.robust:
             return {}
         tail = request.alpha / (2 if side == "two-sided" else 1)
-        found = self.batch.rows(key, tail, "robust" if method.robust else None)
-        robust = found if method.robust else self.batch.rows(key, tail, "robust")
-        if found is None or robust is None:
+        requested = self.batch.rows(key, tail, "robust" if method.robust else None)
+        robust = requested if method.robust else self.batch.rows(key, tail, "robust")
+        if requested is None or robust is None:
             return {}
-        parameter, figures, limits = found.parameter, found.figures.copy(), robust.figures[:, 2:]
+        parameter, figures, limits = (
+            requested.parameter,
+            requested.figures.copy(),
+            robust.figures[:, 2:],
+        )
         ends = {"larger": [0], "smaller": [1]}.get(side, [0, 1])
-        own, usual = (abs(t[:, ends] - figures[:, :1]).sum(1) for t in (limits, figures[:, 2:]))
-        wider = materially_wider(own, usual, fit._estimand.source.n_units)
-        usable, limits = ~np.isnan(own + usual + figures[:, 1]), limits.copy()
+        robust_length, usual_length = (
+            abs(t[:, ends] - figures[:, :1]).sum(1) for t in (limits, figures[:, 2:])
+        )
+        wider = materially_wider(robust_length, usual_length, estimates.estimand.source.n_units)
+        usable, limits = ~np.isnan(robust_length + usual_length + figures[:, 1]), limits.copy()
         if side != "two-sided":
             end, value = (1, parameter.high) if side == "larger" else (0, parameter.low)
             figures[:, 2 + end] = limits[:, end] = value
-        expected = alone.estimate, alone.se, alone.lower, alone.upper
+        expected = single.estimate, single.se, single.lower, single.upper
         if usable[0] and not np.allclose(figures[0], expected, rtol=1e-5, atol=0):
-            # Each member must equal its own fit, whatever the single fits have come to allow for.
+            # A batch that disagrees with the single fit of its first outcome is not used.
             return {}
-        shared = tuple(note for note in fit.model._data.notes if note.caution)
-        level, unit, rows = request.level, fit._estimand.source.unit, {}
+        data_notes = tuple(note for note in analysis.data.notes if note.caution)
+        level, unit, rows = request.level, estimates.estimand.source.unit, {}
         what = f"{level} of the {in_sentence(parameter.label)}"
         for i in np.flatnonzero(usable).tolist():
             wide = (float(limits[i, 0]), float(limits[i, 1])) if wider[i] else None
-            notes: tuple[Note, ...] = shared
+            notes: tuple[Note, ...] = data_notes
             if wide and robust.why_wider:
                 why = robust.why_wider(i, side, level)
-                wide, notes = (wide, (why, *shared)) if why else (None, shared)
+                wide, notes = (wide, (why, *data_notes)) if why else (None, data_notes)
             elif wide:
-                notes = (wider_note(what, " to ".join(map(number, wide)), unit), *shared)
+                notes = (wider_note(what, " to ".join(map(number, wide)), unit), *data_notes)
             estimate, se, lower, upper = figures[i].tolist()
             rows[self.labels[i]] = Row(
-                parameter, estimate, se, lower, upper, wide, level, found.inference,
+                parameter, estimate, se, lower, upper, wide, level, requested.inference,
                 fit.n_groups, notes,
             )  # fmt: skip
         return rows
@@ -93,36 +156,38 @@ class Members:
     study: Study | None
     options: Mapping[str, Any]
     run: MonteCarlo
-    fits: dict[Label, AnyFit | DataError] = field(default_factory=dict)
-    batches: list[Shared] = field(default_factory=list)
+    fits: dict[Label, Results | DataError] = field(default_factory=dict)
+    batches: list[FittedBatch] = field(default_factory=list)
 
-    def fit(self, labels: Sequence[Label]) -> list[AnyFit | DataError]:
+    def fit(self, labels: Sequence[Label]) -> list[Results | DataError]:
         """Return some members' own fits, making those that are not yet made."""
         if self.study and (new := [label for label in labels if label not in self.fits]):
-            apart = self.run.n_jobs != 1 and len(new) > 1
-            recipes = (self.study.recipe(*label) for label in new)
-            tasks = (partial(_fitted, recipe, self.options, apart) for recipe in recipes)
+            in_workers = self.run.n_jobs != 1 and len(new) > 1
+            all_inputs = (self.study.inputs(*label) for label in new)
+            tasks = (partial(_fitted, inputs, self.options, in_workers) for inputs in all_inputs)
             run = self.run if len(new) > 1 else MonteCarlo(progress=False)
             self.fits.update(zip(new, attempts(tasks, run, "fit"), strict=True))
         return [self.fits[label] for label in labels]
 
-    def _share(self, labels: list[Label], readings: Array) -> None:
+    def _add_batch(self, labels: list[Label], readings: Array) -> None:
         """Fit outcomes with the same missing values together, if their model can."""
         (example,) = self.fit(labels[:1])
-        if isinstance(example, DataError) or not isinstance(example.model, Batchable):
+        if isinstance(example, DataError):
             return
-        data = example.model._data
-        if data.origin.kept is not None:
-            readings = readings[:, data.origin.kept]
+        data = analysis_of(example).data
+        if data.origin.positions is not None:
+            readings = readings[:, data.origin.positions]
         if np.array_equal(readings[0], data.y):
             options = {name: value for name, value in self.options.items() if name != "cov_type"}
-            if (batch := example.model._batch(readings, **options)) is not None:
-                self.batches.append(Shared(labels, batch, example))
+            if (batch := batch_for(example.model, readings, **options)) is not None:
+                self.batches.append(FittedBatch(labels, batch, example))
 
-    def share(self, study: Study) -> None:
-        """Make the batches."""
+    def make_batches(self, study: Study) -> None:
+        """Group the outcomes that have the same missing values in a subgroup."""
         keys, values = study.stacked_readings()
-        for subgroup, rows in study.subgroups.items() if len(keys) >= LEAST_BATCH else ():
+        if len(keys) < LEAST_BATCH:
+            return
+        for subgroup, rows in study.subgroups.items():
             readings = (values if rows is None else values[:, :, rows]).reshape(len(keys), -1)
             with np.errstate(invalid="ignore", over="ignore"):
                 spread = np.fmax.reduce(readings, 1) - np.fmin.reduce(readings, 1)
@@ -132,20 +197,21 @@ class Members:
                 patterns.setdefault(gaps[i].tobytes(), []).append(i)
             for alike in patterns.values():
                 if len(alike) >= LEAST_BATCH:
-                    self._share([(keys[i], subgroup) for i in alike], readings[alike])
+                    self._add_batch([(keys[i], subgroup) for i in alike], readings[alike])
 
 
 def fit_members(study: Study, options: Mapping[str, Any], run: MonteCarlo) -> Members:
     """Fit every member that no batch holds. If none can be fitted, the cause is a shared one."""
     members = Members(study, options, run)
     if len(study.outcomes) >= LEAST_BATCH:
-        members.share(study)
-    together = {label for shared in members.batches for label in shared.labels}
+        members.make_batches(study)
+    batched = {label for batch in members.batches for label in batch.labels}
     labels = [(key, subgroup) for key in study.outcomes for subgroup in study.subgroups]
-    fits = members.fit([label for label in labels if label not in together])
-    if not together:
+    fits = members.fit([label for label in labels if label not in batched])
+    if not batched:
         if len(errors := [fit for fit in fits if isinstance(fit, DataError)]) == len(fits):
-            raise DataError(f"{'None of the fits can be made. ' * (len(fits) > 1)}{errors[0]}")
+            opening = "None of the fits can be made. " if len(fits) > 1 else ""
+            raise DataError(f"{opening}{errors[0]}")
         # Nothing is left to fit, so a pickle need not hold the table.
         members.study = None
     return members

@@ -2,17 +2,18 @@
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from typing_extensions import override
 
-from agreemod.base._fit import AnyFit
-from agreemod.base._rows import Quantity, Request, Row, attempts, row_frame
-from agreemod.base.plots._forests import Line, forest_of
-from agreemod.base.plots._plots import draw
+from agreemod.base._analysis import Results, analysis_of
+from agreemod.base._plots import ForestLine, draw, forest_of
+from agreemod.base._rows import Quantity, Request, Row, attempts, causes_of, row_frame
 from agreemod.base.sets._homogeneity import Homogeneity, compare_subgroups
 from agreemod.base.sets._members import Label, Members
 from agreemod.base.sets._study import Study
@@ -31,10 +32,119 @@ _UNCHECKED = Note(
 )
 
 
-class _Absent(DataError, KeyError):
+class _NoSuchMemberError(DataError, KeyError):
     """A set has no such member."""
 
     __str__ = DataError.__str__
+
+
+@dataclass(frozen=True)
+class SetContents:
+    """The members that a `ResultSet` holds, as its frames, plots and tables read them.
+
+    Attributes
+    ----------
+    members : Members
+        The fits of the whole study, of which `labels` may name only some.
+    by : list
+        The columns that define the subgroups.
+    outcome_names : mapping
+        Each outcome's name in a table, by its key.
+    """
+
+    members: Members
+    labels: Sequence[Label]
+    by: Sequence[Any]
+    outcome_names: Mapping[Any, str]
+    notes: Sequence[Note]
+
+    @property
+    def main_key(self) -> str:
+        """The key that stands for all: the headline, unless some member's design rules that out."""
+        fits = [fit for fit in self.members.fits.values() if not isinstance(fit, DataError)]
+        for analysis in map(analysis_of, fits):
+            if analysis.described != analysis.wording.headline:
+                return analysis.described
+        return analysis_of(fits[0]).wording.headline
+
+    def names_of(self, label: Label, names: Mapping[Any, str] = {}) -> tuple[str, str]:
+        """Name a member's outcome and its subgroup, preferring the user's `names`."""
+        outcome, subgroup = label
+        parts = []
+        for column, value in zip(self.by, subgroup, strict=False):
+            name = as_label(value)
+            if not isinstance(value, str) or len(value) < 2:
+                # A bare code needs its column's name: "visit 2", "smoker: Yes".
+                separator = ": " if isinstance(value, bool) else " "
+                name = f"{names.get(column, spoken(column))}{separator}{name}"
+            parts.append(names.get(value, name))
+        return names.get(outcome, self.outcome_names.get(outcome, "")), ", ".join(parts)
+
+    def report(
+        self, quantities: Sequence[Quantity], request: Request, batched: bool = True
+    ) -> dict[Label, list[Row]]:
+        """Report some quantities of every member, or why it has none."""
+        quantities = quantities or [self.main_key]
+        rows: dict[Label, list[Row]] = {}
+        if batched and len(quantities) == 1 and not callable(key := quantities[0]):
+            for batch in self.members.batches:
+                rows |= {label: [row] for label, row in batch.rows(key, request).items()}
+        remaining = [label for label in self.labels if label not in rows]
+        fits = dict(zip(remaining, self.members.fit(remaining), strict=True))
+        fitted = {label: fit for label, fit in fits.items() if not isinstance(fit, DataError)}
+
+        # The workers and the progress bar serve the set, and not each member's resamples.
+        options = dict(request.options)
+        run = MonteCarlo(
+            rng=options.get("rng", 0),
+            n_jobs=options.pop("n_jobs", self.members.run.n_jobs),
+            progress=options.pop("progress", self.members.run.progress),
+        ).seeded()
+        if "rng" in options:
+            options["rng"] = run.rng
+        each_request = replace(request, options=options).quiet()
+        tasks = (partial(each_request.report, fit, quantities) for fit in fitted.values())
+        reports = attempts(tasks, run, "fit", require_one=not rows)
+        for label, report in zip(fitted, reports, strict=True):
+            rows[label] = [Row.failed(report)] if isinstance(report, DataError) else report
+        for label, fit in fits.items():
+            if isinstance(fit, DataError):
+                rows[label] = [Row.failed(fit)]
+        return {label: rows[label] for label in self.labels}
+
+    def homogeneity(
+        self, key: str | None, inference: str | None
+    ) -> dict[Any, tuple[Homogeneity, Homogeneity | None] | DataError]:
+        """Return each outcome's `compare_subgroups`, or the error that prevents it."""
+        if not self.by:
+            raise DataError("test_homogeneity() compares subgroups: pass by= to fit_each.")
+        check_choice("inference", inference, (None, "robust"))
+        if callable(key):
+            raise DataError("The test needs a standard error, so key must be one of params.")
+        fits = self.members.fit(self.labels)
+        outcomes: dict[Any, dict[str, Results | DataError]] = {}
+        for label, fit in zip(self.labels, fits, strict=True):
+            outcomes.setdefault(label[0], {})[self.names_of(label)[1]] = fit
+        if key is not None:
+            keys = (
+                analysis_of(fit).estimates.estimand.keys
+                for fit in fits
+                if not isinstance(fit, DataError)
+            )
+            check_choice("key", key, list(dict.fromkeys(chain.from_iterable(keys))))
+        key = key or self.main_key
+        tasks = (
+            partial(compare_subgroups, subgroups, key, inference) for subgroups in outcomes.values()
+        )
+        run = replace(self.members.run, n_jobs=1)
+        return dict(zip(outcomes, attempts(tasks, run, "test"), strict=True))
+
+
+def contents_of(fits: "ResultSet") -> SetContents:
+    """Return what shared code needs of a set of results."""
+    return SetContents(
+        fits._members, list(fits._labels.values()), fits._by, fits._names, fits.notes
+    )
 
 
 class ResultSet(Mapping[Any, Any]):
@@ -60,28 +170,34 @@ class ResultSet(Mapping[Any, Any]):
 
     def __init__(self, study: Study, members: Members) -> None:
         self._members, self._by = members, study.by
-        self._names = {key: own.label for key, own in study.outcomes.items() if own}
+        self._names = {key: outcome.label for key, outcome in study.outcomes.items() if outcome}
         self._response = study.formula.response
-        self._levels = [*["outcome"] * bool(self._names), *study.by] or ["outcome"]
+        self._levels = ["outcome", *study.by] if self._names or not study.by else list(study.by)
         self._labels: dict[Any, Label] = {}
         for key in study.outcomes:
             for subgroup in study.subgroups:
-                parts = (*[key] * bool(self._names), *subgroup) or (self._response,)
+                parts = (key, *subgroup) if self._names else subgroup or (self._response,)
                 self._labels[parts if len(parts) > 1 else parts[0]] = key, subgroup
-        self.notes = [*study.notes, *[_UNCHECKED] * bool(members.batches)]
+        self.notes = [*study.notes, _UNCHECKED] if members.batches else list(study.notes)
 
+    @override
     def __len__(self) -> int:
         return len(self._labels)
 
+    @override
     def __iter__(self) -> Iterator[Any]:
         return iter(self._labels)
 
+    @override
     def __contains__(self, key: object) -> bool:
         return key in self._labels
 
+    @override
     def __getitem__(self, key: Any) -> Any:
         if not pd.api.types.is_hashable(key):
-            raise _Absent("Index a set of results by one outcome and subgroup at a time.")
+            raise _NoSuchMemberError(
+                "Index a set of results by one outcome and subgroup at a time."
+            )
         if key in self._labels:
             (fit,) = self._members.fit([self._labels[key]])
             if isinstance(fit, DataError):
@@ -94,7 +210,9 @@ class ResultSet(Mapping[Any, Any]):
             if whole[:n] == start:
                 part._labels[whole[n:] if len(part._levels) > 1 else whole[n]] = label
         if not part._labels:
-            raise _Absent(f"There is no fit for {show(key)}. The keys are {listing(self._labels)}.")
+            raise _NoSuchMemberError(
+                f"There is no fit for {show(key)}. The keys are {listing(self._labels)}."
+            )
         return part
 
     @property
@@ -102,54 +220,15 @@ class ResultSet(Mapping[Any, Any]):
         if len(self._levels) == 1:
             return pd.Index(list(self._labels), name=self._levels[0], tupleize_cols=False)
         # Rising codes keep the user's order, without pandas' warnings of an unsorted index.
-        columns = [pd.Index(own).factorize() for own in map(list, zip(*self._labels, strict=True))]
+        columns = [pd.Index(list(level)).factorize() for level in zip(*self._labels, strict=True)]
         codes, levels = zip(*columns, strict=True)
         return pd.MultiIndex(levels, codes, names=self._levels)
 
-    @property
-    def _main(self) -> str:
-        """The key that stands for all: the headline, unless some member's design rules that out."""
-        fits = [fit for fit in self._members.fits.values() if not isinstance(fit, DataError)]
-        others = (fit._described() for fit in fits if fit._described() != fit._headline)
-        return next(others, fits[0]._headline)
-
-    def _named(self, label: Label, names: Mapping[Any, str] = {}) -> tuple[str, str]:
-        """Name a member's outcome and its subgroup for readers, who may have their own `names`."""
-        parts = []
-        for column, value in zip(self._by, label[1], strict=False):
-            # A bare code needs its column's name: "visit 2".
-            bare = not isinstance(value, str) or len(value) < 2
-            start = f"{names.get(column, spoken(column))}{':' * isinstance(value, bool)} "
-            parts.append(names.get(value, start * bare + as_label(value)))
-        return names.get(label[0], self._names.get(label[0], "")), ", ".join(parts)
-
-    def _report(
-        self, wanted: Sequence[Quantity], request: Request, batched: bool = True
-    ) -> dict[Label, list[Row]]:
-        """Report some quantities of every member, or why it has none."""
-        members, options, found = self._members, dict(request.options), dict[Label, list[Row]]()
-        wanted = wanted or [self._main]
-        if batched and len(wanted) == 1 and not callable(key := wanted[0]):
-            for shared in members.batches:
-                found |= {label: [row] for label, row in shared.rows(key, request).items()}
-        labels = [label for label in self._labels.values() if label not in found]
-        fits = dict(zip(labels, members.fit(labels), strict=True))
-        good = {label: fit for label, fit in fits.items() if not isinstance(fit, DataError)}
-        shown = {n: options.pop(n, getattr(members.run, n)) for n in ("n_jobs", "progress")}
-        run = MonteCarlo(rng=options.get("rng", 0), **shown).seeded()
-        options |= {"rng": run.rng} if "rng" in options else {}
-        each = replace(request, options=options).quiet()
-        tasks = (partial(each.report, fit, wanted) for fit in good.values())
-        rows = attempts(tasks, run, "fit", some=not found)
-        for label, own in (fits | dict(zip(good, rows, strict=True))).items():
-            found[label] = own if isinstance(own, list) else [Row(reason=str(own))]
-        return {label: found[label] for label in self._labels.values()}
-
     def _rows(self, key: Quantity | None, request: Request) -> list[Row]:
-        found = self._report([] if key is None else [key], request).values()
-        if any(len(rows) > 1 for rows in found):
+        reports = contents_of(self).report([] if key is None else [key], request).values()
+        if any(len(rows) > 1 for rows in reports):
             raise DataError("key must give one figure for each fit; am.table takes several.")
-        return [rows[0] for rows in found]
+        return [rows[0] for rows in reports]
 
     def to_frame(
         self,
@@ -187,37 +266,16 @@ class ResultSet(Mapping[Any, Any]):
         """
         rows = self._rows(key, Request(alpha, inference, options))
         table = row_frame(rows, self._index)
-        about, table.attrs = table.attrs, {}
+        attrs, table.attrs = table.attrs, {}
         table = table.drop(columns="reason", errors="ignore").assign(
             **({"text": [row.text for row in rows]} if any(row.text for row in rows) else {}),
             cautions=[", ".join({n.code: 0 for n in row.notes if n.caution}) for row in rows],
             reason=[row.reason for row in rows],
         )
         # pandas copies attrs at every step, so they hold no more than they must.
-        notes = {label: own for label, own in about["notes"].items() if own}
-        table.attrs = about | {"notes": notes, "general_notes": list(self.notes)}
+        notes = {label: row_notes for label, row_notes in attrs["notes"].items() if row_notes}
+        table.attrs = attrs | {"notes": notes, "general_notes": list(self.notes)}
         return table
-
-    def _homogeneity(
-        self, key: str | None, inference: str | None
-    ) -> dict[Any, tuple[Homogeneity, Homogeneity | None] | DataError]:
-        """Test each outcome; again robustly, if a member's robust interval is materially wider."""
-        if not self._by:
-            raise DataError("test_homogeneity() compares subgroups: pass by= to fit_each.")
-        check_choice("inference", inference, (None, "robust"))
-        if callable(key):
-            raise DataError("The test needs a standard error, so key must be one of params.")
-        labels, outcomes = list(self._labels.values()), dict[Any, dict[str, AnyFit | DataError]]()
-        fits = self._members.fit(labels)
-        for label, fit in zip(labels, fits, strict=True):
-            outcomes.setdefault(label[0], {})[self._named(label)[1]] = fit
-        good = [fit for fit in fits if not isinstance(fit, DataError)]
-        if key is not None:
-            check_choice("key", key, list({k: 0 for fit in good for k in fit._estimand.keys}))
-        key = key or self._main
-        tasks = (partial(compare_subgroups, own, key, inference) for own in outcomes.values())
-        run = replace(self._members.run, n_jobs=1)
-        return dict(zip(outcomes, attempts(tasks, run, "test"), strict=True))
 
     def test_homogeneity(
         self, key: str | None = None, *, inference: str | None = None
@@ -250,23 +308,24 @@ class ResultSet(Mapping[Any, Any]):
         >>> fits.test_homogeneity()["df"].tolist()
         [1]
         """
-        rows, notes, methods = {}, {}, dict[str, None]()
-        for outcome, found in self._homogeneity(key, inference).items():
+        rows, notes, methods, failures = {}, {}, dict[str, None](), []
+        for outcome, tests in contents_of(self).homogeneity(key, inference).items():
             name = self._response if outcome is None else outcome
-            if isinstance(found, DataError):
-                rows[name] = (np.nan, np.nan, np.nan, np.nan, "", str(found))
+            if isinstance(tests, DataError):
+                rows[name] = (np.nan, np.nan, np.nan, np.nan, "", str(tests))
+                failures.append(Row.failed(tests))
                 continue
-            test, robust = found
+            test, robust = tests
             codes = ", ".join(dict.fromkeys(note.code for note in test.notes))
-            second = np.nan if robust is None else robust.pvalue
-            rows[name] = (test.statistic, test.df, test.pvalue, second, codes, "")
+            robust_pvalue = np.nan if robust is None else robust.pvalue
+            rows[name] = (test.statistic, test.df, test.pvalue, robust_pvalue, codes, "")
             notes[name], methods[test.inference] = list(test.notes), None
         columns = ["statistic", "df", "pvalue", "robust_pvalue", "cautions", "reason"]
         index = pd.Index(list(rows), name="outcome", tupleize_cols=False)
         table = pd.DataFrame(list(rows.values()), index, columns)
         if table["robust_pvalue"].isna().all():
             del table["robust_pvalue"]
-        table.attrs.update(inference="; ".join(methods), notes=notes)
+        table.attrs.update(inference="; ".join(methods), notes=notes, **causes_of(failures))
         return table
 
     def plot(self, kind: str | None = None, ax: "Axes | None" = None, **options: Any) -> "Axes":
@@ -310,16 +369,19 @@ class ResultSet(Mapping[Any, Any]):
         **options: Any,
     ) -> "Axes":
         rows, lines = self._rows(key, Request(alpha, inference, options)), []
+        contents = contents_of(self)
         if not isinstance(units, Mapping):
             units = dict.fromkeys([None, *self._names], units or "")
         for label, row in zip(self._labels.values(), rows, strict=True):
-            outcome, subgroup = self._named(label)
+            outcome, subgroup = contents.names_of(label)
             name = ", ".join(filter(None, [outcome, subgroup])) or self._response
-            lines.append(Line(name, row, outcome, units.get(label[0], "")))
+            lines.append(ForestLine(name, row, outcome, units.get(label[0], "")))
         return forest_of(lines, digits, ax)
 
+    @override
     def __repr__(self) -> str:
         fits = self._members.fits
         failed = sum(isinstance(fits.get(label), DataError) for label in self._labels.values())
         size = f"{counted(len(self), 'fit')} by {' and '.join(map(str, self._levels))}"
-        return f"<ResultSet: {size}{f', of which {failed:,} failed' * bool(failed)}>"
+        failures = f", of which {failed:,} failed" if failed else ""
+        return f"<ResultSet: {size}{failures}>"

@@ -1,23 +1,170 @@
-"""One specification's model for each outcome and subgroup of a table."""
+"""A table split into outcomes and subgroups, and one specification's model for each."""
 
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from itertools import chain
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_hashable, is_list_like
 
-from agreemod.base.sets._outcomes import Outcome, find_outcomes, find_subgroups
-from agreemod.data._columns import as_frame, column_of
-from agreemod.data._errors import DataError, unknown_column
+from agreemod.base._builder import ModelBuilder
+from agreemod.data._columns import as_frame, column_of, encode, look_alikes, match_column
+from agreemod.data._errors import DataError, counted, listing, show, unknown_column
 from agreemod.data._formula import Formula, plain_column
-from agreemod.data._names import match_column
 from agreemod.data._notes import Note
 from agreemod.data._sources import LongData, chosen_rows, fresh_name
 from agreemod.data._types import Array
 from agreemod.data._validate import find_method
 from agreemod.report._format import series
+
+_WIDE = 'wide={"cuff": "{}_cuff", "monitor": "{}_monitor"}'
+
+
+@dataclass(frozen=True)
+class OutcomeColumns:
+    """An outcome's name in a table, and its column, or in wide data its columns by method."""
+
+    label: str
+    column: Any = None
+    layout: Mapping[Any, list[Any]] | None = None
+
+    @property
+    def columns(self) -> list[Any]:
+        """Its columns, in the order in which they are stacked."""
+        if self.layout is None:
+            return [self.column]
+        return [name for names in self.layout.values() for name in names]
+
+
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if is_list_like(value) else [value]
+
+
+def _layout(columns: Any) -> dict[Any, list[Any]]:
+    if isinstance(columns, Mapping):
+        return {method: _as_list(names) for method, names in columns.items()}
+    return {name: [name] for name in columns}
+
+
+def _patterns(wide: Any) -> dict[Any, list[str]]:
+    layout = _layout(wide if is_list_like(wide, allow_sets=False) else [wide])
+    flat = [pattern for patterns in layout.values() for pattern in patterns]
+    if len(flat) < 2 or not all(isinstance(p, str) and p.count("{}") == 1 for p in flat):
+        raise DataError(
+            f"wide must name each method's columns, with {{}} for the outcome, as in {_WIDE}."
+        )
+    if isinstance(wide, Mapping):
+        return layout
+    names = [pattern.replace("{}", "").strip(" _.-") for pattern in flat]
+    distinct = all(names) and len(set(names)) == len(names)
+    return dict(zip(names, layout.values(), strict=True)) if distinct else layout
+
+
+def _stems(frame: pd.DataFrame, patterns: list[str], notes: list[Note]) -> list[str]:
+    """Find the outcomes that have a column for every pattern, and note the others."""
+    stems_by_pattern = []
+    for pattern in patterns:
+        form = re.compile("(.+)".join(map(re.escape, pattern.split("{}"))))
+        matches = (form.fullmatch(str(name)) for name in frame.columns)
+        stems_by_pattern.append(dict.fromkeys(match[1] for match in matches if match))
+    stems = {
+        stem: all(stem in other for other in stems_by_pattern)
+        for each in stems_by_pattern
+        for stem in each
+    }
+    if not any(stems.values()):
+        raise DataError(
+            f"No outcome has a column for each of {listing(patterns)}. "
+            f"The columns are {listing(frame.columns, 12)}."
+        )
+    if incomplete := [stem for stem, whole in stems.items() if not whole]:
+        finding = f"Left out {listing(incomplete)}, for want of a column for every method."
+        notes.append(Note("incomplete_outcome", finding, "Check the columns' names."))
+    return [stem for stem, whole in stems.items() if whole]
+
+
+def find_outcomes(
+    frame: pd.DataFrame, outcomes: Any, wide: Any, notes: list[Note]
+) -> dict[Any, OutcomeColumns]:
+    """Read the arguments ``outcomes`` and ``wide``, of which at least one is not None."""
+    patterns = None if wide is None else _patterns(wide)
+    if outcomes is None and patterns is not None:
+        outcomes = _stems(frame, list(chain.from_iterable(patterns.values())), notes)
+    if not isinstance(outcomes, Mapping):
+        keys = _as_list(outcomes)
+        if isinstance(outcomes, pd.DataFrame) or not all(map(is_hashable, keys)):
+            raise DataError('outcomes must be the names of columns, such as ["sbp", "dbp"].')
+        if len(outcomes := {key: key for key in keys}) < len(keys):
+            repeated = next(key for key in keys if keys.count(key) > 1)
+            raise DataError(f"outcomes names {show(repeated)} more than once.")
+    if not outcomes:
+        raise DataError("outcomes is empty: name at least one column.")
+    known = set(frame.columns.tolist())
+    if not frame.columns.is_unique:
+        known -= set(frame.columns[frame.columns.duplicated()])
+
+    def find(name: Any) -> Any:
+        if name not in known:
+            name = match_column(name, frame.columns, notes)
+            if name not in frame.columns:
+                hint = f" For a column by each method, pass {_WIDE}." if wide is None else ""
+                raise DataError(f"{unknown_column(name, frame.columns)}{hint}")
+            column_of(frame, name)
+        return name
+
+    by_key = {}
+    for key, value in outcomes.items():
+        if is_list_like(value):
+            label, layout = key, _layout(value)
+        elif patterns is not None:
+            label, layout = (
+                value,
+                {
+                    method: [pattern.replace("{}", str(key)) for pattern in method_patterns]
+                    for method, method_patterns in patterns.items()
+                },
+            )
+        else:
+            by_key[key] = OutcomeColumns(str(value), find(key))
+            continue
+        by_key[key] = OutcomeColumns(
+            str(label), None, {method: [*map(find, names)] for method, names in layout.items()}
+        )
+    return by_key
+
+
+def find_subgroups(
+    frame: pd.DataFrame, by: Any, included: Array, refuse_missing: bool, notes: list[Note]
+) -> tuple[list[Any], dict[tuple[Any, ...], Array]]:
+    """Return the columns of ``by``, and each subgroup's positions among the `included` rows."""
+    requested = _as_list(by)
+    if not 0 < len(requested) <= len(frame.columns) or isinstance(by, pd.Series):
+        raise DataError('by must be the name of a column, as in by="sex", or a list of names.')
+    names = list(dict.fromkeys(match_column(name, frame.columns, notes) for name in requested))
+    codes, labels = zip(*(encode(column_of(frame, name)) for name in names), strict=True)
+    for name, column_codes, levels in zip(names, codes, labels, strict=True):
+        used = levels[np.unique(column_codes[included & (column_codes >= 0)])]
+        if alike := look_alikes(used, fold_case=True):
+            finding = f"{listing(alike)} count as different subgroups of {show(name)}."
+            notes.append(Note("alike_levels", finding, "If they are one, spell them the same."))
+    table = np.column_stack(codes)
+    usable = included & (table >= 0).all(1)
+    if n_missing := int(included.sum() - usable.sum()):
+        finding = f"{counted(n_missing, 'row')} with no value of {listing(names, last='or')}"
+        if refuse_missing or not usable.any():
+            raise DataError(f"Found {finding}. Fill them in, or remove them.")
+        notes.append(Note("missing_subgroup", f"No subgroup holds the {finding}."))
+    rows = np.flatnonzero(usable)
+    levels, group = np.unique(table[rows], axis=0, return_inverse=True)
+    order = np.argsort(group.ravel(), kind="stable")
+    parts = np.split(rows[order], np.cumsum(np.bincount(group.ravel()))[:-1])
+    values = [column[level].tolist() for column, level in zip(labels, levels.T, strict=True)]
+    keys = zip(*values, strict=True)
+    return names, dict(zip(keys, parts, strict=True))
+
 
 Subgroup = tuple[Any, ...]
 
@@ -25,25 +172,20 @@ Subgroup = tuple[Any, ...]
 _ELEMENTWISE = re.compile(r"(?:np|numpy)\.(log|log2|log10|log1p|sqrt)\(\w+\)")
 
 
-class ModelClass(Protocol):
-    """A model's class, which this module cannot import: it builds models, and stacks wide data."""
-
-    def __call__(self, source: LongData, /, **arguments: Any) -> Any: ...
-
-    def _stacked(
-        self, data: Any, columns: Any, groups: Any, covariates: Any, subset: Any, options: Any
-    ) -> tuple[LongData, dict[str, Any]]: ...
-
-
 def _formulas(value: Any) -> list[Formula]:
     if isinstance(value, Mapping):
-        return [own for own in value.values() if isinstance(own, Formula)]
+        return [item for item in value.values() if isinstance(item, Formula)]
     return [value] if isinstance(value, Formula) else []
+
+
+def _option_formulas(arguments: Mapping[str, Any]) -> list[Formula]:
+    """Return the formulas among a model's options."""
+    return [formula for value in arguments.values() for formula in _formulas(value)]
 
 
 def _without(value: Any, columns: list[str]) -> Any:
     if isinstance(value, Mapping) and _formulas(value):
-        return {name: _without(own, columns) for name, own in value.items()}
+        return {name: _without(item, columns) for name, item in value.items()}
     return value.without(columns) if isinstance(value, Formula) else value
 
 
@@ -64,18 +206,18 @@ def _placeholder(formula: Formula) -> str:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class MemberInputs:
     """All that one member's model needs; a worker gets this, and no other outcome.
 
     `readings` holds the outcome's columns, `table` the others, and `rows` is None for all rows.
     """
 
-    model: ModelClass
+    builder: ModelBuilder[Any]
     formula: Formula
     arguments: Mapping[str, Any]
     table: pd.DataFrame
     key: Any
-    outcome: Outcome | None
+    outcome: OutcomeColumns | None
     readings: Mapping[Any, pd.Series]
     rows: Array | None
     in_subgroup: bool
@@ -94,15 +236,17 @@ class Recipe:
         else:
             source = LongData(self._formula_of(self.outcome and self.outcome.column), table)
         if self.in_subgroup:
-            source, arguments = _varying(source, arguments, mask)
-        return self.model(source, **arguments, **({} if mask is None else {"subset": mask}))
+            source, arguments = _without_constant_covariates(source, arguments, mask)
+        return self.builder.build(source, **arguments, **({} if mask is None else {"subset": mask}))
 
     def _formula_of(self, column: Any) -> Formula:
         if self.outcome is None:
             return self.formula
         return self.formula.renamed(_placeholder(self.formula), column)
 
-    def _stacked(self, table: pd.DataFrame, layout: Any, mask: Any) -> tuple[LongData, dict]:
+    def _stacked(
+        self, table: pd.DataFrame, layout: Mapping[Any, list[Any]], mask: Array | None
+    ) -> tuple[LongData, dict[str, Any]]:
         """Stack wide columns, under the names that the formula uses."""
         options = dict(self.arguments)
         groups, missing = options.pop("groups"), options.pop("missing")
@@ -113,7 +257,7 @@ class Recipe:
             error = unknown_column(groups, known)
             raise DataError(f"{error} If each row is a subject, leave out groups=.")
         covariates = [name for name in used if name != method]
-        source, options = self.model._stacked(table, layout, groups, covariates, mask, options)
+        source, options = self.builder.stack(table, layout, groups, covariates, mask, options)
         stacked = source.formula.response
         response = fresh_name(str(self.key), [*source.frame.columns.drop(stacked), method])
         names = {stacked: response, options["method"]: method or options["method"]}
@@ -122,7 +266,9 @@ class Recipe:
         return replace(source, formula=formula, frame=frame), options
 
 
-def _varying(source: LongData, arguments: dict, mask: Array | None) -> tuple[LongData, dict]:
+def _without_constant_covariates(
+    source: LongData, arguments: dict[str, Any], mask: Array | None
+) -> tuple[LongData, dict[str, Any]]:
     """Leave out the covariates that are constant in a subgroup."""
     notes, known = list(source.notes), source.columns
     formula = source.formula.for_columns(known, notes)
@@ -132,13 +278,14 @@ def _varying(source: LongData, arguments: dict, mask: Array | None) -> tuple[Lon
         method = find_method(formula, right, True)
     elif not pd.api.types.is_hashable(method):
         method = getattr(method, "name", None)
-    further = [own for value in arguments.values() for own in _formulas(value)]
-    right += [name for own in further for name in _right_side(own, known)]
+    right += [
+        name for further in _option_formulas(arguments) for name in _right_side(further, known)
+    ]
     used = [n for n in (*formula.names[formula.response], *right) if n in known]
     rows = pd.DataFrame({name: column_of(source.frame, name) for name in used})
     rows = (rows if mask is None or not used else rows[mask]).dropna()
     method = match_column(method, known, [])
-    constant = [n for n in rows if n in right and n != method and rows[n].nunique() == 1]
+    constant = [n for n in rows.columns if n in right and n != method and rows[n].nunique() == 1]
     if not constant:
         return source, arguments
     verb = "it is" if len(constant) == 1 else "they are"
@@ -165,7 +312,7 @@ class Study:
 
     def __init__(
         self,
-        model: ModelClass,
+        builder: ModelBuilder[Any],
         formula: Formula,
         arguments: Mapping[str, Any],
         data: Any,
@@ -175,42 +322,49 @@ class Study:
     ) -> None:
         # Some members are fitted later, by when the caller's table may have changed.
         self._frame = frame = as_frame(data).copy()
-        self._model, self.formula, self._arguments = model, formula, dict(arguments)
+        self._builder, self.formula, self._arguments = builder, formula, dict(arguments)
         subset = self._arguments.pop("subset", None)
-        kept = np.ones(len(frame), bool) if subset is None else chosen_rows(frame, subset)
+        included = np.ones(len(frame), bool) if subset is None else chosen_rows(frame, subset)
         self.notes: list[Note] = []
-        self.outcomes: dict[Any, Outcome | None] = {None: None}
+        self.outcomes: dict[Any, OutcomeColumns | None] = {None: None}
         self.by: list[Any] = []
         self.subgroups: Mapping[Subgroup, Array | None]
-        self.subgroups = {(): None if subset is None else np.flatnonzero(kept)}
+        self.subgroups = {(): None if subset is None else np.flatnonzero(included)}
         if outcomes is not None or wide is not None:
             _placeholder(formula)
             self.outcomes = {**find_outcomes(frame, outcomes, wide, self.notes)}
         if by is not None:
             refuse = arguments["missing"] == "raise"
-            self.by, self.subgroups = find_subgroups(frame, by, kept, refuse, self.notes)
-        named = {value for value in arguments.values() if isinstance(value, str)}
-        for own in (formula, *(f for value in arguments.values() for f in _formulas(value))):
-            named.update(name for names in own.names.values() for name in names)
-        read = {name for own in self.outcomes.values() if own for name in own.columns} - named
-        others = [name not in read for name in frame.columns.tolist()]
+            self.by, self.subgroups = find_subgroups(frame, by, included, refuse, self.notes)
+        model_columns = {value for value in arguments.values() if isinstance(value, str)}
+        for each_formula in (formula, *_option_formulas(arguments)):
+            model_columns.update(name for names in each_formula.names.values() for name in names)
+        outcome_columns = {
+            name for outcome in self.outcomes.values() if outcome for name in outcome.columns
+        } - model_columns
+        others = [name not in outcome_columns for name in frame.columns.tolist()]
         self._table = frame.loc[:, others]
 
-    def recipe(self, key: Any, subgroup: Subgroup) -> Recipe:
+    def inputs(self, key: Any, subgroup: Subgroup) -> MemberInputs:
         """Return what one member needs."""
         outcome = self.outcomes[key]
         readings = {name: self._frame[name] for name in (outcome.columns if outcome else ())}
-        shared = self._model, self.formula, self._arguments, self._table
-        return Recipe(*shared, key, outcome, readings, self.subgroups[subgroup], bool(self.by))
+        shared = self._builder, self.formula, self._arguments, self._table
+        return MemberInputs(
+            *shared, key, outcome, readings, self.subgroups[subgroup], bool(self.by)
+        )
 
     def stacked_readings(self) -> tuple[list[Any], Array]:
         """Return the outcomes that could share a design, and their (outcomes, columns, rows)."""
-        frame, found = self._frame, {k: own for k, own in self.outcomes.items() if own}
+        frame, outcomes = (
+            self._frame,
+            {key: outcome for key, outcome in self.outcomes.items() if outcome},
+        )
         transform = _ELEMENTWISE.fullmatch(self.formula.response)
-        if not found or not (transform or plain_column(self.formula.response)):
+        if not outcomes or not (transform or plain_column(self.formula.response)):
             return [], np.zeros((0, 0, 0))
 
-        def shape(outcome: Outcome) -> Any:
+        def shape(outcome: OutcomeColumns) -> Any:
             return outcome.layout and [(m, len(names)) for m, names in outcome.layout.items()]
 
         kinds = {dtype: dtype.kind in "fiu" for dtype in set(frame.dtypes)}
@@ -220,13 +374,17 @@ class Study:
             if kinds[dtype]
         }
         numeric -= set(self._table.columns) - {_placeholder(self.formula)}
-        first = shape(next(iter(found.values())))
-        keys = [k for k, o in found.items() if shape(o) == first and numeric.issuperset(o.columns)]
-        names = [name for key in keys for name in found[key].columns]
+        first = shape(next(iter(outcomes.values())))
+        keys = [
+            key
+            for key, outcome in outcomes.items()
+            if shape(outcome) == first and numeric.issuperset(outcome.columns)
+        ]
+        names = [name for key in keys for name in outcomes[key].columns]
         values = frame[names].to_numpy(float, na_value=np.nan).T
         if transform:
             with np.errstate(all="ignore"):
-                moved = getattr(np, transform[1])(values)
+                transformed = getattr(np, transform[1])(values)
             # A reading that cannot be transformed is a fault, and not a missing value.
-            values = np.where(np.isnan(moved) & ~np.isnan(values), np.inf, moved)
+            values = np.where(np.isnan(transformed) & ~np.isnan(values), np.inf, transformed)
         return keys, values.reshape(len(keys), len(names) // max(len(keys), 1), len(frame))

@@ -1,5 +1,6 @@
 """Several fitted models side by side."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -7,23 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from agreemod.base._analysis import Analysis, Results, analysis_of, is_results
+from agreemod.base._describe import design_facts
 from agreemod.base._estimates import InferenceError
-from agreemod.base._fit import AnyFit, Fit
-from agreemod.base._rows import Request, Row, row_frame
-from agreemod.base.plots._forests import Line, forest_of
-from agreemod.base.plots._plots import draw
-from agreemod.base.tables._compare_notes import (
-    by_model,
-    by_note,
-    effects,
-    likelihood_notes,
-    statistic,
-)
-from agreemod.base.tables._footnotes import brackets
+from agreemod.base._plots import ForestLine, draw, forest_of
+from agreemod.base._rows import Request, Row, bound_row, row_frame
+from agreemod.base.tables._grid import Grid, GridEntry
 from agreemod.data._errors import DataError, check_choice, check_count, listing, show
-from agreemod.inference._outcomes import Bound
-from agreemod.report._document import Document, Table, one_line
-from agreemod.report._format import ABSENT, number, percent, with_interval
+from agreemod.data._notes import Note
+from agreemod.report._document import Document, one_line
+from agreemod.report._format import number
 from agreemod.report._summary import Summary
 
 if TYPE_CHECKING:
@@ -32,12 +26,12 @@ if TYPE_CHECKING:
 # Facts of a summary that have a row of their own here.
 _TABULATED = ("Subjects", "Rows", "Log-likelihood", "AIC")
 
-# One model's cells, each after its row's label.
-Column = list[tuple[str, str]]
+# One model's figures in a section of the table, each after its label.
+_LabelledRows = list[tuple[str, Row]]
 
 
 @dataclass(frozen=True)
-class _Model:
+class _ComparedFit:
     """One model's figures by key, the key of its headline, and what it measured."""
 
     rows: Mapping[str, Row]
@@ -57,7 +51,7 @@ class Comparison(Summary):
     True
     """
 
-    def __init__(self, document: Document, models: Mapping[str, _Model], digits: int) -> None:
+    def __init__(self, document: Document, models: Mapping[str, _ComparedFit], digits: int) -> None:
         super().__init__(document)
         self._models, self._digits = models, digits
 
@@ -79,7 +73,11 @@ class Comparison(Summary):
         >>> frame.xs("ccc", level="key").index.tolist()
         ['REML', 'ML']
         """
-        rows = {(n, key): row for n, own in self._models.items() for key, row in own.rows.items()}
+        rows = {
+            (name, key): row
+            for name, model in self._models.items()
+            for key, row in model.rows.items()
+        }
         index = pd.MultiIndex.from_tuples(rows, names=["model", "key"])
         frame = row_frame(list(rows.values()), index)
         frame.attrs = {}
@@ -113,26 +111,32 @@ class Comparison(Summary):
         check_choice("kind", "forest" if kind is None else kind, ["forest"])
         return draw("forest", self._forest, ax, options)
 
-    def _forest(self, ax: "Axes | None", *, key: str | None = None, units: Any = None) -> "Axes":
+    def _forest(
+        self,
+        ax: "Axes | None",
+        *,
+        key: str | None = None,
+        units: str | Mapping[Any, str] | None = None,
+    ) -> "Axes":
         if key is not None:
-            check_choice("key", key, _merged(own.rows for own in self._models.values()))
+            check_choice("key", key, _merged(model.rows for model in self._models.values()))
         if not isinstance(units, Mapping):
             units = dict.fromkeys(self._models, units or "")
         lines = [
-            Line(name, own.rows[key or own.headline], own.response, units.get(name, ""))
-            for name, own in self._models.items()
-            if key is None or key in own.rows
+            ForestLine(name, model.rows[key or model.headline], model.response, units.get(name, ""))
+            for name, model in self._models.items()
+            if key is None or key in model.rows
         ]
         return forest_of(lines, self._digits, ax)
 
 
-def _named(results: Any) -> dict[Any, AnyFit]:
+def _named(results: Any) -> dict[Any, Analysis]:
     if isinstance(results, list | tuple):
         results = {f"Model {i}": res for i, res in enumerate(results, 1)}
     if not isinstance(results, Mapping) or not results:
         raise DataError('compare needs a dict of fitted results, such as {"Crude": res}.')
     for name, res in results.items():
-        if not isinstance(res, Fit):
+        if not is_results(res):
             advice = "call fit() on it first" if hasattr(res, "fit") else "pass what fit() returns"
             raise DataError(
                 f"{show(name)} is a {type(res).__name__}, not a fitted model: {advice}."
@@ -140,29 +144,32 @@ def _named(results: Any) -> dict[Any, AnyFit]:
     headings = pd.Index([one_line(name) for name in results])
     if headings.has_duplicates:
         raise DataError(f"Two models are called {show(headings[headings.duplicated()][0])}.")
-    return dict(results)
+    return {name: analysis_of(res) for name, res in results.items()}
 
 
-def _check_keys(option: str, given: Iterable[Any], known: Sequence[Any]) -> None:
-    if unknown := [key for key in given if key not in known]:
+def _check_keys(option: str, keys: Iterable[Any], known: Sequence[Any]) -> None:
+    if unknown := [key for key in keys if key not in known]:
         raise DataError(
             f"{option} has the unknown key {listing(unknown)}. The keys are {listing(known, 40)}."
         )
 
 
-def _estimates(name: Any, res: AnyFit, request: Request, names: Mapping[str, str]) -> _Model:
-    keys = res._estimand.keys
+def _estimates(
+    name: Any, fit: Analysis, request: Request, names: Mapping[str, str]
+) -> _ComparedFit:
+    keys = fit.estimates.estimand.keys
     try:
-        rows = dict(zip(keys, request.rows(res, keys), strict=True))
+        rows = dict(zip(keys, request.rows(fit.results, keys), strict=True))
     except DataError as error:
-        advice = " To choose for each model, give inference as a dict by name."
-        advice *= isinstance(error, InferenceError)
-        raise DataError(f"For {show(name)}: {error}{advice}") from error
+        message = f"For {show(name)}: {error}"
+        if isinstance(error, InferenceError):
+            message += " To choose for each model, give inference as a dict by name."
+        raise DataError(message) from error
     for key, row in rows.items():
-        parameter = replace(res._parameter(key), label=names.get(key, row.label))
-        rows[key] = replace(row, parameter=parameter, of=None)
-    data = res.model._measurements
-    return _Model(rows, res._headline, str(name) if data is None else data.response)
+        parameter = replace(fit.estimates.parameter(key), label=names.get(key, row.label))
+        rows[key] = replace(row, parameter=parameter, fit=None)
+    data = fit.measurements
+    return _ComparedFit(rows, fit.wording.headline, str(name) if data is None else data.response)
 
 
 def _merged(orders: Iterable[Iterable[Any]]) -> list[Any]:
@@ -178,37 +185,77 @@ def _merged(orders: Iterable[Iterable[Any]]) -> list[Any]:
     return merged
 
 
-def _section(title: str, columns: Sequence[Column]) -> list[list[str]]:
-    """Line cells up by their labels, since families may use one key for different things."""
-    found: list[dict[tuple[str, int], str]] = []
+def _effects(fit: Analysis) -> list[tuple[str, float, float]]:
+    """List a fit's fixed effects with their standard errors, if it has any."""
+    values, errors = (getattr(fit.results, name, None) for name in ("fe_params", "bse_fe"))
+    if values is None or errors is None:
+        return []
+    return list(zip(values.index, values, errors, strict=True))
+
+
+def _statistic(fit: Analysis, name: str) -> float:
+    """Return a likelihood's statistic, or NaN if the model or its estimator has none."""
+    value = getattr(fit.results, name, None)
+    return np.nan if value is None else float(value)
+
+
+def _likelihood_notes(all_fits: Sequence[Analysis]) -> list[str]:
+    """Warn against comparing log-likelihoods that are not on one scale."""
+    fits = [fit for fit in all_fits if not np.isnan(_statistic(fit, "llf"))]
+    if any(fit.measurements is None for fit in fits):
+        return []
+    if len({np.sort(fit.data.y).tobytes() for fit in fits}) > 1:
+        return ["Likelihoods and AICs of different readings cannot be compared."]
+    if len({type(fit.results.model) for fit in fits}) > 1:
+        return ["Likelihoods and AICs of different kinds of model cannot be compared."]
+    if len({fit.results.estimator for fit in fits}) > 1:
+        return ["Likelihoods and AICs from different estimators cannot be compared."]
+    terms = {frozenset(term for term, *_ in _effects(fit)) for fit in fits}
+    if len(terms) > 1 and fits[0].results.estimator == "reml":
+        return ["REML likelihoods and AICs cannot be compared when fixed effects differ."]
+    return []
+
+
+def _section(title: str, columns: Sequence[_LabelledRows]) -> list[GridEntry]:
+    """Line rows up by their labels, since families may use one key for different things."""
+    keyed_columns = []
     for column in columns:
-        found.append({})
-        for label, cell in column:
-            # Two rows that the user gave one name stay two rows.
-            found[-1][label, sum(label == seen for seen, _ in found[-1])] = cell
-    rows = [[row[0], *(cells.get(row, ABSENT) for cells in found)] for row in _merged(found)]
-    return [[title], *rows] if rows and title else rows
+        # Two rows that the user gave one name stay two rows, so each label is numbered.
+        occurrences, keyed = Counter[str](), {}
+        for label, row in column:
+            occurrences[label] += 1
+            keyed[label, occurrences[label]] = [_in_cell(row)]
+        keyed_columns.append(keyed)
+    return [
+        GridEntry(title, key[0], [column.get(key, []) for column in keyed_columns])
+        for key in _merged(keyed_columns)
+    ]
 
 
-def _index_rows(
-    models: Sequence[_Model], shown: Sequence[str], level: str, digits: int
-) -> list[list[str]]:
-    """Tabulate the headlines, the other indices, and the variances."""
-    headlines = {(own.headline, own.rows[own.headline].label) for own in models}
-    top, others, variances = ([Column() for _ in models] for _ in range(3))
-    for i, own in enumerate(models):
-        for key, row in own.rows.items():
-            cell = with_interval(row.estimate, row.lower, row.upper, digits)
-            if row.robust:
-                cell += f" [{' to '.join(number(end, digits) for end in row.robust)}]"
+def _in_cell(row: Row) -> Row:
+    """Clear what a comparison states elsewhere: the level, the sample and the model's notes."""
+    notes = [note for note in row.notes if row.robust and note.code == "robust_wider"]
+    return replace(row, level="", n_groups=None, notes=notes)
+
+
+def _index_entries(
+    models: Sequence[_ComparedFit], keys: Sequence[str], level: str
+) -> list[GridEntry]:
+    """Tabulate the headlines, the other indices among `keys`, and the variances."""
+    headlines = {(model.headline, model.rows[model.headline].label) for model in models}
+    top, others, variances = ([_LabelledRows() for _ in models] for _ in range(3))
+    for i, model in enumerate(models):
+        for key, row in model.rows.items():
             if (key, row.label) in headlines:
-                top[i].append((f"{row.label} ({level})", cell))
-            elif key not in shown or row.parameter is None or row.parameter.assumed:
+                top[i].append((f"{row.label} ({level})", row))
+            elif key not in keys or row.parameter is None or row.parameter.assumed:
                 continue
             elif row.parameter.component and row.parameter.low == 0:
-                variances[i].append((row.label, number(row.estimate, digits)))
+                variances[i].append(
+                    (row.label, Row(row.parameter, row.estimate, reason=row.reason))
+                )
             else:
-                others[i].append((row.label, cell))
+                others[i].append((row.label, row))
     return [
         *_section("", top),
         *_section(f"Other estimates ({level})", others),
@@ -216,46 +263,58 @@ def _index_rows(
     ]
 
 
-def _tdi_bounds(res: AnyFit, p: float | None, request: Request) -> dict[str, Bound]:
-    """Bound the TDI of each method against the reference, by the label of its row."""
-    draws = {name: own for name, own in request.options.items() if name in ("n_resamples", "rng")}
-    found = {}
-    for compared, bound in res._tdi_bounds(p, request.alpha, request.inference, draws).items():
-        name = ", ".join(filter(None, [bound.name, compared]))
-        found[f"{name} ({percent(1 - request.alpha)} upper bound)"] = bound
-    return found
+def _tdi_rows(fit: Analysis, p: float | None, request: Request) -> _LabelledRows:
+    """Bound the TDI of each method against the reference."""
+    draws = {
+        name: request.options[name] for name in ("n_resamples", "rng") if name in request.options
+    }
+    rows = []
+    for compared, bound in fit.tdi_bounds(p, request.alpha, request.inference, draws).items():
+        name, row = ", ".join(filter(None, [bound.name, compared])), bound_row(bound)
+        rows.append((f"{name} ({row.level})", row))
+    return rows
 
 
-def _bound_cell(found: Bound, digits: int) -> str:
-    robust = "" if found.robust_bound is None else f" [{number(found.robust_bound, digits)}]"
-    return f"{number(found.estimate, digits)} ({number(found.bound, digits)}){robust}"
+def _effect_rows(
+    fit: Analysis, keys: Sequence[str], names: Mapping[str, str], digits: int
+) -> _LabelledRows:
+    return [
+        (names.get(term, term), Row(text=f"{number(value, digits)} ({number(se, digits)})"))
+        for term, value, se in _effects(fit)
+        if term in keys
+    ]
 
 
-def _fit_cells(res: AnyFit, digits: int, fit_statistics: bool) -> Column:
-    cells = [("Subjects", f"{res.n_groups:,}"), ("Rows", f"{res.nobs:,}")]
-    for label, name in (("Log-likelihood", "llf"), ("AIC", "aic")) if fit_statistics else ():
-        if not np.isnan(value := statistic(res, name)):
-            cells.append((label, number(value, digits)))
-    return cells
+def _sample_rows(fit: Analysis, fit_statistics: bool) -> _LabelledRows:
+    rows = [
+        ("Subjects", Row(text=f"{fit.results.n_groups:,}")),
+        ("Rows", Row(text=f"{fit.results.nobs:,}")),
+    ]
+    if fit_statistics:
+        for label, name in (("Log-likelihood", "llf"), ("AIC", "aic")):
+            if not np.isnan(value := _statistic(fit, name)):
+                rows.append((label, Row(estimate=value)))
+    return rows
 
 
-def _said(
-    res: AnyFit, row: Row, bounds: Iterable[Bound], request: Request, digits: int
-) -> tuple[list[str], list[str]]:
-    """Return the sentences on one model's method, and its notes; `row` is its headline."""
-    facts = [("Estimator", res._estimator_name), ("Interval", row.inference)]
-    facts += dict.fromkeys(("TDI bound", bound.inference) for bound in bounds)
-    facts += [fact for fact in res._design_facts() if fact[0] not in _TABULATED]
-    # The robust figures are in the cells, and one note explains them all.
-    notes = [*row.notes, *(note for bound in bounds for note in bound.notes)]
-    return (
-        [f"{what}: {str(value).rstrip('.')}." for what, value in facts],
-        [*res._verdict(digits, request.inference), *(n for n in notes if n.code != "robust_wider")],
-    )
+def _model_notes(
+    fit: Analysis, headline: Row, tdis: _LabelledRows, request: Request, digits: int
+) -> list[str]:
+    """Return the sentences on one model's method, then its verdict and its notes."""
+    facts = [("Estimator", fit.wording.estimator_name)]
+    facts += [("TDI bound", row.inference) for _, row in tdis]
+    facts += [fact for fact in design_facts(fit) if fact[0] not in _TABULATED]
+    notes = [*headline.notes, *(note for _, row in tdis for note in row.notes)]
+    return [
+        *(f"{name}: {str(value).rstrip('.')}." for name, value in facts),
+        *(Note("verdict", text) for text in fit.wording.verdict(digits, request.inference)),
+        # The robust figures are in the cells, and the grid has one sentence for them all.
+        *(note for note in notes if note.code != "robust_wider"),
+    ]
 
 
 def compare(
-    results: Mapping[Any, AnyFit] | Sequence[AnyFit],
+    results: Mapping[Any, Results] | Sequence[Results],
     alpha: float = 0.05,
     inference: str | Mapping[Any, str] | None = None,
     *,
@@ -271,6 +330,7 @@ def compare(
     The other indices follow, then the variance components, the fixed effects and the sample.
     The models may be of different families; a dash marks what one of them does not estimate.
     A robust interval that is materially wider than the usual one follows it in square brackets.
+    A note on some of the models is a footnote, marked on their headings.
 
     Parameters
     ----------
@@ -309,49 +369,38 @@ def compare(
     if labels is not None and not isinstance(labels, Mapping):
         raise DataError('labels must be a dict from keys to names, such as {"ccc": "Agreement"}.')
     names = {key: str(label) for key, label in (labels or {}).items()}
-    known = _merged([*r.params.index, *(term for term, *_ in effects(r))] for r in named.values())
+    known = _merged(
+        [*fit.estimates.params.index, *(term for term, *_ in _effects(fit))]
+        for fit in named.values()
+    )
     shown = known if keys is None else [keys] if isinstance(keys, str) else list(keys)
     _check_keys("labels", names, known)
     _check_keys("keys", shown, known)
     choices = inference if isinstance(inference, Mapping) else dict.fromkeys(named, inference)
     _check_keys("inference", choices, list(named))
 
-    fits = {one_line(name): res for name, res in named.items()}
+    fits = {one_line(name): fit for name, fit in named.items()}
     requests = {one_line(name): Request(alpha, choices.get(name), options) for name in named}
-    models = {name: _estimates(name, res, requests[name], names) for name, res in fits.items()}
-    bounds = {name: _tdi_bounds(res, p, requests[name]) for name, res in fits.items()}
-    if p is not None and not any(bounds.values()):
+    models = {name: _estimates(name, fit, requests[name], names) for name, fit in fits.items()}
+    tdis = {name: _tdi_rows(fit, p, requests[name]) for name, fit in fits.items()}
+    if p is not None and not any(tdis.values()):
         raise DataError("p is the share for a TDI, and none of these models has one.")
+    # The grid names each column's interval method, and `_model_notes` that of its bounds.
     deviations = [
-        [(row, _bound_cell(b, digits)) for row, b in own.items()] for own in bounds.values()
+        [(label, replace(row, inference="")) for label, row in rows] for rows in tdis.values()
     ]
-    terms = [
-        [
-            (names.get(term, term), f"{number(value, digits)} ({number(se, digits)})")
-            for term, value, se in effects(res)
-            if term in shown
-        ]
-        for res in fits.values()
-    ]
-    samples = [_fit_cells(res, digits, fit_statistics) for res in fits.values()]
-    rows = [
+    effects = [_effect_rows(fit, shown, names, digits) for fit in fits.values()]
+    samples = [_sample_rows(fit, fit_statistics) for fit in fits.values()]
+    entries = [
         *_section("", deviations),
-        *_index_rows(list(models.values()), shown, Request(alpha, None, options).level, digits),
-        *_section("Fixed effects (SE)", terms),
+        *_index_entries(list(models.values()), shown, Request(alpha, None, options).level),
+        *_section("Fixed effects (SE)", effects),
         *_section("Fit" if fit_statistics else "Sample", samples),
     ]
-    said = {
-        name: _said(
-            fits[name], own.rows[own.headline], bounds[name].values(), requests[name], digits
-        )
-        for name, own in models.items()
-    }
-    notes = [
-        *by_model({name: own[0] for name, own in said.items()}),
-        *[brackets(n for own in models.values() for r in own.rows.values() for n in r.notes)]
-        * any(cell.endswith("]") for row in rows for cell in row[1:]),
-        *likelihood_notes(list(fits.values()) if fit_statistics else []),
-        *by_note({name: own[1] for name, own in said.items()}),
+    column_notes = [
+        _model_notes(fits[name], model.rows[model.headline], tdis[name], requests[name], digits)
+        for name, model in models.items()
     ]
-    document = Document("Comparison of models", [Table(["", *fits], rows)], notes)
-    return Comparison(document, models, digits)
+    notes = _likelihood_notes(list(fits.values())) if fit_statistics else []
+    grid = Grid("", list(fits), entries, notes, column_notes=column_notes, strict_digits=False)
+    return Comparison(grid.document("Comparison of models", digits), models, digits)

@@ -1,12 +1,13 @@
 """A table's footnotes: one for each kind of finding, marked where it applies."""
 
-import re
 from collections import Counter
 from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
+from typing import NamedTuple
 
 from agreemod.base._rows import Row
-from agreemod.data._notes import Note
+from agreemod.data._notes import Note, gist_of
 from agreemod.inference._robust import swaying
 from agreemod.report._format import MARKS, series
 
@@ -27,113 +28,164 @@ _IN_GENERAL = {
     "spread_grows": "The spread of the differences changes with the magnitude.",
 }
 _MOST_QUOTED = 3
-_CODE = re.compile(r"\w=|\w\(|\w_\w+Model|[a-z]Model\b")
 
-# A cell's row and column. A mark on a row's label has no column, and one on a heading no row.
+# A cell's row and column.
+Cell = tuple[int, int]
+# Where a mark stands. One on a row's label has no column, and one on a heading has no row.
 Place = tuple[int | None, int | None]
 
 
-def _reason(text: str) -> Note:
-    """Put an error in a paper's words: its cause, without the advice that follows."""
-    cause = re.split(r"(?<=[\w)'])\. (?=[A-Z])", text)[0]
-    clauses = cause.rstrip(".").split(": ")
-    kept = next((i for i, clause in enumerate(clauses) if _CODE.search(clause)), len(clauses))
-    return Note(
-        "undefined", f"Not estimable. {': '.join(clauses[:kept])}{'.' * bool(kept)}".strip()
-    )
+class PlacedNote(NamedTuple):
+    """A footnote and the places of its mark. With no places, it concerns the whole table."""
+
+    places: Sequence[Place]
+    note: Note
 
 
 def brackets(notes: Iterable[Note]) -> str:
     """Say what square brackets hold, and why, from the notes of the cells that have them."""
-    reasons = {note._gist: 0 for note in notes if note.code == "robust_wider" and note._gist}
+    gists = (gist_of(note) for note in notes if note.code == "robust_wider")
+    reasons = dict.fromkeys(filter(None, gists))
     return (
         "Square brackets hold the robust interval or bound, where the usual one is too optimistic "
         f"because {', or because '.join(reasons) or swaying('subject')}."
     )
 
 
-def findings(rows: Iterable[Row], shown: Container[Note]) -> list[Note]:
-    """Return what a reader must know of a cell's figures, besides the notes that are `shown`."""
-    found = []
+def findings(rows: Iterable[Row], explained: Container[Note]) -> list[Note]:
+    """Return what a reader must know of a cell's figures, besides what is `explained` already."""
+    notes = []
     for row in rows:
-        found += [_reason(row.reason)] if row.reason else []
-        found += [note for note in row.notes if note.caution and note not in shown]
-    return found
+        if row.reason:
+            notes.append(Note("undefined", f"Not estimable. {row.cause or row.reason}"))
+        notes += [note for note in row.notes if note.caution and note not in explained]
+    return notes
 
 
 @dataclass
 class _Footnote:
+    """One kind of finding: its wording without figures, and its exact wording in each cell."""
+
     code: str
     gist: str = ""
-    cells: dict[tuple[int, int], str] = field(default_factory=dict)
+    cells: dict[Cell, str] = field(default_factory=dict)
 
     def text(self, rows: Sequence[str], columns: Sequence[str]) -> str:
-        """Say the finding once, or each of a few with its place."""
-        said: dict[str, list[tuple[int, int]]] = {}
-        for place, finding in self.cells.items():
-            said.setdefault(finding, []).append(place)
-        if len(said) == 1:
-            return next(iter(said))
-        whole = self.code in ("fewer_subjects", "robust_wider")
-        if self.gist and not whole:
+        """State the finding once, or each of a few wordings after the names of its cells."""
+        cells_by_finding: dict[str, list[Cell]] = {}
+        for cell, finding in self.cells.items():
+            cells_by_finding.setdefault(finding, []).append(cell)
+        if len(cells_by_finding) == 1:
+            return next(iter(cells_by_finding))
+        figures_matter = self.code in ("fewer_subjects", "robust_wider")
+        if self.gist and not figures_matter:
             return self.gist
-        parts = []
-        most = len(said) if whole or len(said) <= _MOST_QUOTED else 1
-        for finding, places in list(said.items())[:most]:
-            own_rows, own_columns = ({place[i]: 0 for place in places} for i in (0, 1))
-            others = [place for place in self.cells if place not in places]
-            where = [series(rows[i] for i in own_rows)]
-            if any(i in own_rows for i, _ in others):
-                where *= any(j in own_columns for _, j in others)
-                where.append(series(columns[j] for j in own_columns))
-            parts.append(f"{', '.join(filter(None, where))}: {finding}")
-        return " ".join(parts) + " Likewise wherever this mark stands." * (most < len(said))
+        parts = [
+            f"{self._name_cells(cells, rows, columns)}: {finding}"
+            for finding, cells in cells_by_finding.items()
+        ]
+        if figures_matter or len(parts) <= _MOST_QUOTED:
+            return " ".join(parts)
+        return f"{parts[0]} Likewise wherever this mark stands."
 
-    def places(self, filled: set[tuple[int, int]]) -> list[Place]:
+    def _name_cells(
+        self, cells: Sequence[Cell], rows: Sequence[str], columns: Sequence[str]
+    ) -> str:
+        """Name some cells by their rows, their columns or both, to tell them from the others."""
+        in_rows, in_columns = (dict.fromkeys(positions) for positions in zip(*cells, strict=True))
+        row_names = series(rows[i] for i in in_rows)
+        column_names = series(columns[j] for j in in_columns)
+        others = self.cells.keys() - cells
+        if not any(i in in_rows for i, _ in others):
+            return row_names
+        if not any(j in in_columns for _, j in others):
+            return column_names
+        return ", ".join(filter(None, [row_names, column_names]))
+
+    def places(self, filled: set[Cell]) -> list[Place]:
         """Mark a whole column on its heading and a whole row on its label, in the fewest marks."""
-        filled, tried = filled | self.cells.keys(), []
-        for axes in ((1, 0), (0, 1)):
-            left, found = set(self.cells), list[Place]()
-            for axis in axes:
-                sizes, marked = (Counter(at[axis] for at in own) for own in (filled, self.cells))
-                for k, n in Counter(at[axis] for at in left).items():
-                    if n > 1 and sizes[k] == marked[k]:
-                        found.append((None, k) if axis else (k, None))
-                left = {(i, j) for i, j in left if not {(i, None), (None, j)} & set(found)}
-            tried.append([*found, *left])
+        filled = filled | self.cells.keys()
+        columns_first, rows_first = self._cover(filled, (1, 0)), self._cover(filled, (0, 1))
         # What defines a column belongs on its heading.
-        return tried[0] if self.code == "definition" else min(tried, key=len)
+        if self.code == "definition":
+            return columns_first
+        return min(columns_first, rows_first, key=len)
+
+    def _cover(self, filled: set[Cell], axes: Sequence[int]) -> list[Place]:
+        """Mark whole rows (axis 0) and columns (axis 1) in that order, then the cells left over."""
+        unmarked, places = set(self.cells), list[Place]()
+        for axis in axes:
+            n_filled = Counter(cell[axis] for cell in filled)
+            n_concerned = Counter(cell[axis] for cell in self.cells)
+            for k, n_unmarked in Counter(cell[axis] for cell in unmarked).items():
+                if n_unmarked > 1 and n_filled[k] == n_concerned[k]:
+                    places.append((None, k) if axis else (k, None))
+            unmarked = {(i, j) for i, j in unmarked if not {(i, None), (None, j)} & set(places)}
+        return [*places, *unmarked]
 
 
-def footnotes(
-    notes: Mapping[tuple[int, int], Sequence[Note]], rows: Sequence[str], columns: Sequence[str]
-) -> tuple[dict[Place, str], list[str]]:
-    """Merge every cell's notes by their codes. Return the marks by place, and the footnotes."""
+def cell_footnotes(
+    notes: Mapping[Cell, Sequence[Note]], rows: Sequence[str], columns: Sequence[str]
+) -> list[PlacedNote]:
+    """Merge the cells' notes by their codes. `rows` and `columns` are the names of those."""
     kinds: dict[tuple[str, str], _Footnote] = {}
-    for place, own in notes.items():
-        for note in own:
-            # Each adjustment is a fact of its own column.
-            kind = note.code, note.finding * (note.code == "definition")
-            cells = kinds.setdefault(
-                kind, _Footnote(note.code, _IN_GENERAL.get(note.code, note._gist))
-            ).cells
-            if note.finding not in (before := cells.get(place, "")):
-                cells[place] = f"{before} {note.finding}".strip()
+    for cell, cell_notes in notes.items():
+        for note in cell_notes:
+            # Definitions are never merged, since each is a fact of its own column.
+            kind = note.code, note.finding if note.code == "definition" else ""
+            gist = _IN_GENERAL.get(note.code, gist_of(note))
+            cells = kinds.setdefault(kind, _Footnote(note.code, gist)).cells
+            if note.finding not in (before := cells.get(cell, "")):
+                cells[cell] = f"{before} {note.finding}".strip()
     # A cell without figures does not keep a finding from its column's heading.
     failed = kinds.get(("undefined", ""), _Footnote("")).cells.keys()
-    placed = [
-        (
-            kind.places(notes.keys() - (failed if code != "undefined" else ())),
-            kind.text(rows, columns),
+    return [
+        PlacedNote(
+            footnote.places(notes.keys() - (() if footnote.code == "undefined" else failed)),
+            Note(footnote.code, footnote.text(rows, columns)),
         )
-        for (code, _), kind in kinds.items()
+        for footnote in kinds.values()
     ]
-    # Letters run in reading order, the headings first.
-    placed.sort(key=lambda own: min([-1 if k is None else k for k in at] for at in own[0]))
+
+
+def column_footnotes(notes: Sequence[Sequence[str]]) -> list[PlacedNote]:
+    """Give each note once, on the headings of its columns; one about all of them needs no mark.
+
+    Plain sentences about the same columns share a footnote. A `Note` has its own, with its remedy.
+    """
+    sentences: dict[tuple[Place, ...], list[str]] = {}
+    placed = []
+    for note in dict.fromkeys(chain.from_iterable(notes)):
+        headings = tuple((None, j) for j, column in enumerate(notes) if note in column)
+        places = headings if len(headings) < len(notes) else ()
+        if isinstance(note, Note):
+            placed.append(PlacedNote(places, note))
+        else:
+            sentences.setdefault(places, []).append(note)
+    definitions = [
+        PlacedNote(places, Note("definition", " ".join(texts)))
+        for places, texts in sentences.items()
+    ]
+    return definitions + placed
+
+
+def lettered(footnotes: Sequence[PlacedNote]) -> tuple[dict[Place, str], list[Note]]:
+    """Give the footnotes their letters. Return the marks by place, and the notes to print."""
+
+    def reading_order(footnote: PlacedNote) -> list[int]:
+        return min([-1 if k is None else k for k in place] for place in footnote.places)
+
     marks: dict[Place, str] = {}
-    texts: dict[str, list[str]] = {}
-    for i, (places, text) in enumerate(placed):
+    notes_by_mark: dict[str, list[Note]] = {}
+    marked = sorted((footnote for footnote in footnotes if footnote.places), key=reading_order)
+    for i, (places, note) in enumerate(marked):
+        # Once the alphabet runs out, the last letter takes all the rest.
         mark = MARKS[min(i, len(MARKS) - 1)]
-        texts.setdefault(mark, []).append(text)
+        notes_by_mark.setdefault(mark, []).append(note)
         marks |= {place: marks.get(place, "").removesuffix(mark) + mark for place in places}
-    return marks, [f"{mark} {' '.join(own)}" for mark, own in texts.items()]
+    printed = [footnote.note for footnote in footnotes if not footnote.places]
+    for mark, notes in notes_by_mark.items():
+        finding = " ".join([mark, *(note.finding for note in notes)])
+        remedy = " ".join(note.remedy for note in notes if note.remedy)
+        printed.append(Note(notes[0].code, finding, remedy))
+    return marks, printed

@@ -7,9 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from agreemod.base._cells import cell, decimals
-from agreemod.base._rows import P_VALUE, Row
-from agreemod.base.tables._footnotes import brackets, findings, footnotes
+from agreemod.base._rows import P_VALUE, Row, cell, decimals
+from agreemod.base.tables._footnotes import (
+    Cell,
+    brackets,
+    cell_footnotes,
+    column_footnotes,
+    findings,
+    lettered,
+)
 from agreemod.data._errors import DataError, check_count, listing
 from agreemod.data._notes import Note
 from agreemod.report._document import Document, Table
@@ -17,10 +23,10 @@ from agreemod.report._format import ABSENT, series
 
 
 @dataclass(frozen=True)
-class Entry:
+class GridEntry:
     """A row of a table: the subheading that it stands under, its label, and its cells.
 
-    A cell can hold several figures, or none. Entries of one `scale` get the same decimals.
+    A cell can hold several figures, or none. Rows of one `scale` get the same decimals.
     """
 
     section: str
@@ -36,10 +42,10 @@ class Entry:
     @property
     def sizes(self) -> list[int]:
         """The numbers of subjects behind its figures."""
-        return [row.n_groups for own in self.cells for row in own if row.n_groups is not None]
+        return [row.n_groups for rows in self.cells for row in rows if row.n_groups is not None]
 
 
-class _Kind(NamedTuple):
+class _FigureKind(NamedTuple):
     """What figures that get the same decimals have in common."""
 
     scale: Hashable
@@ -47,47 +53,64 @@ class _Kind(NamedTuple):
     share: bool
 
 
-def _kind(entry: Entry, row: Row) -> _Kind:
+def _kind(entry: GridEntry, row: Row) -> _FigureKind:
     parameter = row.parameter or P_VALUE
-    return _Kind(entry.scale, parameter.units, parameter.high == 1)
+    return _FigureKind(entry.scale, parameter.units, parameter.high == 1)
 
 
 @dataclass(frozen=True)
 class Grid:
-    """A table before it is rounded. `keys` are further names by which `digits` knows columns."""
+    """A table before it is rounded.
+
+    Attributes
+    ----------
+    corner : str
+        The heading of the rows' labels.
+    notes : list of str
+        Sentences about the whole table.
+    keys : list
+        Further names by which ``digits`` can refer to the columns.
+    column_notes : list of lists of str
+        For each column, the notes that concern all of it.
+    strict_digits : bool
+        As for `cell`.
+    """
 
     corner: str
     headings: Sequence[str]
-    entries: Sequence[Entry]
+    entries: Sequence[GridEntry]
     notes: Sequence[str] = ()
     keys: Sequence[Any] = ()
+    column_notes: Sequence[Sequence[str]] = ()
+    strict_digits: bool = True
 
     def _column(self, j: int) -> list[Row]:
         return [row for entry in self.entries for row in entry.cells[j]]
 
     def _digits(self, digits: int | Mapping[Any, int] | None) -> list[int | None]:
         if not isinstance(digits, Mapping):
-            return [None if digits is None else check_count("digits", digits, 0)] * len(
-                self.headings
-            )
+            common = None if digits is None else check_count("digits", digits, 0)
+            return [common] * len(self.headings)
         places = {name: j for names in (self.keys, self.headings) for j, name in enumerate(names)}
         if unknown := [name for name in digits if name not in places]:
             raise DataError(
                 f"digits has the unknown column {listing(unknown)}. "
                 f"The columns are {listing(self.headings, 30)}."
             )
-        given = {places[name]: check_count("digits", own, 0) for name, own in digits.items()}
-        return [given.get(j) for j in range(len(self.headings))]
+        by_column = {
+            places[name]: check_count("digits", value, 0) for name, value in digits.items()
+        }
+        return [by_column.get(j) for j in range(len(self.headings))]
 
-    def _decimals(self) -> dict[tuple[int, _Kind], int]:
+    def _decimals(self) -> dict[tuple[int, _FigureKind], int]:
         """Choose the decimals of each kind of figure in each column."""
-        alike: dict[tuple[int, _Kind], list[Row]] = {}
+        alike: dict[tuple[int, _FigureKind], list[Row]] = {}
         for entry in self.entries:
             for j, rows in enumerate(entry.cells):
                 for row in (row for row in rows if not row.text and row.parameter):
                     alike.setdefault((j, _kind(entry, row)), []).append(row)
         chosen = {key: decimals(rows) for key, rows in alike.items()}
-        linked: dict[_Kind, list[tuple[int, _Kind]]] = {}
+        linked: dict[_FigureKind, list[tuple[int, _FigureKind]]] = {}
         for key, rows in alike.items():
             if rows[0].level and key[1].units == 1:
                 linked.setdefault(key[1], []).append(key)
@@ -101,49 +124,62 @@ class Grid:
     def _texts(self, digits: int | Mapping[Any, int] | None) -> list[list[str]]:
         """Write the cells, column by column."""
         chosen = self._decimals()
+        requested = self._digits(digits)
 
-        def text(entry: Entry, j: int, given: int | None) -> str:
-            return "; ".join(
-                cell(row, chosen.get((j, _kind(entry, row)), 0) if given is None else given)
-                for row in entry.cells[j]
-            )
+        def text(entry: GridEntry, j: int, row: Row) -> str:
+            if (places := requested[j]) is None:
+                places = chosen.get((j, _kind(entry, row)), 0)
+            return cell(row, places, strict_digits=self.strict_digits)
 
-        columns = enumerate(self._digits(digits))
-        return [[text(entry, j, given) or ABSENT for entry in self.entries] for j, given in columns]
+        return [
+            [
+                "; ".join(text(entry, j, row) for row in entry.cells[j]) or ABSENT
+                for entry in self.entries
+            ]
+            for j in range(len(self.headings))
+        ]
 
     def _heading(self, j: int) -> str:
         levels = dict.fromkeys(row.level for row in self._column(j) if row.level)
         heading = self.headings[j]
-        return heading + f" ({'; '.join(levels)})" * any(level not in heading for level in levels)
+        if all(level in heading for level in levels):
+            return heading
+        return f"{heading} ({'; '.join(levels)})"
 
     def _methods(self) -> list[str]:
         """Say how the intervals and tests were found, and what the square brackets are."""
-        found: dict[str, dict[str, dict[str, None]]] = {"Intervals": {}, "Tests": {}}
+        columns_by_method: dict[str, dict[str, dict[str, None]]] = {"Intervals": {}, "Tests": {}}
         for j, heading in enumerate(self.headings):
             for row in self._column(j):
                 if row.inference:
                     kind = "Tests" if row.parameter == P_VALUE else "Intervals"
-                    found[kind].setdefault(row.inference, {})[heading] = None
-        sentences = [
-            f"{kind}: {'; '.join(f'{how} for {series(own)}' for how, own in methods.items())}."
-            if len(methods) > 1
-            else f"{kind}: {next(iter(methods))}."
-            for kind, methods in found.items()
-            if methods
+                    columns_by_method[kind].setdefault(row.inference, {})[heading] = None
+        sentences = []
+        for kind, methods in columns_by_method.items():
+            if len(methods) > 1:
+                uses = (f"{method} for {series(columns)}" for method, columns in methods.items())
+                sentences.append(f"{kind}: {'; '.join(uses)}.")
+            elif methods:
+                sentences.append(f"{kind}: {next(iter(methods))}.")
+        robust_rows = [
+            row for j in range(len(self.headings)) for row in self._column(j) if row.robust
         ]
-        wide = [row for j in range(len(self.headings)) for row in self._column(j) if row.robust]
-        return sentences + [brackets(note for row in wide for note in row.notes)] * bool(wide)
+        if robust_rows:
+            sentences.append(brackets(note for row in robust_rows for note in row.notes))
+        return sentences
 
-    def _cell_notes(self) -> dict[tuple[int, int], list[Note]]:
+    def _cell_notes(self) -> dict[Cell, list[Note]]:
         notes = {}
         for i, entry in enumerate(self.entries):
             most = max(entry.sizes, default=0)
             # Robust figures that are in a cell have one footnote for them all.
-            wide = (row for rows in entry.cells for row in rows if row.robust)
-            shown = {note for row in wide for note in row.notes if note.code == "robust_wider"}
+            robust_rows = (row for rows in entry.cells for row in rows if row.robust)
+            explained = {
+                note for row in robust_rows for note in row.notes if note.code == "robust_wider"
+            }
             for j, rows in enumerate(entry.cells):
                 if any(row.parameter != P_VALUE or row.notes or row.reason for row in rows):
-                    notes[i, j] = findings(rows, shown)
+                    notes[i, j] = findings(rows, explained)
                 if rows and (n := rows[0].n_groups) is not None and n < most:
                     notes.setdefault((i, j), []).append(Note("fewer_subjects", f"n = {n:,}."))
         return notes
@@ -151,19 +187,25 @@ class Grid:
     def document(self, title: str, digits: int | Mapping[Any, int] | None) -> Document:
         """Round the figures, and mark the findings."""
         names = [entry.name for entry in self.entries]
-        marks, notes = footnotes(self._cell_notes(), names, self.headings)
+        marks, notes = lettered(
+            column_footnotes(self.column_notes)
+            + cell_footnotes(self._cell_notes(), names, self.headings)
+        )
         columns = self._texts(digits)
-        counted = any(entry.sizes for entry in self.entries)
-        header = [self.corner, *["n"] * counted]
+        has_sizes = any(entry.sizes for entry in self.entries)
+        header = [self.corner, "n"] if has_sizes else [self.corner]
         header += [self._heading(j) + marks.get((None, j), "") for j in range(len(columns))]
         rows, section = [], ""
         for i, entry in enumerate(self.entries):
-            rows += [[entry.section]] * (entry.section not in (section, ""))
-            size = f"{max(entry.sizes):,}" if entry.sizes else ""
+            if entry.section not in (section, ""):
+                rows.append([entry.section])
             cells = [column[i] + marks.get((i, j), "") for j, column in enumerate(columns)]
-            rows.append([entry.label + marks.get((i, None), ""), *[size] * counted, *cells])
+            if has_sizes:
+                cells.insert(0, f"{max(entry.sizes):,}" if entry.sizes else "")
+            rows.append([entry.label + marks.get((i, None), ""), *cells])
             section = entry.section
-        general = " ".join([*["n, subjects."] * counted, *self._methods(), *self.notes])
+        abbreviations = ["n, subjects."] if has_sizes else []
+        general = " ".join([*abbreviations, *self._methods(), *self.notes])
         return Document(title, [Table(header, rows)], [general, *notes])
 
     def frame(self) -> pd.DataFrame:

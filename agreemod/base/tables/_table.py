@@ -6,21 +6,22 @@ from typing import Any
 
 import pandas as pd
 
-from agreemod.base._fit import Fit
+from agreemod.base._analysis import analysis_of
 from agreemod.base._model import AgreementModel
+from agreemod.base._results import AgreementResults
 from agreemod.base._rows import Quantity, Request
 from agreemod.base._specification import Specification
-from agreemod.base.sets._result_set import ResultSet
-from agreemod.base.tables._fit_grid import Column, fit_cell, fits_grid, params_grid, set_grid
+from agreemod.base.sets._result_set import ResultSet, SetContents, contents_of
+from agreemod.base.tables._fit_grid import SetColumn, fit_cell, fits_grid, params_grid, set_grid
 from agreemod.base.tables._frame_grid import frame_grid
-from agreemod.base.tables._grid import Entry, Grid
+from agreemod.base.tables._grid import Grid, GridEntry
 from agreemod.data._columns import as_frame
 from agreemod.data._errors import DataError, check_between, check_choice, listing, show
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.report._document import Document, one_line
 from agreemod.report._summary import Summary
 
-_SOURCES = (Specification, ResultSet, Fit, AgreementModel)
+_SOURCES = (Specification, ResultSet, AgreementResults, AgreementModel)
 
 
 class ResultTable(Summary):
@@ -59,25 +60,27 @@ class ResultTable(Summary):
 
 
 @dataclass(frozen=True)
-class _Asked:
+class _ColumnRequest:
     """One column as the user gave it: where its figures come from, which, and how to fit."""
 
     source: Any
-    wanted: Sequence[Quantity] = ()
+    quantities: Sequence[Quantity] = ()
     options: Mapping[str, Any] = field(default_factory=dict)
 
 
-def _asked(heading: str, given: Any) -> _Asked:
-    source, *rest = given if isinstance(given, tuple | list) and given else [given]
-    options = {name: v for part in rest if isinstance(part, Mapping) for name, v in part.items()}
-    wanted = [part for part in rest if not isinstance(part, Mapping)]
+def _read_column(heading: str, column: Any) -> _ColumnRequest:
+    source, *rest = column if isinstance(column, tuple | list) and column else [column]
+    options = {
+        name: value for part in rest if isinstance(part, Mapping) for name, value in part.items()
+    }
+    quantities = [part for part in rest if not isinstance(part, Mapping)]
     if isinstance(source, AgreementModel):
         raise DataError(
             f"{show(heading)} is a model that has its data. Call fit() on it; or leave the data "
             "out of from_formula, and pass them to table."
         )
     if not isinstance(source, _SOURCES) or not all(
-        isinstance(w, str) or callable(w) for w in wanted
+        isinstance(part, str) or callable(part) for part in quantities
     ):
         raise DataError(
             f"The column {show(heading)} must be a specification or a result, or a tuple of one "
@@ -85,49 +88,58 @@ def _asked(heading: str, given: Any) -> _Asked:
         )
     if options and not isinstance(source, Specification):
         raise DataError(f"{show(heading)} is fitted already, so it takes no {listing(options)}.")
-    return _Asked(source, wanted, options)
+    return _ColumnRequest(source, quantities, options)
 
 
-def _holds_fits(given: Any) -> bool:
-    parts = given.values() if isinstance(given, Mapping) else given
+def _holds_fits(columns: Any) -> bool:
+    parts = columns.values() if isinstance(columns, Mapping) else columns
     firsts = (part[0] if isinstance(part, tuple | list) and part else part for part in parts)
     return any(isinstance(first, _SOURCES) for first in firsts)
 
 
-def _refuse(why: str, **options: Any) -> None:
-    if given := [
+def _refuse(why: str, **options: object) -> None:
+    """Refuse any of the options that is set."""
+    if names := [
         name for name, value in options.items() if value is not None and value is not False
     ]:
-        raise DataError(f"{' and '.join(f'{name}=' for name in given)} cannot be used {why}.")
+        raise DataError(f"{' and '.join(f'{name}=' for name in names)} cannot be used {why}.")
 
 
 def _fit_columns(
-    asked: Mapping[str, _Asked], overall: bool, fit_options: Mapping[str, Any], **study: Any
-) -> list[Column]:
+    requests: Mapping[str, _ColumnRequest],
+    overall: bool,
+    fit_options: Mapping[str, Any],
+    **study: Any,
+) -> list[SetColumn]:
     """Fit each specification once, however many columns it fills."""
-    done: dict[tuple[int, str], tuple[ResultSet, ResultSet | None]] = {}
+    fitted: dict[tuple[int, str], tuple[SetContents, SetContents | None]] = {}
     columns = []
-    for heading, own in asked.items():
-        if (key := (id(own.source), repr(own.options))) not in done:
-            arguments = {**study, **fit_options, **own.options}
+    for heading, column in requests.items():
+        if (key := (id(column.source), repr(column.options))) not in fitted:
+            arguments = {**study, **fit_options, **column.options}
             try:
-                whole = own.source.fit_each(**arguments | {"by": None}) if overall else None
-                done[key] = own.source.fit_each(**arguments), whole
+                whole = None
+                if overall:
+                    whole = contents_of(column.source.fit_each(**arguments | {"by": None}))
+                fitted[key] = contents_of(column.source.fit_each(**arguments)), whole
             except DataError as error:
                 raise DataError(f"For the column {show(heading)}: {error}") from error
-        columns.append(Column(heading, done[key][0], own.wanted, done[key][1]))
+        columns.append(SetColumn(heading, fitted[key][0], column.quantities, fitted[key][1]))
     return columns
 
 
-def _set_columns(fits: ResultSet, keys: Any, names: Mapping[Any, str]) -> list[Column]:
+def _set_columns(
+    fits: SetContents, keys: Sequence[str] | None, names: Mapping[Any, str]
+) -> list[SetColumn]:
     """Give a column to each of `keys`, or else of a set's leading ones."""
-    members = (fits._members.fit([label])[0] for label in fits._labels.values())
+    members = (fits.members.fit([label])[0] for label in fits.labels)
     first = next((fit for fit in members if not isinstance(fit, DataError)), None)
     if first is None:
         raise DataError("None of this set's members could be fitted: see its to_frame().")
-    for key in (keys := keys or first._leading()):
-        check_choice("key", key, first._estimand.keys)
-    return [Column(names.get(key, first._label(key)), fits, [key]) for key in keys]
+    analysis = analysis_of(first)
+    for key in (keys := keys or analysis.leading):
+        check_choice("key", key, analysis.estimates.estimand.keys)
+    return [SetColumn(names.get(key, analysis.label(key)), fits, [key]) for key in keys]
 
 
 def table(
@@ -248,18 +260,24 @@ def _grid(
     alone, robust = isinstance(columns, _SOURCES), request.inference == "robust"
     if not isinstance(columns, Mapping) or alone:
         if isinstance(columns, list):
-            columns = {f"Model {i}": own for i, own in enumerate(columns, 1)}
+            columns = {f"Model {i}": column for i, column in enumerate(columns, 1)}
         else:
             columns = {"Estimate": columns}
-    asked = {one_line(heading): _asked(heading, own) for heading, own in columns.items()}
-    if len(asked) < len(columns):
+    by_heading = {
+        one_line(heading): _read_column(heading, column) for heading, column in columns.items()
+    }
+    if len(by_heading) < len(columns):
         raise DataError("Two columns have the same heading.")
-    sources = [own.source for own in asked.values()]
+    sources = [column.source for column in by_heading.values()]
     kind = next(kind for kind in _SOURCES if isinstance(sources[0], kind))
     if not all(isinstance(source, kind) for source in sources):
         raise DataError("The columns must be all specifications, all sets, or all fitted results.")
-    bare = not any(own.wanted for own in asked.values())
-    by_row = kind is Fit and bare and len({fit._headline for fit in sources}) == 1
+    no_quantities = not any(column.quantities for column in by_heading.values())
+    by_row = (
+        kind is AgreementResults
+        and no_quantities
+        and len({analysis_of(fit).wording.headline for fit in sources}) == 1
+    )
     if not (alone or by_row):
         _refuse("with named columns: put each one's keys in its tuple", keys=keys)
     if kind is Specification:
@@ -268,28 +286,40 @@ def _grid(
         if study["by"] is None:
             _refuse("without by=", overall=overall, homogeneity=homogeneity)
         fitting = {"cov_type": "robust"} if robust else {}
-        found = _fit_columns(
-            asked, overall, fitting, **study, n_jobs=run.n_jobs, progress=run.progress
+        set_columns = _fit_columns(
+            by_heading, overall, fitting, **study, n_jobs=run.n_jobs, progress=run.progress
         )
     else:
         _refuse("with results that are fitted already", **study, overall=overall)
-        for heading, own in asked.items():
-            made = own.source._members.options if kind is ResultSet else vars(own.source)
-            if robust and any(map(callable, own.wanted)) and made.get("cov_type") != "robust":
+        for heading, column in by_heading.items():
+            if kind is ResultSet:
+                cov_type = contents_of(column.source).members.options.get("cov_type")
+            else:
+                cov_type = column.source.cov_type
+            if robust and any(map(callable, column.quantities)) and cov_type != "robust":
                 raise DataError(
                     f"The function of {show(heading)} follows its fit, which is not robust: "
                     'fit that with cov_type="robust".'
                 )
-        if kind is Fit:
+        if kind is AgreementResults:
             _refuse("without subgroups: use fit_each(by=)", homogeneity=homogeneity)
             if alone:
                 return params_grid(sources[0], keys, request, names)
             if by_row:
-                return fits_grid(dict(zip(asked, sources, strict=True)), keys, request, names)
-            cells = [fit_cell(own.source, own.wanted, request, names) for own in asked.values()]
-            return Grid("", list(asked), [Entry("", "All", cells)])
-        found = [Column(heading, own.source, own.wanted) for heading, own in asked.items()]
+                return fits_grid(dict(zip(by_heading, sources, strict=True)), keys, request, names)
+            cells = [
+                fit_cell(column.source, column.quantities, request, names)
+                for column in by_heading.values()
+            ]
+            return Grid("", list(by_heading), [GridEntry("", "All", cells)])
+        set_columns = [
+            SetColumn(heading, contents_of(column.source), column.quantities)
+            for heading, column in by_heading.items()
+        ]
     if alone:
-        whole = found[0].overall
-        found = [replace(own, overall=whole) for own in _set_columns(found[0].fits, keys, names)]
-    return set_grid(found, request, names, homogeneity)
+        whole = set_columns[0].overall
+        set_columns = [
+            replace(column, overall=whole)
+            for column in _set_columns(set_columns[0].fits, keys, names)
+        ]
+    return set_grid(set_columns, request, names, homogeneity)
