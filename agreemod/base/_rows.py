@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
 from statistics import median
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -173,6 +173,15 @@ class Request:
         return rows if quantities else self.rows(fit)
 
 
+@runtime_checkable
+class NamesItsLevel(Protocol):
+    """An estimate with limits, such as a difference or a ratio, that can head a table's column."""
+
+    @property
+    def _level(self) -> str:
+        """The name of the limits, such as "90% CI"."""
+
+
 def _derived(output: Any) -> list[Row]:
     """Report what the user's function of a fit gave."""
     if isinstance(output, Bound):
@@ -192,7 +201,7 @@ def _derived(output: Any) -> list[Row]:
         notes = [note for row_notes in notes.values() for note in row_notes]
     inference = attrs.get("inference", getattr(output, "inference", ""))
     if all(hasattr(output, name) for name in ("estimate", "lower", "upper")):
-        level = attrs.get("level", getattr(output, "_level", ""))
+        level = output._level if isinstance(output, NamesItsLevel) else attrs.get("level", "")
         columns = (np.atleast_1d(getattr(output, name, np.nan)) for name in [*FIGURES, *ROBUST])
         rows = []
         for figures in np.array(np.broadcast_arrays(*columns), float).T.tolist():
