@@ -2,25 +2,26 @@
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import Any, Literal, TypeAlias, TypeVar
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from agreemod.base._habits import check_options
-from agreemod.data._errors import DataError, check_choice, listing, show
+from agreemod.data._errors import DataError, check_choice, show
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.inference._estimand import Estimand
+from agreemod.inference._intervals import InferenceError as InferenceError  # SHIM
 from agreemod.inference._intervals import IntervalMethod, sidedness
+from agreemod.inference._intervals import choose_method as choose_method
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo
-from agreemod.inference._robust import materially_wider, said_once, wider_note
+from agreemod.inference._robust import Robust, RobustComparison, join_wider_notes, wider_note
 from agreemod.inference._sources import Source
-from agreemod.report._format import confidence, in_sentence, number
+from agreemod.report._format import confidence, in_sentence
 
 CovType: TypeAlias = Literal["nonrobust", "robust"]
-_Method = TypeVar("_Method", bound=IntervalMethod[Any])
 _LIMITS = pd.Index(["lower", "upper"])
 INTERVAL_OPTIONS = ("alternative", "n_resamples", "rng", "n_jobs", "progress")
 _INTERVAL_OPTIONS = INTERVAL_OPTIONS  # SHIM
@@ -30,26 +31,6 @@ _INTERVAL_OPTIONS = INTERVAL_OPTIONS  # SHIM
 def _keys(keys: tuple[str, ...]) -> pd.Index:
     # Building an index of text takes a tenth of a small fit's time.
     return pd.Index(keys)
-
-
-class InferenceError(DataError):
-    """The choice of ``inference`` is not one that the result offers."""
-
-
-def choose_method(
-    methods: Sequence[_Method], inference: Any, refusals: Mapping[str, str] = {}
-) -> _Method:
-    """Find the method that the user named. `refusals` says why some others are not offered."""
-    named = isinstance(inference, str)
-    for method in methods:
-        if named and inference in (method.key, *method.aliases):
-            return method
-    choices = listing([method.key for method in methods], 20, "or")
-    if named and inference in refusals:
-        raise InferenceError(
-            f"inference={show(inference)} {refusals[inference]}. Choose from {choices}."
-        )
-    raise InferenceError(f"inference must be {choices}, not {show(inference)}.")
 
 
 class Estimates:
@@ -140,7 +121,7 @@ class Estimates:
         frame.attrs.update(level=confidence(alpha, one_sided), labels=labels)
         return frame
 
-    def wider_note(self, what: str, figures: str) -> Note:
+    def wider_note(self, what: str, figures: str) -> Note:  # SHIM
         """Give a robust interval, and the reason why it is wider than the usual one."""
         return wider_note(what, figures, self.estimand.source.unit)
 
@@ -165,24 +146,33 @@ class Estimates:
         except DataError:
             # The interval that was asked for stands, whether or not this one can be had.
             return None, []
-        ends = {"larger": ["lower"], "smaller": ["upper"]}.get(side, ["lower", "upper"])
-        rows = [self.estimand.position(key) for key in keys]
-        with np.errstate(invalid="ignore"):
-            own, usual = (
-                sum(abs(table[end].to_numpy() - self.estimand.estimate) for end in ends)
-                for table in (robust, frame)
+        estimand, source, method = self.estimand, self.estimand.source, self.method("robust")
+        usual_limits = np.column_stack([frame[end].to_numpy() for end in _LIMITS])
+        robust_limits, notes = robust.to_numpy(), []
+        for key in keys:
+            row = estimand.position(key)
+            comparison = RobustComparison(
+                f"the {in_sentence(self.parameter(key).label)}",
+                estimand.estimate[row],
+                usual_limits[row],
+                robust_limits[row],
+                alpha,
+                side,
+                source.unit,
+                source.n_units,
+                source.chance,
+                digits,
             )
-        source, level = self.estimand.source, confidence(alpha, side != "two-sided")
-        notes = [
-            self.wider_note(
-                f"{level} of the {in_sentence(self.parameter(key).label)}",
-                {"larger": "at least ", "smaller": "at most "}.get(side, "")
-                + " to ".join(number(robust.loc[key, end], digits) for end in ends),
-            )
-            for key, row in zip(keys, rows, strict=True)
-            if materially_wider(own, usual, source.n_units, source.chance)[row]
-        ]
-        return (robust if notes else None), said_once(notes)
+            if not comparison.is_wider:
+                continue
+            if type(method).__dict__.get("explain") is None and type(self) is not Estimates:  # SHIM
+                notes.append(self.wider_note(comparison.what, comparison.figures))
+                continue
+            if not isinstance(method, Robust):
+                notes.append(comparison.note())
+            elif (note := method.explain(estimand, key, comparison)) is not None:
+                notes.append(note)
+        return (robust if notes else None), join_wider_notes(notes)
 
     _wider = robust_if_wider  # SHIM
     _estimand = property(lambda self: self.estimand)  # SHIM

@@ -1,3 +1,4 @@
+# SHIM
 """What every way of bounding a TDI and a CP shares, and the drawn and the robust bounds."""
 
 import math
@@ -15,6 +16,15 @@ from agreemod.data._notes import Note, merged
 from agreemod.data._types import Array
 from agreemod.inference._deviation import centred_deviation, coverage, total_deviation
 from agreemod.inference._exact_deviation import rising_root
+from agreemod.inference._differences import check_level as check_level
+from agreemod.inference._differences import check_margin as check_margin
+from agreemod.inference._differences import check_share as check_share
+from agreemod.inference._differences import pair_codes as pair_codes
+from agreemod.inference._differences import share_bounded_by as share_bounded_by
+from agreemod.inference._differences import NormalMixtures as Normals
+from agreemod.inference._resampling import drawn_pvalue as drawn_pvalue
+from agreemod.inference._resampling import extreme_rank as extreme_rank
+from agreemod.inference._resampling import smallest as smallest
 from agreemod.inference._intervals import FARTHEST
 from agreemod.inference._jackknife import Jackknife
 from agreemod.inference._outcomes import Bound, HypothesisTest
@@ -22,61 +32,6 @@ from agreemod.inference._parameters import Parameter
 from agreemod.inference._robust import failed_deletions, materially_wider, robust_words, wider_note
 from agreemod.inference._sources import CHANCE
 from agreemod.report._format import number, percent
-
-
-def check_share(p: Any, name: str = "p") -> float:
-    """Return the share of differences inside the margin, or refuse it."""
-    if isinstance(p, int | float) and 1 < p < 100:
-        raise DataError(f"{name} must be between 0 and 1, not {show(p)}; {p:g}% is {p / 100:g}.")
-    return check_between(name, p)
-
-
-def check_margin(delta: Any) -> float:
-    """Return the margin, or refuse it."""
-    return check_between("delta (the margin)", delta, 0, np.inf)
-
-
-def check_level(alpha: Any) -> float:
-    """Return a one-sided level, or refuse it."""
-    return check_between("alpha (0.05 for a 95% bound)", alpha, 0, 0.5)
-
-
-def pair_codes(method: Factor, pair: Any) -> tuple[int, int]:
-    """Return the codes of the user's `pair` of methods, which two methods can do without."""
-    if pair is None and len(method) == 2:
-        return 0, 1
-    example = f"pair=({show(method.labels[0])}, {show(method.labels[1])})"
-    if pair is None:
-        raise DataError(
-            f"There are {len(method)} methods ({listing(method.labels)}): say which two to "
-            f"compare, as in {example}."
-        )
-    if not types.is_list_like(pair, allow_sets=False) or len(labels := list(pair)) != 2:
-        raise DataError(f"pair must name two methods, as in {example}, not {show(pair)}.")
-    return method.position(labels[0], "method"), method.position(labels[1], "method")
-
-
-def extreme_rank(size: int, alpha: float) -> int:
-    """Return which draw from the end is the bound, so that it agrees with `drawn_pvalue`."""
-    rank = math.ceil(alpha * (size + 1))
-    while rank / (size + 1) >= alpha:
-        rank -= 1
-    if rank < 1:
-        raise DataError(
-            f"{size:,} draws are too few for alpha={alpha:g}: raise n_resamples to at least "
-            f"{math.ceil(1 / alpha):,}, and better to 100 times that."
-        )
-    return rank
-
-
-def smallest(values: Array, rank: int) -> float:
-    """Return the `rank`-th smallest value, counting from one."""
-    return float(np.partition(values, rank - 1)[rank - 1])
-
-
-def drawn_pvalue(extreme: Array) -> float:
-    """Return the share of draws that are `extreme`, counting the sample as one of them."""
-    return (np.count_nonzero(extreme) + 1) / (len(extreme) + 1)
 
 
 # An estimate, its bound, and any notes on that bound.
@@ -177,71 +132,6 @@ class Bounds:
         return replace(found, notes=(note, *found.notes), robust_bound=figure)
 
 
-@dataclass(frozen=True)
-class Normals:
-    """A batch of distributions of a difference, each a mixture of normals with these `weights`.
-
-    `means` and `sds` are (batch, components).
-    """
-
-    means: Array
-    sds: Array
-    weights: Array
-
-    @classmethod
-    def single(cls, mean: Any, sd: Any) -> "Normals":
-        """Build a batch of plain normal distributions."""
-        return cls(np.reshape(mean, (-1, 1)), np.reshape(sd, (-1, 1)), np.ones(1))
-
-    def cp(self, delta: float, rows: Any = slice(None)) -> Array:
-        """Return each distribution's CP."""
-        return np.minimum(coverage(delta, self.means[rows], self.sds[rows]) @ self.weights, 1)
-
-    def each_tdi(self, p: float) -> Array:
-        """Return each distribution's TDI; NaN for one that is undefined."""
-        z = float(special.ndtri(p))
-        parts = total_deviation(z, self.means, self.sds)
-        # A mixture's TDI lies among its parts'. Take Newton's steps, or bisect where they stray.
-        low, high, margin = parts.min(1), parts.max(1), parts @ self.weights
-        rows = np.flatnonzero(low < high)
-        for _ in range(100):
-            if not len(rows):
-                break
-            at, means, sds = margin[rows], self.means[rows], self.sds[rows]
-            short = p - coverage(at[:, None], means, sds) @ self.weights
-            low[rows[short > 0]], high[rows[short <= 0]] = at[short > 0], at[short <= 0]
-            with np.errstate(all="ignore"):
-                ends = np.exp(-(((at[:, None] - [means, -means]) / sds) ** 2) / 2).sum(0) / sds
-                step = at + short * np.sqrt(2 * np.pi) / (ends @ self.weights)
-            inside = (low[rows] <= step) & (step <= high[rows])
-            margin[rows] = np.where(inside, step, (low[rows] + high[rows]) / 2)
-            rows = rows[abs(margin[rows] - at) > np.where(inside, 1e-8, 1e-14) * at]
-        return margin
-
-    def tdi(self, p: float, rank: int = 1) -> float:
-        """Return the `rank`-th largest of the distributions' TDIs."""
-        z = float(special.ndtri(p))
-        if len(self.weights) == 1:
-            return -smallest(-total_deviation(z, self.means[:, 0], self.sds[:, 0]), rank)
-        # Bisect on the margin, keeping only the distributions whose TDI is inside the bracket.
-        unit = centred_deviation(z)
-        guess = unit * np.sqrt((self.means**2 + self.sds**2) @ self.weights)
-        low, high = 0.0, float((np.abs(self.means) + unit * self.sds).max())
-        rows = np.arange(len(guess))
-        while high - low > 1e-13 * high:
-            middle = float(np.median(guess[rows]))
-            if len(rows) < 100 or not low < middle < high:
-                middle = (low + high) / 2
-            if middle in (low, high):
-                break
-            above = self.cp(middle, rows) < p
-            if above.sum() >= rank:
-                low, rows = middle, rows[above]
-            else:
-                high, rank, rows = middle, rank - int(above.sum()), rows[~above]
-        return high if low else 0.0
-
-
 class DrawnBounds(Bounds):
     """Bounds as quantiles over drawn distributions: generalized pivots, or bootstrap refits.
 
@@ -294,19 +184,6 @@ class _JackknifeBounds(Bounds):
         if excess(0) >= 0 or excess(FARTHEST) < 0:
             return share, 0.5 if excess(0) >= 0 else special.ndtr(-FARTHEST)
         return share, special.ndtr(-optimize.brentq(excess, 0, FARTHEST, xtol=1e-10))
-
-
-def share_bounded_by(delta: float, estimate: float, bound_at: Callable[[float], float]) -> float:
-    """Return the share below the `estimate` whose TDI has `delta` for its bound."""
-    least, most = -6.0, 7.0
-
-    def excess(z: float) -> float:
-        if not least <= z <= most:
-            return z
-        return float(np.log(np.clip(bound_at(special.ndtr(z)) / delta, 1e-9, 1e9)))
-
-    z = rising_root(excess, float(np.clip(special.ndtri(estimate), least, most)), 0.25)
-    return min(special.ndtr(z), estimate) * (z > least + 1e-6)
 
 
 class RobustBounds(Bounds):

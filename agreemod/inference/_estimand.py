@@ -1,17 +1,19 @@
 """An index, and its estimate from a source."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components, delta_method, stack
 from agreemod.inference._jackknife import Jackknife
+from agreemod.inference._outcomes import OneSided
 from agreemod.inference._parameters import Parameter
-from agreemod.inference._sources import Source
+from agreemod.inference._resampling import smallest
+from agreemod.inference._sources import Derivations, DerivedComponents, Source
 
 SourceT = TypeVar("SourceT", bound=Source, covariant=True)
 
@@ -29,15 +31,20 @@ class Index:
     unbounded : callable, optional
         The same without truncation, if `function` cuts estimates off. It gives the slopes and
         the jackknife's spread, which would otherwise vanish on a boundary.
+    derived : mapping
+        The source's derived components, which `Estimand` fills in.
     """
 
     parameters: Sequence[Parameter]
     function: Callable[[Components], Components]
     unbounded: Callable[[Components], Components] | None = None
+    derived: Derivations = field(default_factory=dict, kw_only=True)
 
     def named(self, parts: Components, *, bounded: bool = True) -> Components:
         """Evaluate the parameters, by key and in order."""
         function = self.function if bounded or self.unbounded is None else self.unbounded
+        if self.derived and not isinstance(parts, DerivedComponents):
+            parts = DerivedComponents(parts, self.derived)
         with np.errstate(divide="ignore", invalid="ignore"):
             values = function(parts)
         return {parameter.key: values[parameter.key] for parameter in self.parameters}
@@ -61,21 +68,23 @@ class Estimand(Generic[SourceT]):
         estimate: Mapping[str, float] | None = None,
         cov: Array | None = None,
     ) -> None:
+        if derived := source.derived:
+            index = replace(index, derived=derived)
         self.source, self.index = source, index
         self.parameters = {parameter.key: parameter for parameter in index.parameters}
         self.keys = list(self.parameters)
         self.ranges = np.array([(p.low, p.high) for p in index.parameters], dtype=float)
-        given = dict(estimate or {})
-        if len(given) < len(self.keys):
+        estimates = dict(estimate or {})
+        if len(estimates) < len(self.keys):
             point = {key: np.array([value], dtype=float) for key, value in source.point.items()}
-            given = dict(zip(self.keys, index(point)[0], strict=True)) | given
-        self.estimate: Array = np.array([given[key] for key in self.keys], dtype=float)
-        self._given_cov = cov
+            estimates = dict(zip(self.keys, index(point)[0], strict=True)) | estimates
+        self.estimate: Array = np.array([estimates[key] for key in self.keys], dtype=float)
+        self._model_cov = cov
 
     @cached_property
     def cov(self) -> Array:
         """The covariance of the estimates under the model."""
-        cov, source = self._given_cov, self.source
+        cov, source = self._model_cov, self.source
         if cov is None:
             cov = delta_method(self._unbounded, source.point, source.cov)[1]
         undefined = np.isnan(self.estimate)
@@ -92,17 +101,36 @@ class Estimand(Generic[SourceT]):
     @cached_property
     def jackknife(self) -> Jackknife:
         """How the estimates move as each unit is left out."""
-        found = self.source.deletions
-        values = self.index(found.parts, bounded=False)
-        return Jackknife(self.index.parameters, self.estimate, values, found.counts)
+        deletions = self.source.deletions
+        values = self.index(deletions.parts, bounded=False)
+        return Jackknife(self.index.parameters, self.estimate, values, deletions.counts)
 
     @cached_property
     def robust_cov(self) -> Array:
         """The jackknife's covariance; the model's for an estimate that no deletion moves."""
         cov = self.jackknife.cov
-        still = ~(np.diag(cov) > 0)
-        return np.where(still & still[:, None], self.cov, cov)
+        unmoved = ~(np.diag(cov) > 0)
+        return np.where(unmoved & unmoved[:, None], self.cov, cov)
 
     def position(self, key: str) -> int:
         """Return where a parameter is in the arrays."""
         return self.keys.index(key)
+
+    # One-sided bounds and p-values are of the first parameter. A `side` is the alternative:
+    # "larger" for a lower bound, and "smaller" for an upper one.
+
+    def order_statistic(self, draws: Components, rank: int, side: str) -> float:
+        """Return the `rank`-th most extreme value of the index over draws of the components."""
+        values = self.index(draws)[:, 0]
+        return smallest(values, rank) if side == "larger" else -smallest(-values, rank)
+
+    def bound_from(self, limit: "Callable[[Estimand[Any], str], OneSided]", side: str) -> OneSided:
+        """Find a bound, with a method's one-sided `limit` of an estimand on a side.
+
+        An index that is the inverse of another, as the CP is of the TDI, inverts that one's bound.
+        """
+        return limit(self, side)
+
+    def equivalent_test(self, value: float, side: str) -> "tuple[Estimand[Any], float, str]":
+        """Return the estimand, null value and side whose test agrees with `bound_from`."""
+        return self, value, side

@@ -1,4 +1,4 @@
-"""What an interval method is, and the delta method's intervals."""
+"""What an interval method is, and the general ones: the delta method, pivots and bootstraps."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -8,24 +8,52 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 from scipy import optimize, special
+from typing_extensions import override
 
-from agreemod.data._errors import DataError, ResamplingWarning, check_between, check_choice
+from agreemod.data._errors import (
+    DataError,
+    ResamplingWarning,
+    check_between,
+    check_choice,
+    listing,
+    show,
+)
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
-from agreemod.inference._delta import normal_limits
+from agreemod.inference import _resampling as resampling
+from agreemod.inference._delta import Components, normal_limits, stack
 from agreemod.inference._estimand import Estimand
-from agreemod.inference._outcomes import HypothesisTest
+from agreemod.inference._jackknife import Jackknife
+from agreemod.inference._outcomes import HypothesisTest, OneSided
 from agreemod.inference._parameters import IDENTITY, Parameter, Scale
-from agreemod.inference._resampling import MonteCarlo
+from agreemod.inference._pivots import N_PIVOTS
+from agreemod.inference._resampling import N_REFITS, MonteCarlo
 from agreemod.inference._sources import Source
 from agreemod.report._format import series
 
 S = TypeVar("S", bound=Source, contravariant=True)
+_Method = TypeVar("_Method", bound="IntervalMethod[Any]")
 
 # The largest normal deviate whose tail can still be told from 1 in floating point.
 FARTHEST = 8.0
 _SIDES = {"greater": "larger", "less": "smaller"}
 _RELATIONS = {"larger": "<=", "smaller": ">=", "two-sided": "="}
+
+# Where a result has no method of the name that the user wrote, it takes the first of these that
+# it has. A method's own key always comes first, so "z" and "wald" differ where both are offered.
+ALIASES: Mapping[str, tuple[str, ...]] = {
+    "wald": ("delta", "approximate", "z"),
+    "delta": ("wald", "approximate", "z"),
+    "z": ("wald", "delta", "approximate"),
+}
+
+FEW_DRAWS = Note(
+    "few_resamples", "There are too few resamples for this level.", "Raise n_resamples.", True
+)
+
+
+class InferenceError(DataError):
+    """The choice of ``inference`` is not one that the result offers."""
 
 
 def sidedness(alternative: str) -> str:
@@ -75,14 +103,17 @@ class Interval:
 class IntervalMethod(Generic[S]):
     """One choice of ``inference``. A subclass names itself and writes `limits`.
 
-    Callers use `interval` and `test`, which hold every method to the same rules.
+    Callers use `interval` and `test`, which hold every method to the same rules. `bound` and
+    `pvalue` are their one-sided forms for a single index. Both follow from `limits`, so a method
+    overrides them only if it has something exact or faster.
 
     Attributes
     ----------
     key : str
         The value of ``inference`` that asks for it.
-    aliases : tuple of str
-        Other values that do.
+    coincides_with : tuple of str
+        The keys of other methods that would give the same interval here, and so select this one.
+        Mere differences of spelling are in `ALIASES`.
     robust : bool
         Whether it is the robust method, whose standard errors are the jackknife's.
     piles_up : bool
@@ -90,7 +121,8 @@ class IntervalMethod(Generic[S]):
     """
 
     key: str
-    aliases: tuple[str, ...] = ()
+    coincides_with: tuple[str, ...] = ()
+    aliases: tuple[str, ...] = ()  # SHIM
     robust = False
     piles_up = True
 
@@ -98,26 +130,40 @@ class IntervalMethod(Generic[S]):
         """Return limits for every parameter, each leaving `tail` outside."""
         raise NotImplementedError
 
+    def suits(self, estimand: Estimand[S]) -> bool:
+        """Tell whether the method applies to an estimand. A general method suits every one."""
+        return True
+
+    def check_suits(self, estimand: Estimand[S]) -> None:
+        """Refuse an estimand that the method does not suit."""
+        if not self.suits(estimand):
+            labels = series([parameter.label for parameter in estimand.index.parameters])
+            raise InferenceError(f"inference={show(self.key)} does not apply to: {labels}.")
+
     def n_draws(self, options: MonteCarlo) -> int | None:
         """Return the number of draws behind the limits, which bounds the smallest p-value."""
         return None
 
-    def held(self, estimand: Estimand[S], tail: float, options: MonteCarlo) -> Interval:
+    def clipped_limits(self, estimand: Estimand[S], tail: float, options: MonteCarlo) -> Interval:
         """Return `limits` as an array, within each range and around each estimate."""
-        found = self.limits(estimand, tail, options)
+        interval = self.limits(estimand, tail, options)
         estimate, (low, high) = estimand.estimate, estimand.ranges.T
-        lower, upper = np.clip(found.array(estimand.keys).T, low, high)
+        lower, upper = np.clip(interval.array(estimand.keys).T, low, high)
         # Draws and closed forms ignore the bounds and the bias that the estimates have.
         lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
-        notes = list(found.notes)
+        notes = list(interval.notes)
         if self.piles_up and ((estimate == low) | (estimate == high)).any():
             # Draws pile up on a boundary, which would claim a certainty that the data lack.
-            reach = np.nan_to_num(-special.ndtri(tail) * estimand.se, posinf=0)
-            flat = (lower == upper) & (reach > 0) & ((estimate == low) | (estimate == high))
-            upper = np.where(estimate == low, np.clip(estimate + reach, upper, high), upper)
-            lower = np.where(estimate == high, np.clip(estimate - reach, low, lower), lower)
-            parameters = zip(estimand.index.parameters, flat, strict=True)
-            if labels := [p.label for p, hit in parameters if hit and not p.component]:
+            half_width = np.nan_to_num(-special.ndtri(tail) * estimand.se, posinf=0)
+            collapsed = (
+                (lower == upper) & (half_width > 0) & ((estimate == low) | (estimate == high))
+            )
+            upper = np.where(estimate == low, np.clip(estimate + half_width, upper, high), upper)
+            lower = np.where(estimate == high, np.clip(estimate - half_width, low, lower), lower)
+            parameters = zip(estimand.index.parameters, collapsed, strict=True)
+            if labels := [
+                p.label for p, is_collapsed in parameters if is_collapsed and not p.component
+            ]:
                 notes.append(
                     Note(
                         "boundary_limit",
@@ -125,45 +171,57 @@ class IntervalMethod(Generic[S]):
                         "other limit comes from its standard error.",
                     )
                 )
-        return Interval(np.column_stack([lower, upper]), found.name, notes)
+        return Interval(np.column_stack([lower, upper]), interval.name, notes)
+
+    held = clipped_limits  # SHIM
+
+    def __init_subclass__(cls, **options: Any) -> None:  # SHIM
+        super().__init_subclass__(**options)
+        for old, new in (("held", "clipped_limits"), ("known", "closed_forms")):
+            for a, b in ((old, new), (new, old)):
+                if a in vars(cls) and b not in vars(cls):
+                    setattr(cls, b, vars(cls)[a])
 
     def interval(
         self, estimand: Estimand[S], alpha: float, alternative: str, options: MonteCarlo
     ) -> Interval:
         """Check the user's level and side, and return the interval as an array."""
         alpha, side = check_between("alpha", alpha), sidedness(alternative)
+        self.check_suits(estimand)
         if side != "two-sided" and alpha >= 0.5:
             raise DataError(f"A one-sided alpha must be below 0.5, not {alpha}; 95% is 0.05.")
-        found = self.held(estimand, alpha / 2 if side == "two-sided" else alpha, options)
-        limits = found.array()
+        interval = self.clipped_limits(
+            estimand, alpha / 2 if side == "two-sided" else alpha, options
+        )
+        limits = interval.array()
         if side != "two-sided":
             open_end = 1 if side == "larger" else 0
             limits[:, open_end] = estimand.ranges[:, open_end]
         limits[np.isnan(estimand.estimate)] = np.nan
-        return found
+        return interval
 
     def deviate(self, estimand: Estimand[S], key: str, value: float, options: MonteCarlo) -> float:
         """Find the normal deviate at whose level a confidence limit equals `value`."""
         row, draws = estimand.position(key), self.n_draws(options)
-        reach = FARTHEST if draws is None else -special.ndtri(1 / (draws + 1))
+        farthest = FARTHEST if draws is None else -special.ndtri(1 / (draws + 1))
         estimate, slack = estimand.estimate[row], 1e-14 * max(abs(value), estimand.se[row])
         if value == estimate:
             return 0.0
         sign, end = (1, 0) if value < estimate else (-1, 1)
 
         def excess(deviate: float) -> float:
-            limit = self.held(estimand, special.ndtr(-deviate), options).array()[row, end]
+            limit = self.clipped_limits(estimand, special.ndtr(-deviate), options).array()[row, end]
             # A limit can rest on the value (a CCC of 0) over a range of levels; take its start.
             return float(np.clip(sign * (limit - value) - np.nan_to_num(slack), -1e300, 1e300))
 
         with warnings.catch_warnings():
             # Failed resamples have been reported once already.
             warnings.simplefilter("ignore", ResamplingWarning)
-            if excess(reach) > 0:
-                return sign * reach
+            if excess(farthest) > 0:
+                return sign * farthest
             if excess(1e-9) <= 0:
                 return 0.0
-            return sign * optimize.brentq(excess, 1e-9, reach, xtol=1e-9)
+            return sign * optimize.brentq(excess, 1e-9, farthest, xtol=1e-9)
 
     def test(
         self,
@@ -176,17 +234,63 @@ class IntervalMethod(Generic[S]):
     ) -> HypothesisTest:
         """Test a parameter against `value`, so that test and interval agree."""
         options = options.seeded()
-        found = self.held(estimand, 0.025, options)
+        interval = self.clipped_limits(estimand, 0.025, options)
         statistic = float(self.deviate(estimand, key, value, options))
         null = null_in_words(estimand.parameters[key].label, side, value)
         pvalue = normal_pvalue(statistic, side)
-        return HypothesisTest(statistic, pvalue, alpha, null, found.name, notes=tuple(found.notes))
+        return HypothesisTest(
+            statistic, pvalue, alpha, null, interval.name, notes=tuple(interval.notes)
+        )
+
+    def estimate(self, estimand: Estimand[S]) -> float:
+        """Return the estimate that goes with `bound`. A method that counts has its own."""
+        return float(estimand.estimate[0])
+
+    def bound(self, estimand: Estimand[S], tail: float, side: str, options: MonteCarlo) -> OneSided:
+        """Bound the first parameter: from below if `side` is "larger", and else from above."""
+
+        def limit(target: Estimand[S], side: str) -> OneSided:
+            interval = self.limits(target, tail, options)
+            lower, upper = interval.array(target.keys)[0]
+            return OneSided(lower if side == "larger" else upper, interval.name, interval.notes)
+
+        return estimand.bound_from(limit, side)
+
+    def pvalue(
+        self, estimand: Estimand[S], value: float, side: str, options: MonteCarlo
+    ) -> OneSided:
+        """Return the tail at which `bound` equals `value`, or a half if no bound excludes it."""
+        target, value, side = estimand.equivalent_test(value, side)
+        options = options.seeded()
+        interval = self.limits(target, 0.05, options)
+        pvalue = normal_pvalue(self.deviate(target, target.keys[0], value, options), side)
+        return OneSided(min(pvalue, 0.5), interval.name, interval.notes)
+
+
+def choose_method(
+    methods: Sequence[_Method], inference: object, refusals: Mapping[str, str] = {}
+) -> _Method:
+    """Find the method that the user named. `refusals` says why some others are not offered."""
+    if isinstance(inference, str):
+        aliases = () if inference in refusals else ALIASES.get(inference, ())
+        for key in (inference, *aliases):
+            for method in methods:
+                if key == method.key or key in method.coincides_with:
+                    return method
+                if key in method.aliases:  # SHIM
+                    return method
+    choices = listing([method.key for method in methods], 20, "or")
+    if isinstance(inference, str) and inference in refusals:
+        raise InferenceError(
+            f"inference={show(inference)} {refusals[inference]}. Choose from {choices}."
+        )
+    raise InferenceError(f"inference must be {choices}, not {show(inference)}.")
 
 
 class Delta(IntervalMethod[S]):
     """The delta method, symmetric on each parameter's own scale.
 
-    A subclass can give closed forms for some parameters, in `known`.
+    A subclass can give closed forms for some parameters, in `closed_forms`.
     """
 
     key = "z"
@@ -197,20 +301,24 @@ class Delta(IntervalMethod[S]):
         """Return the scale for one parameter."""
         return parameter.scale
 
-    def known(self, estimand: Estimand[S], tail: float) -> Mapping[str, Any]:
+    def closed_forms(self, estimand: Estimand[S], tail: float) -> Mapping[str, Any]:
         """Return the limits of the parameters that have something better."""
         return {}
 
+    known = closed_forms  # SHIM
+
+    @override
     def limits(self, estimand: Estimand[S], tail: float, options: MonteCarlo) -> Interval:
-        found = dict(self.known(estimand, tail))
+        limits = dict(self.closed_forms(estimand, tail))
         parts = zip(estimand.index.parameters, estimand.estimate, estimand.se, strict=True)
         for parameter, value, se in parts:
-            if parameter.key not in found:
-                found[parameter.key] = normal_limits(value, se, tail, self.scale(parameter))
-        return Interval(found, self.name)
+            if parameter.key not in limits:
+                limits[parameter.key] = normal_limits(value, se, tail, self.scale(parameter))
+        return Interval(limits, self.name)
 
+    @override
     def deviate(self, estimand: Estimand[S], key: str, value: float, options: MonteCarlo) -> float:
-        if key in self.known(estimand, 0.025):
+        if key in self.closed_forms(estimand, 0.025):
             return super().deviate(estimand, key, value, options)
         row = estimand.position(key)
         estimate, se = estimand.estimate[row], estimand.se[row]
@@ -226,8 +334,155 @@ class Wald(Delta[S]):
     """The estimate plus or minus its standard errors. Variances keep their own scale."""
 
     key = "wald"
-    aliases: tuple[str, ...] = ("delta",)
+    aliases: tuple[str, ...] = ("delta",)  # SHIM
     name = "Wald"
 
+    @override
     def scale(self, parameter: Parameter) -> Scale:
         return parameter.scale if parameter.component else IDENTITY
+
+
+class Drawn(IntervalMethod[S]):
+    """Quantiles of an index over draws of its components.
+
+    Attributes
+    ----------
+    default_size : int
+        The number of draws, unless the user gives ``n_resamples``.
+    refits : bool
+        Whether each draw is a refit, which can fail.
+    """
+
+    default_size: int
+    refits = True
+
+    def components(self, source: S, options: MonteCarlo) -> Components:
+        """Draw the components."""
+        raise NotImplementedError
+
+    def words(self, estimand: Estimand[S], size: int) -> str:
+        """Name the method."""
+        raise NotImplementedError
+
+    def draws(self, estimand: Estimand[S], options: MonteCarlo) -> tuple[Array, list[Note]]:
+        """Return the draws of the parameters that succeeded, and a note on the others."""
+        draws = estimand.index(self.components(estimand.source, options))
+        if not self.refits:
+            return draws, []
+        return resampling.drop_failed(draws, np.isfinite(estimand.estimate))
+
+    def quantiles(self, estimand: Estimand[S], draws: Array, tail: float) -> Array:
+        """Turn the draws into limits."""
+        return resampling.quantile_limits(draws, tail)
+
+    @override
+    def n_draws(self, options: MonteCarlo) -> int:
+        return options.size(self.default_size)
+
+    @override
+    def limits(self, estimand: Estimand[S], tail: float, options: MonteCarlo) -> Interval:
+        draws, notes = self.draws(estimand, options)
+        if (len(draws) + 1) * tail < 1:
+            notes = [*notes, FEW_DRAWS]
+        limits = self.quantiles(estimand, draws, tail)
+        return Interval(limits, self.words(estimand, len(draws)), notes)
+
+    def _usable(self, source: S, options: MonteCarlo) -> tuple[Components, int, list[Note]]:
+        """Return the draws of the components that succeeded, their number, and any note."""
+        parts = self.components(source, options)
+        if not self.refits:
+            return parts, self.n_draws(options), []
+        rows, notes = resampling.drop_failed(stack(parts))
+        return dict(zip(parts, rows.T, strict=True)), len(rows), notes
+
+    @override
+    def bound(self, estimand: Estimand[S], tail: float, side: str, options: MonteCarlo) -> OneSided:
+        # One order statistic, without interpolation, agrees exactly with the p-value. It also
+        # commutes with inversion, so the CP needs no search through the TDI.
+        parts, size, notes = self._usable(estimand.source, options)
+        bound = estimand.order_statistic(parts, resampling.extreme_rank(size, tail), side)
+        return OneSided(bound, self.words(estimand, size), notes)
+
+    @override
+    def pvalue(
+        self, estimand: Estimand[S], value: float, side: str, options: MonteCarlo
+    ) -> OneSided:
+        parts, size, notes = self._usable(estimand.source, options)
+        draws = estimand.index(parts)[:, 0]
+        pvalue = resampling.drawn_pvalue(draws <= value if side == "larger" else draws >= value)
+        return OneSided(pvalue, self.words(estimand, size), notes)
+
+
+class Pivots(Drawn[S]):
+    """Generalized pivots."""
+
+    key = "gci"
+    default_size = N_PIVOTS
+    refits = False
+
+    @override
+    def components(self, source: S, options: MonteCarlo) -> Components:
+        return source.pivot_draws(options)
+
+    @override
+    def words(self, estimand: Estimand[S], size: int) -> str:
+        return f"generalized pivots ({size:,} draws)"
+
+
+class Bootstrap(Drawn[S]):
+    """The percentile bootstrap of the units."""
+
+    key = "bootstrap"
+    default_size = N_REFITS
+
+    @override
+    def components(self, source: S, options: MonteCarlo) -> Components:
+        return source.bootstrap_draws(options)
+
+    @override
+    def words(self, estimand: Estimand[S], size: int) -> str:
+        return f"percentile bootstrap of {estimand.source.unit}s ({size:,} resamples)"
+
+
+class BCa(Bootstrap[S]):
+    """Efron's bias-corrected and accelerated bootstrap."""
+
+    key = "bca"
+
+    @override
+    def quantiles(self, estimand: Estimand[S], draws: Array, tail: float) -> Array:
+        # Beside the bootstrap's refits, those of an exact jackknife cost little.
+        index, refits = estimand.index, estimand.source.refitted_deletions
+        skew = Jackknife(index.parameters, estimand.estimate, index(refits.parts)).acceleration
+        return resampling.bca_limits(draws, estimand.estimate, skew, tail)
+
+    @override
+    def words(self, estimand: Estimand[S], size: int) -> str:
+        return f"BCa bootstrap of {estimand.source.unit}s ({size:,} resamples)"
+
+    # The corrections move the percentiles, so the plain order statistic of `Drawn` does not apply.
+
+    @override
+    def bound(self, estimand: Estimand[S], tail: float, side: str, options: MonteCarlo) -> OneSided:
+        return IntervalMethod.bound(self, estimand, tail, side, options.seeded())
+
+    @override
+    def pvalue(
+        self, estimand: Estimand[S], value: float, side: str, options: MonteCarlo
+    ) -> OneSided:
+        return IntervalMethod.pvalue(self, estimand, value, side, options)
+
+
+class ParametricBootstrap(Drawn[S]):
+    """Percentiles over data sets drawn from the fitted model."""
+
+    key = "parametric-bootstrap"
+    default_size = N_REFITS
+
+    @override
+    def components(self, source: S, options: MonteCarlo) -> Components:
+        return source.simulation_draws(options)
+
+    @override
+    def words(self, estimand: Estimand[S], size: int) -> str:
+        return f"parametric bootstrap ({size:,} resamples)"

@@ -1,9 +1,21 @@
 """What a test or a one-sided bound returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
+
+from typing_extensions import override
 
 from agreemod.data._notes import Note
 from agreemod.report._format import number, p_value, percent
+
+
+class OneSided(NamedTuple):
+    """A one-sided bound or p-value, with the name of the method that gave it and its notes."""
+
+    value: float
+    name: str
+    notes: Sequence[Note] = ()
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,6 +58,7 @@ class HypothesisTest:
         """Whether the null hypothesis is rejected at level `alpha`."""
         return bool(self.pvalue < self.alpha)
 
+    @override
     def __repr__(self) -> str:
         p = p_value(self.pvalue)
         line = (
@@ -95,6 +108,7 @@ class Bound:
     notes: tuple[Note, ...] = ()
     robust_bound: float | None = None
 
+    @override
     def __repr__(self) -> str:
         line = (
             f"{self.name} = {number(self.estimate)}, {percent(1 - self.alpha)} {self.side} "

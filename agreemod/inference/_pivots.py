@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from agreemod.data._types import Array
@@ -11,6 +12,29 @@ from agreemod.data._types import Array
 N_PIVOTS = 20_000
 # With fewer degrees of freedom than any real mean square has, a stratum is treated as normal.
 _LEAST_DF = 0.9
+
+
+def mover(estimate: ArrayLike, first: Array, second: Array) -> Array:
+    """Bound a sum of two independent terms by the method of variance estimates recovery (MOVER).
+
+    `first` and `second` are (..., 2): how far each term's own limits move the sum down and up.
+    """
+    return np.asarray(estimate)[..., None] + np.hypot(first, second) * [-1, 1]
+
+
+def mover_agreement_limits(
+    bias: ArrayLike, sd: ArrayLike, bias_limits: Array, sd_limits: Array, multiplier: float
+) -> tuple[Array, Array]:
+    """Bound ``bias - multiplier * sd`` and ``bias + multiplier * sd`` (Zou 2013).
+
+    The limits are (..., 2), and `bias` and `sd` have their leading axes.
+    """
+    bias, sd = np.asarray(bias), np.asarray(sd)
+    by_bias, by_sd = bias_limits - bias[..., None], multiplier * (sd_limits - sd[..., None])
+    return (
+        mover(bias - multiplier * sd, by_bias, by_sd[..., ::-1]),
+        mover(bias + multiplier * sd, by_bias, by_sd),
+    )
 
 
 @dataclass(frozen=True)
@@ -83,8 +107,10 @@ def squared_length_pivot(estimate: Array, noise: Array) -> Array:
     direction = estimate / length if length > 0 else np.eye(len(estimate))[0]
     along = noise @ direction
     across = (noise**2).sum(1) - along**2
-    reach = length**2 - across
-    return np.where(reach >= 0, np.maximum(np.sqrt(np.maximum(reach, 0)) - along, 0), 0) ** 2
+    remainder = length**2 - across
+    return (
+        np.where(remainder >= 0, np.maximum(np.sqrt(np.maximum(remainder, 0)) - along, 0), 0) ** 2
+    )
 
 
 def correlated_normals(rng: np.random.Generator, cov: Array, size: int) -> Array:
@@ -104,11 +130,13 @@ def fleiss_shrout_limits(
     """
     top, lesser = subject[0] * mean_squares[..., 0], mean_squares[..., 1:]
     below, others = -subject[1:] * lesser, rest[1:] * lesser
-    taken, r = below.sum(-1), others.sum(-1)
+    subtracted, r = below.sum(-1), others.sum(-1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        terms = below + ((top - taken) / r)[..., None] * others
+        terms = below + ((top - subtracted) / r)[..., None] * others
         v = terms.sum(-1) ** 2 / (terms**2 / np.maximum(df[..., 1:], _LEAST_DF)).sum(-1)
         v = np.maximum(np.where(top > 0, v, 1.0), 1e-2)
-        ends = (top / special.fdtri(df[..., 0], v, level) - taken for level in (1 - tail, tail))
+        ends = (
+            top / special.fdtri(df[..., 0], v, level) - subtracted for level in (1 - tail, tail)
+        )
         lower, upper = (np.where(r <= 0, 1.0, s / (s + r))[()] for s in ends)
     return lower, upper

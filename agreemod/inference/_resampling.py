@@ -1,14 +1,16 @@
 """Seeded Monte Carlo in batches: the subject bootstrap, simulation and the jackknife."""
 
+import math
 import sys
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
 from scipy import special
+from typing_extensions import override
 
 from agreemod.data._errors import DataError, ResamplingWarning, check_count, show, warn
 from agreemod.data._notes import Note
@@ -71,6 +73,21 @@ class MonteCarlo:
             return self
         return replace(self, rng=int(self.generator().integers(2**63)))
 
+    def shared(self) -> "SharedDraws":
+        """Return the same options, under which a source draws only once even without a seed."""
+        return SharedDraws(self.n_resamples, self.rng, self.n_jobs, self.progress)
+
+
+@dataclass(frozen=True)
+class SharedDraws(MonteCarlo):
+    """Options that store the `draws` made under them, so that several bounds agree."""
+
+    draws: dict[Hashable, Any] = field(default_factory=dict, compare=False, repr=False)
+
+    @override
+    def seeded(self) -> MonteCarlo:
+        return self
+
 
 def in_order(
     tasks: Sequence[tuple[Callable[[], _T], int]], options: MonteCarlo, unit: str
@@ -80,24 +97,24 @@ def in_order(
     from tqdm import tqdm
 
     # By default the bar appears only on a terminal or in a notebook, once the run is long.
-    unwatched = False if "ipykernel" in sys.modules else None
+    disable_by_default = False if "ipykernel" in sys.modules else None
     bar = tqdm(
         total=sum(size for _, size in tasks),
         unit=unit,
         leave=False,
-        disable=unwatched if options.progress is None else not options.progress,
+        disable=disable_by_default if options.progress is None else not options.progress,
         delay=0 if options.progress else _QUIET_SECONDS,
     )
     jobs = (delayed(task)() for task, _ in tasks)
     try:
-        done = Parallel(n_jobs=options.n_jobs, return_as="generator")(jobs)
+        finished = Parallel(n_jobs=options.n_jobs, return_as="generator")(jobs)
     except ValueError as error:
         if "return_as" not in str(error):
             raise
-        done = Parallel(n_jobs=options.n_jobs)(jobs)
+        finished = Parallel(n_jobs=options.n_jobs)(jobs)
     results = []
     with bar:
-        for result, (_, size) in zip(done, tasks, strict=True):
+        for result, (_, size) in zip(finished, tasks, strict=True):
             results.append(result)
             bar.update(size)
     return results
@@ -158,9 +175,9 @@ def bootstrap(
     return simulate(draw, options, cost=max(cost, n_subjects))
 
 
-def _leave_out(statistic: Callable[[Array], Array], group: Array, left: Array) -> Array:
+def _leave_out(statistic: Callable[[Array], Array], group: Array, omitted: Array) -> Array:
     with np.errstate(divide="ignore", invalid="ignore"):
-        return statistic((group != left[:, None]).astype(float))
+        return statistic((group != omitted[:, None]).astype(float))
 
 
 def jackknife(
@@ -216,3 +233,26 @@ def bca_limits(draws: Array, estimate: Array, skew: Array, tail: float) -> Array
     shifted = bias + special.ndtri([tail, 1 - tail])
     levels = special.ndtr(bias + shifted / np.maximum(1 - skew[:, None] * shifted, 1e-12))
     return _quantiles(draws, levels)
+
+
+def extreme_rank(size: int, alpha: float) -> int:
+    """Return which draw from the end is the bound, so that it agrees with `drawn_pvalue`."""
+    rank = math.ceil(alpha * (size + 1))
+    while rank / (size + 1) >= alpha:
+        rank -= 1
+    if rank < 1:
+        raise DataError(
+            f"{size:,} draws are too few for alpha={alpha:g}: raise n_resamples to at least "
+            f"{math.ceil(1 / alpha):,}, and better to 100 times that."
+        )
+    return rank
+
+
+def smallest(values: Array, rank: int) -> float:
+    """Return the `rank`-th smallest value, counting from one."""
+    return float(np.partition(values, rank - 1)[rank - 1])
+
+
+def drawn_pvalue(extreme: Array) -> float:
+    """Return the share of draws that are `extreme`, counting the sample as one of them."""
+    return (int(np.count_nonzero(extreme)) + 1) / (len(extreme) + 1)

@@ -1,8 +1,11 @@
 """The interval that does not assume normal readings, and when to show it unasked."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
+from typing_extensions import override
 
 from agreemod.data._errors import counted
 from agreemod.data._notes import Note
@@ -10,8 +13,10 @@ from agreemod.data._types import Array
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._intervals import Interval, IntervalMethod, S
 from agreemod.inference._jackknife import Jackknife
+from agreemod.inference._outcomes import OneSided
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._sources import CHANCE
+from agreemod.report._format import confidence, number
 
 
 def robust_words(unit: str) -> str:
@@ -30,8 +35,23 @@ def failed_deletions(jackknife: Jackknife, unit: str) -> list[Note]:
     return [Note("essential_subject", finding, "Merge or drop rare levels.", caution=True)]
 
 
+class JackknifeInterval(IntervalMethod[S]):
+    """The jackknife's half of `Robust`, whose `jackknifed` limits it reports."""
+
+    key = "jackknife"
+    piles_up = False
+
+    def __init__(self, jackknifed: Callable[[Estimand[S], float], Array]) -> None:
+        self._jackknifed = jackknifed
+
+    @override
+    def limits(self, estimand: Estimand[S], tail: float, options: MonteCarlo) -> Interval:
+        limits, unit = self._jackknifed(estimand, tail), estimand.source.unit
+        return Interval(limits, robust_words(unit), failed_deletions(estimand.jackknife, unit))
+
+
 class Robust(IntervalMethod[S]):
-    """The jackknife's interval, widened wherever the model's own reaches further.
+    """The jackknife's interval, extended on each side to the model's own if that is wider.
 
     The jackknife sees the tails that a sample has, and the model guards a sample that happens to
     have short ones, or an estimate on a boundary. Give it a `model` method that needs no refits.
@@ -44,57 +64,167 @@ class Robust(IntervalMethod[S]):
         self.model = model
 
     def jackknifed(self, estimand: Estimand[S], tail: float) -> Array:
-        """Return the jackknife's limits. A model with more that is sampled adds it here."""
+        """Return the jackknife's limits. A model that also samples raters adds their share here."""
         return estimand.jackknife.limits(tail)
 
+    @property
+    def jackknife(self) -> JackknifeInterval[S]:
+        """The jackknife alone, as an interval method."""
+        return JackknifeInterval(self.jackknifed)
+
+    @override
+    def suits(self, estimand: Estimand[S]) -> bool:
+        return self.model.suits(estimand)
+
+    @override
     def limits(self, estimand: Estimand[S], tail: float, options: MonteCarlo) -> Interval:
-        own, usual = self.jackknifed(estimand, tail), self.model.held(estimand, tail, options)
-        lower, upper = usual.array().T
-        limits = np.column_stack([np.fmin(own[:, 0], lower), np.fmax(own[:, 1], upper)])
-        unit = estimand.source.unit
-        return Interval(limits, robust_words(unit), failed_deletions(estimand.jackknife, unit))
+        jackknife = self.jackknife.limits(estimand, tail, options)
+        ends, usual = jackknife.array(), self.model.clipped_limits(estimand, tail, options).array()
+        lower, upper = np.fmin(ends[:, 0], usual[:, 0]), np.fmax(ends[:, 1], usual[:, 1])
+        return Interval(np.column_stack([lower, upper]), jackknife.name, jackknife.notes)
+
+    @override
+    def bound(self, estimand: Estimand[S], tail: float, side: str, options: MonteCarlo) -> OneSided:
+        jackknife = self.jackknife.bound(estimand, tail, side, options)
+        usual = self.model.bound(estimand, tail, side, options)
+        outer = np.fmin if side == "larger" else np.fmax
+        return jackknife._replace(value=outer(jackknife.value, usual.value))
+
+    @override
+    def pvalue(
+        self, estimand: Estimand[S], value: float, side: str, options: MonteCarlo
+    ) -> OneSided:
+        jackknife = self.jackknife.pvalue(estimand, value, side, MonteCarlo())
+        usual = self.model.pvalue(estimand, value, side, options)
+        return jackknife._replace(value=max(jackknife.value, usual.value))
+
+    def explain(
+        self, estimand: Estimand[S], key: str, comparison: "RobustComparison"
+    ) -> Note | None:
+        """Say why a parameter's robust interval is wider; None leaves that interval unshown."""
+        return comparison.note()
 
 
-def materially_wider(
-    robust: Array | float, usual: Array | float, n_units: int, chance: float = CHANCE
-) -> Array:
-    """Tell whether a robust interval is longer than the usual one by 20%, and beyond chance."""
+def materially_wider(robust, usual, n_units, chance=CHANCE):  # SHIM
     return np.greater(robust, np.multiply(usual, max(1.2, 1 + chance / n_units**0.75)))
 
 
-def swaying(unit: str) -> str:
+_ENDS = {"larger": [0], "smaller": [1], "two-sided": [0, 1]}
+
+
+def robust_is_wider(
+    estimate: ArrayLike,
+    usual: ArrayLike,
+    robust: ArrayLike,
+    side: str,
+    n_units: int,
+    chance: float = CHANCE,
+) -> Array:
+    """Tell whether a robust interval is longer than the usual one by 20%, and beyond chance.
+
+    This is the one rule for showing a robust interval unasked. `usual` and `robust` are
+    (..., 2) limits about the `estimate`, and only the ends that `side` bounds are compared.
+    `chance` is as in `Source`.
+    """
+    centre = np.asarray(estimate)[..., None]
+    with np.errstate(invalid="ignore"):
+        usual_length, robust_length = (
+            abs(np.asarray(limits)[..., _ENDS[side]] - centre).sum(-1) for limits in (usual, robust)
+        )
+    return np.greater(robust_length, usual_length * max(1.2, 1 + chance / n_units**0.75))
+
+
+def limits_in_words(limits: ArrayLike, side: str, digits: int = 3) -> str:
+    """Write a pair of limits as "1 to 2", or the one that `side` bounds as "at least 1"."""
+    figures = " to ".join(number(end, digits) for end in np.asarray(limits)[_ENDS[side]])
+    return {"larger": "at least ", "smaller": "at most "}.get(side, "") + figures
+
+
+def influence_reason(unit: str) -> str:
     """Say, after "because", why a usual interval is too narrow."""
-    return f"some {unit}s sway the estimate more than the usual method allows"
+    return f"some {unit}s influence the estimate more than the usual method allows"
 
 
-class _Wider(Note):
-    """A note from `wider_note`, with the parts that let several become one."""
+swaying = influence_reason  # SHIM
+
+
+class _WiderNote(Note):
+    """A note from `wider_note`, with the parts that let several be joined into one."""
 
     clause = ""
     unit: str
 
 
-def _wider(clauses: Sequence[str], unit: str, usual: str) -> _Wider:
-    it = "its" if len(clauses) == 1 else "their"
+def _note_on(clauses: Sequence[str], unit: str, usual: str) -> _WiderNote:
+    its, ones = ("its", "one") if len(clauses) == 1 else ("their", "ones")
     finding = (
         f"The robust {'; the robust '.join(clauses)}. The usual {usual} too optimistic here, "
-        f"because some {unit}s sway the estimate more than {it} assumptions allow."
+        f"because some {unit}s influence the estimate more than {its} assumptions allow."
     )
-    remedy = f'Report the robust {"one" if len(clauses) == 1 else "ones"}: fit(cov_type="robust").'
-    return _Wider("robust_wider", finding, remedy, True, swaying(unit))
+    remedy = f'Report the robust {ones}: fit(cov_type="robust").'
+    return _WiderNote("robust_wider", finding, remedy, True, influence_reason(unit))
 
 
 def wider_note(what: str, figures: str, unit: str, kind: str = "interval") -> Note:
     """Give the robust `figures` for `what`, and say why they differ from the usual ones."""
-    note = _wider([clause := f"{what} is {figures}"], unit, f"{kind} is")
+    note = _note_on([clause := f"{what} is {figures}"], unit, f"{kind} is")
     note.clause, note.unit = clause, unit
     return note
 
 
-def said_once(notes: Sequence[Note]) -> list[Note]:
+@dataclass(frozen=True)
+class RobustComparison:
+    """One estimate's robust interval beside its usual one.
+
+    Attributes
+    ----------
+    name : str
+        The estimate as a sentence names it, such as "the CCC".
+    usual, robust : (2,)
+        The limits, at the level `alpha` and for the alternative `side`.
+    unit, n_units, chance
+        As in `Source`.
+    """
+
+    name: str
+    estimate: float
+    usual: Array
+    robust: Array
+    alpha: float
+    side: str
+    unit: str
+    n_units: int
+    chance: float = CHANCE
+    digits: int = 3
+
+    @property
+    def is_wider(self) -> bool:
+        """Whether the robust interval is materially wider."""
+        limits = (self.usual, self.robust)
+        return bool(robust_is_wider(self.estimate, *limits, self.side, self.n_units, self.chance))
+
+    @property
+    def what(self) -> str:
+        """The interval's name, such as "95% CI of the CCC"."""
+        return f"{confidence(self.alpha, self.side != 'two-sided')} of {self.name}"
+
+    @property
+    def figures(self) -> str:
+        """The robust limits, in words."""
+        return limits_in_words(self.robust, self.side, self.digits)
+
+    def note(self) -> Note:
+        """Give the robust limits, with the usual reason why they are wider."""
+        return wider_note(self.what, self.figures, self.unit)
+
+
+def join_wider_notes(notes: Sequence[Note]) -> list[Note]:
     """Join the notes on wider robust intervals, so that their reason is given once."""
-    own = [note for note in notes if isinstance(note, _Wider) and note.clause]
-    if len(own) < 2:
+    wider = [note for note in notes if isinstance(note, _WiderNote) and note.clause]
+    if len(wider) < 2:
         return list(notes)
-    joined = _wider([note.clause for note in own], own[0].unit, "ones are")
-    return list(dict.fromkeys(joined if note in own else note for note in notes))
+    joined = _note_on([note.clause for note in wider], wider[0].unit, "ones are")
+    return list(dict.fromkeys(joined if note in wider else note for note in notes))
+
+
+said_once = join_wider_notes  # SHIM

@@ -1,25 +1,66 @@
-"""A source of uncertainty: a fit's components, and the ways in which it can redraw them."""
+"""A source of uncertainty: a fit's components, and the ways in which it can redraw them.
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+A component has the same name in every model that has it, so that one index serves them all:
+
+==================  ====================================================================
+``mean``            The mean reading.
+``var_subject``     The variance between subjects.
+``var_method``      The variance between the methods' (or the raters') means.
+``var_error``       The variance of a reading about its expected value.
+``bias``            The mean difference between two methods' readings of one subject.
+``sd``              The SD of a single such difference.
+``distribution``    The distribution of that difference, as a `NormalMixtures`.
+==================  ====================================================================
+
+A source that is parametrised in another way lists these names in `Source.derived`.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+from typing_extensions import override
 
 from agreemod.data._errors import DataError
 from agreemod.data._types import Array
 from agreemod.inference import _resampling as resampling
 from agreemod.inference._delta import Components, stack
 from agreemod.inference._pivots import N_PIVOTS
-from agreemod.inference._resampling import MonteCarlo
+from agreemod.inference._resampling import MonteCarlo, SharedDraws
 
 _T = TypeVar("_T")
+Derivations: TypeAlias = Mapping[str, Callable[[Components], Any]]
 
 # In one normal study in twenty, chance widens a robust interval by this over n ** 0.75 (simulated,
 # for 10 to 200 subjects). It does more where a variance rests on one value from each unit.
 CHANCE, CHANCE_OF_SINGLES = 12.0, 20.0
+
+
+class DerivedComponents(Mapping[str, Any]):
+    """Components, and functions of them that are computed when an index first looks them up."""
+
+    def __init__(self, parts: Components, derivations: Derivations) -> None:
+        self._parts, self._derivations = parts, derivations
+        self._computed: dict[str, Any] = {}
+
+    @override
+    def __getitem__(self, name: str) -> Any:
+        if name in self._parts or name not in self._derivations:
+            return self._parts[name]
+        if name not in self._computed:
+            self._computed[name] = self._derivations[name](self._parts)
+        return self._computed[name]
+
+    @override
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._parts)
+
+    @override
+    def __len__(self) -> int:
+        return len(self._parts)
 
 
 @dataclass(frozen=True)
@@ -75,6 +116,11 @@ class Source:
     cost = 1
     simulation_cost = 0
 
+    @property
+    def derived(self) -> Derivations:
+        """Further components that an index can look up, each as a function of those in `point`."""
+        return {}
+
     def reweighted(self, weights: Array) -> Components:
         """Refit with each unit counted ``weights[resample, unit]`` times; NaN where that fails."""
         raise DataError(
@@ -103,32 +149,39 @@ class Source:
         """Refits without each unit, or without random groups of them if they are many."""
         n, refit = self.n_units, partial(self._rows, self.reweighted)
         values = resampling.jackknife(refit, n, MonteCarlo(), cost=self.cost)
-        return Deletions(self._named(values), units=np.arange(n) if len(values) == n else None)
+        return Deletions(self.by_name(values), units=np.arange(n) if len(values) == n else None)
 
     @property
     def resample_cost(self) -> int:
         """The floats that `resampled` needs for one resample, which set the size of a batch."""
         return max(self.cost, self.n_units)
 
-    # The draws, each made once.
+    # Each set of draws below is made only once.
 
     @cached_property
     def deletions(self) -> Deletions:
         """The result of `leave_out`."""
-        return self.leave_out()
+        deletions = self.leave_out()
+        if derived := self.derived:
+            return replace(deletions, parts=DerivedComponents(deletions.parts, derived))
+        return deletions
 
     @cached_property
-    def _kept(self) -> dict[Hashable, Any]:
+    def _stored_draws(self) -> dict[Hashable, Any]:
         return {}
 
     def remember(self, name: Hashable, options: MonteCarlo, draw: Callable[[], _T]) -> _T:
         """Keep seeded draws, so that a summary after an interval does not make them again."""
-        if not isinstance(options.rng, Integral):
+        key: Hashable
+        if isinstance(options.rng, Integral):
+            store, key = self._stored_draws, (name, options.n_resamples, options.rng)
+        elif isinstance(options, SharedDraws):
+            store, key = options.draws, (name, self)
+        else:
             return draw()
-        key = (name, options.n_resamples, options.rng)
-        if key not in self._kept:
-            self._kept[key] = draw()
-        return self._kept[key]
+        if key not in store:
+            store[key] = draw()
+        return store[key]
 
     def bootstrap_draws(self, options: MonteCarlo) -> Components:
         """Return the components of bootstrap resamples."""
@@ -147,11 +200,14 @@ class Source:
         self, name: str, refit: Callable[..., Components], cost: int, options: MonteCarlo
     ) -> Components:
         draw = partial(resampling.simulate, partial(self._rows, refit), options, cost=cost)
-        return self._named(self.remember(name, options, draw))
+        return self.by_name(self.remember(name, options, draw))
 
     def _rows(self, refit: Callable[..., Components], *arguments: Any) -> Array:
         parts = refit(*arguments)
         return stack({key: parts[key] for key in self.point})
 
-    def _named(self, rows: Array) -> dict[str, Array]:
+    def by_name(self, rows: Array) -> dict[str, Array]:
+        """Name the columns of a (draws, components) array."""
         return dict(zip(self.point, rows.T, strict=True))
+
+    _named = by_name  # SHIM

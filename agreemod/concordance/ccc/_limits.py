@@ -1,26 +1,40 @@
-"""Limits of agreement from a fitted CCC."""
+"""What a CCC fit says in the readings' units: TDI, CP, repeatability and limits of agreement."""
 
-from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from typing_extensions import Self, override
 
+from agreemod.base._analysis import Analysis, Wording
+from agreemod.base._estimates import Estimates
 from agreemod.base._model import AgreementModel
+from agreemod.base._repeatability import repeatability_table
 from agreemod.base._results import AgreementResults
-from agreemod.concordance.ccc._core import Concordance
-from agreemod.concordance.ccc._difference_source import Differences
+from agreemod.concordance.ccc._indices import Covariance, error_sds
+from agreemod.concordance.ccc._intervals import (
+    SatterthwaiteChiSquare,
+    SatterthwaiteMover,
+    deviation_methods,
+    spread_methods,
+)
+from agreemod.concordance.ccc._pair_source import PairSource
 from agreemod.concordance.ccc._pattern import occasions, rows_at
-from agreemod.concordance.ccc._spread import Mover, spread_methods
-from agreemod.data._errors import DataError
+from agreemod.data._errors import DataError, check_between, listing
 from agreemod.data._measurements import Measurements
-from agreemod.data._notes import Note
+from agreemod.data._notes import Note, merged
 from agreemod.data._types import Array
 from agreemod.diagnostics._check import Check
 from agreemod.inference._delta import Components
+from agreemod.inference._differences import DeviationInference, NoVariation, pair_codes
 from agreemod.inference._estimand import Estimand, Index
+from agreemod.inference._intervals import Bootstrap, choose_method
 from agreemod.inference._parameters import Parameter
+from agreemod.inference._resampling import MonteCarlo
+from agreemod.inference._robust import Robust
 from agreemod.report._differences import Points, limits_plot
 from agreemod.report._format import with_interval
 
@@ -35,17 +49,137 @@ PARAMETERS = (
     Parameter.positive("msd", "Mean squared deviation", 2),
 )
 _LINES = ["bias", "lower_limit", "upper_limit"]
+_FEW_TO_RESAMPLE = 100
+_NO_VARIATION = Note(
+    "no_variation", "The differences have no random variation, so the bound is the estimate."
+)
 
 
-def _limits(source: Differences, multiplier: float, parts: Components) -> Components:
-    # The mean of the loadings has length one, or less if a pattern's bias is fixed at zero.
-    mean, sized = source.weights @ source.loadings, source.sized(parts)
-    bias, variance = source.contrasts(parts) @ mean, np.maximum(source.variance(parts), 0)
-    squared = (sized**2).sum(1)
-    among = np.maximum(squared - (sized @ mean) ** 2, 0) if source.is_mixture else 0
-    sd = np.sqrt(variance + among)
+@dataclass(frozen=True, kw_only=True)
+class CCCAnalysis:
+    """A CCC fit, as the figures that are derived from it need it.
+
+    Attributes
+    ----------
+    analysis : Analysis
+        What every fit provides.
+    readings : Covariance
+        The covariance of single readings.
+    differences, pair_notes : callable
+        From two methods' codes, give the source of their difference, and the notes that any
+        figure on it must carry.
+    pattern_facts : callable
+        Gives the summary's lines on the covariate pattern.
+    at, pair_fit : callable
+        Give the same fit at a pattern, from the arguments of `CCCResults.at`, and the fit of two
+        methods alone, from their labels.
+    """
+
+    analysis: Analysis
+    readings: Covariance
+    differences: Callable[[int, int], PairSource]
+    pair_notes: Callable[[int, int], Sequence[Note]]
+    pattern_facts: Callable[[], Sequence[tuple[str, str]]]
+    at: Callable[..., "CCCAnalysis"]
+    pair_fit: Callable[[Any, Any], "CCCAnalysis"]
+
+
+def _legacy(fit):  # SHIM
+    if isinstance(fit, CCCAnalysis):
+        return fit
+    return CCCAnalysis(
+        analysis=fit._analysis,
+        readings=fit._view.readings,
+        differences=fit._view.differences,
+        pair_notes=fit._pair_notes,
+        pattern_facts=fit._pattern_facts,
+        at=fit.at,
+        pair_fit=fit._pair_fit,
+    )
+
+
+def deviation_inference(
+    fit: CCCAnalysis, pair: Sequence[Any] | None, inference: str | None, options: MonteCarlo
+) -> DeviationInference:
+    """Return what bounds a pair's TDI and CP, by the interval method that the user named."""
+    estimates = fit.analysis.estimates
+    # The direction does not matter, so both directions share their draws.
+    first, second = sorted(pair_codes(fit.analysis.data.method, pair))
+    notes = fit.pair_notes(first, second)
+    if inference is None and estimates.cov_type == "robust":
+        inference = "robust"
+    source = fit.differences(first, second)
+    return _deviation_inference(source, inference, options, estimates.refusals, notes)
+
+
+def _deviation_inference(
+    source: PairSource,
+    inference: str | None,
+    options: MonteCarlo,
+    refusals: Mapping[str, str],
+    notes: Sequence[Note],
+) -> DeviationInference:
+    methods = deviation_methods(source.df, refusals)
+    # A reason for refusing the CCC's F interval would mislead here, since no TDI has one.
+    reasons = {key: reason for key, reason in refusals.items() if key != "f"}
+    method = methods[0] if inference is None else choose_method(methods, inference, reasons)
+    if not source.fitted.sds.any():
+        constant = NoVariation("no random variation", [_NO_VARIATION])
+        return DeviationInference(source, constant, options, notes)
+    if isinstance(method, Bootstrap) and source.n_units < _FEW_TO_RESAMPLE:
+        finding = f"With fewer than {_FEW_TO_RESAMPLE} {source.unit}s this bound is too optimistic."
+        small_sample = Note("small_sample", finding, 'Prefer inference="robust".', caution=True)
+        notes = merged([small_sample], notes)
+    robust = None if method.robust else Robust(methods[0])
+    return DeviationInference(source, method, options, notes, robust, MonteCarlo())
+
+
+def repeatability(
+    fit: CCCAnalysis,
+    alpha: float,
+    inference: str | None,
+    multiplier: float,
+    options: Mapping[str, Any],
+) -> pd.DataFrame:
+    """Tabulate each replicated method's repeatability; see `CCCResults.repeatability`."""
+    data, estimates = fit.analysis.data, fit.analysis.estimates
+    multiplier = check_between("multiplier", multiplier, 0, np.inf)
+    labels, replicated = data.method.labels, data.counts.max(0) > 1
+    codes = np.flatnonzero(replicated).tolist()
+    # Without any replicates, the first method's notes raise the error that says so.
+    first = codes[0] if codes else 0
+    notes = list(fit.pair_notes(first, first))
+    if not replicated.all():
+        finding = f"Method {listing(labels[~replicated])} has no replicates, so no row."
+        notes.append(Note("unreplicated", finding))
+    index = error_sds(fit.readings, {code: labels[code] for code in codes})
+    sds = Estimates(
+        Estimand(estimates.estimand.source, index),
+        spread_methods(SatterthwaiteChiSquare(), estimates.refusals),
+        estimates.cov_type,
+        estimates.refusals,
+    )
+    rows = labels[codes].rename(data.method.name)
+    table = repeatability_table(sds, rows, alpha, inference, options, multiplier)
+    table.attrs["notes"] += notes
+    return table
+
+
+def model_limits(fit: CCCAnalysis, pair: Sequence[Any] | None, multiplier: float) -> "ModelLimits":
+    """Check the user's arguments and give the limits of agreement; see `CCCResults.limits`."""
+    codes = pair_codes(fit.analysis.data.method, pair)
+    if codes[0] == codes[1]:
+        raise DataError(
+            "Limits of agreement need two different methods. For one method's agreement with "
+            "itself, use repeatability()."
+        )
+    return ModelLimits(fit, codes, check_between("multiplier", multiplier, 0, np.inf))
+
+
+def _limits(multiplier: float, parts: Components) -> Components:
+    bias, sd = parts["bias"], parts["sd"]
     ends = {"lower_limit": bias - multiplier * sd, "upper_limit": bias + multiplier * sd}
-    return {"bias": bias, "sd": sd, **ends, "msd": variance + squared}
+    return {"bias": bias, "sd": sd, **ends, "msd": parts["msd"]}
 
 
 def _paired(data: Measurements, pair: tuple[int, int], rows: Array) -> Array:
@@ -54,8 +188,8 @@ def _paired(data: Measurements, pair: tuple[int, int], rows: Array) -> Array:
     keys = [data.subject.codes] if together is None else [data.subject.codes, together]
     frame, on, sides = pd.DataFrame(dict(enumerate(keys))), list(range(len(keys))), []
     for code in pair:
-        own = frame.assign(y=data.y)[rows & (data.method.codes == code)]
-        sides.append(own.assign(order=own.groupby(on).cumcount()))
+        readings = frame.assign(y=data.y)[rows & (data.method.codes == code)]
+        sides.append(readings.assign(order=readings.groupby(on).cumcount()))
     both = sides[0].merge(sides[1], on=[*on, "order"])
     if not len(both):
         raise DataError(
@@ -72,8 +206,8 @@ class ModelLimits(AgreementResults[AgreementModel]):
     differences only if those are normal, whichever interval is used.
 
     The choices of ``inference`` are ``"mover"`` (the default: it combines a t interval for the
-    bias with a chi-square one for the SD), ``"z"``, ``"gci"``, ``"robust"``, ``"bootstrap"``,
-    ``"bca"`` and ``"parametric-bootstrap"``.
+    bias with a chi-square one for the SD), ``"z"``, ``"wald"``, ``"gci"``, ``"robust"``,
+    ``"bootstrap"``, ``"bca"`` and ``"parametric-bootstrap"``.
 
     `plot` draws the differences with the limits; replicates are paired in their order. It takes
     ``against="reference"`` and ``digits``.
@@ -86,25 +220,19 @@ class ModelLimits(AgreementResults[AgreementModel]):
     [656.0, 1569.0]
     """
 
-    _title = "Limits of agreement from the fitted model"
-    _headline = "bias"
-    _analysis_name = "limits of agreement"
-    _citation = "Bland and Altman 1999; Carstensen, Simpson and Gurrin 2008"
-
-    def __init__(self, fit: Concordance, pair: tuple[int, int], multiplier: float) -> None:
+    def __init__(self, fit: CCCAnalysis, pair: tuple[int, int], multiplier: float) -> None:
+        fit = _legacy(fit)  # SHIM
         self._fit, self._pair, self._multiplier = fit, pair, multiplier
-        view, self._estimator_name = fit._view, fit._estimator_name
-        source, self._labels = view.differences(*pair), list(view.data.method.labels[list(pair)])
-        self._index_name = f"mean difference ({self._labels[1]} minus {self._labels[0]})"
-        simulates = "parametric-bootstrap" in fit._inferences
-        super().__init__(
-            fit.model,
-            Estimand(source, Index(PARAMETERS, partial(_limits, source, multiplier))),
-            spread_methods(source.has_pivots, Mover(multiplier, source.bias_df()), simulates),
-            estimator=fit.estimator,
-            cov_type=fit.cov_type,
-            refusals=view.refusals,
+        ccc, source = fit.analysis, fit.differences(*pair)
+        self._labels = list(ccc.data.method.labels[list(pair)])
+        default, refusals = SatterthwaiteMover(multiplier, source.bias_df()), ccc.estimates.refusals
+        estimates = Estimates(
+            Estimand(source, Index(PARAMETERS, partial(_limits, multiplier))),
+            spread_methods(default, refusals),
+            ccc.estimates.cov_type,
+            refusals,
         )
+        super().__init__(ccc.results.model, estimates, estimator=ccc.results.estimator)
 
     @property
     def bias(self) -> float:
@@ -133,30 +261,44 @@ class ModelLimits(AgreementResults[AgreementModel]):
         """
         return ModelLimits(self._fit.at(pattern, **values), self._pair, self._multiplier)
 
-    def _pair_fit(self, first: Any, second: Any) -> "ModelLimits":
-        return ModelLimits(self._fit._pair_fit(first, second), (0, 1), self._multiplier)
+    @override
+    def _pair_fit(self, first: Any, second: Any) -> Self:
+        return type(self)(self._fit.pair_fit(first, second), (0, 1), self._multiplier)
 
-    @cached_property
-    def _checked(self) -> list[Check]:
-        return self._fit._checked
+    @override
+    def _run_checks(self) -> list[Check]:
+        return list(self._fit.analysis.checks())
 
+    @override
     def _fit_notes(self) -> list[Note]:
-        return list(self._fit._pair_notes(*self._pair))
+        return list(self._fit.pair_notes(*self._pair))
 
-    def _leading(self) -> list[str]:
-        return _LINES
+    @property
+    def _contrast(self) -> str:
+        return f"{self._labels[1]} minus {self._labels[0]}"
 
-    def _evaluated_at(self) -> Mapping[str, Any]:
-        return self._fit._pattern
-
-    def _direction(self) -> str:
-        return f"Differences are {self._labels[1]} minus {self._labels[0]}."
+    @override
+    def _wording(self) -> Wording:
+        ccc = self._fit.analysis.wording
+        return Wording(
+            title="Limits of agreement from the fitted model",
+            headline="bias",
+            index_name=f"mean difference ({self._contrast})",
+            analysis_name="limits of agreement",
+            estimator_name=ccc.estimator_name,
+            citation="Bland and Altman 1999; Carstensen, Simpson and Gurrin 2008",
+            leading=_LINES,
+            pattern=ccc.pattern,
+            direction=f"Differences are {self._contrast}.",
+            facts=self._facts,
+            findings=self._findings,
+        )
 
     def _facts(self) -> list[tuple[str, str]]:
         return [
-            ("Differences", f"{self._labels[1]} minus {self._labels[0]}"),
+            ("Differences", self._contrast),
             ("Limits", f"bias ± {self._multiplier:g} SD"),
-            *self._fit._pattern_facts(),
+            *self._fit.pattern_facts(),
         ]
 
     def _findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
@@ -175,11 +317,12 @@ class ModelLimits(AgreementResults[AgreementModel]):
         alpha: float = 0.05,
         **options: Any,
     ) -> "Axes":
-        data = self.model._data
-        first, second = _paired(data, self._pair, rows_at(data, self._fit._pattern))
+        data, pattern = self._data, self._fit.analysis.wording.pattern
+        first, second = _paired(data, self._pair, rows_at(data, pattern))
         points = Points.of(first, second, self._labels, [data.quantity], against)
         lines = self.to_frame(alpha, **options).loc[_LINES, ["estimate", "lower", "upper"]]
         return limits_plot(points, lines.to_numpy(), alpha, ax, digits=digits)
 
+    @override
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
         return {"difference": self._difference_plot}

@@ -60,7 +60,7 @@ def test_a_covariate_that_interacts_gives_a_mixture():
 def test_merging_many_patterns_changes_the_bound_little(monkeypatch):
     res = fit("sbp ~ method * (age + heart_rate)")
     merged = res.tdi(0.9, **FEW).bound
-    monkeypatch.setattr("agreemod.concordance.ccc._difference_source._MOST_PATTERNS", 1000)
+    monkeypatch.setattr("agreemod.concordance.ccc._pair_source._MOST_PATTERNS", 1000)
     assert merged == approx(res.tdi(0.9, **FEW).bound, rel=1e-4)
 
 
@@ -115,5 +115,5 @@ def test_bad_arguments():
         res.tdi(1)
     with pytest.raises(am.DataError, match="margin"):
         res.cp(-1)
-    with pytest.raises(am.DataError, match="'robust' or 'bootstrap'"):
+    with pytest.raises(am.DataError, match="'bca' or 'parametric-bootstrap'"):
         res.tdi(0.9, inference="f")

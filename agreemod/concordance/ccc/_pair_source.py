@@ -1,0 +1,254 @@
+"""The distribution of the difference between two readings that a CCC fit implies."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from typing_extensions import override
+
+from agreemod.concordance.ccc._refits import Refits, SharedComponents
+from agreemod.data._profile import Profile
+from agreemod.data._types import Array
+from agreemod.inference._delta import Components, stack
+from agreemod.inference._differences import DifferenceSource, NormalMixtures
+from agreemod.inference._pivots import correlated_normals, squared_length_pivot
+from agreemod.inference._sources import CHANCE, CHANCE_OF_SINGLES, Derivations
+from agreemod.mixed.covariance._implied import Implied
+from agreemod.mixed.linear._components import MixedComponents
+from agreemod.mixed.linear._fit import LinearFit
+
+_MOST_PATTERNS = 128
+
+
+def contrast_keys(size: int) -> list[str]:
+    """Name the components that hold the contrasts."""
+    return [f"contrast {i}" for i in range(size)]
+
+
+class PairSource(DifferenceSource):
+    """The second method's reading minus the first's, on one subject at one time.
+
+    It is normal at each covariate pattern, with mean ``loadings @ contrasts``. The loadings are
+    orthonormal under the patterns' `weights`, so ``|contrasts|**2`` is the mean squared bias.
+
+    Attributes
+    ----------
+    weights : (patterns,)
+    loadings : (patterns, contrasts)
+    rounding : float
+        A bias below this is rounding error, if the differences do not vary.
+    """
+
+    weights: Array
+    loadings: Array
+    rounding = 0.0
+    chance = CHANCE_OF_SINGLES
+
+    def variance(self, parts: Components) -> Any:
+        """Return the variance about the patterns' biases, averaged over them."""
+        raise NotImplementedError
+
+    def variances(self, parts: Components, patterns: Array) -> Array:
+        """Return the variance at some patterns, as (draws, patterns); one column if all agree."""
+        return np.reshape(self.variance(parts), (-1, 1))
+
+    @property
+    def df(self) -> float:
+        """The number of independent sets of differences, less one."""
+        return self.n_units - 1.0
+
+    def bias_df(self) -> float:
+        """Return the degrees of freedom of the mean bias's standard error."""
+        return self.df
+
+    def contrasts(self, parts: Components) -> Array:
+        """Return the contrasts, as (draws, contrasts)."""
+        return np.atleast_2d(stack({k: parts[k] for k in contrast_keys(self.loadings.shape[1])}))
+
+    def scaled_contrasts(self, parts: Components) -> Array:
+        """Return the contrasts, rescaled so that their squares sum to the mean squared bias.
+
+        The squared length of a pivot counts the noise twice, so pivots bring a factor, the
+        component ``stretch``, that corrects it.
+        """
+        return self.contrasts(parts) * np.reshape(parts.get("stretch", 1.0), (-1, 1))
+
+    @property
+    def is_mixture(self) -> bool:
+        """Whether the distribution depends on the covariates or the time."""
+        return len(self.weights) > 1
+
+    @cached_property
+    @override
+    def fitted(self) -> NormalMixtures:
+        """The estimated distribution."""
+        means = self.contrasts(self.point) @ self.loadings.T
+        sds = np.sqrt(np.maximum(self.variances(self.point, np.arange(len(self.weights))), 0))
+        if not sds.any():
+            means[np.abs(means) < self.rounding] = 0
+        return NormalMixtures(means, sds + 0 * means, self.weights)
+
+    @cached_property
+    def _codes(self) -> Array:
+        """Give patterns of like bias and like spread one code, if they are many."""
+        if len(self.weights) <= _MOST_PATTERNS:
+            return np.arange(len(self.weights))
+        axes = [x for x in (self.fitted.means[0], self.fitted.sds[0]) if np.ptp(x) > 0]
+        size = int(_MOST_PATTERNS ** (1 / max(len(axes), 1)))
+        grid, codes = np.linspace(0, 1, size // 2 + 1)[1:-1], np.zeros(len(self.weights), int)
+        for x in axes:
+            edges = np.sort([*np.quantile(x, grid), *(x.min() + np.ptp(x) * grid)])
+            codes = codes * size + np.searchsorted(edges, x)
+        return np.unique(codes, return_inverse=True)[1]
+
+    @cached_property
+    def _bins(self) -> tuple[Array, Array, Array, Array, Array]:
+        """Summarise each bin of patterns.
+
+        That is its weight, the mean and the scatter of its loadings, its most typical pattern,
+        and the ratio of its variance to that pattern's.
+        """
+        weights, bins = np.bincount(self._codes, self.weights), []
+        variances = self.fitted.sds[0] ** 2
+        for code, total in enumerate(weights):
+            rows = np.flatnonzero(self._codes == code)
+            loadings, shares = self.loadings[rows], self.weights[rows] / total
+            centre, variance = shares @ loadings, shares @ variances[rows]
+            typical = rows[abs(variances[rows] - variance).argmin()]
+            ratio = variance / variances[typical] if variances[typical] else 1.0
+            bins.append(
+                (centre, (loadings - centre).T * shares @ (loadings - centre), typical, ratio)
+            )
+        centres, scatters, patterns, ratios = map(np.array, zip(*bins, strict=True))
+        return weights, centres, scatters, patterns, ratios
+
+    @override
+    def distribution(self, parts: Components) -> NormalMixtures:
+        """Turn draws of the components into distributions."""
+        weights, centres, scatters, patterns, ratios = self._bins
+        values = self.scaled_contrasts(parts)
+        variance = np.maximum(self.variances(parts, patterns), 0) * ratios
+        # The spread of the biases within a bin joins its variance.
+        spread = np.column_stack([(values @ scatter * values).sum(1) for scatter in scatters])
+        return NormalMixtures(
+            values @ centres.T, np.sqrt(variance + np.maximum(spread, 0)), weights
+        )
+
+    normals = distribution  # SHIM
+
+    def bias(self, parts: Components) -> Array:
+        """Return the mean difference over all the patterns."""
+        return self.contrasts(parts) @ (self.weights @ self.loadings)
+
+    def sd(self, parts: Components) -> Array:
+        """Return the SD of a difference, including the spread of the patterns' biases."""
+        variance = np.maximum(np.atleast_1d(self.variance(parts)), 0)
+        if not self.is_mixture:
+            return np.sqrt(variance)
+        # The mean of the loadings has length one, or less if a pattern's bias is fixed at zero.
+        contrasts, mean = self.scaled_contrasts(parts), self.weights @ self.loadings
+        return np.sqrt(variance + np.maximum((contrasts**2).sum(1) - (contrasts @ mean) ** 2, 0))
+
+    def msd(self, parts: Components) -> Array:
+        """Return the mean squared difference."""
+        return np.maximum(self.variance(parts), 0) + (self.scaled_contrasts(parts) ** 2).sum(1)
+
+    @property
+    @override
+    def derived(self) -> Derivations:
+        return {**super().derived, "bias": self.bias, "sd": self.sd, "msd": self.msd}
+
+
+def _at_patterns(profile: Profile, patterns: Array) -> Profile:
+    """Keep some of a profile's patterns, with equal weights."""
+    (k, m, _), grid = profile.rows.shape, profile.grid
+    if grid is not None:
+        grid = grid.iloc[(m * np.arange(k)[:, None] + patterns).ravel()].reset_index(drop=True)
+    weights = np.full(len(patterns), 1 / len(patterns))
+    return replace(profile, rows=profile.rows[:, patterns], weights=weights, grid=grid)
+
+
+class MixedDifferences(SharedComponents, PairSource):
+    """A pair's contrasts at the profile's patterns, with the model's covariance parameters."""
+
+    def __init__(
+        self,
+        fit: LinearFit,
+        refits: Refits,
+        profile: Profile,
+        implied: Implied,
+        pair: tuple[int, int],
+    ) -> None:
+        self._profile, self._implied, self._pair = profile, implied, pair
+        self._implied_at: dict[bytes, Implied] = {}
+        observed = np.flatnonzero(profile.weights > 0)
+        rows = (profile.rows[pair[1]] - profile.rows[pair[0]])[observed]
+        theta = dict(zip(fit.structure.names, fit.theta, strict=True))
+        spreads = (
+            implied.differences(theta, *pair)[observed]
+            if implied.varies
+            else np.zeros(len(observed))
+        )
+        self._varies = np.ptp(spreads) > 1e-9 * spreads.max()
+        # Sorting the patterns makes the draws independent of the order of the data's rows.
+        signatures = np.column_stack([rows, spreads * self._varies])
+        _, first, which = np.unique(signatures, axis=0, return_index=True, return_inverse=True)
+        rows, self._patterns = rows[first], observed[first]
+        self.weights = np.bincount(which.ravel(), profile.weights[observed])
+        used, root = np.abs(rows).max(0) > 0, np.sqrt(self.weights)[:, None]
+        used[0] |= not used.any()
+        loadings, upper = np.linalg.qr(root * rows[:, used])
+        self.loadings, self._basis = loadings / root, np.zeros((len(upper), len(used)))
+        self._basis[:, used] = upper
+        contrasts = dict(zip(contrast_keys(len(upper)), self._basis, strict=True))
+        super().__init__(fit, refits, contrasts=contrasts)
+        if pair[0] != pair[1] and fit.structure.n_rows > len(profile.rows) * self.n_units:
+            self.chance = CHANCE
+        self.rounding = 1e-10 * fit.problem.scale
+
+    @property
+    @override
+    def df(self) -> float:
+        # A cluster's effect cancels in a difference.
+        return len(self.fit.structure.subject) - 1.0
+
+    @override
+    def bias_df(self) -> float:
+        return max(self.fit.satterthwaite(self.weights @ self.loadings @ self._basis), 1.0)
+
+    @override
+    def variance(self, parts: Components) -> Any:
+        return self._implied.difference(parts, *self._pair)
+
+    @override
+    def variances(self, parts: Components, patterns: Array) -> Array:
+        if not self._varies:
+            return super().variances(parts, patterns)
+        if (key := patterns.tobytes()) not in self._implied_at:
+            profile = _at_patterns(self._profile, self._patterns[patterns])
+            self._implied_at[key] = Implied(self.fit.structure, profile)
+        return np.atleast_2d(self._implied_at[key].differences(parts, *self._pair))
+
+    @override
+    def pivots(
+        self, rng: np.random.Generator, size: int, linked: float | None = None
+    ) -> dict[str, Array]:
+        fit, profile = self.fit, self._profile
+        names, n = fit.structure.names, fit.structure.errors.stop
+        parts = MixedComponents(fit, profile.spread(), profile.means.mean(0)).pivots(rng, size)
+        theta = fit.structure.theta(parts)
+        # Pivots centre on estimates that ignore the bounds at zero. Where a variance on that
+        # bound has raised the difference's variance, the pivots must rise with it.
+        unconstrained = self.variance(dict(zip(names, fit.unconstrained()[0], strict=True)))
+        if (fit.theta == 0).any() and 0 < unconstrained < self.variance(self.point):
+            theta[:, :n] *= self.variance(self.point) / unconstrained
+        estimate, cov = fit.contrast(self._basis)
+        errors, noise = correlated_normals(rng, cov, size), np.trace(cov)
+        if noise > 0:
+            drawn = theta[:, :n] @ fit.variance_slopes(self._basis)[:n]
+            errors *= np.sqrt(np.maximum(drawn, 0) / noise)[:, None]
+        values = estimate - errors
+        length = np.maximum(np.linalg.norm(values, axis=1), np.finfo(float).tiny)
+        stretch = np.sqrt(squared_length_pivot(estimate, errors)) / length
+        return dict(zip(self.point, [*theta.T, *values.T], strict=True)) | {"stretch": stretch}
