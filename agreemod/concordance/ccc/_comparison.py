@@ -30,7 +30,7 @@ from agreemod.inference._pivots import mover
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._robust import RobustComparison, robust_words
 from agreemod.inference._sources import Source
-from agreemod.inference.estimand import Estimand
+from agreemod.inference._estimand import Estimand
 from agreemod.report._format import confidence, with_interval
 
 _NEARLY_ONE = 1 - 1e-12
