@@ -1,9 +1,11 @@
-"""The kappa family. Each is 1 - observed disagreement / the disagreement expected by chance."""
+"""The kappa family: the coefficients, their influence values and their names.
+
+Each coefficient is 1 - observed disagreement / the disagreement expected by chance.
+"""
 
 import numpy as np
 
-from agreemod.categorical._ratings import Ratings
-from agreemod.categorical._scale import mid_ranks, squared_gaps
+from agreemod.categorical._ratings import Ratings, mid_ranks, squared_gaps
 from agreemod.data._types import Array
 
 # Below this, an expected disagreement is rounding error.
@@ -16,7 +18,7 @@ def _times(shares: Array, distances: Array) -> Array:
     return shares @ distances if distances.ndim == 2 else (shares[:, None] @ distances)[:, 0]
 
 
-class Coefficients:
+class KappaCoefficients:
     """The coefficients of a batch of samples, each counting unit i ``weights[sample, i]`` times.
 
     Missing ratings are treated as in Gwet's *Handbook of Inter-Rater Reliability*: a subject with
@@ -47,11 +49,16 @@ class Coefficients:
                 # Cohen and Conger give each rater its own shares.
                 margins = ratings.margins(weights)
                 totals = margins.sum(2, keepdims=True)
-                self._own = margins / np.maximum(totals, 1)
+                self._rater_shares = margins / np.maximum(totals, 1)
                 present = (totals > 0).sum(1)[:, :, None]
-                self._others = (self._own.sum(1, keepdims=True) - self._own) / (present - 1)
-                self._to_others = self._others @ distances
-                chance = {"kappa": (self._own * self._to_others / present).sum((1, 2)), **chance}
+                self._other_shares = (
+                    self._rater_shares.sum(1, keepdims=True) - self._rater_shares
+                ) / (present - 1)
+                self._to_others = self._other_shares @ distances
+                chance = {
+                    "kappa": (self._rater_shares * self._to_others / present).sum((1, 2)),
+                    **chance,
+                }
             self.chance = {k: np.where(v > _TINY, v, np.nan) for k, v in chance.items()}
             self._observed = dict.fromkeys(chance, observed)
             # Krippendorff draws his chance pairs without replacement.
@@ -59,9 +66,9 @@ class Coefficients:
             self._by_rating = by_rating
             self.values = {key: 1 - self._observed[key] / self.chance[key] for key in chance}
             if len(ratings.raters) == q == 2:
-                # The thesis's identity: kappa is phi times a factor for unequal margins.
+                # Kappa is phi times a factor for unequal margins.
                 covariance = (self.chance["kappa"] - observed) / (2 * distances[..., 0, 1])
-                product = self._own.prod((1, 2))
+                product = self._rater_shares.prod((1, 2))
                 self.values["phi"] = covariance / np.sqrt(np.where(product > 0, product, np.nan))
                 # Phi is a multiple of kappa, so kappa's chance disagreement serves it too.
                 self.chance["phi"] = self.chance["kappa"]
@@ -73,8 +80,8 @@ class Coefficients:
         """Return the distances, and the disagreement summed over subjects and over ratings."""
         ratings, sizes = self._ratings, self._ratings.sizes
         if ratings.scale.weights != "ordinal":
-            own = ratings.disagreement
-            return ratings.distances, paired @ own, paired @ (sizes * own)
+            by_unit = ratings.disagreement
+            return ratings.distances, paired @ by_unit, paired @ (sizes * by_unit)
         # Each sample has its own ranks. A mean squared gap is twice a variance.
         scores = mid_ranks(self._pairable)
         scatter = (ratings.counts @ scores.T**2).T - (ratings.counts @ scores.T).T ** 2 / sizes
@@ -87,8 +94,10 @@ class Coefficients:
         if positive is None:
             return {}
         counts = ratings.counts.toarray().T[[positive, 1 - positive]]
-        pairs = zip(SPECIFIC, counts, strict=True)
-        return {key: (own * (own - 1), own * (ratings.sizes - 1)) for key, own in pairs}
+        return {
+            key: (count * (count - 1), count * (ratings.sizes - 1))
+            for key, count in zip(SPECIFIC, counts, strict=True)
+        }
 
     def _through_ranks(self) -> dict[str, Array]:
         """Return each unit's effect on each coefficient by way of the ordinal distances."""
@@ -104,18 +113,18 @@ class Coefficients:
             "agreement": np.zeros((q, q)),
         }
         if not ratings.anonymous:
-            chance["kappa"] = self._own[0].T @ self._others[0] / len(ratings.raters)
+            chance["kappa"] = self._rater_shares[0].T @ self._other_shares[0] / len(ratings.raters)
         observed = dict.fromkeys(chance, ratings.coincidences() / subjects)
         observed["krippendorff"] = ratings.coincidences(sizes) * (pairable - 1) / pairable**2
-        # How the mid-ranks above the first, and then the scores, move with each share.
+        # These are the derivatives, by each share, of the mid-ranks and then of the scores.
         ranks = np.tri(q) - np.eye(q) / 2 - np.eye(1, q) / 2
         slopes = (ranks - np.outer(scores, ranks[-1])) / (ranks[-1] @ shares)
-        found = {}
+        effects = {}
         for key, pairs in chance.items():
             net = ((1 - self.values[key][0]) * pairs - observed[key]) / self.chance[key][0]
             by_score = 4 * (net * (scores[:, None] - scores)).sum(1)
-            found[key] = (sizes > 1) * (ratings.counts @ (by_score @ slopes)) / pairable
-        return found
+            effects[key] = (sizes > 1) * (ratings.counts @ (by_score @ slopes)) / pairable
+        return effects
 
     def influence(self, *, exact: bool) -> Array:
         """Return each unit's (row's) linearised effect on each coefficient of the first sample.
@@ -126,11 +135,11 @@ class Coefficients:
         when some have only one; `exact` does not.
         """
         ratings = self._ratings
-        distances, sizes, own = ratings.distances, ratings.sizes, ratings.disagreement
+        distances, sizes, disagreement = ratings.distances, ratings.sizes, ratings.disagreement
         n, paired, pooled = float(ratings.n), sizes > 1, self._pooled[0]
         n_paired = ratings.frequency @ paired
         ddof = int((sizes.max() if ratings.anonymous else len(ratings.raters)) > 2)
-        counted = paired * n / n_paired
+        paired_weight = paired * n / n_paired
 
         def through_pooled(slopes: Array) -> Array:
             return ratings.counts @ slopes / sizes - pooled @ slopes
@@ -144,39 +153,41 @@ class Coefficients:
                 "agreement": 0 * sizes,
             }
             if not ratings.anonymous:
-                shares, to_others = self._own[0], self._to_others[0]
+                shares, to_others = self._rater_shares[0], self._to_others[0]
                 centred = to_others - (shares * to_others).sum(1, keepdims=True)
                 by_rater = 2 * centred * n / ratings.observed_margins.sum(1, keepdims=True)
                 on_chance["kappa"] = ratings.choices @ by_rater.ravel() / len(shares)
             for key, effect in on_chance.items():
                 value, chance = self.values[key][0], self.chance[key][0]
-                direct = counted * (1 - own / chance) - value * (counted if exact else 1)
+                direct = paired_weight * (1 - disagreement / chance) - value * (
+                    paired_weight if exact else 1
+                )
                 columns[key] = (direct + (1 - value) * effect / chance) / np.sqrt(n * (n - ddof))
             chance, observed = self.chance["krippendorff"][0], self._by_rating[0]
             effect = 2 * (ratings.counts @ (distances @ self._pairable[0]) - sizes * chance)
-            moved = observed * effect / chance - sizes * (own - observed)
+            change = observed * effect / chance - sizes * (disagreement - observed)
             divisor = (ratings.frequency * paired) @ sizes * np.sqrt(1 - ddof / n_paired)
-            columns["krippendorff"] = paired * moved / chance / divisor
+            columns["krippendorff"] = paired * change / chance / divisor
             if ratings.scale.weights == "ordinal" and len(pooled) > 2:
                 for key, effect in self._through_ranks().items():
                     columns[key] = columns[key] + effect * np.sqrt(n / (n - ddof))
             for key, (agreeing, pairs) in self._specific().items():
-                moved = (agreeing - self.values[key][0] * pairs) / (ratings.frequency @ pairs)
-                columns[key] = moved * np.sqrt(n / (n - ddof))
+                change = (agreeing - self.values[key][0] * pairs) / (ratings.frequency @ pairs)
+                columns[key] = change * np.sqrt(n / (n - ddof))
             if "phi" in self.values:
                 signs = np.array([-1, 1]) * np.sqrt(shares[:, ::-1] / shares)
                 x, y = (ratings.choices[:, 2 * g : 2 * g + 2] @ signs[g] for g in (0, 1))
                 columns["phi"] = (x * y - self.values["phi"][0] * (x**2 + y**2) / 2) / n
-        found = np.column_stack([columns[key] for key in self.values])
-        # What is left of an exact zero is rounding.
-        return np.where(abs(found) * n < 1e-12, 0, found)
+        influence = np.column_stack([columns[key] for key in self.values])
+        # A value this small is the rounding error of an exact zero.
+        return np.where(abs(influence) * n < 1e-12, 0, influence)
 
     def null_se(self) -> float | None:
         """Return kappa's standard error if raters are independent; None with missing ratings.
 
         It sums Fleiss, Cohen and Everitt's (1969) variance over the pairs, which are uncorrelated.
         """
-        ratings, shares = self._ratings, self._own[0]
+        ratings, shares = self._ratings, self._rater_shares[0]
         k, distances = len(shares), ratings.distances
         if ratings.sizes.min() < k:
             return None
@@ -187,3 +198,53 @@ class Coefficients:
         total = variances[np.triu_indices(k, 1)].sum()
         se = np.sqrt(total / ratings.n if total > _TINY else 0) / (k * (k - 1) / 2)
         return float(se / self.chance["kappa"][0])
+
+
+# What the coefficients are called, and whom they come from.
+
+CITATIONS = {
+    "kappa": "Conger 1980",
+    "fleiss": "Fleiss 1971",
+    "gwet": "Gwet 2008",
+    "brennan_prediger": "Brennan and Prediger 1981",
+    "krippendorff": "Krippendorff 2004",
+    "agreement": "Fleiss 1971",
+    "phi": "Yule 1912",
+    **dict.fromkeys(SPECIFIC, "Cicchetti and Feinstein 1990"),
+}
+
+
+def coefficient_labels(ratings: Ratings) -> dict[str, str]:
+    """Return each coefficient's label in a table."""
+    scale = ratings.scale
+    author, weighted = "Cohen" if len(ratings.raters) == 2 else "Conger", scale.weights != "none"
+    names = {
+        "kappa": f"{author}'s weighted kappa" if weighted else f"{author}'s kappa",
+        "fleiss": "Fleiss's kappa",
+        "gwet": f"Gwet's AC{2 if weighted else 1}",
+        "brennan_prediger": "Brennan-Prediger",
+        "krippendorff": "Krippendorff's alpha",
+        "agreement": f"{'Weighted' if weighted else 'Observed'} agreement",
+        "phi": "Phi (precision)",
+    }
+    if scale.positive is not None:
+        names[SPECIFIC[0]] = f"Positive agreement ({scale.categories[scale.positive]})"
+        names[SPECIFIC[1]] = f"Negative agreement ({scale.categories[1 - scale.positive]})"
+    return names
+
+
+def in_words(key: str, ratings: Ratings) -> str:
+    """Name a coefficient as a sentence does, after "the"."""
+    weights, weighted = ratings.scale.weights, ratings.scale.weights != "none"
+    if key == "agreement":
+        return f"agreement, with {weights} weights" if weighted else "observed agreement"
+    names = {
+        "kappa": "kappa coefficient",
+        "fleiss": "Fleiss kappa coefficient",
+        "gwet": f"Gwet AC{2 if weighted else 1} coefficient",
+        "brennan_prediger": "Brennan-Prediger coefficient",
+        "krippendorff": "Krippendorff alpha coefficient",
+    }
+    if key in names:
+        return f"weighted {names[key]}" if weighted and key != "gwet" else names[key]
+    return "phi coefficient" if key == "phi" else f"proportion of {key.replace('_', ' ')}"

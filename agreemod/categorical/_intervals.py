@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import special
+from typing_extensions import override
 
-from agreemod.categorical._coefficients import SPECIFIC, Coefficients
-from agreemod.categorical._names import labels
+from agreemod.categorical._coefficients import SPECIFIC, KappaCoefficients, coefficient_labels
 from agreemod.categorical._ratings import Ratings
-from agreemod.categorical._wilson import effective_sizes, wilson_limits
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components
@@ -20,6 +20,45 @@ from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo, bca_limits
 from agreemod.inference._robust import Robust
 from agreemod.inference._sources import Deletions, Source
+
+# Wilson's score interval, applied to each coefficient's share of disagreement.
+
+_PSEUDO_SUBJECTS = 2
+_MOST_SMOOTHED = 100
+
+
+def _shares(fit: KappaCoefficients) -> tuple[Array, Array]:
+    """Return the chance disagreements, and the shares for which value = 1 - share / chance."""
+    chance = np.array([fit.chance[key] for key in fit.values])
+    return chance, np.clip((1 - np.array(list(fit.values.values()))) * chance, 0, 1)
+
+
+def effective_sizes(ratings: Ratings) -> Array:
+    """Return, for each coefficient, the n at which a binomial share would be as variable."""
+    compared, q = ratings.frequency @ (ratings.sizes > 1), len(ratings.scale)
+    if len(ratings.raters) == 2 and q <= _MOST_SMOOTHED:
+        # An empty cell can hide most of the variance, so spread two more subjects over the table.
+        table = ratings.table(0, 1) + _PSEUDO_SUBJECTS / q**2
+        ratings = Ratings.from_table(table, ratings.raters, ratings.scale)
+    fit = KappaCoefficients(ratings, ratings.frequency[None])
+    chance, share = _shares(fit)
+    variance = chance**2 * (ratings.frequency @ fit.influence(exact=True) ** 2)[:, None]
+    usable = (share * (1 - share) > 1e-15) & (variance > 0)
+    ratio = share * (1 - share) / np.where(usable, variance, 1)
+    return compared * np.where(usable, ratio / (ratings.frequency @ (ratings.sizes > 1)), 1)
+
+
+def wilson_limits(fit: KappaCoefficients, sizes: Array, tail: float) -> Array:
+    """Bound each coefficient, as (coefficients, 2)."""
+    (chance, share), z = _shares(fit), special.ndtri(tail) * np.array([1, -1])
+    shift = z**2 / (2 * sizes)
+    half = z * np.sqrt((share * (1 - share) + shift / 2) / sizes)
+    lower, upper = (1 - (share + shift - half) / (1 + 2 * shift) / chance).T
+    values = np.concatenate(list(fit.values.values()))
+    return np.column_stack([np.minimum(lower, values), np.maximum(upper, values)])
+
+
+# The source of uncertainty, and the methods that use it.
 
 # Past this many floats, deletions are taken as linear in the units' influence.
 _MOST_DELETED = 150_000
@@ -35,7 +74,7 @@ class RatingsSource(Source):
 
     def __init__(self, ratings: Ratings) -> None:
         self.ratings, self.n_units, frequency = ratings, ratings.n, ratings.frequency
-        self.fit = Coefficients(ratings, frequency[None])
+        self.fit = KappaCoefficients(ratings, frequency[None])
         self.point = {key: float(value[0]) for key, value in self.fit.values.items()}
         self.influence = self.fit.influence(exact=False)
         self.cov = (self.influence.T * frequency) @ self.influence
@@ -46,7 +85,7 @@ class RatingsSource(Source):
         if ratings.scale.weights == "ordinal":
             self.cost += 3 * (len(frequency) + len(ratings.scale) ** 2)
 
-    def _least(self, key: str) -> float:
+    def _lower_bound(self, key: str) -> float:
         if key in ("agreement", *SPECIFIC):
             return 0.0
         if key in ("gwet", "brennan_prediger"):
@@ -56,31 +95,38 @@ class RatingsSource(Source):
 
     def estimand(self) -> Estimand["RatingsSource"]:
         """Describe every coefficient."""
-        names = labels(self.ratings)
-        parameters = [Parameter(key, names[key], self._least(key), 1.0) for key in self.point]
+        names = coefficient_labels(self.ratings)
+        parameters = [Parameter(key, names[key], self._lower_bound(key), 1.0) for key in self.point]
         return Estimand(self, Index(parameters, dict), self.point, self.cov)
 
     @property
+    @override
     def resample_cost(self) -> int:
         return self.cost
 
-    def _counted(self, weights: Array) -> Components:
-        values = Coefficients(self.ratings, weights).values
+    def _weighted_coefficients(self, weights: Array) -> Components:
+        values = KappaCoefficients(self.ratings, weights).values
         if "phi" in values and np.isfinite(self.point["phi"]):
             # A rater who is constant in a resample has no covariance with the other.
             values["phi"] = np.nan_to_num(values["phi"])
         return values
 
+    @override
     def resampled(self, rng: np.random.Generator, size: int) -> Components:
         # Resampling subjects is a multinomial draw of the units, so a table's size costs nothing.
         n = self.n_units
-        return self._counted(rng.multinomial(n, self.ratings.frequency / n, size).astype(float))
+        return self._weighted_coefficients(
+            rng.multinomial(n, self.ratings.frequency / n, size).astype(float)
+        )
 
+    @override
     def leave_out(self) -> Deletions:
         frequency, n = self.ratings.frequency, self.n_units
         # In a huge table one subject's effect would be lost in the rounding of the estimate.
         if len(frequency) * self.cost <= _MOST_DELETED and n < 1e6:
-            return Deletions(self._counted(frequency - np.eye(len(frequency))), frequency)
+            return Deletions(
+                self._weighted_coefficients(frequency - np.eye(len(frequency))), frequency
+            )
         values = np.array(list(self.point.values())) - self.influence * np.sqrt(n / (n - 1))
         return Deletions(self._named(values), frequency)
 
@@ -90,11 +136,12 @@ class RatingsSource(Source):
         return effective_sizes(self.ratings)
 
 
-class Wilson(IntervalMethod[RatingsSource]):
+class KappaWilson(IntervalMethod[RatingsSource]):
     """Wilson's score interval for each coefficient's share of disagreement."""
 
     key = "wilson"
 
+    @override
     def limits(
         self, estimand: Estimand[RatingsSource], tail: float, options: MonteCarlo
     ) -> Interval:
@@ -104,39 +151,45 @@ class Wilson(IntervalMethod[RatingsSource]):
         )
 
 
-class _NeverFlat(IntervalMethod[RatingsSource]):
-    """Takes Wilson's limits for a coefficient on which every subject has the same effect."""
+class WilsonFallback(IntervalMethod[RatingsSource]):
+    """Another method, with Wilson's limits for any coefficient whose standard error is zero.
 
+    That happens when every subject has the same influence, as under perfect agreement.
+    """
+
+    def __init__(self, method: IntervalMethod[RatingsSource]) -> None:
+        self.method = method
+        self.key, self.aliases, self.piles_up = method.key, method.aliases, method.piles_up
+
+    @override
+    def n_draws(self, options: MonteCarlo) -> int | None:
+        return self.method.n_draws(options)
+
+    @override
     def limits(
         self, estimand: Estimand[RatingsSource], tail: float, options: MonteCarlo
     ) -> Interval:
-        found, flat = super().limits(estimand, tail, options), estimand.source.exact_se == 0
-        if not flat.any():
-            return found
-        wilson = Wilson().limits(estimand, tail, options)
-        limits = np.where(flat.to_numpy()[:, None], wilson.array(), found.array(estimand.keys))
-        name = wilson.name if flat.iloc[0] else found.name
-        return replace(found, limits=limits, name=name, notes=[*found.notes, _NO_SPREAD])
+        interval = self.method.limits(estimand, tail, options)
+        zero_se = estimand.source.exact_se.to_numpy() == 0
+        if not zero_se.any():
+            return interval
+        wilson = KappaWilson().limits(estimand, tail, options)
+        limits = np.where(zero_se[:, None], wilson.array(), interval.array(estimand.keys))
+        name = wilson.name if zero_se[0] else interval.name
+        return replace(interval, limits=limits, name=name, notes=[*interval.notes, _NO_SPREAD])
 
+    @override
     def deviate(
         self, estimand: Estimand[RatingsSource], key: str, value: float, options: MonteCarlo
     ) -> float:
-        if estimand.source.exact_se[key] == 0:
-            return Wilson().deviate(estimand, key, value, options)
-        return super().deviate(estimand, key, value, options)
+        method = KappaWilson() if estimand.source.exact_se[key] == 0 else self.method
+        return method.deviate(estimand, key, value, options)
 
 
-class RatingsWald(_NeverFlat, Wald[RatingsSource]):
-    """The estimate plus or minus its standard errors."""
-
-
-class RatingsBootstrap(_NeverFlat, Bootstrap[RatingsSource]):
-    """The percentile bootstrap of subjects."""
-
-
-class RatingsBCa(_NeverFlat, BCa[RatingsSource]):
+class RatingsBCa(BCa[RatingsSource]):
     """The BCa bootstrap, whose acceleration the influence values give without a jackknife."""
 
+    @override
     def quantiles(self, estimand: Estimand[RatingsSource], draws: Array, tail: float) -> Array:
         source = estimand.source
         se = source.exact_se.to_numpy()
@@ -145,4 +198,10 @@ class RatingsBCa(_NeverFlat, BCa[RatingsSource]):
         return bca_limits(draws, estimand.estimate, skew, tail)
 
 
-METHODS = (RatingsWald(), Wilson(), Robust(Wilson()), RatingsBootstrap(), RatingsBCa())
+METHODS = (
+    WilsonFallback(Wald()),
+    KappaWilson(),
+    Robust(KappaWilson()),
+    WilsonFallback(Bootstrap()),
+    WilsonFallback(RatingsBCa()),
+)

@@ -1,4 +1,4 @@
-"""Kappa and its relatives, for any number of raters."""
+"""Kappa and its relatives for any number of raters, from ratings or from a table of counts."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from typing_extensions import override
 
 from agreemod.base._estimates import CovType
 from agreemod.base._model import AgreementModel
-from agreemod.categorical._ratings import Ratings
-from agreemod.categorical._results import KappaResults
-from agreemod.categorical._scale import (
-    Scale,
+from agreemod.categorical._ratings import (
+    UNNAMED_RATERS,
+    Ratings,
+    RatingScale,
     build_scale,
     by_value,
     needs_order,
@@ -21,7 +22,7 @@ from agreemod.categorical._scale import (
     stated_categories,
     with_positive,
 )
-from agreemod.categorical._table import has_values, rater_names, read_counts, read_votes
+from agreemod.categorical._results import KappaResults
 from agreemod.data._columns import as_frame
 from agreemod.data._errors import DataError, counted, listing, show, warn
 from agreemod.data._measurements import Measurements
@@ -139,18 +140,18 @@ class KappaModel(AgreementModel):
         >>> round(am.KappaModel.from_table(table, weights="quadratic").fit().kappa, 3)
         0.892
         """
-        counts, labels, notes = read_counts(table, stated_categories(categories))
+        counts, labels, notes = _read_square_table(table, stated_categories(categories))
         if counts.sum() < cls._min_subjects:
             raise DataError(
                 f"Too few subjects: the table holds {counted(int(counts.sum()), 'subject')}, and "
                 f"at least {cls._min_subjects} are needed."
             )
-        named = has_values(table, categories, slice(None))
+        named = _names_categories(table, categories, slice(None))
         scale = _table_scale(table, 0, labels, weights, categories is not None, named)
         # An unlabelled table of two rows is written with the positives first.
         first = labels[0] if positive is None and not named and len(labels) == 2 else positive
         scale = with_positive(scale, first, first=True)
-        return cls._of(Ratings.from_table(counts, rater_names(table), scale), notes)
+        return cls._from_ratings(Ratings.from_table(counts, _rater_names(table), scale), notes)
 
     @classmethod
     def from_counts(
@@ -191,22 +192,23 @@ class KappaModel(AgreementModel):
         """
         if isinstance(counts, Mapping) or hasattr(counts, "columns"):
             counts = as_frame(counts)
-        votes, labels, notes = read_votes(counts, stated_categories(categories))
+        votes, labels, notes = _read_votes(counts, stated_categories(categories))
         if (compared := np.count_nonzero(votes.sum(1) > 1)) < cls._min_subjects:
             raise DataError(
                 f"Too few subjects: {compared} in the table got two ratings, and at least "
                 f"{cls._min_subjects} are needed."
             )
-        named = has_values(counts, categories, slice(1, None))
+        named = _names_categories(counts, categories, slice(1, None))
         scale = _table_scale(counts, 1, labels, weights, categories is not None, named)
-        return cls._of(Ratings.from_counts(votes, with_positive(scale, positive)), notes)
+        return cls._from_ratings(Ratings.from_counts(votes, with_positive(scale, positive)), notes)
 
     @classmethod
-    def _of(cls, ratings: Ratings, notes: list[Note]) -> "KappaModel":
+    def _from_ratings(cls, ratings: Ratings, notes: list[Note]) -> "KappaModel":
         model = cls.__new__(cls)
         model._ratings, model._notes = ratings, [*notes, *ratings.scale.notes]
         return model
 
+    @override
     def _check_sample(self, data: Measurements) -> None:
         super()._check_sample(data)
         data.check_unique(
@@ -220,6 +222,7 @@ class KappaModel(AgreementModel):
                 f"ratings, and at least {self._min_subjects} are needed."
             )
 
+    @override
     def _prepare(self) -> None:
         if len(self._data.method) == 2:
             both = np.bincount(self._data.subject.codes) == 2
@@ -239,13 +242,13 @@ class KappaModel(AgreementModel):
 
     def _coded(self, data: Measurements) -> tuple[pd.Index, Array]:
         """Return the scale's categories, and each rating's position among them."""
-        found, column = data.categories, f"Column {show(data.response)}"
-        assert found is not None
-        used = np.bincount(data.y, minlength=len(found)) > 0
+        observed, column = data.categories, f"Column {show(data.response)}"
+        assert observed is not None
+        used = np.bincount(data.y, minlength=len(observed)) > 0
         labels = self._categories
         if labels is None:
             # A pandas categorical can list the blank that marks a missing rating.
-            labels = found[np.asarray(found.astype(str).str.strip() != "")]
+            labels = observed[np.asarray(observed.astype(str).str.strip() != "")]
             if labels.dtype.kind == "f" and all(x.is_integer() and abs(x) < 1e15 for x in labels):
                 # Missing values turn a column of whole numbers into floats.
                 labels = labels.astype("int64")
@@ -255,8 +258,8 @@ class KappaModel(AgreementModel):
                     f"labels ({listing(labels)}) with no stated order. List them from lowest to "
                     "highest in categories=, or make the column an ordered pandas categorical."
                 )
-        positions = np.zeros(len(found), np.intp)
-        positions[used] = positions_in(labels, found[used], column)
+        positions = np.zeros(len(observed), np.intp)
+        positions[used] = positions_in(labels, observed[used], column)
         return labels, positions[data.y]
 
     def fit(self, *, cov_type: CovType = "nonrobust") -> KappaResults:
@@ -283,7 +286,7 @@ class KappaModel(AgreementModel):
 
 def _table_scale(
     table: Any, axis: int, labels: pd.Index, weights: Any, stated: bool, named: bool
-) -> Scale:
+) -> RatingScale:
     """Weigh the categories along one axis of a table of counts."""
     if by_value(weights) and not named:
         raise DataError(
@@ -304,3 +307,202 @@ def _table_scale(
         warn(note)
         return replace(scale, notes=(*scale.notes, note))
     return scale
+
+
+# Reading a table of counts, and lining it up with its categories.
+
+_MARGINS = ("all", "total", "totals", "sum")
+# Row totals above this are subjects, for few studies have so many raters.
+_MOST_RATERS = 12
+_ID_NAMES = ("id", "subject", "patient", "item", "case", "unit")
+_TO_COUNTS = (
+    "If its rows are subjects, and each cell counts the raters who chose a category, use "
+    "KappaModel.from_counts."
+)
+
+
+def _counts(table: Any, shape: str = "square matrix of counts", of: str = "subjects") -> Array:
+    """Convert a table to whole, non-negative counts, or name the cell that is not one."""
+    try:
+        counts = np.array(table, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"The table must be a {shape}, with nothing but numbers in it: move any column of "
+            "labels to the index, with set_index. For raw ratings use from_wide or from_formula."
+        ) from error
+    if counts.ndim != 2 or not counts.size:
+        raise DataError(f"The table must be a {shape}, but its shape is {counts.shape}.")
+    finite = np.nan_to_num(counts, posinf=0, neginf=0)
+    for wrong, fault in (
+        (counts != finite, "a missing or infinite count"),
+        (counts < 0, "a negative count"),
+        (abs(finite - finite.round()) > 1e-9, "a count that is not a whole number"),
+        (counts > 2**53 / counts.size, "an impossibly large count"),
+    ):
+        if wrong.any():
+            row, column = np.argwhere(wrong)[0]
+            raise DataError(
+                f"The table has {fault} ({counts[row, column]:g}) in row {row + 1}, column "
+                f"{column + 1}. Each cell must be a number of {of}, and 0 where there are none."
+            )
+    return counts.round()
+
+
+def _is_default(axis: pd.Index) -> bool:
+    """Tell pandas's own numbering from labels that it merely stores as a range."""
+    return isinstance(axis, pd.RangeIndex) and (axis.start, axis.step, axis.name) == (0, 1, None)
+
+
+def _labels(table: Any) -> list[pd.Index]:
+    """Return the labels of those of a frame's axes that have any."""
+    axes = table.axes if isinstance(table, pd.DataFrame) else []
+    labelled_axes = [
+        pd.Index(list(axis), tupleize_cols=False) for axis in axes if not _is_default(axis)
+    ]
+    for labels in labelled_axes:
+        if labels.has_duplicates or labels.hasnans:
+            wrong = labels[labels.duplicated() | labels.isna()]
+            raise DataError(f"The table has a repeated or missing label: {listing(wrong)}.")
+    return labelled_axes
+
+
+def _has_margins(counts: Array) -> bool:
+    return min(counts.shape) > 2 and all((c[:-1].sum(0) == c[-1]).all() for c in (counts, counts.T))
+
+
+def _check_not_votes(
+    counts: Array, labels: list[pd.Index], categories: pd.Index | None
+) -> list[Note]:
+    """Refuse a table of subjects by categories, or note a square one that may be such a table."""
+    (rows, columns), totals = counts.shape, counts.sum(1)
+    scale = set(labels[-1] if categories is None else categories) if labels else set()
+    # If the rows are labelled with categories, the table is that of two raters.
+    two_raters = len(labels) == 2 and set(labels[0]) <= scale
+    equal_totals = rows > 2 and np.ptp(totals) == 0 and totals[0] > 1
+    many_rows = rows > 2 * np.count_nonzero(counts.sum(0)) > 2
+    if two_raters or not (equal_totals or (many_rows and rows != columns)):
+        return []
+    if rows > columns + 1 or (many_rows and rows > _MOST_RATERS):
+        raise DataError(
+            f"This looks like a table of {rows:,} subjects by {columns:,} categories, but "
+            "from_table takes one rater's categories by another's. Use KappaModel.from_counts for "
+            "the number of raters who chose each category, or from_wide for a column of ratings "
+            "by each rater."
+        )
+    finding = (
+        f"Every row of the table adds up to {totals[0]:,.0f}; its rows are read as categories."
+    )
+    return [Note("equal_rows", finding, _TO_COUNTS)] if totals[0] <= _MOST_RATERS else []
+
+
+def _check_no_totals(table: Any, counts: Array) -> None:
+    """Refuse a row or a column of a table of votes that is not one of its counts."""
+    frame, totals = pd.DataFrame(table), counts.sum(1)
+    for j, label in enumerate(frame.columns):
+        column, rest = counts[:, j], totals - counts[:, j]
+        numbered = len(column) > 4 and (np.diff(column) == 1).all()
+        if str(label).casefold() in _ID_NAMES or (numbered and np.ptp(totals) > np.ptp(rest)):
+            raise DataError(
+                f"Column {show(label)} seems to number the subjects, and not to count ratings. "
+                f"Move it to the index with set_index({show(label)})."
+            )
+    for kind, axis, lines in (("column", frame.columns, counts.T), ("row", frame.index, counts)):
+        sums = (2 * lines == lines.sum(0)).all(1)
+        named = np.array([str(label).strip().casefold() in _MARGINS for label in axis[sums]], bool)
+        if (
+            len(lines) > 2
+            and sums.any()
+            and (min(counts.shape) > 2 or len(lines) > 3 or named.any())
+        ):
+            raise DataError(
+                f"The table's {kind} {show(axis[sums][-1])} is the sum of the others. Remove the "
+                "totals."
+            )
+
+
+def _read_votes(table: Any, categories: pd.Index | None) -> tuple[Array, pd.Index, list[Note]]:
+    """Return the counts of subjects by categories, the categories, and notes."""
+    counts, notes = _counts(table, "matrix of counts, subjects by categories", "raters"), []
+    _check_no_totals(table, counts)
+    labelled = isinstance(table, pd.DataFrame) and not _is_default(table.columns)
+    labels = _labels(table.iloc[:0].reset_index(drop=True))[0] if labelled else None
+    if categories is not None and labels is not None and set(labels) & set(categories):
+        whole = np.zeros((len(counts), len(categories)))
+        whole[:, positions_in(categories, labels, "The table")] = counts
+        counts = whole
+    if categories is None:
+        categories = pd.RangeIndex(1, counts.shape[1] + 1) if labels is None else labels
+    if len(categories) != counts.shape[1]:
+        raise DataError(
+            f"categories lists {len(categories)} labels, but the table has {counts.shape[1]} "
+            "columns."
+        )
+    totals = counts.sum(1)
+    if empty := int((totals == 0).sum()):
+        notes.append(Note("left_out", f"Left out {counted(empty, 'subject')} with no rating."))
+    sizes, subjects = np.unique(totals[totals > 0], return_counts=True)
+    if 2 * subjects.max(initial=0) < subjects.sum():
+        finding = f"The subjects have from {sizes[0]:,.0f} to {sizes[-1]:,.0f} ratings."
+        remedy = "If the table's cells are the ratings themselves, and not counts, use from_wide."
+        notes.append(Note("unequal_ratings", finding, remedy))
+    return counts[totals > 0], categories, notes
+
+
+def _names_categories(table: Any, categories: Any, axes: slice) -> bool:
+    """Tell whether the user named the categories, by `categories` or by some of a frame's axes."""
+    labelled = isinstance(table, pd.DataFrame) and not all(map(_is_default, table.axes[axes]))
+    return labelled or categories is not None
+
+
+def _read_square_table(
+    table: Any, categories: pd.Index | None
+) -> tuple[Array, pd.Index, list[Note]]:
+    """Return the square counts, their categories, and notes."""
+    counts, labels = _counts(table), _labels(table)
+    notes = _check_not_votes(counts, labels, categories)
+    if _has_margins(counts):
+        if labels and str(labels[0][-1]).strip().casefold() in _MARGINS:
+            raise DataError(f"The table includes its totals, {show(labels[0][-1])}. Remove them.")
+        finding = "The last row and column are the sums of the others, as totals would be."
+        notes.append(Note("totals", finding, "If they are totals, remove them.", caution=True))
+    matched = len(labels) == 2 and bool(set(labels[0]) & set(labels[1]))
+    named = bool(labels) and categories is not None and bool(set(labels[0]) & set(categories))
+    if categories is None and matched and set(labels[0]) == set(labels[1]):
+        categories, named = labels[0], True
+    if named and categories is not None and (len(labels) == 2 or len(counts) == len(counts.T)):
+        rows, columns = (positions_in(categories, a, "The table") for a in (labels[0], labels[-1]))
+        square = np.zeros((len(categories),) * 2)
+        square[np.ix_(rows, columns)] = counts
+        return square, categories, notes
+    if counts.shape[0] != counts.shape[1]:
+        raise DataError(
+            f"The table is not square: it is {counts.shape[0]} by {counts.shape[1]}. For a "
+            "category that one rater never used, add a row or column of zeros, or pass a "
+            f"labelled DataFrame with categories=. {_TO_COUNTS}"
+        )
+    if matched and set(labels[0]) != set(labels[1]):
+        raise DataError(
+            f"The table's rows are {listing(labels[0])} but its columns are {listing(labels[1])}, "
+            "so its diagonal is not agreement. Pass the whole scale as categories=. " + _TO_COUNTS
+        )
+    if matched:
+        counts = counts[:, positions_in(labels[1], labels[0], "The table")]
+    elif len(labels) == 2:
+        finding = (
+            f"The table's rows ({listing(labels[0])}) and columns ({listing(labels[1])}) share no "
+            "label, so they were matched by position."
+        )
+        notes.append(Note("matched_by_position", finding))
+    if categories is None:
+        categories = labels[0] if labels else pd.RangeIndex(1, len(counts) + 1)
+    if len(categories) != len(counts):
+        raise DataError(
+            f"categories lists {len(categories)} labels, but the table has {len(counts)} rows."
+        )
+    return counts, categories, notes
+
+
+def _rater_names(table: Any) -> pd.Index:
+    """Name the raters after a frame's axes, as ``pandas.crosstab`` does, if they have names."""
+    names = [axis.name for axis in table.axes] if isinstance(table, pd.DataFrame) else [None]
+    return pd.Index(names if None not in names and names[0] != names[1] else UNNAMED_RATERS)

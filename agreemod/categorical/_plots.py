@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from agreemod.categorical._ratings import Ratings
-from agreemod.categorical._scale import NAMED_WEIGHTS
+from agreemod.categorical._ratings import NAMED_WEIGHTS, Ratings
 from agreemod.data._columns import Factor
 from agreemod.data._errors import DataError, listing
 from agreemod.data._types import Array
@@ -48,14 +47,15 @@ def _table(ratings: Ratings, pair: Sequence[Any] | None) -> tuple[Array, list[st
 
 def _ticks(totals: Array, labels: pd.Index) -> tuple[list[float], list[str]]:
     """Label the middle of each category, the commonest first, where there is room."""
-    middles, kept = np.cumsum(totals) - totals / 2, list[int]()
+    middles, labelled = np.cumsum(totals) - totals / 2, list[int]()
     for k in np.argsort(-totals, kind="stable")[: np.count_nonzero(totals)]:
-        if all(abs(middles[k] - middles[j]) > 0.06 * totals.sum() for j in kept):
-            kept.append(k)
-    return [middles[k] for k in sorted(kept)], [literal(labels[k]) for k in sorted(kept)]
+        if all(abs(middles[k] - middles[j]) > 0.06 * totals.sum() for j in labelled):
+            labelled.append(k)
+    return [middles[k] for k in sorted(labelled)], [literal(labels[k]) for k in sorted(labelled)]
 
 
 def _slant(ax: "Axes", labels: Sequence[str]) -> None:
+    """Rotate the labels of the x axis if they would overlap."""
     if max(map(len, labels)) > 3 and sum(map(len, labels)) > 12:
         for text in ax.get_xticklabels():
             text.set(rotation=35, horizontalalignment="right", rotation_mode="anchor")
@@ -72,10 +72,10 @@ def agreement_chart(
     if scale.weights in NAMED_WEIGHTS and len(table) > 2:
         layers.insert(1, ("Within one", 1, _PARTIAL))
     used = np.flatnonzero(rows + columns)
-    for label, reach, colour in layers:
+    for label, steps, colour in layers:
         boxes = []
         for k in used:
-            near = slice(max(k - reach, 0), k + reach + 1)
+            near = slice(max(k - steps, 0), k + steps + 1)
             left = rows[:k].sum() + table[k, : near.start].sum()
             bottom = columns[:k].sum() + table[: near.start, k].sum()
             boxes.append((left, table[near, k].sum(), table[k, near].sum(), bottom))
@@ -86,8 +86,8 @@ def agreement_chart(
     ax.set_xticks(ticks, labels)
     ax.set_yticks(*_ticks(columns, scale.categories))
     _slant(ax, labels)
-    room = (-0.005 * n, 1.005 * n)
-    ax.set(xlim=room, ylim=room, aspect="equal", xlabel=names[0], ylabel=names[1])
+    axis_limits = (-0.005 * n, 1.005 * n)
+    ax.set(xlim=axis_limits, ylim=axis_limits, aspect="equal", xlabel=names[0], ylabel=names[1])
     ax.legend(
         fontsize=small_font(ax), frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1)
     )

@@ -1,5 +1,6 @@
-"""The results of a kappa model."""
+"""The results of a kappa model, with their notes and their test of the raters' bias."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -7,26 +8,25 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse, special
+from typing_extensions import override
 
 from agreemod.base._estimates import CovType
 from agreemod.base._model import AgreementModel
 from agreemod.base._pairwise import MOST_PAIRS
 from agreemod.base._results import AgreementResults
 from agreemod.base._rows import Request, lazy_table
-from agreemod.categorical._bias import exact_mcnemar, marginal_homogeneity
-from agreemod.categorical._coefficients import SPECIFIC
+from agreemod.categorical._coefficients import CITATIONS, SPECIFIC, coefficient_labels, in_words
 from agreemod.categorical._intervals import METHODS, RatingsSource
-from agreemod.categorical._names import CITATIONS, in_words
-from agreemod.categorical._notes import DESIGN, positions_note, rating_notes, wald_too_narrow
 from agreemod.categorical._plots import agreement_chart, margins_plot
-from agreemod.categorical._ratings import Ratings
-from agreemod.categorical._table import UNNAMED
-from agreemod.data._errors import DataError, check_between, check_choice, counted, show
+from agreemod.categorical._ratings import UNNAMED_RATERS, Ratings
+from agreemod.data._errors import DataError, check_between, check_choice, counted, listing, show
 from agreemod.data._notes import Note, merged
-from agreemod.data._types import Seed
+from agreemod.data._types import Array, Seed
 from agreemod.inference._intervals import normal_pvalue, sidedness
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.report._document import Table
+from agreemod.report._format import number, series
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,7 +50,7 @@ class KappaResults(AgreementResults[AgreementModel]):
     - ``"wald"`` (default): estimate ± z · SE, with the general (not the null) standard error.
     - ``"wilson"``: Wilson's score interval for the share of disagreement, at an effective sample
       size. The choice for fewer than 100 subjects, high agreement or a rare category.
-    - ``"robust"``: the jackknife's interval, widened wherever Wilson's reaches further.
+    - ``"robust"``: the jackknife's interval, extended to contain Wilson's.
     - ``"bootstrap"``, ``"bca"``: resample subjects.
 
     The kinds of `plot` are ``"agreement"``, Bangdiwala's chart, which takes ``pair``; and
@@ -96,6 +96,7 @@ class KappaResults(AgreementResults[AgreementModel]):
 
     # Tests.
 
+    @override
     def test(
         self,
         value: float = 0.0,
@@ -138,7 +139,7 @@ class KappaResults(AgreementResults[AgreementModel]):
         (True, False)
         """
         key, wald = key or self._headline, self._method(inference).key == "wald"
-        found = super().test(
+        test = super().test(
             value,
             key=key,
             alternative=alternative,
@@ -154,8 +155,8 @@ class KappaResults(AgreementResults[AgreementModel]):
             statistic = self.kappa / se if se else 0.0
             pvalue = normal_pvalue(statistic, sidedness(alternative)) if se else 1.0
             name = "Wald, with the standard error of independent raters"
-            return replace(found, statistic=statistic, pvalue=pvalue, inference=name)
-        return found
+            return replace(test, statistic=statistic, pvalue=pvalue, inference=name)
+        return test
 
     def bias_test(self, *, alpha: float = 0.05, exact: bool | None = None) -> HypothesisTest:
         """Test whether the raters use the categories equally often.
@@ -188,8 +189,8 @@ class KappaResults(AgreementResults[AgreementModel]):
         if exact and not two_by_two:
             raise DataError("The exact test is for two raters and two categories: drop exact=.")
         use_exact = two_by_two if exact is None else exact
-        found = (exact_mcnemar if use_exact else marginal_homogeneity)(self._ratings, alpha)
-        return replace(found, notes=merged(found.notes, positions_note(self._ratings)))
+        test = (exact_mcnemar if use_exact else marginal_homogeneity)(self._ratings, alpha)
+        return replace(test, notes=merged(test.notes, positions_note(self._ratings)))
 
     def _need_raters(self, name: str) -> None:
         if self._ratings.anonymous:
@@ -200,19 +201,21 @@ class KappaResults(AgreementResults[AgreementModel]):
 
     # Tables of other fits.
 
+    @override
     def _pairs(self) -> list[tuple[Any, Any]]:
         self._need_raters("pairwise")
         raters = self._ratings.raters
-        chosen = np.ones((len(raters),) * 2, bool)
+        compared = np.ones((len(raters),) * 2, bool)
         if len(raters) * (len(raters) - 1) > 2 * MOST_PAIRS:
-            # In a crowd most pairs never meet, and would fill the table with their reasons.
-            chosen = self._ratings.shared_subjects() >= self.model._min_subjects
-        first, second = np.nonzero(np.triu(chosen, 1))
+            # Among many raters most pairs share no subjects, and would fill the table with NaN.
+            compared = self._ratings.shared_subjects() >= self.model._min_subjects
+        first, second = np.nonzero(np.triu(compared, 1))
         if not len(first):
             name = show(self.model._data.method.name)
             raise DataError(f"No two raters in column {name} share three subjects.")
         return list(zip(raters[first], raters[second], strict=True))
 
+    @override
     def _pair_fit(self, first: Any, second: Any) -> Any:
         if len(self._ratings.raters) == 2:
             return self
@@ -226,8 +229,10 @@ class KappaResults(AgreementResults[AgreementModel]):
             raise DataError(f"No rater used {show(ratings.scale.categories[category])}.")
         fit = KappaResults(self.model, ratings.against_rest(category), (), self.cov_type, key)
         # One category is rare beside the rest, and the raters' design is that of the whole scale.
-        own = (note for note in fit.notes if note.code not in ("skewed_prevalence", *DESIGN))
-        fit.notes = [*own, *(note for note in self.notes if note.code in DESIGN)]
+        category_notes = (
+            note for note in fit.notes if note.code not in ("skewed_prevalence", *_DESIGN_CODES)
+        )
+        fit.notes = [*category_notes, *(note for note in self.notes if note.code in _DESIGN_CODES)]
         return fit
 
     def by_category(
@@ -265,7 +270,7 @@ class KappaResults(AgreementResults[AgreementModel]):
         [1.0, 0.71, 0.77]
         """
         key, scale = key or self._described(), self._ratings.scale
-        phi = ["phi"] * (len(self._ratings.raters) == 2)
+        phi = ["phi"] if len(self._ratings.raters) == 2 else []
         check_choice("key", key, list(dict.fromkeys([*self._params.index, *phi, *SPECIFIC])))
         fits = [partial(self._category_fit, category, key) for category in range(len(scale))]
         index = scale.categories.rename("category")
@@ -279,45 +284,55 @@ class KappaResults(AgreementResults[AgreementModel]):
 
     # Reporting.
 
+    @override
     def _fit_notes(self) -> list[Note]:
         return rating_notes(self._ratings, self._params, self._source.exact_se, self.cov_type)
 
+    @override
     def _wider_note(self, what: str, figures: str) -> Note:
         # Kappa's interval assumes no distribution, only a large sample.
         return wald_too_narrow(what, figures)
 
+    @override
     def _leading(self) -> list[str]:
         return [self._described()]
 
+    @override
     def _described(self) -> str:
         ratings = self._ratings
         pooled = self._headline == "kappa" and (ratings.are_sorted or ratings.raters_change)
         return "fleiss" if pooled else self._headline
 
+    @override
     def _reported(self, key: str) -> list[str]:
         return [k for k in dict.fromkeys([key, "agreement", *SPECIFIC]) if k in self._params]
 
+    @override
     def _in_words(self, key: str) -> str:
         return in_words(key, self._ratings)
 
+    @override
     def _cited(self, key: str) -> tuple[str, str]:
         citation, weights = CITATIONS[key], self._ratings.scale.weights
         if key == "kappa" and len(self._ratings.raters) == 2:
             citation = f"Cohen {1960 if weights == 'none' else 1968}"
         return self._in_words(key), citation
 
+    @override
     def _sample_without_readings(self) -> str:
         return f"{counted(self.nobs, 'rating')} of {counted(self.n_groups, 'subject')}"
 
+    @override
     def _facts(self) -> list[tuple[str, str]]:
         scale, sizes = self._ratings.scale, self._ratings.sizes
-        shown = ", ".join(map(str, scale.categories[:12])) + ", ..." * (len(scale) > 12)
+        shown = ", ".join(map(str, scale.categories[:12])) + (", ..." if len(scale) > 12 else "")
         facts = [("Categories", f"{len(scale)} ({shown})"), ("Weights", scale.weights)]
         if self._ratings.anonymous or sizes.min() < len(self._ratings.raters):
             span = dict.fromkeys(f"{size:.0f}" for size in (sizes.min(), sizes.max()))
             facts.append(("Ratings", f"{' to '.join(span)} per subject"))
         return facts
 
+    @override
     def _tables(self, alpha: float, digits: int) -> list[Table]:
         raters, categories = self._ratings.raters, self._ratings.scale.categories
         if len(categories) > _MOST_COLUMNS or len(raters) > _MOST_ROWS:
@@ -326,7 +341,7 @@ class KappaResults(AgreementResults[AgreementModel]):
         title = "Ratings in each category"
         if len(raters) == 2:
             corner, labels, counts = "", categories, self._ratings.table(0, 1)
-            named = list(raters) != UNNAMED
+            named = list(raters) != UNNAMED_RATERS
             first, second = raters if named else ("the first rater", "the second")
             title = f"Subjects, by {first} (rows) and {second} (columns)"
         rows = [
@@ -335,8 +350,212 @@ class KappaResults(AgreementResults[AgreementModel]):
         ]
         return [Table([corner, *map(str, categories)], rows, title)]
 
+    @override
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
         return {
             "agreement": partial(agreement_chart, self._ratings),
             "margins": partial(margins_plot, self._ratings),
         }
+
+
+# Tests of whether the raters use the categories equally often.
+
+_EQUAL_MARGINS = "the raters use each category equally often"
+_MOST_CELLS = 4000
+_FEW_DISAGREEMENTS = 10
+
+
+def _margin_score(ratings: Ratings) -> tuple[Array, Array]:
+    """Return each rater's counts less their expectations, and the covariance of those.
+
+    Under the null hypothesis a subject's ratings are as likely to have come from its raters in
+    one order as in any other.
+    """
+    q, width, sizes = len(ratings.scale), ratings.choices.shape[1], ratings.sizes
+    # Subjects with one category carry no information, and would only add rounding error.
+    frequency = ratings.frequency * (ratings.counts.getnnz(axis=1) > 1)
+    unit_counts = ratings.counts[ratings.unit].tocoo()
+    unit, rater = ratings.unit[unit_counts.row], ratings.rater[unit_counts.row]
+    entries = (unit_counts.data / sizes[unit], (unit, rater * q + unit_counts.col))
+    expected = sparse.csr_matrix(entries, shape=ratings.choices.shape)
+    weights = frequency / np.maximum(sizes - 1, 1)
+
+    def crossed(left: sparse.csr_matrix, by: Array) -> Array:
+        return (left.T @ sparse.diags(by) @ expected).toarray()
+
+    same_rater, same_category = (np.equal.outer(c, c) for c in np.divmod(np.arange(width), q))
+    cov = np.diag((weights * sizes) @ expected) + crossed(expected, weights)
+    cov -= same_rater * crossed(expected, weights * sizes)
+    cov -= same_category * crossed(expected.sign(), weights)
+    return frequency @ (ratings.choices - expected), cov
+
+
+def marginal_homogeneity(ratings: Ratings, alpha: float) -> HypothesisTest:
+    """Run the Cochran-Mantel-Haenszel test with subjects as strata.
+
+    McNemar's, Stuart and Maxwell's, and Cochran's Q are its special cases.
+    """
+    k, q = len(ratings.raters), len(ratings.scale)
+    if k * q > _MOST_CELLS:
+        raise DataError(
+            f"{k:,} raters and {q:,} categories are too many for one test of their margins. "
+            "Test fewer raters, or merge categories."
+        )
+    excess, cov = _margin_score(ratings)
+    values, vectors = np.linalg.eigh(cov)
+    nonzero = values > 1e-12 * max(values[-1], 1)
+    statistic, df = (
+        float(((excess @ vectors[:, nonzero]) ** 2 / values[nonzero]).sum()),
+        int(nonzero.sum()),
+    )
+    name = "McNemar" if q == 2 else "Stuart-Maxwell"
+    if k > 2:
+        name = "Cochran's Q" if q == 2 and ratings.sizes.min() == k else "Cochran-Mantel-Haenszel"
+    notes, disagreeing = [], int(ratings.frequency @ (ratings.counts.getnnz(axis=1) > 1))
+    if not disagreeing:
+        notes.append(
+            Note("no_disagreement", "The raters never disagree, so there is no sign of bias.")
+        )
+    elif disagreeing < _FEW_DISAGREEMENTS:
+        finding = (
+            f"With disagreement on only {counted(disagreeing, 'subject')}, the p-value is rough."
+        )
+        notes.append(Note("few_disagreements", finding, caution=True))
+    pvalue = float(special.chdtrc(df, statistic)) if df else 1.0
+    inference = f"{name}, chi-square on {df} df"
+    return HypothesisTest(statistic, pvalue, alpha, _EQUAL_MARGINS, inference, df, tuple(notes))
+
+
+def exact_mcnemar(ratings: Ratings, alpha: float) -> HypothesisTest:
+    """Refer the smaller count of disagreements to the binomial distribution."""
+    from statsmodels.stats.contingency_tables import mcnemar
+
+    test = mcnemar(ratings.table(0, 1), exact=True)
+    statistic, pvalue = float(test.statistic), float(test.pvalue)
+    return HypothesisTest(statistic, pvalue, alpha, _EQUAL_MARGINS, "McNemar, exact")
+
+
+# What a reader of a kappa should be told about the ratings.
+
+_SMALL_SAMPLE, _FEW = 100, 20
+# These are the codes of the notes on who the raters are.
+_DESIGN_CODES = ("sorted_ratings", "changing_raters")
+# Prevalence is called skewed when one category has this share, and it costs kappa this much.
+_DOMINANT, _COST = 0.7, 0.1
+
+
+def _undefined(ratings: Ratings, params: pd.Series) -> list[Note]:
+    """Note the coefficients that are undefined because chance predicts perfect agreement."""
+    used, names = (
+        ratings.scale.categories[ratings.observed_margins.sum(0) > 0],
+        coefficient_labels(ratings),
+    )
+    missing = [names[key] for key in params.index[params.isna()]]
+    if len(used) == 1:
+        finding = (
+            f"Every rating is {show(used[0])}, so chance alone predicts perfect agreement and "
+            "kappa is undefined. The observed agreement is 100%."
+        )
+    elif params.drop("phi", errors="ignore").isna().any():
+        finding = (
+            "The ratings that can be compared do not vary, or their weights are all 1, so chance "
+            f"alone predicts perfect agreement. These are undefined: {series(missing)}."
+        )
+    else:
+        return []
+    return [Note("undefined", finding, caution=True)]
+
+
+def positions_note(ratings: Ratings) -> list[Note]:
+    """Note rater labels that are only positions in each subject's sorted list of ratings."""
+    finding = (
+        "Each subject's ratings are listed in the order of the categories, so the rater labels "
+        "seem to be positions, not people. Fleiss's kappa applies; Conger's, and any comparison "
+        "of raters, does not."
+    )
+    return [Note("sorted_ratings", finding, caution=True)] if ratings.are_sorted else []
+
+
+def _margins_notes(ratings: Ratings, params: pd.Series) -> list[Note]:
+    """Note a constant rater, skewed prevalence, and categories that are unused or too many."""
+    margins, categories, notes = ratings.observed_margins, ratings.scale.categories, []
+    shares = margins.sum(0) / margins.sum()
+    constant = (margins > 0).sum(1) == 1
+    if constant.any() and shares.max() < 1 and not ratings.raters_change:
+        effect = ""
+        if len(margins) == 2:
+            effect = ", so kappa is 0 by construction"
+            if "phi" in params:
+                effect += " and phi is undefined"
+        finding = f"Only one category is used by {listing(ratings.raters[constant])}{effect}."
+        notes.append(Note("constant_rater", finding, caution=bool(effect)))
+    if shares.max() >= _DOMINANT and params["brennan_prediger"] - params["fleiss"] >= _COST:
+        finding = (
+            f"Prevalence is skewed: {shares.max():.1%} of the ratings are "
+            f"{show(categories[shares.argmax()])}. That depresses kappa beside the observed "
+            f"agreement ({number(params['agreement'])})."
+        )
+        specific = " and the positive and negative agreement" if SPECIFIC[0] in params else ""
+        remedy = (
+            f"Report both{specific}, and do not compare kappa across populations; Gwet's "
+            "coefficient depends less on this."
+        )
+        notes.append(Note("skewed_prevalence", finding, remedy, caution=True))
+    if not shares.all():
+        finding = (
+            f"No rater used {listing(categories[shares == 0])}. Unused categories still count in "
+            "Gwet's and Brennan and Prediger's coefficients."
+        )
+        notes.append(Note("unused_category", finding))
+    if (used := np.count_nonzero(shares)) > max(20, ratings.n / 2):
+        finding = f"There are {used:,} categories for {ratings.n:,} subjects."
+        remedy = "If the ratings are measurements, use CCCModel or ICCModel."
+        notes.append(Note("many_categories", finding, remedy, caution=True))
+    return notes
+
+
+def rating_notes(ratings: Ratings, params: pd.Series, bse: pd.Series, cov_type: str) -> list[Note]:
+    """Note undefined coefficients, the margins, sparse ratings and a small sample."""
+    notes = _undefined(ratings, params) + _margins_notes(ratings, params) + positions_note(ratings)
+    if ratings.raters_change:
+        finding = (
+            "Subjects mostly have different raters, whose own shares of the categories are not "
+            "comparable. Fleiss's kappa and Krippendorff's alpha suit this design; Conger's does "
+            "not."
+        )
+        notes.append(Note("changing_raters", finding, caution=True))
+    if single := int(ratings.frequency @ (ratings.sizes == 1)):
+        finding = (
+            f"There is only one rating of {counted(single, 'subject')}, which counts towards "
+            "chance agreement only. Such subjects make the standard errors and the Wald intervals "
+            "cautious."
+        )
+        remedy = 'inference="wilson", "robust" and "bootstrap" are not affected.'
+        notes.append(Note("single_ratings", finding, remedy))
+    disagreeing = ratings.frequency @ (ratings.disagreement > 0)
+    minority = ratings.n * (
+        1 - ratings.observed_margins.sum(0).max() / ratings.observed_margins.sum()
+    )
+    small = ratings.n < _SMALL_SAMPLE or min(disagreeing, minority) < _FEW
+    if small and cov_type != "robust" and bse.iloc[0] > 0:
+        finding = (
+            f"With fewer than {_SMALL_SAMPLE} subjects, few disagreements or a rare category, the "
+            "Wald interval is too narrow."
+        )
+        remedy = 'inference="wilson" or "robust" holds its confidence level better.'
+        notes.append(Note("small_sample", finding, remedy))
+    return notes
+
+
+def wald_too_narrow(what: str, figures: str) -> Note:
+    """Give the robust `figures` for `what`, and say why they differ from the usual ones."""
+    # A name such as "Cohen's kappa" takes no article.
+    what = re.sub(r"the (?=\w+'s)", "", what)
+    return Note(
+        "robust_wider",
+        f"The robust {what} is {figures}. The usual interval is too optimistic here, because it "
+        "rests on few subjects with disagreement or with a rare rating.",
+        'Report the robust one: fit(cov_type="robust").',
+        caution=True,
+        gist="few subjects have a disagreement or a rare rating",
+    )

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -14,12 +14,12 @@ from agreemod.inference._intervals import sided_pvalue
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._pivots import Strata, fleiss_shrout_limits
 
-# The change that two ratings of an unchanged subject stay within 95% of the time, in SEMs.
+# Two ratings of an unchanged subject differ by less than this many SEMs 95% of the time.
 MDC_PER_SEM = 1.96 * np.sqrt(2)
 
 
-class Form(NamedTuple):
-    """A single-rating form: the subjects' variance over itself and the `noise` that a model has.
+class ICCForm(NamedTuple):
+    """A single-rating form: the subjects' variance over itself plus the variances in `noise`.
 
     `names` are Shrout and Fleiss's and McGraw and Wong's, with a place for "1" or "k".
     """
@@ -30,13 +30,18 @@ class Form(NamedTuple):
     meaning: str
 
 
+# ICC(1,1) comes from a model that ignores the raters. If the two-way model is fitted too, its
+# variances have the usual names, and those of the one-way model have this suffix.
+ONE_WAY = "_one_way"
 _ERRORS = ("var_subject_method", "var_error")
 FORMS = {
-    "icc1": Form("between", ("nested", "within"), "ICC(1,{0}) = ICC({0})", "one-way"),
-    "icc2": Form("var_subject", ("var_method", *_ERRORS), "ICC(2,{0}) = ICC(A,{0})", "agreement"),
-    "icc3": Form("var_subject", _ERRORS, "ICC(3,{0}) = ICC(C,{0})", "consistency"),
+    "icc1": ICCForm("var_subject", _ERRORS, "ICC(1,{0}) = ICC({0})", "one-way"),
+    "icc2": ICCForm(
+        "var_subject", ("var_method", *_ERRORS), "ICC(2,{0}) = ICC(A,{0})", "agreement"
+    ),
+    "icc3": ICCForm("var_subject", _ERRORS, "ICC(3,{0}) = ICC(C,{0})", "consistency"),
 }
-# The single form that each average form steps up.
+# Each average form is the Spearman-Brown formula applied to one single-rating form.
 AVERAGES = {f"{key}k": key for key in FORMS}
 INTRA = "icc_intra"
 _SEM_LABELS = {
@@ -46,27 +51,42 @@ _SEM_LABELS = {
 }
 
 
+def short_name(label: str) -> str:
+    """Cut a form's label to Shrout and Fleiss's name for it."""
+    return label.partition(" =")[0]
+
+
 def singles_of(names: Collection[str]) -> list[str]:
-    """List the single-rating forms that some variances allow."""
-    return [key for key, form in FORMS.items() if form.subject in names]
+    """List the single-rating forms that the variances with these names allow."""
+    return list(FORMS) if "var_method" in names else ["icc1"]
+
+
+def form_of(key: str, names: Collection[str]) -> ICCForm:
+    """Return the single-rating form behind `key`, in terms of the variances with these names."""
+    single = AVERAGES.get(key, key)
+    form = FORMS[single]
+    if single == "icc1" and form.subject + ONE_WAY in names:
+        noise = tuple(name + ONE_WAY for name in form.noise)
+        return form._replace(subject=form.subject + ONE_WAY, noise=noise)
+    return form
 
 
 def is_replicated(names: Collection[str]) -> bool:
-    """Tell whether some variances set a rater's own replicates apart."""
-    return "nested" in names or "var_subject_method" in names
+    """Tell whether the variances with these names come from replicated ratings."""
+    return "var_subject_method" in names
 
 
 def sem_parts(names: Sequence[str]) -> dict[str, Sequence[str]]:
     """Return the variances under the root of each SEM, given those of the fuller model."""
-    found = {"sem": names[1:]}
+    terms = {"sem": names[1:]}
     if "var_method" in names:
-        found["sem_consistency"] = names[2:]
+        terms["sem_consistency"] = names[2:]
     if is_replicated(names):
-        found["sem_intra"] = names[-1:]
-    return found
+        terms["sem_intra"] = names[-1:]
+    return terms
 
 
-def stepped_up(single: Any, k: float, bounded: bool = True) -> Array:
+def stepped_up(single: Array | float, k: float, bounded: bool = True) -> Array:
     """Apply the Spearman-Brown formula, which falls to minus infinity at -1 / (k - 1)."""
     total = 1 + (k - 1) * np.asarray(single)
     if not bounded:
@@ -75,28 +95,29 @@ def stepped_up(single: Any, k: float, bounded: bool = True) -> Array:
         return np.where(total <= 1e-14, -np.inf, np.minimum(k * np.asarray(single) / total, 1))
 
 
-def with_averages(values: Mapping[str, Any], k: float, bounded: bool = True) -> dict[str, Any]:
+def with_averages(values: Mapping[str, Array], k: float, bounded: bool = True) -> dict[str, Array]:
     """Set the average forms and the MDC from the single-rating forms and the SEM."""
-    found = dict(values)
+    completed = dict(values)
     for key, single in AVERAGES.items():
         if single in values:
-            found[key] = stepped_up(values[single], k, bounded)
-    return found | {"mdc": MDC_PER_SEM * values["sem"]}
+            completed[key] = stepped_up(values[single], k, bounded)
+    return completed | {"mdc": MDC_PER_SEM * values["sem"]}
 
 
-def single_value(form: Form, parts: Components) -> Any:
-    """Compute a single-rating form."""
+def single_value(key: str, parts: Components) -> Array:
+    """Compute the single-rating form behind `key`."""
+    form = form_of(key, parts)
     noise = sum(parts[name] for name in form.noise if name in parts)
     return parts[form.subject] / (parts[form.subject] + noise)
 
 
-def _values(names: Sequence[str], k: float, bounded: bool, parts: Components) -> dict[str, Any]:
-    found = {key: single_value(FORMS[key], parts) for key in singles_of(parts)}
-    for key, under in sem_parts(names).items():
-        found[key] = np.sqrt(np.maximum(sum(parts[name] for name in under), 0))
+def _values(names: Sequence[str], k: float, bounded: bool, parts: Components) -> dict[str, Array]:
+    values = {key: single_value(key, parts) for key in singles_of(parts)}
+    for key, terms in sem_parts(names).items():
+        values[key] = np.sqrt(np.maximum(sum(parts[name] for name in terms), 0))
     if is_replicated(names):
-        found[INTRA] = 1 - parts[names[-1]] / sum(parts[name] for name in names)
-    return with_averages(found, k, bounded)
+        values[INTRA] = 1 - parts[names[-1]] / sum(parts[name] for name in names)
+    return with_averages(values, k, bounded)
 
 
 def icc_index(names: Sequence[str], k: float, table: tuple[int, int] | None) -> Index:
@@ -106,14 +127,17 @@ def icc_index(names: Sequence[str], k: float, table: tuple[int, int] | None) -> 
     zero its forms can fall.
     """
     singles, averages = [], []
-    for key in singles_of(["between", *names]):
+    for key in singles_of(names):
         form, low = FORMS[key], 0.0
         if table is not None:
-            low = -1 / (table[1] - 1 - (key == "icc2") * table[1] / table[0])
+            n, raters = table
+            low = -1 / (raters - 1 - (raters / n if key == "icc2" else 0))
         label = f"{form.names}, {form.meaning}"
         singles.append(Parameter.correlation(key, label.format(1), low))
         averages.append(Parameter(f"{key}k", label.format("k"), float(stepped_up(low, k)), 1.0))
-    intra = [Parameter.correlation(INTRA, "ICC within a rater", 0.0)] * is_replicated(names)
+    intra = (
+        [Parameter.correlation(INTRA, "ICC within a rater", 0.0)] if is_replicated(names) else []
+    )
     sem, *others = (Parameter.positive(key, _SEM_LABELS[key], 1) for key in sem_parts(names))
     mdc = Parameter.positive("mdc", "Minimal detectable change (95%)", 1)
     return Index(
@@ -123,20 +147,23 @@ def icc_index(names: Sequence[str], k: float, table: tuple[int, int] | None) -> 
     )
 
 
-class Ratio(NamedTuple):
-    """The first variance of some mean squares, against a weighted sum of the others."""
+class MeanSquareRatio(NamedTuple):
+    """A form of the ICC in terms of mean squares, from which its F limits and F test follow.
+
+    The first variance of `strata` is the subjects'; `noise` marks those that it is set against.
+    """
 
     strata: Strata
     noise: Array
 
     @classmethod
-    def of(cls, form: Form, strata: Strata, names: Sequence[str]) -> "Ratio":
+    def of(cls, form: ICCForm, strata: Strata, names: Sequence[str]) -> "MeanSquareRatio":
         """Describe a single-rating form."""
         return cls(strata, np.array([name in form.noise for name in names], dtype=float))
 
     @classmethod
-    def within_rater(cls, strata: Strata) -> "Ratio":
-        """Set all else against the error, pooling its mean squares as Satterthwaite does."""
+    def within_rater(cls, strata: Strata) -> "MeanSquareRatio":
+        """Describe the intra-rater ICC, pooling all but the error's mean square by Satterthwaite."""
         weights = strata.mix[:-1].sum(0)
         terms = np.maximum(weights * strata.mean_squares, 0)[:-1]
         shares = terms / terms.sum() if terms.any() else np.eye(len(terms))[0]
@@ -152,7 +179,7 @@ class Ratio(NamedTuple):
         ends = fleiss_shrout_limits(strata.mean_squares, strata.df, strata.mix[0], noise, tail)
         return np.stack(ends, -1)
 
-    def f(self, odds: float) -> tuple[float, float, float]:
+    def f_statistic(self, odds: float) -> tuple[float, float, float]:
         """Return F and its degrees of freedom, under the null that subject / noise is `odds`.
 
         The denominator is the null's expectation of the subjects' mean square, with

@@ -1,60 +1,80 @@
 """The ICC's interval methods. Each keeps the average forms in step with the single ones."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from typing_extensions import override
 
 from agreemod.concordance.icc import _forms as forms
-from agreemod.concordance.icc._notes import OTHER_DECISION, bootstrap_notes, f_notes
+from agreemod.concordance.icc._forms import short_name
 from agreemod.concordance.icc._source import ICCSource
-from agreemod.concordance.icc._variances import MixedVariances
+from agreemod.concordance.icc._variances import MixedVariances, RatingLayout
+from agreemod.data._errors import counted
+from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.inference._drawn import BCa, Bootstrap, Pivots
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._intervals import Interval, IntervalMethod, null_in_words
 from agreemod.inference._outcomes import HypothesisTest
+from agreemod.inference._parameters import Parameter
+from agreemod.inference._pivots import Strata
 from agreemod.inference._resampling import MonteCarlo
-from agreemod.inference._robust import Robust
+from agreemod.inference._robust import Robust, materially_wider, swaying, wider_note
+from agreemod.report._format import in_sentence, number
+
+_OTHER_DECISION = Note(
+    "test_and_interval",
+    "The F interval leads to the other decision, because it approximates the degrees of freedom "
+    "at the estimate.",
+    'With inference="gci" test and interval agree.',
+)
+SAMPLED_RATERS = ", allowing for sampled raters"
+_FIXED_RATERS = ", for these raters only"
 
 
-class _InStep(IntervalMethod[ICCSource]):
-    """Steps up the single forms' limits, which is safe from infinite draws."""
+def _with_stepped_limits(interval: Interval, estimand: Estimand[ICCSource]) -> Interval:
+    """Derive the limits of the average forms and the MDC from those of the single forms and SEM.
 
-    # Mean squares keep their spread where a variance is estimated at zero.
-    piles_up = False
-
-    def held(self, estimand: Estimand[ICCSource], tail: float, options: MonteCarlo) -> Interval:
-        found = super().held(estimand, tail, options)
-        limits = dict(zip(estimand.keys, found.array(), strict=True))
-        stepped = forms.with_averages(limits, estimand.source.k)
-        return replace(found, limits=np.array([stepped[key] for key in estimand.keys]))
+    Draws of an average form can be infinite, whereas those of the single form never are.
+    """
+    limits = dict(zip(estimand.keys, interval.array(), strict=True))
+    stepped = forms.with_averages(limits, estimand.source.k)
+    return replace(interval, limits=np.array([stepped[key] for key in estimand.keys]))
 
 
 def f_name(mixed: bool) -> str:
     """Name the F interval of an analysis of variance, or of a mixed model."""
-    return "F distribution" + " with Satterthwaite's degrees of freedom" * mixed
+    return "F distribution with Satterthwaite's degrees of freedom" if mixed else "F distribution"
 
 
-class F(_InStep):
+class ICCFInterval(IntervalMethod[ICCSource]):
     """Shrout and Fleiss's intervals, and McGraw and Wong's tests."""
 
     key = "f"
+    # Mean squares keep their spread where a variance is estimated at zero.
+    piles_up = False
 
     def __init__(self, fixed_raters: bool = False) -> None:
         self._fixed = fixed_raters
 
+    @override
+    def held(self, estimand: Estimand[ICCSource], tail: float, options: MonteCarlo) -> Interval:
+        return _with_stepped_limits(super().held(estimand, tail, options), estimand)
+
+    @override
     def limits(self, estimand: Estimand[ICCSource], tail: float, options: MonteCarlo) -> Interval:
         source, fit = estimand.source, estimand.source.fit
         singles = [key for key in (*forms.FORMS, forms.INTRA) if key in estimand.keys]
-        found = {key: source.ratio(key, self._fixed).limits(tail) for key in singles}
-        for key, under in forms.sem_parts(fit.names).items():
-            weights = np.array([name in under for name in fit.names], dtype=float)
-            found[key] = np.sqrt(
+        limits = {key: source.ratio(key, self._fixed).limits(tail) for key in singles}
+        for key, terms in forms.sem_parts(fit.names).items():
+            weights = np.array([name in terms for name in fit.names], dtype=float)
+            limits[key] = np.sqrt(
                 np.maximum(source.strata(fit, self._fixed).limits(weights, tail), 0)
             )
         name = f_name(isinstance(fit, MixedVariances))
-        return Interval(forms.with_averages(found, source.k), name, f_notes(source))
+        return Interval(forms.with_averages(limits, source.k), name, f_notes(source))
 
+    @override
     def test(
         self,
         estimand: Estimand[ICCSource],
@@ -67,67 +87,169 @@ class F(_InStep):
         if estimand.parameters[key].units:
             return super().test(estimand, key, value, side, alpha, options)
         odds = value / (1 - value) / (estimand.source.k if key in forms.AVERAGES else 1)
-        ratio, *df = estimand.source.ratio(key).f(odds)
+        ratio, *df = estimand.source.ratio(key).f_statistic(odds)
         pvalue = forms.f_pvalue(ratio, df[0], df[1], side)
         interval = self.held(estimand, alpha / 2 if side == "two-sided" else alpha, options)
         lower, upper = interval.array()[estimand.position(key)]
         excluded = (lower > value and side != "smaller") or (upper < value and side != "larger")
         notes = [*interval.notes] if key in ("icc2", "icc2k") and value > 0 else []
-        notes += [OTHER_DECISION] * bool(excluded != (pvalue < alpha))
+        if excluded != (pvalue < alpha):
+            notes.append(_OTHER_DECISION)
         null = null_in_words(estimand.parameters[key].label, side, value)
         return HypothesisTest(ratio, pvalue, alpha, null, interval.name, tuple(df), tuple(notes))
 
 
-class SteppedPivots(_InStep, Pivots[ICCSource]):
-    """Generalized pivots."""
+class SteppedUp(IntervalMethod[ICCSource]):
+    """A general method, with the average forms' limits stepped up from the single forms'."""
 
+    def __init__(self, method: IntervalMethod[ICCSource], *, resamples_subjects: bool) -> None:
+        self.method, self.key, self.aliases = method, method.key, method.aliases
+        self.piles_up = self._resamples_subjects = resamples_subjects
 
-class SubjectBootstrap(_InStep, Bootstrap[ICCSource]):
-    """The bootstrap of subjects, which holds the raters fixed."""
+    @override
+    def n_draws(self, options: MonteCarlo) -> int | None:
+        return self.method.n_draws(options)
 
-    piles_up = True
-
+    @override
     def limits(self, estimand: Estimand[ICCSource], tail: float, options: MonteCarlo) -> Interval:
-        found = super().limits(estimand, tail, options)
-        return replace(found, notes=[*found.notes, *bootstrap_notes(estimand.source)])
+        interval = self.method.limits(estimand, tail, options)
+        if not self._resamples_subjects:
+            return interval
+        return replace(interval, notes=[*interval.notes, *bootstrap_notes(estimand.source)])
+
+    @override
+    def held(self, estimand: Estimand[ICCSource], tail: float, options: MonteCarlo) -> Interval:
+        return _with_stepped_limits(super().held(estimand, tail, options), estimand)
 
 
-class SubjectBCa(SubjectBootstrap, BCa[ICCSource]):
-    """The same, bias-corrected and accelerated."""
+class ICCRobust(Robust[ICCSource]):
+    """The robust interval: for raters like the study's, or with `fixed_raters` for those alone."""
 
-    key = BCa.key
+    piles_up = False
 
+    def __init__(self, fixed_raters: bool = False) -> None:
+        super().__init__(ICCFInterval(fixed_raters))
+        self._fixed = fixed_raters
+        self.key = "robust-fixed" if fixed_raters else "robust"
 
-class RobustFixed(_InStep, Robust[ICCSource]):
-    """The robust interval for the study's own raters."""
-
-    key = "robust-fixed"
-    raters = ", for these raters only"
-
-    def limits(self, estimand: Estimand[ICCSource], tail: float, options: MonteCarlo) -> Interval:
-        found = super().limits(estimand, tail, options)
-        return replace(found, name=found.name + self.raters * estimand.source.fit.crossed)
-
-
-class RobustSampled(RobustFixed):
-    """The robust interval for raters like them."""
-
-    key = Robust.key
-    raters = ", allowing for sampled raters"
-
+    @override
     def jackknifed(self, estimand: Estimand[ICCSource], tail: float) -> Array:
         limits, raters = super().jackknifed(estimand, tail), estimand.source.raters
-        if raters is None:
+        if self._fixed or raters is None:
             return limits
         is_icc = np.array([not parameter.units for parameter in estimand.index.parameters])
         return raters.widened(estimand.index, limits, is_icc, tail)
 
+    @override
+    def limits(self, estimand: Estimand[ICCSource], tail: float, options: MonteCarlo) -> Interval:
+        interval = super().limits(estimand, tail, options)
+        if not estimand.source.fit.crossed:
+            return interval
+        scope = _FIXED_RATERS if self._fixed else SAMPLED_RATERS
+        return replace(interval, name=interval.name + scope)
+
+    @override
+    def held(self, estimand: Estimand[ICCSource], tail: float, options: MonteCarlo) -> Interval:
+        return _with_stepped_limits(super().held(estimand, tail, options), estimand)
+
 
 METHODS = (
-    F(),
-    SteppedPivots(),
-    RobustSampled(F()),
-    RobustFixed(F(fixed_raters=True)),
-    SubjectBootstrap(),
-    SubjectBCa(),
+    ICCFInterval(),
+    SteppedUp(Pivots(), resamples_subjects=False),
+    ICCRobust(),
+    ICCRobust(fixed_raters=True),
+    SteppedUp(Bootstrap(), resamples_subjects=True),
+    SteppedUp(BCa(), resamples_subjects=True),
 )
+
+
+# What a reader should be told about these intervals.
+
+
+def raters_differ(strata: Strata) -> Array:
+    """Tell whether the mean square of a few raters drives the uncertainty of ICC(2,1)."""
+    noise = strata.mix[1:].sum(0) * strata.se
+    return (strata.df[1] < 30) & (noise[..., 1] > np.linalg.norm(noise[..., 2:], axis=-1) / 2)
+
+
+def f_notes(source: ICCSource) -> list[Note]:
+    """Warn of the F interval where a few raters differ."""
+    finding = (
+        "The F interval and test of absolute agreement are approximate, and too optimistic when "
+        "a few raters differ in level."
+    )
+    remedy = 'To generalise to other raters, prefer inference="gci" or "robust".'
+    applies = source.fit.crossed and raters_differ(source.fit.strata)
+    return [Note("few_raters", finding, remedy)] if applies else []
+
+
+@dataclass(frozen=True)
+class WhyWider:
+    """Decides whether to show a robust interval unasked, and gives the reason.
+
+    With two or three raters it is nearly always the wider, so the data must give a reason: some
+    subjects sway the estimate, or the raters differ. Each array has a row for each outcome.
+
+    Attributes
+    ----------
+    usual, fixed, sampled : (outcomes, 2)
+        The usual limits, and the robust ones with the raters held fixed, and sampled.
+    """
+
+    parameter: Parameter
+    layout: RatingLayout
+    estimate: Array
+    raters_differ: Array
+    usual: Array
+    fixed: Array
+    sampled: Array
+    digits: int = field(default=3, kw_only=True)
+
+    def __call__(self, i: int, side: str, level: str) -> Note | None:
+        """Explain one outcome's robust interval, which is materially wider than the usual one."""
+        n, parameter = len(self.layout.counts), self.parameter
+        limits = np.array([self.usual[i], self.fixed[i], self.sampled[i]])
+        kept = [side != "smaller", side != "larger"]
+        usual, fixed, sampled = abs(limits[:, kept] - self.estimate[i]).sum(1)
+        swayed = materially_wider(fixed, usual, n)
+        if not (swayed or self.raters_differ[i]):
+            return None
+        bound = {"larger": "at least ", "smaller": "at most "}.get(side, "")
+        alone, figures = (
+            bound + " to ".join(number(end, self.digits) for end in row) for row in limits[1:, kept]
+        )
+        what = f"{level} of the {in_sentence(short_name(parameter.label))}"
+        if swayed and not materially_wider(sampled, fixed, n):
+            return wider_note(what, figures, "subject")
+        few = f"{counted(len(self.layout.data.method), 'rater')} say little about raters in general"
+        remedy = 'To generalise to other raters, report the robust one: fit(cov_type="robust").'
+        finding = f"{figures}. It is wider because the raters differ in level, and {few}."
+        if swayed:
+            finding = (
+                f"{figures}, or {alone} for these raters only. The usual interval is too "
+                "optimistic here, because some subjects sway the estimate more than its "
+                f"assumptions allow, and {few}."
+            )
+            remedy += ' For these raters only, use inference="robust-fixed".'
+        gist = f"{swaying('subject')}, and " * bool(swayed) + "few raters were sampled"
+        return Note("robust_wider", f"The robust {what} is {finding}", remedy, True, gist)
+
+
+def bootstrap_notes(source: ICCSource) -> list[Note]:
+    """Say what resampling subjects leaves out, and when it is biased."""
+    if not source.fit.crossed:
+        return []
+    finding = (
+        "Resampling subjects holds the raters fixed: the limits for absolute agreement, the SEM "
+        "and the MDC apply to these raters, not to others like them."
+    )
+    notes = [Note("fixed_raters", finding)]
+    # A copied subject's errors pass for rater effects, which shrinks the error variance by one
+    # part in each rater's subjects. Warn once that is half of its standard error.
+    if len(source.layout.data.method) - 1 > np.sqrt(source.fit.strata.df[2] / 2):
+        finding = (
+            "Raters have so few subjects each that resampling mistakes errors for rater effects, "
+            "and overstates consistency."
+        )
+        notes.append(Note("sparse_raters", finding, 'Prefer inference="robust".', caution=True))
+    return notes

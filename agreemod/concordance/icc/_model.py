@@ -6,22 +6,29 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from typing_extensions import override
 
 from agreemod.base._estimates import CovType
 from agreemod.base._model import AgreementModel
-from agreemod.concordance.icc._anova import Anova, AnovaVariances
 from agreemod.concordance.icc._batch import ICCBatch
-from agreemod.concordance.icc._layout import Layout, RandomRaters
 from agreemod.concordance.icc._results import ICCResults
 from agreemod.concordance.icc._source import ICCSource
-from agreemod.concordance.icc._variances import MixedVariances, Variances
+from agreemod.concordance.icc._variances import (
+    AnovaVariances,
+    Engine,
+    ICCVariances,
+    MixedVariances,
+    RandomRaters,
+    RatingLayout,
+    RatingsAnova,
+)
 from agreemod.data._columns import Factor
 from agreemod.data._errors import DataError, check_between, check_choice, listing, quoted, show
 from agreemod.data._formula import plain_column
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
 
-# Fewer repeated pairs of a subject and a rater than this are slips, and no study of replicates.
+# Fewer repeated pairs of a subject and a rater than this are taken for mistakes in the data.
 _LEAST_REPLICATED = 3
 
 
@@ -108,6 +115,7 @@ class ICCModel(AgreementModel):
         super().__init__(endog, exog, groups=groups, method=method, missing=missing)
 
     @classmethod
+    @override
     def _checked(cls, options: Mapping[str, Any]) -> dict[str, Any]:
         for name in ("time", "replicate"):
             if name in options:
@@ -120,27 +128,30 @@ class ICCModel(AgreementModel):
                 )
         return super()._checked(options)
 
+    @override
     def _adopt(self, data: Measurements) -> None:
         rated = RandomRaters(**{field.name: getattr(data, field.name) for field in fields(data)})
         super()._adopt(rated)
-        self._layout = Layout(rated)
+        self._layout = RatingLayout(rated)
         self._check_replicates()
 
+    @override
     def _check_terms(self, data: Measurements) -> None:
         formula, rater = data.formula, data.method.name
-        tangled = [
+        rater_terms = [
             term.name()
             for term in formula.terms
             if rater in formula.variables(term)
             and [plain_column(f.code, through_c=True) for f in term.factors] != [rater]
         ]
-        if tangled:
+        if rater_terms:
             raise DataError(
                 f"The raters in column {show(rater)} are random, so the formula cannot have "
-                f"{listing(tangled)}. Write {quoted(rater)} as a term of its own, or use "
+                f"{listing(rater_terms)}. Write {quoted(rater)} as a term of its own, or use "
                 "CCCModel, whose methods are fixed."
             )
 
+    @override
     def _check_sample(self, data: Measurements) -> None:
         # Unlike fixed methods, a rater who shares no subject with another can be kept.
         anyone = Factor(data.method.name, np.zeros(data.nobs, np.intp), pd.Index([""]))
@@ -172,19 +183,19 @@ class ICCModel(AgreementModel):
     def _k(self) -> float:
         return float(self._n_averaged or self._layout.usual_count)
 
-    def _asked(self, estimator: str | None, reml: bool | None) -> str | None:
+    def _chosen_estimator(self, estimator: str | None, reml: bool | None) -> str | None:
         """Return the estimator that the user chose, by either name."""
         check_choice("estimator", estimator, ("anova", "reml", "ml", None))
         check_choice("reml", reml, (True, False, None))
-        named = estimator if reml is None else "reml" if reml else "ml"
-        if estimator not in (None, named):
+        chosen = estimator if reml is None else "reml" if reml else "ml"
+        if estimator not in (None, chosen):
             raise DataError(f"estimator={show(estimator)} contradicts reml={reml}: give only one.")
-        if named == "anova" and not self._layout.is_table:
+        if chosen == "anova" and not self._layout.is_table:
             raise DataError(
                 'estimator="anova" needs one rating of every subject by every rater, and '
                 "covariates that belong to the subjects. Leave estimator= out, for REML."
             )
-        return named
+        return chosen
 
     def fit(
         self,
@@ -192,6 +203,7 @@ class ICCModel(AgreementModel):
         *,
         reml: bool | None = None,
         cov_type: CovType = "nonrobust",
+        engine: Engine = "layout",
     ) -> ICCResults:
         """Fit the model.
 
@@ -207,6 +219,9 @@ class ICCModel(AgreementModel):
         cov_type : {"nonrobust", "robust"}
             ``"robust"`` makes standard errors and intervals that do not assume normal ratings the
             results' default.
+        engine : {"layout", "stock"}
+            ``"stock"`` maximises the likelihood with statsmodels' unmodified ``MixedLM``, as a slow
+            cross-check. It makes REML the default estimator, even for a complete table.
 
         Returns
         -------
@@ -218,27 +233,33 @@ class ICCModel(AgreementModel):
         >>> am.ICCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit().estimator
         'anova'
         """
-        layout, data, asked = self._layout, self._data, self._asked(estimator, reml)
-        estimator = asked or ("anova" if layout.is_table else "reml")
+        layout, data, chosen = self._layout, self._data, self._chosen_estimator(estimator, reml)
+        check_choice("engine", engine, ("layout", "stock"))
+        estimator = chosen or ("anova" if layout.is_table and engine == "layout" else "reml")
         # The fuller model goes first, as its refusals are the ones that apply.
-        models, fits = [True, False] if layout.crossed else [False], list[Variances]()
-        if estimator == "anova":
-            table = Anova(layout, data.y)
-            fits += [AnovaVariances(layout, crossed, table) for crossed in models]
+        models, fits = [True, False] if layout.crossed else [False], list[ICCVariances]()
+        if estimator != "anova":
+            reml = estimator == "reml"
+            fits += [MixedVariances(layout, crossed, reml, engine) for crossed in models]
+        elif engine == "stock":
+            raise DataError('estimator="anova" uses no mixed model: drop engine=.')
         else:
-            fits += [MixedVariances(layout, crossed, estimator == "reml") for crossed in models]
-        if not np.delete(fits[0].point, [1] * layout.crossed).any():
+            table = RatingsAnova(layout, data.y)
+            fits += [AnovaVariances(layout, crossed, table) for crossed in models]
+        variances = zip(fits[0].names, fits[0].point, strict=True)
+        if not any(value for name, value in variances if name != "var_method"):
             cause = "the covariates and raters" if layout.exog.shape[1] > 1 else "the raters"
             raise DataError(
                 f"The response {show(data.response)} does not vary between subjects once {cause} "
                 "are allowed for, so there is no ICC. Check that it is the right column."
             )
         source = ICCSource(fits[::-1], self._k)
-        return ICCResults(self, source, estimator, cov_type, self._n_averaged is not None, asked)
+        options = {"estimator": chosen, "engine": engine}
+        return ICCResults(self, source, estimator, cov_type, self._n_averaged is not None, options)
 
     def _batch(self, outcomes: Array, **options: Any) -> ICCBatch | None:
         if (
-            any(value not in (None, "anova") for value in options.values())
+            any(value not in (None, "anova", "layout") for value in options.values())
             or not self._layout.is_table
         ):
             return None

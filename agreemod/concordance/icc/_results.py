@@ -1,4 +1,4 @@
-"""The results of an ICC model."""
+"""The results of an ICC model, with their notes and plots."""
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
@@ -8,42 +8,42 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.regression.mixed_linear_model import MixedLMResultsWrapper
+from typing_extensions import override
 
 from agreemod.base._estimates import CovType
 from agreemod.base._mixed import LikelihoodResults
 from agreemod.base._model import AgreementModel
 from agreemod.base.plots._plots import qq_plot, residual_plot
 from agreemod.concordance.icc import _forms as forms
-from agreemod.concordance.icc import _notes as notes
-from agreemod.concordance.icc._intervals import METHODS
-from agreemod.concordance.icc._nested import nested_test
-from agreemod.concordance.icc._plots import forms_plot, ratings_plot
+from agreemod.concordance.icc._forms import AVERAGES, FORMS, short_name
+from agreemod.concordance.icc._intervals import METHODS, WhyWider, raters_differ
 from agreemod.concordance.icc._source import ICCEstimand, ICCSource
-from agreemod.concordance.icc._variances import MixedVariances
-from agreemod.data._errors import DataError, check_between, check_choice
+from agreemod.concordance.icc._variances import MixedVariances, nested_test
+from agreemod.data._errors import DataError, check_between, check_choice, show
+from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
-from agreemod.data._profile import _pattern
+from agreemod.data._profile import covariate_pattern
 from agreemod.data._types import Array, Seed
 from agreemod.diagnostics._readings import Readings
 from agreemod.diagnostics._subgroups import shared_variances
 from agreemod.inference._intervals import sidedness
 from agreemod.inference._outcomes import HypothesisTest
+from agreemod.inference._parameters import Parameter
 from agreemod.inference._robust import said_once
-from agreemod.report._axes import axis_label
+from agreemod.report._axes import COLOURS, INK, MARKERS, axis_label, get_axes, legend_above, scatter
 from agreemod.report._document import Table
-from agreemod.report._format import confidence, number, p_value
+from agreemod.report._format import confidence, number, p_value, series
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SOURCES = {
+_VARIANCE_LABELS = {
     "var_subject": "Subjects",
     "var_method": "Raters",
     "var_subject_method": "Subjects by raters",
     "var_error": "Error",
 }
-# What the one-way model's variances are called, where it is the only one.
-_PUBLIC = {"between": "var_subject", "nested": "var_subject_method", "within": "var_error"}
 _ESTIMATORS = {
     "anova": "analysis of variance",
     "reml": "restricted maximum likelihood",
@@ -112,10 +112,10 @@ class ICCResults(LikelihoodResults[AgreementModel]):
         estimator: str,
         cov_type: CovType,
         k_stated: bool,
-        asked: str | None,
+        options: Mapping[str, Any],
     ) -> None:
-        # Where no estimator was asked for, other data get the one that suits them.
-        self._asked = asked
+        # These are the options as the user gave them, so that other data can get another estimator.
+        self._fit_options = options
         self._source, self._fit, self._k_stated = source, source.fit, k_stated
         self._indices = ICCEstimand(source, estimator == "anova")
         self._regression, self.n_averaged = source.fit, source.k
@@ -123,8 +123,9 @@ class ICCResults(LikelihoodResults[AgreementModel]):
         self._index_name = _IN_WORDS[self._headline]
         self._analysis_name = f"{_ICC} of a {'two' if source.fit.crossed else 'one'}-way "
         self._analysis_name += "random-effects model"
-        crossing = " with crossed raters" * (source.fit.crossed and estimator != "anova")
-        self._estimator_name = _ESTIMATORS[estimator] + crossing
+        self._estimator_name = _ESTIMATORS[estimator]
+        if source.fit.crossed and estimator != "anova":
+            self._estimator_name += " with crossed raters"
         self._pattern_notes: list[Note] = []
         super().__init__(model, self._indices, METHODS, estimator=estimator, cov_type=cov_type)
 
@@ -158,38 +159,53 @@ class ICCResults(LikelihoodResults[AgreementModel]):
     @property
     def variances(self) -> pd.Series:
         """The variances of subjects, raters (``var_method``), their interaction, and errors."""
-        names = [_PUBLIC.get(name, name) for name in self._fit.names]
-        return pd.Series(self._fit.point, names, copy=True)
+        return pd.Series(self._fit.point, list(self._fit.names), copy=True)
 
     @property
+    def mixed(self) -> MixedLMResultsWrapper | None:
+        """The statsmodels ``MixedLMResults`` behind `variances`; None for ``estimator="anova"``.
+
+        With crossed raters the study is a single group, and `variances` are its ``vcomp`` followed
+        by its ``scale``. Otherwise each subject is a group, whose variance is ``cov_re``.
+        """
+        return self._fit.mixed
+
+    @property
+    @override
     def converged(self) -> bool:
         """Whether the optimiser, if one was needed, reached a maximum."""
         return all(fit.converged for fit in self._source.fits)
 
     @property
+    @override
     def _likelihood(self) -> MixedVariances:  # type: ignore[override]
         return self._fit.maximised
 
     @cached_property
+    @override
     def _fe_uncertainty(self) -> tuple[Array, float]:
         cov, df = super()._fe_uncertainty
         return (cov + self._fit.raters_cov if self.cov_type == "robust" else cov), df
 
+    @override
     def _likelihood_ratio(self, other: LikelihoodResults[Any], alpha: float) -> HypothesisTest:
         assert isinstance(other, ICCResults)
         return nested_test(self._likelihood, other._likelihood, alpha)
 
+    @override
     def _refit(self, model: Any) -> "ICCResults":
-        return model.fit(self._asked, cov_type=self.cov_type)
+        return model.fit(cov_type=self.cov_type, **self._fit_options)
 
+    @override
     def _at(self, pattern: Mapping[str, Any]) -> "ICCResults":
         other = copy.copy(self)
-        _, other._pattern, found = _pattern(self.model._data, pattern)
-        other._pattern_notes = [*found, *shared_variances(self.model._data, pattern)]
+        _, other._pattern, pattern_notes = covariate_pattern(self.model._data, pattern)
+        other._pattern_notes = [*pattern_notes, *shared_variances(self.model._data, pattern)]
         other._checked = self._checked
         vars(other).pop("notes", None)
         return other
 
+    @override
     def test(
         self,
         value: float = 0.0,
@@ -232,8 +248,8 @@ class ICCResults(LikelihoodResults[AgreementModel]):
         --------
         >>> import agreemod as am
         >>> res = am.ICCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit()
-        >>> found = res.test(0.5, key="icc3")
-        >>> found.df, found.reject
+        >>> test = res.test(0.5, key="icc3")
+        >>> test.df, test.reject
         ((15.0, 15.0), True)
         """
         if form is not None:
@@ -244,7 +260,7 @@ class ICCResults(LikelihoodResults[AgreementModel]):
         check_choice("key", key, self._estimand.keys)
         if self._has_units(key) or isinstance(value, bool) or value != 0:
             check_between("value", value, 0, self._parameter(key).high)
-        found = super().test(
+        test = super().test(
             value,
             key=key,
             alternative=alternative,
@@ -256,13 +272,14 @@ class ICCResults(LikelihoodResults[AgreementModel]):
             progress=progress,
         )
         label = self._label(key)
-        return replace(found, null=found.null.replace(label, notes.short_name(label)))
+        return replace(test, null=test.null.replace(label, forms.short_name(label)))
 
     def _has_units(self, key: str) -> bool:
         return bool(self._parameter(key).units)
 
     # Reporting.
 
+    @override
     def _wider(
         self,
         frame: pd.DataFrame,
@@ -280,43 +297,49 @@ class ICCResults(LikelihoodResults[AgreementModel]):
             limits = (
                 table.loc[[key], ["lower", "upper"]].to_numpy() for table in (frame, fixed, wider)
             )
-            differ = np.array([self._fit.crossed and notes.raters_differ(self._fit.strata)])
+            differ = np.array([self._fit.crossed and raters_differ(self._fit.strata)])
             estimate, layout = self._params[[key]].to_numpy(), self._source.layout
-            why = notes.WhyWider(
-                self._parameter(key), layout, estimate, differ, *limits, digits=digits
-            )
+            why = WhyWider(self._parameter(key), layout, estimate, differ, *limits, digits=digits)
             if note := why(0, side, confidence(alpha, side != "two-sided")):
                 robust = wider
                 found.append(note)
         return robust, said_once(found)
 
+    @override
     def _assumptions(self) -> Mapping[str, str]:
-        found = dict(notes.REMEDIES)
+        remedies = dict(REMEDIES)
         if self._source.layout.cell is None:
-            del found["linked_replicates"]
-        return found
+            del remedies["linked_replicates"]
+        return remedies
 
+    @override
     def _readings(self) -> Readings:
         return Readings(self.model._data, self._fit.beta if len(self._fit.beta) > 1 else None)
 
+    @override
     def _fit_notes(self) -> list[Note]:
-        design = notes.design_notes(self._source, self._k_stated)
-        return [*design, *notes.fit_notes(self._indices), *self._pattern_notes]
+        design = design_notes(self._source, self._k_stated)
+        return [*design, *fit_notes(self._indices), *self._pattern_notes]
 
+    @override
     def _leading(self) -> list[str]:
-        return [self._headline, *[forms.INTRA] * (forms.INTRA in self._params)]
+        return [key for key in (self._headline, forms.INTRA) if key in self._params]
 
+    @override
     def _reported(self, key: str) -> list[str]:
         return [*self._leading(), "sem"] if key == self._headline else [key]
 
+    @override
     def _in_words(self, key: str) -> str:
         return _IN_WORDS[key].format(k=f"{self.n_averaged:.4g}")
 
+    @override
     def _design_facts(self) -> list[tuple[str, str]]:
         facts, one = super()._design_facts(), len(self.model._data.method) == 1
         renamed = [("Raters" if name == "Methods" else name, text) for name, text in facts]
         return [fact for fact in renamed if not (one and fact[0] == "Raters")]
 
+    @override
     def _facts(self) -> list[tuple[str, str]]:
         def span(counts: Array) -> str:
             return " to ".join(dict.fromkeys(f"{n:,}" for n in (counts.min(), counts.max())))
@@ -327,14 +350,17 @@ class ICCResults(LikelihoodResults[AgreementModel]):
             ratings = f"{span(np.bincount(layout.cell))} by each of {span(layout.counts)} raters"
         return [("Ratings", ratings), ("k", f"{self.n_averaged:.4g}"), *self._pattern_facts()]
 
+    @override
     def _tables(self, alpha: float, digits: int) -> list[Table]:
         tests = []
         for key in forms.singles_of(self._source.point):
-            ratio, df1, df2 = self._source.ratio(key).f(0)
+            ratio, df1, df2 = self._source.ratio(key).f_statistic(0)
             shown = [f"{df:,.1f}".removesuffix(".0") for df in (df1, df2)]
             pvalue = p_value(forms.f_pvalue(ratio, df1, df2, "larger"))
             tests.append([forms.FORMS[key].meaning.capitalize(), number(ratio, 2), *shown, pvalue])
-        variances = [[_SOURCES[str(k)], number(v, digits)] for k, v in self.variances.items()]
+        variances = [
+            [_VARIANCE_LABELS[str(k)], number(v, digits)] for k, v in self.variances.items()
+        ]
         tables = [
             Table(["Test of ICC = 0", "F", "df1", "df2", "p"], tests),
             Table(["Source", "Variance"], variances),
@@ -342,8 +368,8 @@ class ICCResults(LikelihoodResults[AgreementModel]):
         if len(self._fit.beta) > 1:
             tables += super()._tables(alpha, digits)
         if self._fit.crossed:
-            intra = [notes.WITHIN_RATER] * (forms.INTRA in self._params)
-            tables.append(Table(None, [*notes.WHICH_FORM, *intra], "Which to use"))
+            intra = [WITHIN_RATER] if forms.INTRA in self._params else []
+            tables.append(Table(None, [*WHICH_FORM, *intra], "Which to use"))
         return tables
 
     def _residual_plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -352,10 +378,181 @@ class ICCResults(LikelihoodResults[AgreementModel]):
     def _qq_plot(self, ax: "Axes | None" = None) -> "Axes":
         return qq_plot(self.resid, axis_label("Residual"), ax)
 
+    @override
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
         return {
             "ratings": partial(ratings_plot, self.model._data),
-            "forms": partial(forms_plot, self),
+            "forms": partial(forms_plot, self, self._indices.parameters),
             "residuals": self._residual_plot,
             "qq": self._qq_plot,
         }
+
+
+# What a reader of an ICC should be told about the fit.
+
+WHICH_FORM = [
+    ("Agreement", "if raters are to be swapped for one another"),
+    ("Consistency", "if a rater's constant bias does not matter"),
+    ("One-way", "if each subject has raters of its own"),
+    ("The k forms", "if the mean of k ratings is what will be used"),
+]
+WITHIN_RATER = ("Within a rater", "if one rater will make every rating of a subject")
+# These shared checks apply. A remedy is given where the usual one belongs to another model.
+REMEDIES = {
+    **dict.fromkeys(("influential_subject", "confounded_covariate"), ""),
+    **dict.fromkeys(("non_normal", "spread_grows"), ""),
+    "negative_correlation": "Check whether its scale is reversed, and recode it if so.",
+    "scale_shift": "Check its units. DemingModel estimates the conversion between two raters.",
+    "linked_replicates": "If so, use CCCModel, with time= naming the column of occasions.",
+}
+_VARIANCE_NAMES = {
+    "var_subject": "subjects' variance",
+    "var_method": "raters' variance",
+    "var_subject_method": "subject-by-rater variance",
+}
+
+
+def design_notes(source: ICCSource, k_stated: bool) -> list[Note]:
+    """Note what the arrangement of the ratings does to the forms."""
+    layout, data, notes = source.layout, source.layout.data, []
+    if not layout.crossed and len(data.method) > 1:
+        finding = (
+            f"No rater in column {show(data.method.name)} rated two subjects, so raters' biases "
+            "cannot be estimated: only the one-way forms can be."
+        )
+        notes.append(Note("nested_raters", finding))
+    if np.ptp(layout.counts) > 0 and not k_stated:
+        finding = (
+            f"Subjects have unequal numbers of {'ratings' if layout.cell is None else 'raters'}, "
+            f"and all are kept. The k forms use the harmonic mean, {source.k:.4g}."
+        )
+        notes.append(Note("unequal_ratings", finding, "n_averaged= sets another k."))
+    if layout.crossed and layout.counts.min() < len(data.method):
+        finding = (
+            "Not every rater rated every subject, so raters' biases do not cancel between "
+            "subjects: the consistency forms apply only to ratings corrected for those biases."
+        )
+        notes.append(Note("incomplete_table", finding))
+    return notes
+
+
+def _zero_error_notes(source: ICCSource) -> list[Note]:
+    """Note ratings that have no error."""
+    point = source.fit.point
+    if point[-1] != 0:
+        return []
+    if not point[1:].any():
+        finding = "The ratings agree perfectly, so the ICC is 1 and its interval has no width."
+        remedy = "Check that one column is not a copy of another."
+        return [Note("perfect_agreement", finding, remedy, caution=True)]
+    if source.layout.cell is not None:
+        finding = (
+            "A rater's replicates never differ, so the ICC within a rater is 1 and its interval "
+            "has no width."
+        )
+        remedy = "If the rows are duplicates, remove them with drop_duplicates()."
+        return [Note("identical_replicates", finding, remedy, caution=True)]
+    finding = (
+        "The error variance is zero: the raters differ only by constants, so consistency is 1 and "
+        "its interval has no width."
+    )
+    return [Note("zero_error", finding, caution=True)]
+
+
+def fit_notes(estimand: ICCEstimand) -> list[Note]:
+    """Note what is negative, at a boundary or perfect."""
+    source, fit = estimand.source, estimand.source.fit
+    params = dict(zip(estimand.keys, estimand.estimate, strict=True))
+
+    def named(keys: list[str]) -> str:
+        return series(short_name(estimand.parameters[key].label) for key in keys)
+
+    notes = _zero_error_notes(source)
+    if not all(model.converged for model in source.fits):
+        finding = "The mixed model did not converge: do not rely on these numbers."
+        notes.insert(0, Note("not_converged", finding, caution=True))
+    if params["sem"] == 0:
+        return notes
+    if negative := [key for key in FORMS if params.get(key, 0) < 0]:
+        finding = (
+            f"The estimate of {named(negative)} is negative: subjects differ less than chance "
+            "would make them, which means no reliability."
+        )
+        notes.append(Note("negative_estimate", finding, caution=named(negative) != "ICC(1,1)"))
+    errors = dict(zip(estimand.keys, estimand.se, strict=True))
+    if infinite := [key for key in AVERAGES if np.isnan(errors.get(key, 0))]:
+        finding = (
+            f"The formula for {named(infinite)} falls to minus infinity at these data, so it has "
+            "no standard error."
+        )
+        notes.append(Note("infinite_estimate", finding))
+    if source.point.get("var_method", 0) < 0:
+        finding = (
+            "The raters' means differ less than chance would make them, so their variance is "
+            "estimated below zero. The standard formulas keep that estimate."
+        )
+        notes.append(Note("negative_variance", finding))
+    if isinstance(fit, MixedVariances):
+        names = dict(_VARIANCE_NAMES)
+        if not fit.crossed:
+            # Raters who are nested in subjects cannot be told from their interaction with them.
+            names["var_subject_method"] = names["var_method"]
+        at_zero = {names[name]: source.point[name] == 0 for name in fit.names[:-1]}
+        at_zero["subjects' variance of the one-way model"] = params["icc1"] == 0 < fit.point[0]
+        notes += [
+            Note("boundary", f"The {name} is estimated at zero, its boundary.")
+            for name, is_zero in at_zero.items()
+            if is_zero
+        ]
+        if not fit.reml and fit.crossed:
+            finding = (
+                "Maximum likelihood underestimates the variance of a few raters, which overstates "
+                "absolute agreement."
+            )
+            notes.append(Note("ml_bias", finding, "Report the default fit.", caution=True))
+    return notes
+
+
+# Plots.
+
+
+def ratings_plot(data: Measurements, ax: "Axes | None" = None) -> "Axes":
+    """Plot each rating against its subject's mean, by rater if they are few."""
+    subject, ax = data.subject.codes, get_axes(ax)
+    means = (np.bincount(subject, data.y) / np.bincount(subject))[subject]
+    few = 1 < len(data.method) <= len(COLOURS)
+    points = []
+    for j in range(len(data.method) if few else 1):
+        rows = data.method.codes == j if few else slice(None)
+        points.append(scatter(ax, means[rows], data.y[rows], j, data.nobs))
+    ax.axline((means.min(),) * 2, slope=1, color=INK, linewidth=0.8)
+    if few:
+        legend_above(ax, points, data.method.labels)
+    ax.set(xlabel=axis_label("Subject's mean rating"), ylabel=axis_label("Rating", data.quantity))
+    return ax
+
+
+def forms_plot(
+    res: ICCResults,
+    parameters: Mapping[str, Parameter],
+    ax: "Axes | None" = None,
+    alpha: float = 0.05,
+    **options: Any,
+) -> "Axes":
+    """Plot each form with its interval. An arrow marks one that runs on below -1."""
+    frame, ax = res.to_frame(alpha, **options), get_axes(ax, 2.6)
+    frame = frame.loc[[key for key in frame.index if not parameters[key].units]]
+    for row, (key, estimate, _, lower, upper) in enumerate(frame.itertuples()):
+        style = 1 if key in AVERAGES else 0
+        colour, marker = COLOURS[style], MARKERS[style]
+        ax.plot([max(lower, -1), max(upper, -1)], [row, row], color=colour, linewidth=1.2)
+        if lower < -1:
+            ax.plot(-1, row, "<", color=colour, markersize=4)
+        if estimate >= -1:
+            ax.plot(estimate, row, marker, color=colour, markersize=5)
+    labels = [parameters[key].label.partition(", ")[0] for key in frame.index]
+    ax.set_yticks(range(len(frame)), labels)
+    ax.set_xlim(np.clip(frame["lower"].min(), -1, 0) - 0.04, 1.04)
+    level = confidence(alpha, options.get("alternative", "two-sided") != "two-sided")
+    ax.set(ylim=(len(frame) - 0.5, -0.5), xlabel=f"ICC ({level})", ylabel="Form")
+    return ax

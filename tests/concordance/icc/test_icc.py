@@ -141,7 +141,7 @@ def test_reml_of_a_complete_table_is_the_anova():
 def test_summing_on_demand_changes_nothing(monkeypatch):
     data = ratings(60, 40, 0.93)
     stored = fit(data).to_frame().to_numpy()
-    monkeypatch.setattr("agreemod.mixed.linear._crossed_sums._MOST_STORED", 0)
+    monkeypatch.setattr("agreemod.mixed.linear._crossed_likelihood._MOST_STORED", 0)
     assert fit(data).to_frame().to_numpy() == approx(stored, rel=1e-7)
 
 
@@ -275,7 +275,7 @@ def test_bad_data(change, formula, message):
 
 
 def test_too_many_of_both(monkeypatch):
-    monkeypatch.setattr("agreemod.mixed.linear._crossed.MOST_KEPT", 3)
+    monkeypatch.setattr("agreemod.mixed.linear._crossed.MOST_RETAINED", 3)
     with pytest.raises(am.DataError, match="only one of them"):
         fit(ratings(lost=0.1))
 

@@ -66,7 +66,7 @@ def test_an_unbalanced_design_matches_lme4(design, reml, expected):
 def test_summing_on_demand_changes_nothing(monkeypatch):
     data = replicated(40, 60, 3, 0.97)
     stored = fit(data).to_frame().to_numpy()
-    monkeypatch.setattr("agreemod.mixed.linear._crossed_sums._MOST_STORED", 0)
+    monkeypatch.setattr("agreemod.mixed.linear._crossed_likelihood._MOST_STORED", 0)
     assert fit(data).to_frame().to_numpy() == approx(stored, rel=1e-6)
 
 
