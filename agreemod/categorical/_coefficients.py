@@ -202,7 +202,7 @@ class KappaCoefficients:
 
 # What the coefficients are called, and whom they come from.
 
-CITATIONS = {
+_CITATIONS = {
     "kappa": "Conger 1980",
     "fleiss": "Fleiss 1971",
     "gwet": "Gwet 2008",
@@ -248,3 +248,10 @@ def in_words(key: str, ratings: Ratings) -> str:
     if key in names:
         return f"weighted {names[key]}" if weighted and key != "gwet" else names[key]
     return "phi coefficient" if key == "phi" else f"proportion of {key.replace('_', ' ')}"
+
+
+def citation(key: str, ratings: Ratings) -> str:
+    """Return the source of a coefficient."""
+    if key == "kappa" and len(ratings.raters) == 2:
+        return "Cohen 1960" if ratings.scale.weights == "none" else "Cohen 1968"
+    return _CITATIONS[key]

@@ -12,6 +12,7 @@ from typing_extensions import override
 from agreemod.base._estimates import CovType
 from agreemod.base._model import AgreementModel
 from agreemod.categorical._ratings import (
+    MIN_SUBJECTS,
     UNNAMED_RATERS,
     Ratings,
     RatingScale,
@@ -86,6 +87,7 @@ class KappaModel(AgreementModel):
 
     _categorical_response = True
     _random_methods = True
+    _min_subjects = MIN_SUBJECTS
     _ratings: Ratings
     _notes: list[Note]
 

@@ -223,6 +223,7 @@ def with_positive(scale: RatingScale, positive: Any, first: bool = False) -> Rat
 
 # The ratings.
 
+MIN_SUBJECTS = 3
 UNNAMED_RATERS = ["Row rater", "Column rater"]
 _SLICE_CELLS = 2_000_000
 # Real raters are unlikely to fall into the same order in this many disagreements.
@@ -358,7 +359,7 @@ class Ratings:
         unit, category, q = self.unit[order], self.category[order], len(self.scale)
         steps = (np.diff(unit) == 0) & (np.diff(category) != 0)
         links = (np.ones(steps.sum()), (category[:-1][steps], category[1:][steps]))
-        # Link each rater's category to the next rater's. Sorted ratings give a graph without cycles.
+        # Link each rater's category to the next rater's. Sorted ratings give no cycles.
         graph = sparse.csr_matrix(links, shape=(q, q))
         return bool(csgraph.connected_components(graph, connection="strong")[0] == q)
 

@@ -9,17 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
-from typing_extensions import override
+from typing_extensions import Self, override
 
-from agreemod.base._estimates import CovType
+from agreemod.base._analysis import Wording
+from agreemod.base._estimates import CovType, Estimates
 from agreemod.base._model import AgreementModel
 from agreemod.base._pairwise import MOST_PAIRS
 from agreemod.base._results import AgreementResults
 from agreemod.base._rows import Request, lazy_table
-from agreemod.categorical._coefficients import CITATIONS, SPECIFIC, coefficient_labels, in_words
+from agreemod.categorical._coefficients import SPECIFIC, citation, coefficient_labels, in_words
 from agreemod.categorical._intervals import METHODS, RatingsSource
 from agreemod.categorical._plots import agreement_chart, margins_plot
-from agreemod.categorical._ratings import UNNAMED_RATERS, Ratings
+from agreemod.categorical._ratings import MIN_SUBJECTS, UNNAMED_RATERS, Ratings
 from agreemod.data._errors import DataError, check_between, check_choice, counted, listing, show
 from agreemod.data._notes import Note, merged
 from agreemod.data._types import Array, Seed
@@ -33,6 +34,15 @@ if TYPE_CHECKING:
 
 # Larger tables do not fit a page.
 _MOST_COLUMNS, _MOST_ROWS = 8, 20
+
+
+class KappaEstimates(Estimates):
+    """Temporary."""
+
+    @override
+    def wider_note(self, what: str, figures: str) -> Note:
+        # Kappa's interval assumes no distribution, only a large sample.
+        return wald_too_narrow(what, figures)
 
 
 class KappaResults(AgreementResults[AgreementModel]):
@@ -64,9 +74,6 @@ class KappaResults(AgreementResults[AgreementModel]):
     [0.383, 0.457, 0.667]
     """
 
-    _title = "Agreement of categorical ratings"
-    _estimator_name = "the method of moments"
-
     def __init__(
         self,
         model: AgreementModel,
@@ -76,18 +83,15 @@ class KappaResults(AgreementResults[AgreementModel]):
         headline: str | None = None,
     ) -> None:
         self._ratings, self._source = ratings, RatingsSource(ratings)
-        self._headline = headline or ("fleiss" if ratings.anonymous else "kappa")
+        self._headline_key = headline or ("fleiss" if ratings.anonymous else "kappa")
         super().__init__(
             model,
-            self._source.estimand(),
-            METHODS,
+            KappaEstimates(self._source.estimand(), METHODS, cov_type),
             estimator="moments",
-            cov_type=cov_type,
             notes=notes,
             nobs=int(ratings.frequency @ ratings.sizes),
             n_groups=ratings.n,
         )
-        self._index_name, self._citation = self._cited(self._headline)
 
     @property
     def kappa(self) -> float:
@@ -138,7 +142,7 @@ class KappaResults(AgreementResults[AgreementModel]):
         >>> res.test().reject, res.test(0.4).reject
         (True, False)
         """
-        key, wald = key or self._headline, self._method(inference).key == "wald"
+        key, wald = key or self._headline_key, self._estimates.method(inference).key == "wald"
         test = super().test(
             value,
             key=key,
@@ -208,15 +212,15 @@ class KappaResults(AgreementResults[AgreementModel]):
         compared = np.ones((len(raters),) * 2, bool)
         if len(raters) * (len(raters) - 1) > 2 * MOST_PAIRS:
             # Among many raters most pairs share no subjects, and would fill the table with NaN.
-            compared = self._ratings.shared_subjects() >= self.model._min_subjects
+            compared = self._ratings.shared_subjects() >= MIN_SUBJECTS
         first, second = np.nonzero(np.triu(compared, 1))
         if not len(first):
-            name = show(self.model._data.method.name)
+            name = show(self._data.method.name)
             raise DataError(f"No two raters in column {name} share three subjects.")
         return list(zip(raters[first], raters[second], strict=True))
 
     @override
-    def _pair_fit(self, first: Any, second: Any) -> Any:
+    def _pair_fit(self, first: Any, second: Any) -> Self:
         if len(self._ratings.raters) == 2:
             return self
         fit = super()._pair_fit(first, second)
@@ -269,7 +273,7 @@ class KappaResults(AgreementResults[AgreementModel]):
         >>> res.by_category()["estimate"].round(2).tolist()
         [1.0, 0.71, 0.77]
         """
-        key, scale = key or self._described(), self._ratings.scale
+        key, scale = key or self._described_key(), self._ratings.scale
         phi = ["phi"] if len(self._ratings.raters) == 2 else []
         check_choice("key", key, list(dict.fromkeys([*self._params.index, *phi, *SPECIFIC])))
         fits = [partial(self._category_fit, category, key) for category in range(len(scale))]
@@ -289,41 +293,35 @@ class KappaResults(AgreementResults[AgreementModel]):
         return rating_notes(self._ratings, self._params, self._source.exact_se, self.cov_type)
 
     @override
-    def _wider_note(self, what: str, figures: str) -> Note:
-        # Kappa's interval assumes no distribution, only a large sample.
-        return wald_too_narrow(what, figures)
+    def _wording(self) -> Wording:
+        ratings, keys, headline = self._ratings, self._estimand.keys, self._headline_key
+        names = {key: in_words(key, ratings) for key in keys}
+        citations = {key: citation(key, ratings) for key in keys}
+        always_reported = [key for key in ("agreement", *SPECIFIC) if key in keys]
+        described = self._described_key()
+        return Wording(
+            title="Agreement of categorical ratings",
+            headline=headline,
+            index_name=names[headline],
+            estimator_name="the method of moments",
+            citation=citations[headline],
+            leading=[described],
+            described=described,
+            reported={key: list(dict.fromkeys([key, *always_reported])) for key in keys},
+            names=names,
+            citations=citations,
+            sample=f"{counted(self.nobs, 'rating')} of {counted(self.n_groups, 'subject')}",
+            facts=self._scale_facts,
+            tables=self._count_tables,
+        )
 
-    @override
-    def _leading(self) -> list[str]:
-        return [self._described()]
-
-    @override
-    def _described(self) -> str:
+    def _described_key(self) -> str:
+        """Return the coefficient to report: Fleiss's, where the raters have no common margins."""
         ratings = self._ratings
-        pooled = self._headline == "kappa" and (ratings.are_sorted or ratings.raters_change)
-        return "fleiss" if pooled else self._headline
+        pooled = self._headline_key == "kappa" and (ratings.are_sorted or ratings.raters_change)
+        return "fleiss" if pooled else self._headline_key
 
-    @override
-    def _reported(self, key: str) -> list[str]:
-        return [k for k in dict.fromkeys([key, "agreement", *SPECIFIC]) if k in self._params]
-
-    @override
-    def _in_words(self, key: str) -> str:
-        return in_words(key, self._ratings)
-
-    @override
-    def _cited(self, key: str) -> tuple[str, str]:
-        citation, weights = CITATIONS[key], self._ratings.scale.weights
-        if key == "kappa" and len(self._ratings.raters) == 2:
-            citation = f"Cohen {1960 if weights == 'none' else 1968}"
-        return self._in_words(key), citation
-
-    @override
-    def _sample_without_readings(self) -> str:
-        return f"{counted(self.nobs, 'rating')} of {counted(self.n_groups, 'subject')}"
-
-    @override
-    def _facts(self) -> list[tuple[str, str]]:
+    def _scale_facts(self) -> list[tuple[str, str]]:
         scale, sizes = self._ratings.scale, self._ratings.sizes
         shown = ", ".join(map(str, scale.categories[:12])) + (", ..." if len(scale) > 12 else "")
         facts = [("Categories", f"{len(scale)} ({shown})"), ("Weights", scale.weights)]
@@ -332,8 +330,7 @@ class KappaResults(AgreementResults[AgreementModel]):
             facts.append(("Ratings", f"{' to '.join(span)} per subject"))
         return facts
 
-    @override
-    def _tables(self, alpha: float, digits: int) -> list[Table]:
+    def _count_tables(self, alpha: float, digits: int) -> list[Table]:
         raters, categories = self._ratings.raters, self._ratings.scale.categories
         if len(categories) > _MOST_COLUMNS or len(raters) > _MOST_ROWS:
             return []

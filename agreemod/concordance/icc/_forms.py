@@ -148,9 +148,9 @@ def icc_index(names: Sequence[str], k: float, table: tuple[int, int] | None) -> 
 
 
 class MeanSquareRatio(NamedTuple):
-    """A form of the ICC in terms of mean squares, from which its F limits and F test follow.
+    """A form of the ICC in terms of mean squares, which give its F limits and its F test.
 
-    The first variance of `strata` is the subjects'; `noise` marks those that it is set against.
+    The subjects' variance is the first of `strata`, and `noise` marks those it is set against.
     """
 
     strata: Strata

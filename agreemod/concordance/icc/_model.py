@@ -23,7 +23,15 @@ from agreemod.concordance.icc._variances import (
     RatingsAnova,
 )
 from agreemod.data._columns import Factor
-from agreemod.data._errors import DataError, check_between, check_choice, listing, quoted, show
+from agreemod.data._errors import (
+    DataError,
+    NotEstimableError,
+    check_between,
+    check_choice,
+    listing,
+    quoted,
+    show,
+)
 from agreemod.data._formula import plain_column
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
@@ -116,7 +124,7 @@ class ICCModel(AgreementModel):
 
     @classmethod
     @override
-    def _checked(cls, options: Mapping[str, Any]) -> dict[str, Any]:
+    def _refuse_options(cls, options: Mapping[str, Any]) -> None:
         for name in ("time", "replicate"):
             if name in options:
                 raise TypeError(
@@ -126,7 +134,6 @@ class ICCModel(AgreementModel):
                     "'y ~ rater + C(session)'. If each subject changes between sessions in its own "
                     f"way, use CCCModel with {name}=."
                 )
-        return super()._checked(options)
 
     @override
     def _adopt(self, data: Measurements) -> None:
@@ -157,9 +164,9 @@ class ICCModel(AgreementModel):
         anyone = Factor(data.method.name, np.zeros(data.nobs, np.intp), pd.Index([""]))
         super()._check_sample(replace(data, method=anyone))
         if data.nobs == len(data.subject):
-            raise DataError(
-                f"No subject in column {show(data.subject.name)} has two ratings. Check that a "
-                "subject has the same ID under every rater."
+            raise NotEstimableError(
+                f"No subject in column {show(data.subject.name)} has two ratings.",
+                "Check that a subject has the same ID under every rater.",
             )
 
     def _check_replicates(self) -> None:
@@ -167,11 +174,12 @@ class ICCModel(AgreementModel):
         if layout.cell is None:
             return
         if layout.counts.max() == 1:
-            raise DataError(
+            raise NotEstimableError(
                 f"No subject in column {show(data.subject.name)} has two raters of column "
-                f"{show(data.method.name)}. If {show(data.method.name)} is a covariate, name the "
+                f"{show(data.method.name)}.",
+                f"If {show(data.method.name)} is a covariate, name the "
                 "raters with method= (a column with a single label, if they are unknown). If "
-                "each subject did have one rater, the formula 'y ~ 1' gives the intra-rater ICC."
+                "each subject did have one rater, the formula 'y ~ 1' gives the intra-rater ICC.",
             )
         if np.count_nonzero(np.bincount(layout.cell) > 1) < _LEAST_REPLICATED:
             data.check_unique(
@@ -249,9 +257,10 @@ class ICCModel(AgreementModel):
         variances = zip(fits[0].names, fits[0].point, strict=True)
         if not any(value for name, value in variances if name != "var_method"):
             cause = "the covariates and raters" if layout.exog.shape[1] > 1 else "the raters"
-            raise DataError(
+            raise NotEstimableError(
                 f"The response {show(data.response)} does not vary between subjects once {cause} "
-                "are allowed for, so there is no ICC. Check that it is the right column."
+                "are allowed for, so there is no ICC.",
+                "Check that it is the right column.",
             )
         source = ICCSource(fits[::-1], self._k)
         options = {"estimator": chosen, "engine": engine}

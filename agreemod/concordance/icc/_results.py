@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from statsmodels.regression.mixed_linear_model import MixedLMResultsWrapper
-from typing_extensions import override
+from typing_extensions import Self, override
 
-from agreemod.base._estimates import CovType
-from agreemod.base._mixed import LikelihoodResults
+from agreemod.base._analysis import Wording, analysis_of
+from agreemod.base._estimates import CovType, Estimates
 from agreemod.base._model import AgreementModel
+from agreemod.base._regression import LikelihoodResults
 from agreemod.base.plots._plots import qq_plot, residual_plot
 from agreemod.concordance.icc import _forms as forms
 from agreemod.concordance.icc._forms import AVERAGES, FORMS, short_name
@@ -25,6 +26,7 @@ from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
 from agreemod.data._profile import covariate_pattern
 from agreemod.data._types import Array, Seed
+from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._readings import Readings
 from agreemod.diagnostics._subgroups import shared_variances
 from agreemod.inference._intervals import sidedness
@@ -65,6 +67,43 @@ _IN_WORDS = {
 }
 
 
+class ICCEstimates(Estimates):
+    """Temporary."""
+
+    @override
+    def robust_if_wider(
+        self,
+        frame: pd.DataFrame,
+        keys: Sequence[str],
+        alpha: float,
+        inference: str | None,
+        options: Mapping[str, Any],
+        digits: int = 3,
+    ) -> tuple[pd.DataFrame | None, list[Note]]:
+        side, robust, found = sidedness(options.get("alternative", "two-sided")), None, []
+        for key in keys:
+            if (
+                wider := super().robust_if_wider(frame, [key], alpha, inference, options)[0]
+            ) is None:
+                continue
+            fixed = self.conf_int(alpha, inference="robust-fixed", alternative=side)
+            limits = (
+                table.loc[[key], ["lower", "upper"]].to_numpy() for table in (frame, fixed, wider)
+            )
+            differ = np.array(
+                [
+                    self.estimand.source.fit.crossed
+                    and raters_differ(self.estimand.source.fit.strata)
+                ]
+            )
+            estimate, layout = self.params[[key]].to_numpy(), self.estimand.source.layout
+            why = WhyWider(self.parameter(key), layout, estimate, differ, *limits, digits=digits)
+            if note := why(0, side, confidence(alpha, side != "two-sided")):
+                robust = wider
+                found.append(note)
+        return robust, said_once(found)
+
+
 class ICCResults(LikelihoodResults[AgreementModel]):
     """Fitted intraclass correlation coefficients.
 
@@ -102,9 +141,6 @@ class ICCResults(LikelihoodResults[AgreementModel]):
     [0.48, 0.92]
     """
 
-    _title = "Intraclass correlation coefficient"
-    _citation = "Shrout and Fleiss 1979"
-
     def __init__(
         self,
         model: AgreementModel,
@@ -119,20 +155,16 @@ class ICCResults(LikelihoodResults[AgreementModel]):
         self._source, self._fit, self._k_stated = source, source.fit, k_stated
         self._indices = ICCEstimand(source, estimator == "anova")
         self._regression, self.n_averaged = source.fit, source.k
-        self._headline = self._concordance_key = "icc2" if source.fit.crossed else "icc1"
-        self._index_name = _IN_WORDS[self._headline]
-        self._analysis_name = f"{_ICC} of a {'two' if source.fit.crossed else 'one'}-way "
-        self._analysis_name += "random-effects model"
-        self._estimator_name = _ESTIMATORS[estimator]
-        if source.fit.crossed and estimator != "anova":
-            self._estimator_name += " with crossed raters"
+        self._headline_key = "icc2" if source.fit.crossed else "icc1"
         self._pattern_notes: list[Note] = []
-        super().__init__(model, self._indices, METHODS, estimator=estimator, cov_type=cov_type)
+        # The results of `at` share the checks of the fit that they come from.
+        self._whole_fit: ICCResults | None = None
+        super().__init__(model, ICCEstimates(self._indices, METHODS, cov_type), estimator=estimator)
 
     @property
     def icc(self) -> float:
         """The headline: ``icc2``, or ``icc1`` if no raters are crossed with the subjects."""
-        return float(self._params[self._headline])
+        return float(self._params[self._headline_key])
 
     @property
     def icc2(self) -> float:
@@ -193,15 +225,16 @@ class ICCResults(LikelihoodResults[AgreementModel]):
         return nested_test(self._likelihood, other._likelihood, alpha)
 
     @override
-    def _refit(self, model: Any) -> "ICCResults":
-        return model.fit(cov_type=self.cov_type, **self._fit_options)
+    def _refit(self, model: Any) -> Self:
+        results: Self = model.fit(cov_type=self.cov_type, **self._fit_options)
+        return results
 
     @override
-    def _at(self, pattern: Mapping[str, Any]) -> "ICCResults":
+    def _at(self, pattern: Mapping[str, Any]) -> Self:
         other = copy.copy(self)
-        _, other._pattern, pattern_notes = covariate_pattern(self.model._data, pattern)
-        other._pattern_notes = [*pattern_notes, *shared_variances(self.model._data, pattern)]
-        other._checked = self._checked
+        _, other._pattern, pattern_notes = covariate_pattern(self._data, pattern)
+        other._pattern_notes = [*pattern_notes, *shared_variances(self._data, pattern)]
+        other._whole_fit = self
         vars(other).pop("notes", None)
         return other
 
@@ -256,10 +289,10 @@ class ICCResults(LikelihoodResults[AgreementModel]):
             if key not in (None, form):
                 raise DataError("key= and form= mean the same here: give only one.")
             check_choice("form", form, [k for k in self._params.index if not self._has_units(k)])
-        key = key or form or self._headline
+        key = key or form or self._headline_key
         check_choice("key", key, self._estimand.keys)
         if self._has_units(key) or isinstance(value, bool) or value != 0:
-            check_between("value", value, 0, self._parameter(key).high)
+            check_between("value", value, 0, self._estimates.parameter(key).high)
         test = super().test(
             value,
             key=key,
@@ -271,39 +304,44 @@ class ICCResults(LikelihoodResults[AgreementModel]):
             n_jobs=n_jobs,
             progress=progress,
         )
-        label = self._label(key)
+        label = self._estimates.parameter(key).label
         return replace(test, null=test.null.replace(label, forms.short_name(label)))
 
     def _has_units(self, key: str) -> bool:
-        return bool(self._parameter(key).units)
+        return bool(self._estimates.parameter(key).units)
 
     # Reporting.
 
     @override
-    def _wider(
-        self,
-        frame: pd.DataFrame,
-        keys: Sequence[str],
-        alpha: float,
-        inference: str | None,
-        options: Mapping[str, Any],
-        digits: int = 3,
-    ) -> tuple[pd.DataFrame | None, list[Note]]:
-        side, robust, found = sidedness(options.get("alternative", "two-sided")), None, []
-        for key in keys:
-            if (wider := super()._wider(frame, [key], alpha, inference, options)[0]) is None:
-                continue
-            fixed = self.conf_int(alpha, inference="robust-fixed", alternative=side)
-            limits = (
-                table.loc[[key], ["lower", "upper"]].to_numpy() for table in (frame, fixed, wider)
-            )
-            differ = np.array([self._fit.crossed and raters_differ(self._fit.strata)])
-            estimate, layout = self._params[[key]].to_numpy(), self._source.layout
-            why = WhyWider(self._parameter(key), layout, estimate, differ, *limits, digits=digits)
-            if note := why(0, side, confidence(alpha, side != "two-sided")):
-                robust = wider
-                found.append(note)
-        return robust, said_once(found)
+    def _wording(self) -> Wording:
+        headline, crossed = self._headline_key, self._fit.crossed
+        leading = [key for key in (headline, forms.INTRA) if key in self._estimand.keys]
+        estimator_name = _ESTIMATORS[self.estimator]
+        if crossed and self.estimator != "anova":
+            estimator_name += " with crossed raters"
+        k = f"{self.n_averaged:.4g}"
+        return Wording(
+            title="Intraclass correlation coefficient",
+            headline=headline,
+            index_name=_IN_WORDS[headline],
+            estimator_name=estimator_name,
+            citation="Shrout and Fleiss 1979",
+            analysis_name=f"{_ICC} of a {'two' if crossed else 'one'}-way random-effects model",
+            leading=leading,
+            reported={headline: [*leading, "sem"]},
+            names={key: name.format(k=k) for key, name in _IN_WORDS.items()},
+            concordance_key=headline,
+            pattern=self._pattern,
+            method_noun="Raters" if len(self._data.method) > 1 else "",
+            facts=self._rating_facts,
+            tables=self._summary_tables,
+        )
+
+    @override
+    def _run_checks(self) -> list[Check]:
+        if self._whole_fit is None:
+            return super()._run_checks()
+        return list(analysis_of(self._whole_fit).checks())
 
     @override
     def _assumptions(self) -> Mapping[str, str]:
@@ -314,33 +352,14 @@ class ICCResults(LikelihoodResults[AgreementModel]):
 
     @override
     def _readings(self) -> Readings:
-        return Readings(self.model._data, self._fit.beta if len(self._fit.beta) > 1 else None)
+        return Readings(self._data, self._fit.beta if len(self._fit.beta) > 1 else None)
 
     @override
     def _fit_notes(self) -> list[Note]:
         design = design_notes(self._source, self._k_stated)
         return [*design, *fit_notes(self._indices), *self._pattern_notes]
 
-    @override
-    def _leading(self) -> list[str]:
-        return [key for key in (self._headline, forms.INTRA) if key in self._params]
-
-    @override
-    def _reported(self, key: str) -> list[str]:
-        return [*self._leading(), "sem"] if key == self._headline else [key]
-
-    @override
-    def _in_words(self, key: str) -> str:
-        return _IN_WORDS[key].format(k=f"{self.n_averaged:.4g}")
-
-    @override
-    def _design_facts(self) -> list[tuple[str, str]]:
-        facts, one = super()._design_facts(), len(self.model._data.method) == 1
-        renamed = [("Raters" if name == "Methods" else name, text) for name, text in facts]
-        return [fact for fact in renamed if not (one and fact[0] == "Raters")]
-
-    @override
-    def _facts(self) -> list[tuple[str, str]]:
+    def _rating_facts(self) -> list[tuple[str, str]]:
         def span(counts: Array) -> str:
             return " to ".join(dict.fromkeys(f"{n:,}" for n in (counts.min(), counts.max())))
 
@@ -350,8 +369,7 @@ class ICCResults(LikelihoodResults[AgreementModel]):
             ratings = f"{span(np.bincount(layout.cell))} by each of {span(layout.counts)} raters"
         return [("Ratings", ratings), ("k", f"{self.n_averaged:.4g}"), *self._pattern_facts()]
 
-    @override
-    def _tables(self, alpha: float, digits: int) -> list[Table]:
+    def _summary_tables(self, alpha: float, digits: int) -> list[Table]:
         tests = []
         for key in forms.singles_of(self._source.point):
             ratio, df1, df2 = self._source.ratio(key).f_statistic(0)
@@ -366,7 +384,7 @@ class ICCResults(LikelihoodResults[AgreementModel]):
             Table(["Source", "Variance"], variances),
         ]
         if len(self._fit.beta) > 1:
-            tables += super()._tables(alpha, digits)
+            tables += self._fixed_effects_table(alpha, digits)
         if self._fit.crossed:
             intra = [WITHIN_RATER] if forms.INTRA in self._params else []
             tables.append(Table(None, [*WHICH_FORM, *intra], "Which to use"))
@@ -381,7 +399,7 @@ class ICCResults(LikelihoodResults[AgreementModel]):
     @override
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
         return {
-            "ratings": partial(ratings_plot, self.model._data),
+            "ratings": partial(ratings_plot, self._data),
             "forms": partial(forms_plot, self, self._indices.parameters),
             "residuals": self._residual_plot,
             "qq": self._qq_plot,

@@ -4,14 +4,16 @@ from functools import cached_property
 from typing import Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 from statsmodels.regression.mixed_linear_model import MixedLMResultsWrapper
 from typing_extensions import override
 
 from agreemod.base._regression import Regression
 from agreemod.concordance.icc._forms import ONE_WAY
+from agreemod.data._columns import Factor
 from agreemod.data._design import Design
-from agreemod.data._errors import DataError, show
+from agreemod.data._errors import DataError, NotEstimableError, show
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
@@ -23,8 +25,10 @@ from agreemod.mixed._likelihood_ratio import (
     recoding,
     same_grouping,
 )
-from agreemod.mixed.linear._crossed import CrossedEffects, CrossedMixed
-from agreemod.mixed.linear._crossed_mixedlm import CrossedMixedLM
+from agreemod.mixed.covariance._structure import Structure
+from agreemod.mixed.covariance._terms import Intercept, Levels
+from agreemod.mixed.linear._crossed import CrossedMixed
+from agreemod.mixed.linear._mixedlm import fit_mixed_model
 
 
 class RandomRaters(Measurements):
@@ -68,8 +72,8 @@ class RatingLayout:
             pairs = subject * k + data.method.codes
             ordered = np.sort(pairs, kind="stable")
             if (ordered[1:] == ordered[:-1]).any():
-                distinct, self.cell = np.unique(pairs, return_inverse=True)
-                subject = distinct // k
+                self._pairs, self.cell = np.unique(pairs, return_inverse=True)
+                subject = self._pairs // k
         self.counts = np.bincount(subject)
         self.crossed = 1 < k < len(subject)
 
@@ -109,6 +113,24 @@ class RatingLayout:
         raters = [data.method.codes] if crossed else []
         return [data.subject.codes, *raters, *cells, np.arange(data.nobs)]
 
+    def structure(self, crossed: bool) -> Structure:
+        """Describe the covariance of the two-way model, or of the one-way model."""
+        subject, rater = self.data.subject, self.data.method
+        if not crossed:
+            cells = [] if self.cell is None else [Levels(rater, "method")]
+            return Structure(subject, [Intercept(), *cells])
+        factors = {"subject": subject, "method": rater}
+        if self.cell is not None:
+            codes = np.divmod(self._pairs, len(rater))
+            labels = pd.MultiIndex([subject.labels, rater.labels], codes, verify_integrity=False)
+            factors["subject_method"] = Factor("subject_method", self.cell, labels)
+        return Structure.crossed(factors)
+
+    def problem(self, y: Array, crossed: bool) -> CrossedMixed:
+        """Return the likelihood of either model for the ratings `y`."""
+        rater = self.data.method.codes if crossed else None
+        return CrossedMixed(y, self.exog, self.data.subject.codes, rater, self.cell)
+
 
 # What the two estimators share, and estimation by likelihood.
 
@@ -136,11 +158,14 @@ class ICCVariances(Regression):
         The mean squares behind them.
     cost : int
         The floats that one resample holds.
+    mixed : MixedLMResults or None
+        statsmodels' results, if the estimates maximise a likelihood.
     """
 
     point: Array
     strata: Strata
     cost: int
+    mixed: MixedLMResultsWrapper | None = None
 
     def __init__(self, layout: RatingLayout, crossed: bool) -> None:
         self.layout, self.crossed, self.names = layout, crossed, layout.variance_names(crossed)
@@ -160,11 +185,6 @@ class ICCVariances(Regression):
     def rater_loadings(self) -> Array:
         """Return how the fixed effects move as each rater's ratings rise by one."""
         raise NotImplementedError
-
-    @property
-    def mixed(self) -> MixedLMResultsWrapper | None:
-        """statsmodels' results, if the estimates maximise a likelihood."""
-        return None
 
     @cached_property
     def maximised(self) -> "MixedVariances":
@@ -196,13 +216,19 @@ class MixedVariances(ICCVariances):
         self, layout: RatingLayout, crossed: bool, reml: bool = True, engine: Engine = "layout"
     ) -> None:
         super().__init__(layout, crossed)
-        self._model = CrossedMixedLM(layout.data, layout.exog, crossed, layout.cell)
-        self._results: MixedLMResultsWrapper | None = None
-        if engine == "stock":
-            fit, self._results = self._model.estimate_with_stock(reml)
-        else:
-            fit = self._model.estimate(reml)
-        self.reml, self._fit, self._problem = reml, fit, self._model.problem(reml)
+        data, self.reml = layout.data, reml
+        self._problem = layout.problem(data.y, crossed)
+        fit, self.mixed = fit_mixed_model(
+            data,
+            layout.structure(crossed),
+            reml=reml,
+            engine=engine,
+            # Without covariates the formula's design is only an intercept, and slow to build.
+            exog=None if data.fixed_terms else layout.exog,
+            exog_names=["Intercept"],
+            problem=self._problem,
+        )
+        self._fit = fit
         self.point, self.beta, self.cov = fit.theta, fit.beta, fit.cov_beta
         self.cov_point = fit.cov_theta
         self.cost, self.converged = self._problem.resample_cost, fit.converged
@@ -211,21 +237,10 @@ class MixedVariances(ICCVariances):
         mean_squares = np.maximum(linalg.solve_triangular(strata.mix, fit.theta), 0)
         self.strata = mean_square_strata(mean_squares, np.maximum(strata.df, 1), strata.mix)
 
-    @property
-    @override
-    def mixed(self) -> MixedLMResultsWrapper:
-        if self._results is None:
-            self._results = self._model.results(self._fit)
-        return self._results
-
     @override
     def refitted(self, outcomes: Array) -> Array:
-        layout, subject = self.layout, self.layout.data.subject.codes
-        rater = layout.data.method.codes if self.crossed else None
-        problems = (
-            CrossedMixed(y, layout.exog, subject, rater, layout.cell, self.reml) for y in outcomes
-        )
-        return np.array([problem.variances_from(self.point) for problem in problems])
+        problems = (self.layout.problem(y, self.crossed) for y in outcomes)
+        return np.array([problem.variances_from(self.point, self.reml) for problem in problems])
 
     @property
     def llf(self) -> float:
@@ -237,10 +252,6 @@ class MixedVariances(ICCVariances):
         """Akaike's criterion."""
         return 2 * (len(self.point) + len(self.beta) - self.llf)
 
-    @cached_property
-    def _effects(self) -> CrossedEffects:
-        return CrossedEffects(self._problem, self._fit)
-
     @override
     def reweighted(self, weights: Array) -> Array:
         return self._problem.reweighted(weights, self._fit)
@@ -248,7 +259,7 @@ class MixedVariances(ICCVariances):
     @override
     def without_each(self) -> Array:
         n, point = len(self.layout.data.subject), self.point
-        values = self._effects.variances_without()
+        values = self._fit.effects.variances_without()
         # A zero variance with only zeros after it would move by rounding error alone.
         constant = np.cumsum(point[::-1])[::-1] == 0
         values[:, constant] = 0
@@ -264,15 +275,15 @@ class MixedVariances(ICCVariances):
 
     @override
     def left_out(self) -> Array:
-        return self._effects.beta_without()
+        return self._fit.effects.beta_without()
 
     @override
     def rater_loadings(self) -> Array:
-        return self._effects.rater_loadings()
+        return self._fit.effects.rater_loadings()
 
     @override
     def fitted(self) -> Array:
-        return self.layout.data.y - self._effects.residuals()
+        return self.layout.data.y - self._fit.effects.residuals()
 
 
 def nested_test(first: MixedVariances, second: MixedVariances, alpha: float) -> HypothesisTest:
@@ -326,9 +337,10 @@ class RatingsAnova:
         self.n = n = len(data.subject)
         self.k = k = data.nobs // n
         if n <= exog.shape[1]:
-            raise DataError(
+            raise NotEstimableError(
                 f"The {n} subjects in column {show(data.subject.name)} are too few for "
-                f"{exog.shape[1]} fixed effects. Remove a covariate."
+                f"{exog.shape[1]} fixed effects.",
+                "Remove a covariate.",
             )
         # Where raters are not crossed, a subject's ratings fill its column in any order.
         order = np.argsort(data.subject.codes * len(data.method) + data.method.codes, kind="stable")

@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
 from agreemod.data._design import triangle
-from agreemod.data._errors import ConvergenceWarning, DataError, warn
+from agreemod.data._errors import ConvergenceWarning, DataError, NotEstimableError, warn
 from agreemod.data._types import Array
 from agreemod.mixed.linear._crossed_likelihood import (
     WIDE,
@@ -31,12 +31,14 @@ _MOST_BATCHED = 40_000_000
 _SATURATED_FLOOR = 1e-5
 _UNIDENTIFIED = (
     "These ratings cannot tell the variances of subjects, raters and errors apart: too few raters "
-    "share subjects, or the covariates identify every rater or subject. Remove a covariate, or "
-    "leave the raters out of the formula, as in 'y ~ 1', for the one-way ICC."
+    "share subjects, or the covariates identify every rater or subject.",
+    "Remove a covariate, or leave the raters out of the formula, as in 'y ~ 1', for the one-way "
+    "ICC.",
 )
 _UNIDENTIFIED_ONE_WAY = (
     "These ratings cannot tell the variances of subjects and errors apart: the covariates "
-    "identify every subject, or every difference between a subject's ratings. Remove a covariate."
+    "identify every subject, or every difference between a subject's ratings.",
+    "Remove a covariate.",
 )
 
 
@@ -65,6 +67,22 @@ class CrossedFit:
     reml: bool
     converged: bool
     likelihood: CrossedLikelihood
+    problem: "CrossedMixed"
+
+    @cached_property
+    def effects(self) -> "CrossedEffects":
+        """The residuals, and the influence of each subject and rater."""
+        return CrossedEffects(self.problem, self)
+
+    def predict_effects(self) -> tuple[list[Array], Array]:
+        """Return each factor's predicted effects, and the fitted values that include them."""
+        problem, residuals = self.problem, self.effects.residuals()
+        factors = [c for c in (problem.subject, problem.rater, problem.cell) if c is not None]
+        # Henderson's equations give u = (variance / error variance) Z'e, for the residuals e.
+        ratios = self.theta[:-1] / self.floored_theta[-1]
+        pairs = zip(ratios, factors, strict=True)
+        effects = [ratio * np.bincount(codes, residuals) for ratio, codes in pairs]
+        return effects, problem.y - residuals
 
 
 def _cycles(subject: Array, rater: Array) -> int:
@@ -101,23 +119,20 @@ class CrossedMixed:
         subject: Array,
         rater: Array | None,
         cell: Array | None = None,
-        reml: bool = True,
     ) -> None:
         n, p = exog.shape
-        self._subject, self.rater, self._cell, self._reml = subject, rater, cell, reml
-        self._centre = y.mean()
+        self.subject, self.rater, self.cell = subject, rater, cell
+        self.y, self._centre = y, y.mean()
         data = np.column_stack([exog, y - self._centre])
         upper = triangle(data)
         if n <= p or abs(upper[p, p]) <= 1e-14 * np.linalg.norm(y):
-            raise DataError("The covariates explain the ratings exactly. Remove a term.")
+            raise NotEstimableError("The covariates explain the ratings exactly.", "Remove a term.")
         # [X y] @ transform has orthonormal X, and for y the residuals with unit variance.
         self.scale = upper[p, p] = abs(upper[p, p]) / np.sqrt(n - p)
         self.transform = linalg.solve_triangular(upper, np.eye(p + 1))
         self._values = data @ self.transform
         self.basis = self.transform[:-1] * self.scale
-        self._constant = -(n - p if reml else n) * np.log(2 * np.pi * self.scale**2) / 2
-        if reml:
-            self._constant -= np.log(abs(np.diag(upper)[:p])).sum()
+        self._log_det_exog = np.log(abs(np.diag(upper)[:p])).sum()
         size = 2 + (rater is not None) + (cell is not None)
         # Absorbing subjects makes a resample a reweighting, so prefer that unless it costs time.
         self.absorbs_raters = rater is not None and bool(
@@ -127,8 +142,8 @@ class CrossedMixed:
         if rater is not None and min(subject.max(), rater.max()) >= MOST_RETAINED:
             raise DataError(
                 f"There are {subject.max() + 1:,} subjects and {rater.max() + 1:,} raters, and an "
-                f"incomplete or replicated table can have more than {MOST_RETAINED:,} of only one of "
-                "them. Leave the raters out of the formula, as in 'y ~ 1', for the one-way ICC."
+                f"incomplete or replicated table can have more than {MOST_RETAINED:,} of only one "
+                "of them. Leave the raters out of the formula, as in 'y ~ 1', for the one-way ICC."
             )
         self.absorbed = self._absorb(subject, rater, cell, self._values)
         self._saturated = False
@@ -161,6 +176,12 @@ class CrossedMixed:
     def _likelihood(self, sums: CrossedSums, theta: Array, reml: bool) -> CrossedLikelihood:
         return CrossedLikelihood(sums, sums.products.shape[-1] - self._values.shape[1], theta, reml)
 
+    def _constant(self, reml: bool) -> float:
+        """Return what `CrossedLikelihood` leaves out of the log-likelihood of the original data."""
+        n, p = len(self._values), len(self.basis)
+        per_row = np.log(2 * np.pi * self.scale**2) / 2
+        return -(n - p) * per_row - self._log_det_exog if reml else -n * per_row
+
     def _starts(self) -> Array:
         """Start from a few sweeps of means; in a small table, also from extreme variance ratios."""
         cells = self.absorbed.cells
@@ -181,9 +202,9 @@ class CrossedMixed:
             return start
         return np.vstack([start, eye + 0.01, 0.51 - eye / 2])
 
-    def _maximise(self, sums: CrossedSums, start: Array) -> tuple[Array, Array]:
+    def _maximise(self, sums: CrossedSums, start: Array, reml: bool) -> tuple[Array, Array]:
         def evaluate(theta: Array, rows: Array) -> CrossedLikelihood:
-            return self._likelihood(sums.take(rows), theta, self._reml)
+            return self._likelihood(sums.take(rows), theta, reml)
 
         def noise(theta: Array) -> Array:
             return len(self._values) * (1e-13 + 1e-15 * np.maximum(theta.max(1), 1) / theta[:, -1])
@@ -212,51 +233,55 @@ class CrossedMixed:
         beta[:, 0] += self._centre
         return beta
 
-    def fit(self) -> CrossedFit:
+    def fit(self, reml: bool) -> CrossedFit:
         """Maximise the likelihood."""
         sums = self.absorbed.sums()
         # With residuals to spare and far more levels than covariates, the costly check cannot fail.
         safe = not self._saturated and self.absorbed.n_retained > WIDE + 2 * self._values.shape[1]
-        if not ((safe and self._cell is None) or self._identified(sums)[0]):
-            raise DataError(_UNIDENTIFIED_ONE_WAY if self.rater is None else _UNIDENTIFIED)
-        theta, converged = self._maximise(sums, self._starts())
+        if not ((safe and self.cell is None) or self._identified(sums)[0]):
+            raise NotEstimableError(
+                *(_UNIDENTIFIED_ONE_WAY if self.rater is None else _UNIDENTIFIED)
+            )
+        theta, converged = self._maximise(sums, self._starts(), reml)
         best = 0
         if len(theta) > 1:
-            values = self._likelihood(sums, theta, self._reml).value
+            values = self._likelihood(sums, theta, reml).value
             best = int((values + 1e-7 * converged).argmax())
-        fit = self._estimates(sums, theta[best], bool(converged[best]))
+        fit = self._estimates(sums, theta[best], reml, bool(converged[best]))
         # An error known to less than one degree of freedom would give intervals of false width.
         if self._saturated and not 0 < fit.cov_theta[-1, -1] < 2 * fit.floored_theta[-1] ** 2:
-            raise DataError(_UNIDENTIFIED)
+            raise NotEstimableError(*_UNIDENTIFIED)
         if not fit.converged:
             warn("The mixed model did not converge; do not rely on it.", ConvergenceWarning)
         return fit
 
-    def fit_at(self, variances: Array) -> CrossedFit:
-        """Estimate everything else at variances that come from elsewhere."""
-        return self._estimates(self.absorbed.sums(), self._scaled(variances), converged=True)
+    def fit_at(self, theta: Array, reml: bool, converged: bool) -> CrossedFit:
+        """Estimate everything else at the variances that another optimiser found."""
+        return self._estimates(self.absorbed.sums(), self._scaled(theta), reml, converged)
 
-    def profile_llf(self, ratios: Array, beta: Array | None = None) -> float:
+    def profile_llf(self, ratios: Array, reml: bool, beta: Array | None = None) -> float:
         """Evaluate the log-likelihood at the variances' ratios to the error's, at the best scale.
 
         The fixed effects are `beta`, or by default their generalised least squares estimates.
         """
         theta = np.append(ratios, 1.0)[self.order]
-        likelihood = self._likelihood(self.absorbed.sums(), theta[None], self._reml)
+        likelihood = self._likelihood(self.absorbed.sums(), theta[None], reml)
         rss, k = likelihood.rss[0], self.absorbed.n_retained
         if beta is not None:
             shift = np.linalg.solve(self.basis[:, :-1], beta - self._beta(likelihood)[0])
             rss = rss + shift @ np.linalg.solve(likelihood.cov[0, k:, k:], shift)
-        df = len(self._values) - (len(self.basis) if self._reml else 0)
+        df = len(self._values) - (len(self.basis) if reml else 0)
         gain = (likelihood.rss[0] - df * (1 + np.log(rss / df))) / 2
-        return float(likelihood.value[0] + self._constant + gain)
+        return float(likelihood.value[0] + self._constant(reml) + gain)
 
     def _scaled(self, variances: Array) -> Array:
         """Put variances in the optimiser's order and units, and within its bounds."""
         return np.maximum(variances[self.order] / self.scale**2, self._lower)
 
-    def _estimates(self, sums: CrossedSums, theta: Array, converged: bool) -> CrossedFit:
-        likelihood, k = self._likelihood(sums, theta[None], self._reml), self.absorbed.n_retained
+    def _estimates(
+        self, sums: CrossedSums, theta: Array, reml: bool, converged: bool
+    ) -> CrossedFit:
+        likelihood, k = self._likelihood(sums, theta[None], reml), self.absorbed.n_retained
         info, scale = unit_diagonal(likelihood.derivatives(exact=True).expected)
         units = self.scale**2 / scale[0]
         cov = np.linalg.inv(info[0] + 1e-13 * np.eye(len(units))) * units * units[:, None]
@@ -266,46 +291,47 @@ class CrossedMixed:
             cov[np.ix_(self.order, self.order)],
             self._beta(likelihood)[0],
             self.basis[:, :-1] @ likelihood.cov[0, k:, k:] @ self.basis[:, :-1].T,
-            float(likelihood.value[0] + self._constant),
-            self._reml,
+            float(likelihood.value[0] + self._constant(reml)),
+            reml,
             converged,
             likelihood,
+            self,
         )
 
     # Resamples.
 
     def _copies(self, counts: Array) -> CrossedSums:
         """Sum the data set in which each subject appears `counts` times."""
-        times = counts.astype(int)[self._subject]
+        times = counts.astype(int)[self.subject]
         rows = np.repeat(np.arange(len(times)), times)
         copy = np.arange(len(rows)) - np.repeat(np.cumsum(times) - times, times)
 
         def renumbered(codes: Array, shift: int) -> Array:
             return np.unique(codes[rows] + copy * shift, return_inverse=True)[1]
 
-        subject = renumbered(self._subject, len(counts))
+        subject = renumbered(self.subject, len(counts))
         rater = None if self.rater is None else renumbered(self.rater, 0)
-        cell = None if self._cell is None else renumbered(self._cell, len(times))
+        cell = None if self.cell is None else renumbered(self.cell, len(times))
         return self._absorb(subject, rater, cell, self._values[rows]).sums()
 
-    def _refit(self, sums: CrossedSums, start: Array) -> Array:
+    def _refit(self, sums: CrossedSums, start: Array, reml: bool) -> Array:
         variances = np.full((len(sums.dimensions), len(start)), np.nan)
         rows = np.flatnonzero(self._identified(sums))
         if len(rows):
-            theta, converged = self._maximise(sums.take(rows), np.tile(start, (len(rows), 1)))
+            theta, converged = self._maximise(sums.take(rows), np.tile(start, (len(rows), 1)), reml)
             variances[rows[converged]] = self._reported(theta[converged])
         return variances
 
-    def variances_from(self, start: Array) -> Array:
+    def variances_from(self, start: Array, reml: bool) -> Array:
         """Estimate the variances alone, starting from `start`; NaN if that fails."""
-        return self._refit(self.absorbed.sums(), self._scaled(start))[0]
+        return self._refit(self.absorbed.sums(), self._scaled(start), reml)[0]
 
     def reweighted(self, weights: Array, fit: CrossedFit) -> Array:
         """Refit the variances with each subject counted ``weights[resample, subject]`` times."""
         start = self._scaled(fit.theta)
         if self.batches:
-            return self._refit(self.absorbed.reweighted(weights), start)
-        return np.vstack([self._refit(self._copies(row), start) for row in weights])
+            return self._refit(self.absorbed.reweighted(weights), start, fit.reml)
+        return np.vstack([self._refit(self._copies(row), start, fit.reml) for row in weights])
 
 
 class CrossedEffects:
@@ -358,7 +384,7 @@ class _CrossedLeverage(NamedTuple):
 
 
 class CrossedInfluence:
-    """What each cell and level contributes to one fit, in `CrossedLikelihood`'s notation and units."""
+    """Each cell's and level's part in one fit, in `CrossedLikelihood`'s notation and units."""
 
     def __init__(self, cells: CrossedCells, likelihood: CrossedLikelihood, theta: Array) -> None:
         self._cells, self._likelihood, self._theta = cells, likelihood, theta

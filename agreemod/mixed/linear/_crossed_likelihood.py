@@ -81,7 +81,10 @@ class CrossedSums:
 
 @dataclass(frozen=True)
 class _OnDemandSums(CrossedSums):
-    """One data set too wide to store: `products` has the strata of scalars, `gram` sums the rest."""
+    """One data set too wide to store.
+
+    `products` holds only the strata of scalars, and `gram` sums the others each time.
+    """
 
     means: list[Any]
     stratum: Array
@@ -332,12 +335,13 @@ def _times(first: Array, second: Array) -> Array:
 
 
 class CrossedLikelihood:
-    """The likelihood, less its constants, at a batch of (absorbed, retained, cell, error) variances.
+    """The likelihood, less its constants, at a batch of values of the variances.
 
-    A model without a retained factor, or without replicates, lacks that variance. With V the
-    covariance without the retained factor Z, U = [Z X] and H the inverse of Henderson's matrix
-    (`cov`), the REML projection is P = V⁻¹ - V⁻¹ U H U' V⁻¹. Under ML the traces take the same
-    form, with the inverse of the block of Z alone (`traced`) for H.
+    They are those of the absorbed factor, the retained factor, the cells and the error; a model
+    without a retained factor, or without replicates, lacks that variance. With V the covariance
+    without the retained factor Z, U = [Z X] and H the inverse of Henderson's matrix (`cov`), the
+    REML projection is P = V⁻¹ - V⁻¹ U H U' V⁻¹. Under ML the traces take the same form, with the
+    inverse of the block of Z alone (`traced`) for H.
     """
 
     def __init__(self, sums: CrossedSums, n_retained: int, theta: Array, reml: bool = True) -> None:

@@ -58,7 +58,9 @@ def test_with_many_subjects_the_raters_set_the_robust_interval(lost):
     usual = res.conf_int().loc["icc2"]
     joined = [min(exact[0], usual.lower), max(exact[1], usual.upper)]
     assert list(res.conf_int(inference="robust").loc["icc2"]) == approx(joined, abs=0.001)
-    assert res._method("robust").jackknifed(res._estimand, 0.025)[1] == approx(exact, abs=0.001)
+    assert res._estimates.method("robust").jackknifed(res._estimand, 0.025)[1] == approx(
+        exact, abs=0.001
+    )
     robust = fit(ratings(3000, 4, lost, bias=2), cov_type="robust")
     assert robust.bse["icc2"] == approx(res.bse["icc2"], rel=0.02)
     assert robust.bse_fe["Intercept"] == approx(res.bse_fe["Intercept"], rel=0.02)

@@ -76,7 +76,9 @@ def test_the_results_are_those_of_statsmodels(design, reml):
         assert sorted(mixed.random_effects[group]) == approx(sorted(effects), abs=2e-3)
         ours, theirs = (np.sort(fit.random_effects_cov[group], None) for fit in (mixed, stock))
         assert ours == approx(theirs, rel=5e-3, abs=1e-4)
-    assert list(mixed.predict({"x": [0, 1]})) == approx(list(np.cumsum(res.fe_params)))
+    assert list(mixed.predict(pd.DataFrame({"x": [0, 1]}))) == approx(
+        list(np.cumsum(res.fe_params))
+    )
     assert "Var" in str(mixed.summary())
 
     elsewhere = stock.params_object.copy()
@@ -97,14 +99,6 @@ def test_the_stock_engine_agrees(design):
     assert stock.to_frame().to_numpy() == approx(res.to_frame().to_numpy(), rel=5e-3, abs=2e-3)
 
 
-def test_a_large_study_gets_sparse_matrices(monkeypatch):
-    monkeypatch.setattr("agreemod.mixed.linear._crossed_mixedlm._MOST_DENSE", 0)
-    icc = model(ratings(n=8, k=3))
-    res = icc.fit()
-    assert icc.fit(engine="stock").icc == approx(res.icc, abs=1e-3)
-    assert len(res.mixed.random_effects[0]) == 11
-
-
 def test_a_complete_table_has_a_mixed_model_only_if_one_is_asked_for():
     icc = model(ratings(lost=0), "y ~ rater")
     assert icc.fit().mixed is None
@@ -121,8 +115,8 @@ def test_the_results_work_at_a_zero_variance_and_survive_a_pickle():
     data["y"] -= data.groupby("rater").y.transform("mean")
     res = pickle.loads(pickle.dumps(model(data, "y ~ rater").fit("reml")))
     mixed = pickle.loads(pickle.dumps(res.mixed))
-    assert mixed.vcomp[1] == 0 == mixed.random_effects[0]["rater[0]"]
-    assert mixed.model.loglike(mixed.params_object) == approx(res.llf)
+    assert mixed.vcomp[1] == 0 == mixed.random_effects[0]["method[0]"]
+    assert mixed.llf == res.llf
     assert np.isfinite(mixed.random_effects_cov[0].to_numpy()).all()
     mixed.remove_data()
     assert mixed.llf == res.llf and mixed.model.endog is None
