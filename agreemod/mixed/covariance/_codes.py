@@ -1,4 +1,7 @@
-"""Integer codes for groups of rows, and sums over them."""
+"""Integer codes for groups of rows, and sums over those groups.
+
+A code numbers the groups from zero, so that grouping and summing take linear time.
+"""
 
 import numpy as np
 import pandas as pd
@@ -14,10 +17,10 @@ def pairs(first: Array, second: Array) -> tuple[Array, Array, Array]:
     joint = first * width + second
     size = (int(first.max()) + 1) * width
     if size <= 4 * len(joint):
-        seen = np.zeros(size, bool)
-        seen[joint] = True
-        distinct = np.flatnonzero(seen)
-        codes = joint if len(distinct) == size else (np.cumsum(seen) - 1)[joint]
+        occurs = np.zeros(size, bool)
+        occurs[joint] = True
+        distinct = np.flatnonzero(occurs)
+        codes = joint if len(distinct) == size else (np.cumsum(occurs) - 1)[joint]
     else:
         distinct, codes = np.unique(joint, return_inverse=True)
     return codes, *np.divmod(distinct, width)
@@ -27,24 +30,24 @@ def distinct_rows(matrix: Array) -> Array:
     """Number the distinct rows of a matrix."""
     codes = np.zeros(len(matrix), np.intp)
     for column in matrix.T:
-        values, found = pd.factorize(column + 0.0)
-        codes = pd.factorize(codes * len(found) + values)[0]
+        column_codes, levels = pd.factorize(column + 0.0)
+        codes = pd.factorize(codes * len(levels) + column_codes)[0]
     return codes
 
 
-def one_of(codes: Array) -> Array:
+def representative_rows(codes: Array) -> Array:
     """Return the position of one row with each code."""
     rows = np.zeros(int(codes.max()) + 1, np.intp)
     rows[codes] = np.arange(len(codes))
     return rows
 
 
-def same(codes: Array) -> Array:
+def equal_pairs(codes: Array) -> Array:
     """Compare each block's items with one another: (blocks, size) to (blocks, size, size)."""
     return codes[:, :, None] == codes[:, None, :]
 
 
-def summer(codes: Array, size: int, weights: Array | None = None) -> sparse.csc_matrix:
+def summing_matrix(codes: Array, size: int, weights: Array | None = None) -> sparse.csc_matrix:
     """Return the matrix that sums rows by their code."""
     values = np.ones(len(codes)) if weights is None else weights
     return sparse.csc_matrix((values, codes, np.arange(len(codes) + 1)), shape=(size, len(codes)))
@@ -53,11 +56,11 @@ def summer(codes: Array, size: int, weights: Array | None = None) -> sparse.csc_
 def sum_by(codes: Array, values: Array, size: int) -> Array:
     """Sum an array's first axis by code."""
     flat = values.reshape(len(values), -1)
-    return (summer(codes, size) @ flat).reshape(size, *values.shape[1:])
+    return (summing_matrix(codes, size) @ flat).reshape(size, *values.shape[1:])
 
 
 def serial_links(subject: Factor, series: Factor, positions: Array) -> tuple[Array, Array]:
-    """Sort the rows by subject, series and time; tell which of them follow on from the last."""
+    """Sort the rows by subject, series and time; tell which continue the previous series."""
     owner = pairs(subject.codes, series.codes)[0]
     order = np.lexsort((positions, owner))
     return order, np.diff(owner[order]) == 0
@@ -67,3 +70,7 @@ def serial_gaps(subject: Factor, series: Factor, positions: Array) -> Array:
     """Return the distances between successive readings of each subject and series."""
     order, linked = serial_links(subject, series, positions)
     return np.diff(positions[order])[linked]
+
+
+one_of = representative_rows  # SHIM
+summer = summing_matrix  # SHIM

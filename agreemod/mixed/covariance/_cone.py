@@ -1,4 +1,10 @@
-"""The positive semi-definite matrices, as the optimiser moves among them."""
+"""The constraint that an unstructured covariance matrix is positive semi-definite.
+
+Such matrices form a cone, which bounds on single entries cannot describe. In the basis of a
+matrix's own eigenvectors the constraint is, locally, a lower bound on each diagonal entry. The
+optimiser steps in those coordinates, and then projects back onto the cone. So an estimate can lie
+exactly on the boundary, with a correlation of 1 or -1.
+"""
 
 from dataclasses import dataclass
 
@@ -11,7 +17,7 @@ NULL = 1e-13
 
 
 @dataclass(frozen=True)
-class Face:
+class ConeCoordinates:
     """Coordinates around a batch of matrices, in which the boundary is a set of bounds.
 
     Attributes
@@ -21,7 +27,7 @@ class Face:
     free, low : (batch, size)
         Whether each coordinate may move, and how far down.
     curvature : (batch, size)
-        What the boundary's bend adds to each coordinate's information.
+        What the boundary's curvature adds to each coordinate's information.
     """
 
     jacobian: Array
@@ -30,7 +36,7 @@ class Face:
     curvature: Array
 
 
-class Cone:
+class SemidefiniteCone:
     """Symmetric q by q matrices without negative eigenvalues, packed by their lower triangle."""
 
     def __init__(self, q: int) -> None:
@@ -46,7 +52,7 @@ class Cone:
         return matrices[..., self.rows, self.columns]
 
     def unpack(self, theta: Array) -> Array:
-        """Undo `pack`."""
+        """Return the symmetric matrices with these lower triangles."""
         return np.tensordot(theta, self.basis, 1)
 
     def spectrum(self, theta: Array) -> tuple[Array, Array]:
@@ -59,25 +65,30 @@ class Cone:
         values, vectors = self.spectrum(theta)
         return self.pack(vectors * values[..., None, :] @ vectors.swapaxes(-1, -2))
 
-    def face(self, theta: Array, score: Array) -> Face:
-        """Take as coordinates the entries in each matrix's own eigenvectors."""
+    def coordinates(self, theta: Array, score: Array) -> ConeCoordinates:
+        """Take as coordinates each matrix's entries in the basis of its own eigenvectors."""
         values, vectors = self.spectrum(theta)
-        slope = self.unpack(np.nan_to_num(score) / (2 - self._diagonal))
+        gradient = self.unpack(np.nan_to_num(score) / (2 - self._diagonal))
         null = values == 0
         if (null.sum(1) > 1).any():
-            # Any basis spans a null space: take the one that shows where the likelihood rises.
-            turned = vectors.swapaxes(1, 2) @ slope @ vectors * (null[:, None] & null[:, :, None])
-            turned /= np.maximum(np.linalg.norm(turned, axis=(1, 2), keepdims=True), 1e-300)
-            apart = np.diag(2.0 + np.arange(null.shape[1])) * ~null[:, None]
-            vectors = vectors @ np.linalg.eigh(turned + apart)[1]
-        rise = (slope @ vectors * vectors).sum(1)[:, self.columns]
+            # The eigenvectors of a null space are arbitrary, so they are rotated to those of the
+            # gradient, which show where the likelihood rises.
+            null_gradient = (
+                vectors.swapaxes(1, 2) @ gradient @ vectors * (null[:, None] & null[:, :, None])
+            )
+            null_gradient /= np.maximum(
+                np.linalg.norm(null_gradient, axis=(1, 2), keepdims=True), 1e-300
+            )
+            separation = np.diag(2.0 + np.arange(null.shape[1])) * ~null[:, None]
+            vectors = vectors @ np.linalg.eigh(null_gradient + separation)[1]
+        ascent = (gradient @ vectors * vectors).sum(1)[:, self.columns]
         larger = values[:, self.rows]
         moves = vectors[:, None] @ self.basis @ vectors[:, None].swapaxes(2, 3)
         # An off-diagonal step u forces the smaller eigenvalue's entry up by u**2 / larger.
-        bend = 2 * np.maximum(-rise, 0) / np.where(larger > 0, larger, np.inf)
-        return Face(
+        curvature = 2 * np.maximum(-ascent, 0) / np.where(larger > 0, larger, np.inf)
+        return ConeCoordinates(
             self.pack(moves).swapaxes(1, 2),
-            (larger > 0) | self._diagonal & (rise > 0),
+            (larger > 0) | self._diagonal & (ascent > 0),
             np.where(self._diagonal, -larger, -np.inf),
-            bend * ~self._diagonal,
+            curvature * ~self._diagonal,
         )

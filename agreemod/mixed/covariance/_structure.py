@@ -1,4 +1,9 @@
-"""The covariance of the readings: random effects, errors, and perhaps clusters."""
+"""The covariance of the readings: random effects, errors, and perhaps clusters.
+
+A `Structure` sums its components' covariances, and joins their parameters into one vector, theta.
+`ImpliedCovariance` evaluates that sum for single readings of one subject by the different methods,
+which is what the agreement indices are computed from.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -8,18 +13,19 @@ import numpy as np
 import pandas as pd
 
 from agreemod.data._columns import Factor
+from agreemod.data._profile import Profile
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components, stack
 from agreemod.inference._parameters import Parameter
-from agreemod.mixed.covariance._codes import one_of
-from agreemod.mixed.covariance._cone import Cone
-from agreemod.mixed.covariance._errors import ByLevel, ErrorModel, Pooled
-from agreemod.mixed.covariance._piece import Piece
+from agreemod.mixed.covariance._codes import representative_rows
+from agreemod.mixed.covariance._component import CovarianceComponent
+from agreemod.mixed.covariance._cone import SemidefiniteCone
+from agreemod.mixed.covariance._error_models import ByLevel, ErrorModel, Pooled
 from agreemod.mixed.covariance._terms import Cluster, CrossedFactor, Intercept, Term
 
 
 class Structure:
-    """The pieces of a covariance, whose parameters in order make up theta.
+    """The components of a covariance, whose parameters in order make up theta.
 
     Attributes
     ----------
@@ -28,12 +34,15 @@ class Structure:
     terms : tuple of Term
         The subject's own effects, and then those within it, from the largest stratum down.
     residual : ErrorModel
+        The model of the errors. Its parameters come last in theta, at `error_span`.
     cluster : Factor or None
         Each row's cluster. Its variance comes first in theta.
-    effects, pieces : tuple
-        The terms after any cluster's; and those with the errors.
+    effects : tuple of Term
+        The cluster's term, if there is one, and then `terms`.
+    components : tuple of CovarianceComponent
+        `effects`, and then `residual`.
     spans : list of slice
-        Where each piece is in theta.
+        Where each component is in theta.
     """
 
     def __init__(
@@ -46,11 +55,14 @@ class Structure:
         self.subject, self.terms, self.cluster = subject, tuple(terms), cluster
         self.residual = residual or Pooled()
         self.effects = self.terms if cluster is None else (Cluster(cluster), *self.terms)
-        self.pieces: tuple[Piece, ...] = (*self.effects, self.residual)
-        ends = accumulate((len(piece.parameters) for piece in self.pieces), initial=0)
+        self.components: tuple[CovarianceComponent, ...] = (*self.effects, self.residual)
+        ends = accumulate((len(component.parameters) for component in self.components), initial=0)
         self.spans = [slice(*span) for span in pairwise(ends)]
-        self.names = [name for piece in self.pieces for name in piece.names]
-        self.parameters: list[Parameter] = [p for piece in self.pieces for p in piece.parameters]
+        self.error_span = self.spans[-1]
+        self.names = [name for component in self.components for name in component.names]
+        self.parameters: list[Parameter] = [
+            p for component in self.components for p in component.parameters
+        ]
 
     @classmethod
     def crossed(cls, factors: Mapping[str, Factor]) -> "Structure":
@@ -67,14 +79,14 @@ class Structure:
     @property
     def errors(self) -> slice:
         """Where the parameters that are error variances are in theta."""
-        start = self.spans[-1].start
+        start = self.error_span.start
         return slice(start, start + self.residual.n_variances)
 
     @property
-    def cones(self) -> list[tuple[slice, Cone]]:
-        """The stretches of theta that are covariance matrices."""
-        found = zip(self.spans, self.effects, strict=False)
-        return [(span, term.cone) for span, term in found if term.cone is not None]
+    def cones(self) -> list[tuple[slice, SemidefiniteCone]]:
+        """The slices of theta that are covariance matrices."""
+        terms = zip(self.spans, self.effects, strict=False)
+        return [(span, term.cone) for span, term in terms if term.cone is not None]
 
     @property
     def pooled_error(self) -> bool:
@@ -88,8 +100,10 @@ class Structure:
 
     @property
     def no_pivots(self) -> str | None:
-        """What has no generalized pivots, if anything."""
-        return next((piece.no_pivots for piece in self.pieces if piece.no_pivots), None)
+        """The name of the first component that has no generalized pivots, if there is one."""
+        return next(
+            (component.no_pivots for component in self.components if component.no_pivots), None
+        )
 
     @property
     def units(self) -> Factor:
@@ -109,7 +123,7 @@ class Structure:
     @cached_property
     def unit_of_subject(self) -> Array:
         """The code of each subject's unit."""
-        return self.units.codes[one_of(self.subject.codes)]
+        return self.units.codes[representative_rows(self.subject.codes)]
 
     def theta(self, parts: Components) -> Array:
         """Gather theta from components, as (..., size)."""
@@ -118,8 +132,10 @@ class Structure:
     def report(self, parts: Components) -> dict[str, Array]:
         """Evaluate `parameters` from components."""
         theta = self.theta(parts)
-        own = zip(self.pieces, self.spans, strict=True)
-        values = np.concatenate([piece.report(theta[..., span]) for piece, span in own], axis=-1)
+        components = zip(self.components, self.spans, strict=True)
+        values = np.concatenate(
+            [component.report(theta[..., span]) for component, span in components], axis=-1
+        )
         return {p.key: values[..., j] for j, p in enumerate(self.parameters)}
 
     def starts(self, several: bool) -> Array:
@@ -127,24 +143,104 @@ class Structure:
         if not several:
             share = 1 / (1 + sum(term.n_shares for term in self.effects))
             return np.hstack(
-                [p.starts(np.full((1, p.n_shares), share), False)[0] for p in self.pieces]
+                [
+                    component.starts(np.full((1, component.n_shares), share), False)[0]
+                    for component in self.components
+                ]
             )
-        ends = np.cumsum([piece.n_shares for piece in self.pieces])
+        ends = np.cumsum([component.n_shares for component in self.components])
         eye = np.eye(ends[-1])
+        # The variance is shared equally, or one share takes nearly all of it, or nearly none.
         shares = np.vstack([np.ones(ends[-1]), eye + 0.01, 1.01 - eye, eye[0] + 1e-4])
         shares = np.unique(shares, axis=0)[::-1]
         shares /= (shares[:, : ends[-2]].sum(1) + shares[:, ends[-2] :].mean(1))[:, None]
-        split = zip(self.pieces, np.split(shares, ends[:-1], axis=1), strict=True)
-        each = [piece.starts(own, several) for piece, own in split]
-        usual = [ways[0] for ways in each]
-        others = [[*usual[:j], way, *usual[j + 1 :]] for j, w in enumerate(each) for way in w[1:]]
+        split = zip(self.components, np.split(shares, ends[:-1], axis=1), strict=True)
+        by_component = [
+            component.starts(component_shares, several) for component, component_shares in split
+        ]
+        usual = [options[0] for options in by_component]
+        others = [
+            [*usual[:j], option, *usual[j + 1 :]]
+            for j, options in enumerate(by_component)
+            for option in options[1:]
+        ]
         return np.vstack([np.hstack(start) for start in (usual, *others)])
 
     def draw(self, theta: Array, rng: np.random.Generator, size: int) -> Array:
         """Draw the random part of `size` data sets, as (rows, size)."""
         noise = rng.standard_normal((self.n_rows, size))
-        noise = self.residual.coloured(theta[self.spans[-1]], noise)
+        noise = self.residual.simulate_errors(theta[self.error_span], noise)
         for term, span in zip(self.effects, self.spans, strict=False):
             loadings = term.loadings(self.subject, term.root(theta[span]))
             noise += loadings @ rng.standard_normal((loadings.shape[1], size))
         return noise
+
+
+class ImpliedCovariance:
+    """The covariance of one subject's readings by each method, taken at one time.
+
+    It is averaged over a profile's patterns, and every method is vectorised over draws of the
+    components. Every term takes part, so an index computed from it cannot leave one out.
+
+    Attributes
+    ----------
+    varies : bool
+        Whether it differs between the patterns.
+    """
+
+    def __init__(self, structure: Structure, profile: Profile) -> None:
+        self._names, self._error_span = structure.names, structure.error_span
+        self._first_term, k = int(structure.cluster is not None), len(profile.rows)
+        self._errors = structure.residual.variances_at(profile)
+        self._n_patterns = len(profile.weights)
+        self._terms, derivatives = [], []
+        for term in structure.terms:
+            columns, shared = term.columns_at(profile), term.shared(profile) * np.ones((k, k))
+            self._terms.append((columns, term.basis, shared))
+            weights = profile.weights if columns.shape[1] > 1 else np.ones(1)
+            left = (columns @ term.basis[:, None]).reshape(len(term.basis), k, -1)
+            derivatives.append(left @ (columns * weights[:, None]).reshape(k, -1).T * shared)
+        self._derivatives = np.concatenate(derivatives)
+        effects_vary = any(np.ptp(columns, axis=1).any() for columns, _, _ in self._terms)
+        self.varies = bool(effects_vary or self._errors.varies)
+
+    def _theta(self, parts: Components, span: slice) -> Array:
+        return stack({name: parts[name] for name in self._names[span]})
+
+    def _effects(self, parts: Components) -> Array:
+        return self._theta(parts, slice(self._first_term, self._error_span.start))
+
+    def effects(self, parts: Components, *, cluster: bool = False) -> Array:
+        """Return the covariance without the errors: (..., methods, methods)."""
+        theta = self._effects(parts)
+        flat = theta @ self._derivatives.reshape(len(self._derivatives), -1)
+        if cluster and self._first_term:
+            flat = flat + self._theta(parts, slice(1))
+        return flat.reshape(*flat.shape[:-1], *self._derivatives.shape[1:])
+
+    def error(self, parts: Components) -> Array:
+        """Return each method's error variance: (..., methods)."""
+        return self._errors.mean(self._theta(parts, self._error_span))
+
+    def total(self, parts: Components, *, cluster: bool = False) -> Array:
+        """Return the whole covariance, within a cluster or with the clusters' variance."""
+        error = self.error(parts)
+        return self.effects(parts, cluster=cluster) + error[..., None] * np.eye(error.shape[-1])
+
+    def difference(self, parts: Components, first: int, second: int) -> Array:
+        """Return the variance of the difference between two readings, by two methods or one."""
+        i, j, derivatives, error = first, second, self._derivatives, self.error(parts)
+        coefficients = derivatives[:, i, i] + derivatives[:, j, j] - 2 * derivatives[:, i, j]
+        return self._effects(parts) @ coefficients + error[..., i] + error[..., j]
+
+    def differences(self, parts: Components, first: int, second: int) -> Array:
+        """Return `difference` at each pattern: (..., patterns)."""
+        derivatives = []
+        for columns, basis, shared in self._terms:
+            a, b = columns[first], columns[second]
+            coefficients = ((a - b) @ basis * (a - b)).sum(-1)
+            coefficients = coefficients + 2 * (1 - shared[first, second]) * (a @ basis * b).sum(-1)
+            derivatives.append(np.broadcast_to(coefficients, (len(basis), self._n_patterns)))
+        theta = self._theta(parts, self._error_span)
+        errors = self._errors.at_patterns(theta, first) + self._errors.at_patterns(theta, second)
+        return self._effects(parts) @ np.concatenate(derivatives) + errors

@@ -1,21 +1,32 @@
-"""Random effects: the terms of a covariance structure."""
+"""Random effects: the terms of a covariance structure.
 
+A term adds U G U' to the covariance of a subject's readings. U holds the term's columns, and G, the
+covariance of its effects, is linear in the term's parameters: it is ``theta @ basis``. The
+derivatives of the covariance are therefore the constant matrices U basis[r] U'.
+"""
+
+import re
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from typing_extensions import override
 
 from agreemod.data._columns import Factor
 from agreemod.data._design import Design
+from agreemod.data._errors import listing
+from agreemod.data._notes import Note
 from agreemod.data._profile import Profile
 from agreemod.data._types import Array
 from agreemod.inference._parameters import Parameter
-from agreemod.mixed.covariance._codes import distinct_rows, pairs, same
-from agreemod.mixed.covariance._cone import Cone
-from agreemod.mixed.covariance._piece import Piece
+from agreemod.mixed.covariance._codes import distinct_rows, equal_pairs, pairs
+from agreemod.mixed.covariance._component import CovarianceComponent, orthonormaliser
+from agreemod.mixed.covariance._cone import SemidefiniteCone
 
 SUBJECT = Parameter.variance("var_subject", "Subject variance")
+_COVARIANCE = Parameter("cov_subject", "Subject covariance", units=2, component=True)
+_LEVEL = re.compile(r"([^\[\]]+)\[(?!T\.)([^\[\]]*)\]")
 
 
 def interaction_with(name: str) -> Parameter:
@@ -23,7 +34,7 @@ def interaction_with(name: str) -> Parameter:
     return Parameter.variance(f"var_subject_{name}", f"Subject-by-{name} variance")
 
 
-class Term(Piece):
+class Term(CovarianceComponent):
     """A vector of random effects for each subject, with covariance ``theta @ basis``.
 
     Attributes
@@ -35,9 +46,9 @@ class Term(Piece):
     basis : (size, q, q)
         The derivatives of the effects' covariance.
     levels : Factor or None
-        Gives a subject a separate effect at each level. Levels are exchangeable, so the rows
-        of such a term fold.
-    cone : Cone or None
+        Gives a subject a separate effect at each level. The levels are exchangeable, so those
+        with the same readings can be reduced to their mean and their deviations from it.
+    cone : SemidefiniteCone or None
         Keeps the covariance positive semi-definite, where bounds cannot.
     """
 
@@ -46,7 +57,7 @@ class Term(Piece):
     columns: Array | None = None
     basis: Array = np.ones((1, 1, 1))
     levels: Factor | None = None
-    cone: Cone | None = None
+    cone: SemidefiniteCone | None = None
 
     def columns_at(self, profile: Profile) -> Array:
         """Return `columns` for each method at a profile's patterns: (methods, patterns, q)."""
@@ -82,20 +93,20 @@ class Term(Piece):
         return None if self.columns is None else distinct_rows(self.columns)
 
     def patterns(self, rows: Array) -> Array:
-        """Return what each parameter multiplies in blocks of these rows: (size, blocks, n, n)."""
+        """Return the covariance's derivatives in blocks of these rows: (size, blocks, n, n)."""
         if self.levels is not None:
-            return same(self.levels.codes[rows])[None]
+            return equal_pairs(self.levels.codes[rows])[None]
         if self.columns is None:
             return np.ones((1, 1, 1, 1))
-        own = self.columns[rows]
-        return own @ self.basis[:, None] @ own.swapaxes(1, 2)
+        columns = self.columns[rows]
+        return columns @ self.basis[:, None] @ columns.swapaxes(1, 2)
 
     @property
     def width(self) -> int:
         """The number of effects that a subject can have."""
         return self.basis.shape[1] if self.levels is None else len(self.levels)
 
-    def spelt_out(self, n_rows: int) -> tuple[Array, Array]:
+    def expanded(self, n_rows: int) -> tuple[Array, Array]:
         """Return `columns` and `basis`, with a column for each level."""
         if self.levels is not None:
             eye = np.eye(len(self.levels))
@@ -103,11 +114,11 @@ class Term(Piece):
         return np.ones((n_rows, 1)) if self.columns is None else self.columns, self.basis
 
     def owners(self, subject: Factor) -> tuple[Array, Array, Array]:
-        """Number the vectors of effects: each row's, and each one's subject and level."""
+        """Number the vectors of effects; return each row's, and their subjects and levels."""
         return pairs(subject.codes, 0 * subject.codes if self.levels is None else self.levels.codes)
 
     def loadings(self, subject: Factor, root: Array | None = None) -> sparse.csr_matrix:
-        """Return the matrix from all effects, or with `root` from standard ones, to the rows."""
+        """Return the design of the effects, or with `root` that of effects with unit variance."""
         codes, owners, _ = self.owners(subject)
         values = np.ones((len(codes), 1)) if self.columns is None else self.columns
         n, q = values.shape
@@ -115,12 +126,14 @@ class Term(Piece):
         entries = values.ravel(), (codes[:, None] * q + np.arange(q)).ravel(), q * np.arange(n + 1)
         return sparse.csr_matrix(entries, shape=(n, len(owners) * q))
 
-    def applied(self, subject: Factor, vectors: Array) -> Array:
-        """Multiply (rows, k) by each parameter's pattern over all rows, as (rows * k, size)."""
+    def apply_derivatives(self, subject: Factor, vectors: Array) -> Array:
+        """Multiply (rows, k) by each derivative of the rows' covariance, as (rows * k, size)."""
         loadings, k = self.loadings(subject), vectors.shape[1]
         totals = (loadings.T @ vectors).reshape(-1, self.basis.shape[1], k)
-        each = [np.einsum("ab,nbk->nak", basis, totals).reshape(-1, k) for basis in self.basis]
-        return np.column_stack([(loadings @ own).ravel() for own in each])
+        by_parameter = [
+            np.einsum("ab,nbk->nak", basis, totals).reshape(-1, k) for basis in self.basis
+        ]
+        return np.column_stack([(loadings @ effects).ravel() for effects in by_parameter])
 
 
 class Intercept(Term):
@@ -141,6 +154,7 @@ class Cluster(Term):
     def __init__(self, factor: Factor) -> None:
         self._factor = factor
 
+    @override
     def owners(self, subject: Factor) -> tuple[Array, Array, Array]:
         clusters = np.arange(len(self._factor))
         return self._factor.codes, clusters, clusters
@@ -163,6 +177,7 @@ class Levels(Term):
             f"and readings at another {factor.name}."
         )
 
+    @override
     def shared(self, profile: Profile) -> Array | float:
         if self._sharing is not None:
             return self._sharing
@@ -192,11 +207,12 @@ class EachLevel(Term):
             "the error variance is pooled."
         )
 
+    @override
     def columns_at(self, profile: Profile) -> Array:
         return np.eye(len(profile.rows))[:, None]
 
 
-class Slopes(Term):
+class RandomSlopes(Term):
     """An effect for each subject on each column of a design, all with one variance."""
 
     no_pivots = "random slopes"
@@ -209,11 +225,148 @@ class Slopes(Term):
         self.needs = f"var_subject_{name} needs columns that no other random effect has."
 
     @property
+    @override
     def to_user(self) -> Array:
         return self.basis[0] / self._size
 
+    @override
     def report(self, theta: Array) -> Array:
         return theta / self._size**2
 
+    @override
     def columns_at(self, profile: Profile) -> Array:
         return profile.columns(self._design) / self._size
+
+
+def _short_labels(names: Sequence[str]) -> list[str]:
+    """Call the columns of one factor by their levels."""
+    matches = [_LEVEL.fullmatch(name) for name in names]
+    if None in matches or len({match[1] for match in matches if match}) > 1:
+        return list(names)
+    return [match[2] for match in matches if match]
+
+
+class Unstructured(Term):
+    """An effect for each subject on each column of a design, with any covariance.
+
+    Theta is the lower triangle of that covariance, for orthonormal columns.
+    """
+
+    name, no_pivots = "Group", "an unstructured covariance (re_formula)"
+    cone: SemidefiniteCone
+    columns: Array
+
+    def __init__(self, design: Design | Factor) -> None:
+        if isinstance(design, Factor):
+            self._design, matrix = None, np.eye(len(design))[design.codes]
+            self._column_names = [f"{design.name}[{label}]" for label in design.labels]
+            self._labels = [str(label) for label in design.labels]
+        else:
+            self._design, matrix = design, design.matrix
+            self._column_names, self._labels = design.names, _short_labels(design.names)
+        # The first axis is the subject's level, as near as the columns can give it. The others
+        # can then have far smaller variances without being lost in rounding.
+        basis = orthonormaliser(matrix)
+        axes = np.linalg.qr(np.column_stack([matrix.mean(0) @ basis, np.eye(len(basis))]))[0]
+        self._to_user = basis @ axes if abs(axes[0, 0]) < 1 - 1e-9 else basis
+        self.columns, self.cone = matrix @ self._to_user, SemidefiniteCone(matrix.shape[1])
+        self.basis = self.cone.basis
+        labels = self._labels
+        self.parameters = [
+            SUBJECT.of(labels[i]) if i == j else _COVARIANCE.of(f"{labels[j]}, {labels[i]}")
+            for i, j in zip(self.cone.rows, self.cone.columns, strict=True)
+        ]
+        self.needs = (
+            f"The random effects of re_formula ({listing(labels)}) need subjects with more "
+            "readings than there are effects, columns that vary within a subject, and no other "
+            "term that repeats one of them."
+        )
+        if (np.count_nonzero(matrix, axis=1) == 1).all():
+            self.needs = (
+                f"An effect for each of {listing(labels)} needs replicates, subjects read at every "
+                "pair of them, and no other term that repeats it (such as interaction=True). "
+                'Without replicates, fit("lin") gives each method its own scale.'
+            )
+
+    @classmethod
+    def between(cls, factor: Factor) -> "Unstructured":
+        """Give each subject an effect for each method."""
+        return cls(factor)
+
+    @property
+    @override
+    def names(self) -> list[str]:
+        return [f"_subject_{entry}" for entry in range(len(self.basis))]
+
+    @property
+    @override
+    def column_names(self) -> list[str]:
+        return self._column_names
+
+    @property
+    @override
+    def to_user(self) -> Array:
+        return self._to_user
+
+    @override
+    def report(self, theta: Array) -> Array:
+        return self.cone.pack(self._to_user @ self.matrix(theta) @ self._to_user.T)
+
+    @override
+    def bounds(self) -> tuple[Array, Array]:
+        return np.full(len(self.basis), -np.inf), np.full(len(self.basis), np.inf)
+
+    @property
+    @override
+    def n_shares(self) -> int:
+        return len(self._labels)
+
+    @override
+    def starts(self, shares: Array, several: bool) -> list[Array]:
+        q = len(self._labels)
+        signs: list[Array] = [np.zeros(q)]
+        if several and q > 1:
+            signs += [np.ones(q), (-1.0) ** np.arange(q)]
+        roots = np.eye(q) * np.sqrt(shares)[:, None]
+        correlations = [0.9 * np.outer(s, s) + np.diag(1 - 0.9 * s**2) for s in signs]
+        return [self.cone.pack(roots @ c @ roots.swapaxes(1, 2)) for c in correlations]
+
+    @override
+    def root(self, theta: Array) -> Array:
+        values, vectors = self.cone.spectrum(theta)
+        return vectors * np.sqrt(values) @ vectors.T
+
+    @override
+    def columns_at(self, profile: Profile) -> Array:
+        if self._design is None:
+            return self._to_user[:, None]
+        return profile.columns(self._design) @ self._to_user
+
+    @override
+    def notes(self, theta: Array, information: Array) -> list[Note]:
+        rank = np.count_nonzero(self.cone.spectrum(theta)[0])
+        if rank in (0, len(self._labels)):
+            return []
+        effects = f"The subjects' random effects ({listing(self._labels)})"
+        if len(self._labels) == 2:
+            sign = "+1" if self.report(theta)[1] >= 0 else "-1"
+            finding = f"{effects} have a correlation of {sign}, its boundary."
+        else:
+            finding = f"{effects} have a singular covariance: one follows from the others."
+        return [Note("singular_covariance", finding, "A simpler re_formula may fit as well.")]
+
+
+def join_terms(terms: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Put terms' columns side by side, and their bases on the diagonal blocks of one basis."""
+    columns = np.hstack([term_columns for term_columns, _ in terms])
+    n_parameters = sum(len(term_basis) for _, term_basis in terms)
+    basis = np.zeros((n_parameters, columns.shape[1], columns.shape[1]))
+    row = column = 0
+    for _, term_basis in terms:
+        size, q, _ = term_basis.shape
+        basis[row : row + size, column : column + q, column : column + q] = term_basis
+        row, column = row + size, column + q
+    return columns, basis
+
+
+Slopes = RandomSlopes  # SHIM

@@ -1,17 +1,23 @@
-"""The ingredients of an agreement index from a mixed model, and their uncertainty."""
+"""The ingredients of an agreement index from a linear mixed model, and their uncertainty.
+
+An index depends on the covariance parameters, and on contrasts and sums of squares of the fixed
+effects. `MixedComponents` offers these to the interval methods in every form that they ask for:
+with a normal-theory covariance for the delta method, without each subject for the robust interval,
+refitted for the bootstraps, and as generalized pivots.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import numpy as np
 from scipy import special
+from typing_extensions import override
 
 from agreemod.data._errors import DataError
 from agreemod.data._types import Array
 from agreemod.inference._pivots import Strata, correlated_normals, squared_length_pivot
 from agreemod.inference._sources import Deletions, Source
-from agreemod.mixed.linear._fit import LinearFit
-from agreemod.mixed.linear._reduced import Estimates
+from agreemod.mixed.linear._fit import LinearEstimates, LinearFit
 
 
 class MixedComponents(Source):
@@ -50,19 +56,21 @@ class MixedComponents(Source):
         self.point = point | dict(zip(structure.names, fit.theta.tolist(), strict=True))
 
     @property
+    @override
+    @override
     def cost(self) -> int:  # type: ignore[override]
         return self.fit.problem.resample_cost
 
-    def _linear(self, fits: Estimates) -> dict[str, Array]:
+    def _linear(self, fits: LinearEstimates) -> dict[str, Array]:
         return {key: fits.values(row[None])[:, 0] for key, row in self._contrasts.items()}
 
-    def of(self, fits: Estimates) -> dict[str, Array]:
+    def of(self, fits: LinearEstimates) -> dict[str, Array]:
         """Return the components of a batch of fits."""
         structure = self.fit.structure
-        first = structure.spans[structure.cluster is not None].stop
+        first = structure.spans[0 if structure.cluster is None else 1].stop
         exact = (fits.theta[:, first : self._n_variances] == 0).all(1) & (first < self._n_variances)
         # Without any error, what is left of an exact zero is rounding.
-        rounding = exact * 1e-10 * fits.theta[:, :first].max(1)
+        rounding = np.where(exact, 1e-10 * fits.theta[:, :first].max(1), 0)
         squares = {key: fits.squared_length(rows) for key, rows in self._squares.items()}
         return {
             **dict(zip(structure.names, fits.theta.T, strict=True)),
@@ -80,40 +88,47 @@ class MixedComponents(Source):
         return float(np.trace(self._method[1]))
 
     @cached_property
-    def noise_slopes(self) -> Array:
+    def noise_gradient(self) -> Array:
         """The derivative of `noise` with respect to theta."""
-        return self.fit.variance_slopes(self._squares["var_method"])
+        return self.fit.variance_gradient(self._squares["var_method"])
+
+    noise_slopes = property(lambda self: self.noise_gradient)  # SHIM
 
     @cached_property
+    @override
+    @override
     def cov(self) -> Array:  # type: ignore[override]
         """The covariance of `point`, in its order."""
         fit, n, q = self.fit, len(self.fit.theta), len(self._squares)
         basis, cov = fit.estimates.basis, fit.estimates.cov_coef[0]
-        carry, slopes = np.eye(len(self.point), n), np.zeros((len(self.point), len(cov)))
+        by_theta, by_coef = np.eye(len(self.point), n), np.zeros((len(self.point), len(cov)))
         forms = np.zeros((q, *cov.shape))
         for j, rows in enumerate(self._squares.values()):
             reduced = rows @ basis
-            carry[n + j] = -fit.variance_slopes(rows)
-            slopes[n + j] = 2 * fit.estimates.values(rows)[0] @ reduced
+            by_theta[n + j] = -fit.variance_gradient(rows)
+            by_coef[n + j] = 2 * fit.estimates.values(rows)[0] @ reduced
             forms[j] = reduced.T @ reduced @ cov
         for j, row in enumerate(self._contrasts.values(), n + q):
-            slopes[j] = row @ basis
-        result = carry @ fit.cov_theta @ carry.T + slopes @ cov @ slopes.T
+            by_coef[j] = row @ basis
+        result = by_theta @ fit.cov_theta @ by_theta.T + by_coef @ cov @ by_coef.T
         result[n : n + q, n : n + q] += 2 * np.tensordot(forms, forms, ((1, 2), (2, 1)))
         return result
 
+    @override
     def reweighted(self, weights: Array) -> dict[str, Array]:
         return self.of(self.fit.reweighted(weights))
 
+    @override
     def simulated(self, rng: np.random.Generator, size: int) -> dict[str, Array]:
         return self.of(self.fit.simulated(rng, size))
 
+    @override
     def leave_out(self) -> Deletions:
         fit, fits, n = self.fit, self.fit.left_out, self.n_units
         parts = dict(zip(fit.structure.names, fits.theta.T, strict=True))
         for key, rows in self._squares.items():
             values, cov = fit.contrast(rows)
-            noise = np.trace(cov) + (fits.theta - fit.theta) @ fit.variance_slopes(rows)
+            noise = np.trace(cov) + (fits.theta - fit.theta) @ fit.variance_gradient(rows)
             # Where the estimate was cut at zero, the deletions move around that zero.
             cut = self.point[key] - (values @ values - np.trace(cov))
             parts[key] = (fits.values(rows) ** 2).sum(1) - noise * n / (n - 1) + cut
@@ -130,8 +145,8 @@ class MixedComponents(Source):
         """Decorrelate the variances given any serial correlation; also return their slope on it."""
         n = self._n_variances
         slope = cov[:n, n:] / np.diag(cov)[n:]
-        given = cov[:n, :n] - slope @ cov[n:, :n]
-        return Strata.from_covariance(self.fit.theta[:n], given), slope
+        conditional = cov[:n, :n] - slope @ cov[n:, :n]
+        return Strata.from_covariance(self.fit.theta[:n], conditional), slope
 
     @cached_property
     def strata(self) -> Strata:
@@ -142,16 +157,23 @@ class MixedComponents(Source):
 
     def method_limits(self, tail: float) -> tuple[float, float]:
         """Bound ``var_method`` on the scale of its root, where it is nearly normal."""
-        (d, cov), slopes = self._method, self.noise_slopes
+        (d, cov), gradient = self._method, self.noise_gradient
         squared = d @ d
-        along = d @ cov @ d / squared if squared > 0 else self.noise / len(d)
-        root = np.sqrt(max(squared - (self.noise - along), 0))
-        n = len(slopes) if self.fit.structure.no_pivots else self._n_variances
-        df = 2 * self.noise**2 / max(slopes[:n] @ self.fit.cov_theta[:n, :n] @ slopes[:n], 1e-300)
-        half = -special.stdtrit(max(df, 1), tail) * np.sqrt(along)
+        variance_along = d @ cov @ d / squared if squared > 0 else self.noise / len(d)
+        root = np.sqrt(max(squared - (self.noise - variance_along), 0))
+        n = len(gradient) if self.fit.structure.no_pivots else self._n_variances
+        df = (
+            2
+            * self.noise**2
+            / max(gradient[:n] @ self.fit.cov_theta[:n, :n] @ gradient[:n], 1e-300)
+        )
+        half_width = -special.stdtrit(max(df, 1), tail) * np.sqrt(variance_along)
         estimate = self.point["var_method"]
-        return min(max(root - half, 0) ** 2, estimate), max((root + half) ** 2, estimate)
+        return min(max(root - half_width, 0) ** 2, estimate), max(
+            (root + half_width) ** 2, estimate
+        )
 
+    @override
     def pivots(
         self, rng: np.random.Generator, size: int, linked: float | None = None
     ) -> dict[str, Array]:
@@ -160,27 +182,32 @@ class MixedComponents(Source):
         if linked is None:
             linked = self._linked() if callable(self._linked) else self._linked
         fit, n = self.fit, self._n_variances
-        free, cov = fit.unconstrained()
+        unconstrained, cov = fit.unconstrained()
         strata, slope = self._strata(cov)
         rho, se = fit.theta[n:], np.sqrt(np.diag(cov)[n:])
-        draws = strata.moved_to(free[:n] - slope @ (free[n:] - rho)).draw(rng, size, linked)
+        draws = strata.moved_to(unconstrained[:n] - slope @ (unconstrained[n:] - rho)).draw(
+            rng, size, linked
+        )
         normal = rng.standard_normal((size, len(rho)))
         rhos = np.tanh(np.arctanh(rho) + normal * se / (1 - rho**2))
         theta = np.column_stack([draws + (rhos - rho) @ slope.T, rhos])
         parts = dict(zip(fit.structure.names, theta.T, strict=True))
-        each = self._squares | {key: row[None] for key, row in self._contrasts.items()}
-        if not each:
+        rows_by_key = self._squares | {key: row[None] for key, row in self._contrasts.items()}
+        if not rows_by_key:
             return parts
-        values, cov = fit.contrast(np.vstack(list(each.values())))
+        values, cov = fit.contrast(np.vstack(list(rows_by_key.values())))
         errors, start = correlated_normals(rng, cov, size), 0
-        for key, rows in each.items():
-            own, start = slice(start, start + len(rows)), start + len(rows)
+        for key, rows in rows_by_key.items():
+            span, start = slice(start, start + len(rows)), start + len(rows)
             # The variance of a contrast is homogeneous in the variances, and linear if balanced.
-            drawn, at_fit = theta[:, :n] @ fit.variance_slopes(rows)[:n], np.trace(cov[own, own])
+            drawn, at_fit = (
+                theta[:, :n] @ fit.variance_gradient(rows)[:n],
+                np.trace(cov[span, span]),
+            )
             ratio = np.maximum(drawn, 0) / at_fit if at_fit > 0 else np.zeros(size)
-            error = errors[:, own] * np.sqrt(ratio)[:, None]
+            error = errors[:, span] * np.sqrt(ratio)[:, None]
             if key in self._squares:
-                parts[key] = squared_length_pivot(values[own], error)
+                parts[key] = squared_length_pivot(values[span], error)
             else:
-                parts[key] = values[own] - error[:, 0]
+                parts[key] = values[span] - error[:, 0]
         return parts

@@ -1,21 +1,408 @@
-"""A linear mixed model at its estimates, with what inference needs from it."""
+"""Fit a linear mixed model, and derive from the fit what inference needs.
 
-from dataclasses import replace
+`LinearMixed` makes the design orthonormal and scales the response, reduces the rows by the cheapest
+arrangement that suits the covariance structure, checks that the parameters can be estimated, and
+maximises the likelihood. It also refits batches of resamples. Models reach it through
+`fit_mixed_model`.
+
+`LinearFit` is the model at its estimates. It gives their covariance, contrasts with Satterthwaite's
+degrees of freedom, the predicted random effects, and the estimates without each subject.
+"""
+
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
 
-from agreemod.data._errors import counted
+from agreemod.data._design import triangle
+from agreemod.data._errors import (
+    ConvergenceWarning,
+    DataError,
+    NotEstimableError,
+    counted,
+    listing,
+    warn,
+)
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
-from agreemod.mixed.linear._deletion import delete_each
-from agreemod.mixed.linear._likelihood import Derivatives
-from agreemod.mixed.linear._reduced import Estimates, Reduced
-from agreemod.mixed.linear._scoring import unit_diagonal
+from agreemod.mixed.covariance._error_models import ERROR_FLOOR
+from agreemod.mixed.covariance._structure import Structure
+from agreemod.mixed.linear._clusters import ClusterSums
+from agreemod.mixed.linear._intercept import SMALLEST_ERROR, InterceptSums, quick_triangle
+from agreemod.mixed.linear._layouts import (
+    BlocksTooLarge,
+    LayoutArrangement,
+    RegressionArrangement,
+    suits_regressions,
+)
+from agreemod.mixed.linear._likelihood import (
+    Arrangement,
+    GaussianDerivatives,
+    GaussianLikelihood,
+    GaussianSums,
+    SubjectSums,
+    UnitSums,
+)
+from agreemod.mixed.linear._rows import RowArrangement, suits_rows
+from agreemod.mixed.linear._scoring import FeasibleRegion, maximise, unit_diagonal
+from agreemod.mixed.linear._series import SeriesArrangement
 
+_SINGULAR = 1e-9
+_SLICE = 8192
+# With fewer units than this, the likelihood can have several maxima: start from several points.
+_FEW_UNITS = 50
+# But long series pin the maximum down, and each start costs as much as a fit.
+_MOST_ENTRIES, _MOST_PARAMETERS = 100_000, 25
+_TINY_ERROR = 1e-5
 _FEW_CLUSTERS = 10
-# A log variance on its way to zero has no information. This much takes it as known.
+# A log variance on its way to minus infinity has no information, so it is given this much.
 _RIDGE = 1e-4
+# Among more units than this, one with little leverage takes only its average share.
+_MOST_EXACT_DELETIONS, _SLIGHT_LEVERAGE = 2000, 0.02
+_MOST_DELETION_ENTRIES = 20_000_000
+_ESSENTIAL = 1e-7
+# The observed information is kept above this share of the expected, because a flatter likelihood
+# is far from quadratic.
+_FLATTEST = 0.2
+
+
+@dataclass(frozen=True)
+class LinearEstimates:
+    """A batch of fits, in the data's units; NaN marks one that failed.
+
+    The coefficients stay in an orthonormal basis, where a covariate's units and origin cost no
+    precision. Use `contrast` to get at them.
+    """
+
+    theta: Array
+    coef: Array
+    cov_coef: Array
+    basis: Array
+    offset: Array
+
+    def contrast(self, rows: Array) -> tuple[Array, Array]:
+        """Return ``rows @ beta`` and its covariance, for each fit."""
+        reduced = rows @ self.basis
+        return self.values(rows), reduced @ self.cov_coef @ reduced.T
+
+    def values(self, rows: Array) -> Array:
+        """Return ``rows @ beta`` alone."""
+        return rows @ self.offset + self.coef @ (rows @ self.basis).T
+
+    def squared_length(self, rows: Array) -> Array:
+        """Estimate ``|rows @ beta|**2`` without bias, but not below zero."""
+        values, cov = self.contrast(rows)
+        return np.maximum((values**2).sum(1) - np.einsum("bii->b", cov), 0)
+
+
+def unidentified(information: Array) -> Array:
+    """Mark, for each fit, the parameters in a combination that its design cannot estimate."""
+    scaled, scale = unit_diagonal(information)
+    uninformed = scale**2 < _SINGULAR
+    any_uninformed = np.asarray(uninformed.any(1, keepdims=True))
+    values, vectors = np.linalg.eigh(np.where(any_uninformed[..., None], 0, scaled))
+    confounded = (abs(vectors[..., 0]) > 1e-4) & (values[:, :1] < _SINGULAR)
+    return np.where(any_uninformed, uninformed, confounded)
+
+
+class LinearMixed:
+    """A response, a full-rank design and a covariance structure, reduced to sums for fitting.
+
+    The likelihood works on a response of unit variance. Its theta, times `theta_scale` and plus
+    `theta_shift`, is in the data's units.
+    """
+
+    def __init__(self, y: Array, exog: Array, structure: Structure) -> None:
+        self.y, self.exog, self.structure = y, exog, structure
+        (n, p), quick = exog.shape, quick_triangle(y, exog, structure)
+        data = np.column_stack([exog, y]) if quick is None else None
+        upper = triangle(data) if data is not None else np.asarray(quick)
+        if n <= p or abs(upper[p, p]) <= 1e-14 * np.linalg.norm(upper[:, p]):
+            raise NotEstimableError(
+                "The formula's terms explain the response exactly, so no variation between "
+                "subjects is left.",
+                "Remove a term, or check that none repeats the response.",
+            )
+        # [X y] @ transform has orthonormal X, and for y the residuals with unit variance.
+        self.scale = abs(upper[p, p]) / np.sqrt(n - p)
+        upper[p, p] = self.scale
+        self._transform: Array = lapack.dtrtri(upper)[0]
+        self.sums: GaussianSums
+        self._fitting_arrangement: Arrangement | InterceptSums
+        if data is None:
+            self.sums = self._fitting_arrangement = InterceptSums(
+                y, exog, structure.subject.codes, self._transform
+            )
+        else:
+            self._values = self._reduce(data)
+            self.sums, self._fitting_arrangement = self.unit_sums, self.arrangement
+        by_component = [
+            (*c.rescaling(self.scale**2), *c.bounds(), c.max_step) for c in structure.components
+        ]
+        self.theta_scale, self.theta_shift, lower_bound, upper_bound, max_step = map(
+            np.concatenate, zip(*by_component, strict=True)
+        )
+        self.region = FeasibleRegion(lower_bound, upper_bound, structure.cones, max_step)
+
+    def check_identified(self) -> GaussianLikelihood:
+        """Refuse a structure whose parameters the design cannot tell apart.
+
+        The check uses the restricted likelihood at the usual start, which is returned for reuse.
+        """
+        structure = self.structure
+        at_start = GaussianLikelihood(structure, self.sums, structure.starts(False), True)
+        unidentifiable = unidentified(at_start.derivatives().expected)[0]
+        if not unidentifiable.any():
+            return at_start
+        keys, needs = [], []
+        for component, span in zip(structure.components, structure.spans, strict=True):
+            if unidentifiable[span].any():
+                # Where theta is not what is reported, any of its parameters may be affected.
+                reported_as_is = component.names == [
+                    parameter.key for parameter in component.parameters
+                ]
+                flags = zip(component.parameters, unidentifiable[span], strict=True)
+                keys += [
+                    parameter.key for parameter, is_lost in flags if is_lost or not reported_as_is
+                ]
+                if component.needs:
+                    needs.append(component.needs)
+        if unidentifiable.sum() == 1:
+            raise NotEstimableError(
+                f"The design cannot estimate {listing(keys)}: the formula's terms leave no "
+                "variation for it.",
+                " ".join([*needs, "Use fewer terms, or more subjects and readings."]),
+            )
+        remedy = "Use a simpler covariance structure, or data with more readings of each subject."
+        raise NotEstimableError(
+            f"The design cannot tell {listing(keys)} apart.", " ".join([*needs, remedy])
+        )
+
+    def fit(self, reml: bool = True) -> "LinearFit":
+        """Maximise the likelihood."""
+        structure, at_start = self.structure, self.check_identified()
+        several = (
+            structure.n_units < _FEW_UNITS and self._fitting_arrangement.entries < _MOST_ENTRIES
+        )
+        several &= len(structure.names) <= _MOST_PARAMETERS
+        starts, error_span = structure.starts(several), structure.error_span
+        if not reml:
+            # Without error contrasts the full likelihood is unbounded, whatever peaks it also has.
+            self._check_error_estimable(structure.starts(False)[0], set_all=True)
+        first_likelihood = at_start if reml and not several else None
+        theta, converged = self._maximise(self.sums, starts, reml, first_likelihood)
+        best = self._highest(theta, converged, reml)
+        if several and structure.no_pivots:
+            # A first step often jumps past a maximum to the boundary, so restart from just inside.
+            offsets = np.outer([0, 1e-3, 1e-2, 0.1, 1], structure.starts(False)[0])
+            offsets[:, error_span] = 0
+            theta, converged = self._maximise(self.sums, theta[best] + offsets, reml)
+            best = self._highest(theta, converged, reml)
+        smallest_error = structure.residual.smallest_variance(theta[best, error_span])
+        if smallest_error < (
+            SMALLEST_ERROR if isinstance(self.sums, InterceptSums) else _TINY_ERROR
+        ):
+            # So small an error needs the general sums, in a basis that suits it.
+            self.sums = self.unit_sums
+            self._check_error_estimable(theta[best])
+            likelihood = GaussianLikelihood(structure, self.sums, theta[[best]], reml)
+            self._recondition(likelihood.products[0], likelihood.coef[0])
+            theta, converged = self._maximise(self.sums, theta[[best]], reml)
+            best = 0
+        if not converged[best]:
+            warn("The mixed model did not converge; do not rely on it.", ConvergenceWarning)
+        return LinearFit(self, self.unscaled(theta[best]), reml, bool(converged[best]))
+
+    def fit_at(self, theta: Array, reml: bool, converged: bool) -> "LinearFit":
+        """Return the fit at another optimiser's estimates, which are in the data's units."""
+        return LinearFit(self, theta, reml, converged)
+
+    def _highest(self, theta: Array, converged: Array, reml: bool) -> int:
+        """Return which theta has the highest likelihood; one that converged wins a tie."""
+        if len(theta) == 1:
+            return 0
+        likelihood = GaussianLikelihood(self.structure, self.sums, theta, reml)
+        return int(np.nanargmax(likelihood.value + 1e-7 * converged))
+
+    def _check_error_estimable(self, theta: Array, *, set_all: bool = False) -> None:
+        """Refuse errors that vanish only because the fixed effects use up all their contrasts."""
+        structure, theta = self.structure, theta.copy()
+        error_span = structure.error_span
+        theta[error_span] = structure.residual.raise_variances(
+            theta[error_span], _TINY_ERROR, set_all=set_all
+        )
+        errors = error_span if structure.residual.is_logarithmic else structure.errors
+        restricted, full = (
+            np.diag(
+                GaussianLikelihood(structure, self.sums, theta[None], r).derivatives().expected[0]
+            )
+            for r in (True, False)
+        )
+        if (restricted[errors] < _TINY_ERROR * full[errors]).any():
+            raise NotEstimableError(
+                "The design cannot estimate the error variance: the formula's terms account for "
+                "every difference within subjects.",
+                "Use fewer terms, or more subjects and readings.",
+            )
+
+    @cached_property
+    def arrangement(self) -> Arrangement:
+        """The way in which the rows are reduced."""
+        if suits_regressions(self.structure):
+            return RegressionArrangement(self.structure)
+        if suits_rows(self.structure):
+            return RowArrangement(self.structure)
+        try:
+            return LayoutArrangement(self.structure)
+        except BlocksTooLarge:
+            return SeriesArrangement(self.structure)
+
+    def _reduce(self, data: Array) -> list[Array]:
+        # This works in place and by slices, because fresh memory is a large study's main cost.
+        for start in range(0, len(data), _SLICE):
+            data[start : start + _SLICE] = data[start : start + _SLICE] @ self._transform
+        return [values[None] for values in self.arrangement.reduce(data)]
+
+    @cached_property
+    def _values(self) -> list[Array]:
+        return self._reduce(np.column_stack([self.exog, self.y]))
+
+    @cached_property
+    def unit_sums(self) -> UnitSums:
+        """Sums that keep the units apart; `sums` are these, or quicker ones."""
+        return self._accumulate(self._values)
+
+    def _accumulate(self, values: list[Array], weights: Array | None = None) -> UnitSums:
+        if self.structure.cluster is None:
+            return self.arrangement.accumulate(values, weights)
+        cluster = self.structure.unit_of_subject
+        within = self.arrangement.accumulate(
+            values, None if weights is None else weights[:, cluster]
+        )
+        weights = np.ones((1, self.structure.n_units)) if weights is None else weights
+        # Only RowArrangement lacks the clusters' totals, and it is never chosen with clusters.
+        return ClusterSums(cast(SubjectSums, within), cluster, weights)
+
+    @property
+    def resample_cost(self) -> int:
+        """The floats that one reweighted fit holds."""
+        return self.arrangement.cost(len(self._transform))
+
+    def scaled(self, theta: Array) -> Array:
+        """Convert theta from the data's units to the likelihood's."""
+        scaled = (theta - self.theta_shift) / self.theta_scale
+        return np.where(scaled <= self.region.lower * (1 + 1e-14), self.region.lower, scaled)
+
+    def unscaled(self, theta: Array) -> Array:
+        """Undo `scaled`, with error variances at their floor as zero."""
+        floored = (theta <= ERROR_FLOOR) & (self.region.lower == ERROR_FLOOR)
+        return np.where(floored, 0, theta) * self.theta_scale + self.theta_shift
+
+    def evaluate(self, theta: Array, reml: bool) -> GaussianLikelihood:
+        """Evaluate the likelihood at one theta, in the data's units."""
+        return GaussianLikelihood(self.structure, self.sums, self.scaled(theta)[None], reml)
+
+    def llf(self, likelihood: GaussianLikelihood, reml: bool) -> float:
+        """Add the constants to a likelihood's value, as statsmodels, nlme and lme4 do."""
+        n, p = self.exog.shape
+        df = n - p if reml else n
+        constant = df * np.log(2 * np.pi * self.scale**2) + self._fitting_arrangement.log_jacobian
+        rescaling = np.log(abs(np.diag(self._transform)[:p])).sum() if reml else 0.0
+        return float(likelihood.value[0] - constant / 2 + rescaling)
+
+    def estimates(self, theta: Array, likelihood: GaussianLikelihood) -> LinearEstimates:
+        """Bring a batch of fits back to the data's units."""
+        basis, offset = self._transform[:-1, :-1], -self._transform[:-1, -1]
+        coef, cov = likelihood.coef, likelihood.cov_coef
+        return LinearEstimates(
+            self.unscaled(theta), coef, cov, basis * self.scale, offset * self.scale
+        )
+
+    def _maximise(
+        self, sums: GaussianSums, start: Array, reml: bool, first: GaussianLikelihood | None = None
+    ) -> tuple[Array, Array]:
+        """Maximise from each start; `first` is the likelihood there, if it is known."""
+        structure, n, region = self.structure, len(self.y), self.region
+        error_span, precomputed = structure.error_span, [first] if first else []
+
+        def evaluate(theta: Array, rows: Array) -> GaussianLikelihood:
+            if precomputed:
+                return precomputed.pop()
+            batch = sums if len(rows) == len(start) else sums.take(rows)
+            return GaussianLikelihood(structure, batch, theta, reml)
+
+        def rounding_error(theta: Array) -> Array:
+            smallest = structure.residual.smallest_variance(theta[:, error_span])
+            spread = np.maximum(theta[:, : structure.errors.stop].max(1), smallest) / smallest
+            return n * (
+                1e-13
+                + 1e-15 * spread * self._fitting_arrangement.rounding_factor(theta[:, error_span])
+            )
+
+        return maximise(
+            evaluate,
+            start,
+            region.lower,
+            region.upper,
+            rounding_error,
+            region.cones,
+            region.max_step,
+            n,
+        )
+
+    def _recondition(self, products: Array, coef: Array) -> None:
+        """Change basis to suit tiny errors, which would otherwise drown the sums in rounding."""
+        change = np.eye(len(products))
+        change[:-1, :-1] = np.linalg.inv(np.linalg.cholesky(products[:-1, :-1])).T
+        change[:-1, -1] = -coef
+        self._values = [values @ change for values in self._values]
+        self._transform = self._transform @ change
+        self.sums = self.unit_sums = self._accumulate(self._values)
+        self._fitting_arrangement = self.arrangement
+
+    def _refit(
+        self, sums: GaussianSums, start: Array, usable: Array, reml: bool
+    ) -> LinearEstimates:
+        """Fit the `usable` ones of a batch, from near the main fit."""
+        size, p = len(usable), self.exog.shape[1]
+        rows = np.flatnonzero(usable)
+        theta, coef = np.full((size, len(start)), np.nan), np.full((size, p), np.nan)
+        cov_coef = np.full((size, p, p), np.nan)
+        sums = sums.take(rows)
+        maxima, converged = self._maximise(sums, np.tile(self.scaled(start), (len(rows), 1)), reml)
+        fits = self.estimates(maxima, GaussianLikelihood(self.structure, sums, maxima, reml))
+        for result, part in ((theta, fits.theta), (coef, fits.coef), (cov_coef, fits.cov_coef)):
+            result[rows[converged]] = part[converged]
+        return LinearEstimates(theta, coef, cov_coef, fits.basis, fits.offset)
+
+    def reweighted(self, weights: Array, start: Array, reml: bool) -> LinearEstimates:
+        """Refit with each unit counted ``weights[resample, unit]`` times."""
+        # The original sample goes last, so that the batch always has one fit that works.
+        sums = self._accumulate(self._values, np.vstack([weights, np.ones(weights.shape[1])]))
+        gram = sums.gram()[:, :-1, :-1]
+        root = np.linalg.inv(np.linalg.cholesky(gram[-1]))
+        usable = np.linalg.eigvalsh(root @ gram @ root.T)[:, 0] > _SINGULAR
+        rows = np.flatnonzero(usable)
+        usual = np.repeat(self.structure.starts(False), len(rows), axis=0)
+        derivatives = GaussianLikelihood(self.structure, sums.take(rows), usual, True).derivatives()
+        usable[rows] = ~unidentified(derivatives.expected).any(1)
+        fits = self._refit(sums, start, usable, reml)
+        return replace(
+            fits, theta=fits.theta[:-1], coef=fits.coef[:-1], cov_coef=fits.cov_coef[:-1]
+        )
+
+    def with_responses(self, responses: Array, start: Array, reml: bool) -> LinearEstimates:
+        """Refit for each column of `responses`; only y's part of the sums changes."""
+        size, transform = responses.shape[1], self._transform
+        scaled = responses * transform[-1, -1] + (self.exog @ transform[:-1, -1])[:, None]
+        batches = [np.repeat(values, size, axis=0) for values in self._values]
+        for batch, drawn in zip(batches, self.arrangement.reduce(scaled), strict=True):
+            batch[..., -1] = np.moveaxis(drawn, -1, 0)
+        return self._refit(self._accumulate(batches), start, np.ones(size, bool), reml)
 
 
 class LinearFit:
@@ -25,32 +412,32 @@ class LinearFit:
     ----------
     theta, cov_theta : ndarray
         The parameters of ``structure.names``, and the inverse of their expected information.
-    estimates : Estimates
+    estimates : LinearEstimates
         The same fit as a batch of one.
     """
 
-    def __init__(self, problem: Reduced, theta: Array, reml: bool, converged: bool) -> None:
+    def __init__(self, problem: LinearMixed, theta: Array, reml: bool, converged: bool) -> None:
         self.problem, self.structure = problem, problem.structure
         self.reml, self.converged = reml, converged
-        self._likelihood = problem.likelihood(theta, reml)
-        self._slopes = self._likelihood.derivatives()
+        self._likelihood = problem.evaluate(theta, reml)
+        self._derivatives = self._likelihood.derivatives()
         self.estimates = problem.estimates(problem.scaled(theta)[None], self._likelihood)
         self.theta = np.where(self.estimates.theta[0] == 0, 0, theta)
-        self.cov_theta = self._invert(self._slopes)
+        self.cov_theta = self._invert(self._derivatives)
         self.llf = problem.llf(self._likelihood, reml)
 
-    def _information(self, slopes: Derivatives) -> Array:
-        info = (slopes.expected[0] + slopes.expected[0].T) / 2
+    def _information(self, derivatives: GaussianDerivatives) -> Array:
+        info = (derivatives.expected[0] + derivatives.expected[0].T) / 2
         if self.structure.residual.is_logarithmic:
-            own = self.structure.spans[-1]
-            values, vectors = np.linalg.eigh(info[own, own])
-            info[own, own] += vectors * np.maximum(_RIDGE - values, 0) @ vectors.T
+            error_span = self.structure.error_span
+            values, vectors = np.linalg.eigh(info[error_span, error_span])
+            info[error_span, error_span] += vectors * np.maximum(_RIDGE - values, 0) @ vectors.T
         return info
 
-    def _invert(self, slopes: Derivatives) -> Array:
-        scaled, scale = unit_diagonal(self._information(slopes)[None])
-        units = self.problem.units / scale[0]
-        return np.linalg.inv(scaled[0] + 1e-13 * np.eye(len(units))) * units * units[:, None]
+    def _invert(self, derivatives: GaussianDerivatives) -> Array:
+        scaled, scale = unit_diagonal(self._information(derivatives)[None])
+        factors = self.problem.theta_scale / scale[0]
+        return np.linalg.inv(scaled[0] + 1e-13 * np.eye(len(factors))) * factors * factors[:, None]
 
     @cached_property
     def beta(self) -> Array:
@@ -62,12 +449,6 @@ class LinearFit:
         """The covariance of the fixed effects."""
         return self.contrast(np.eye(self.problem.exog.shape[1]))[1]
 
-    def predict_effects(self) -> tuple[list[Array], Array]:
-        """Return each term's predicted random effects, and the fitted values that include them."""
-        from agreemod.mixed.linear._effects import predict_effects
-
-        return predict_effects(self)
-
     @property
     def aic(self) -> float:
         """Akaike's criterion, counting fixed effects and covariance parameters."""
@@ -76,9 +457,11 @@ class LinearFit:
     @cached_property
     def notes(self) -> list[Note]:
         """Note the boundaries other than a zero variance, and a small number of clusters."""
-        structure, theta, info = self.structure, self.theta, self._slopes.expected[0]
-        pieces = zip(structure.pieces, structure.spans, strict=True)
-        notes = [note for piece, s in pieces for note in piece.notes(theta[s], info[s, s])]
+        structure, theta, info = self.structure, self.theta, self._derivatives.expected[0]
+        components = zip(structure.components, structure.spans, strict=True)
+        notes = [
+            note for component, s in components for note in component.notes(theta[s], info[s, s])
+        ]
         if structure.cluster is not None and structure.n_units < _FEW_CLUSTERS:
             finding = (
                 f"With {counted(structure.n_units, 'cluster')}, the variance between clusters is "
@@ -93,11 +476,15 @@ class LinearFit:
         values, cov = self.estimates.contrast(rows)
         return values[0], cov[0]
 
-    def variance_slopes(self, rows: Array) -> Array:
+    def variance_gradient(self, rows: Array) -> Array:
         """Differentiate the total variance of ``rows @ beta`` with respect to theta."""
-        lifted = rows @ self.estimates.basis @ self.estimates.cov_coef[0]
-        slopes = np.einsum("rij,ij->r", self._slopes.precision_slopes[0], lifted.T @ lifted)
-        return slopes / self.problem.units
+        weighted = rows @ self.estimates.basis @ self.estimates.cov_coef[0]
+        gradient = np.einsum(
+            "rij,ij->r", self._derivatives.precision_derivatives[0], weighted.T @ weighted
+        )
+        return gradient / self.problem.theta_scale
+
+    variance_slopes = variance_gradient  # SHIM
 
     def satterthwaite(self, row: Array) -> float:
         """Return Satterthwaite's degrees of freedom for ``row @ beta``.
@@ -106,17 +493,25 @@ class LinearFit:
         boundary is held there.
         """
         problem, rows = self.problem, np.atleast_2d(row)
-        chart = problem.region.chart(problem.scaled(self.theta)[None], self._slopes.score)
-        slopes = self.variance_slopes(rows) * problem.units
-        slopes = slopes if chart.jacobian is None else slopes @ chart.jacobian[0]
-        free = np.flatnonzero(chart.free[0])
-        for info in (self._slopes.observed, self._slopes.expected):
-            scaled, scale = unit_diagonal(chart.information(info)[:, free[:, None], free])
+        coordinates = problem.region.coordinates(
+            problem.scaled(self.theta)[None], self._derivatives.score
+        )
+        gradient = self.variance_gradient(rows) * problem.theta_scale
+        gradient = gradient if coordinates.jacobian is None else gradient @ coordinates.jacobian[0]
+        free = np.flatnonzero(coordinates.free[0])
+        for info in (self._derivatives.observed, self._derivatives.expected):
+            scaled, scale = unit_diagonal(coordinates.information(info)[:, free[:, None], free])
             if not len(free) or np.linalg.eigvalsh(scaled[0])[0] > 1e-10:
                 break
-        slopes = slopes[free] / scale[0]
-        spread = slopes @ np.linalg.pinv(scaled[0], 1e-12) @ slopes if len(free) else 0.0
-        df = 2 * self.contrast(rows)[1][0, 0] ** 2 / spread if spread > 0 else np.inf
+        gradient = gradient[free] / scale[0]
+        variance_of_variance = (
+            gradient @ np.linalg.pinv(scaled[0], 1e-12) @ gradient if len(free) else 0.0
+        )
+        df = (
+            2 * self.contrast(rows)[1][0, 0] ** 2 / variance_of_variance
+            if variance_of_variance > 0
+            else np.inf
+        )
         # Only an error variance held at zero could claim more than the data have.
         return float(min(df, len(problem.y) - len(self.beta)))
 
@@ -125,11 +520,13 @@ class LinearFit:
 
         In a balanced design this gives the ANOVA estimates, negative or not.
         """
-        slopes = (
-            self._slopes if self.reml else self.problem.likelihood(self.theta, True).derivatives()
+        derivatives = (
+            self._derivatives
+            if self.reml
+            else self.problem.evaluate(self.theta, True).derivatives()
         )
-        cov = self._invert(slopes)
-        return self.theta + cov @ (slopes.score[0] / self.problem.units), cov
+        cov = self._invert(derivatives)
+        return self.theta + cov @ (derivatives.score[0] / self.problem.theta_scale), cov
 
     @property
     def _at_limit(self) -> bool:
@@ -137,27 +534,31 @@ class LinearFit:
 
     def _observed(self) -> Array:
         """Return the observed information, completed by differences where it is not exact."""
-        slopes, problem = self._slopes, self.problem
-        observed = slopes.observed[0].copy()
-        for r in () if slopes.exact else range(self.structure.errors.stop, len(self.theta)):
-            step = 1e-3 * np.eye(len(observed))[r] / np.sqrt(slopes.expected[0, r, r])
-            ends = [self.theta + sign * step * problem.units for sign in (-1, 1)]
-            down, up = (problem.likelihood(end, self.reml).derivatives().score[0] for end in ends)
+        derivatives, problem = self._derivatives, self.problem
+        observed = derivatives.observed[0].copy()
+        if derivatives.exact:
+            return observed
+        for r in range(self.structure.errors.stop, len(self.theta)):
+            step = 1e-3 * np.eye(len(observed))[r] / np.sqrt(derivatives.expected[0, r, r])
+            ends = [self.theta + sign * step * problem.theta_scale for sign in (-1, 1)]
+            down, up = (problem.evaluate(end, self.reml).derivatives().score[0] for end in ends)
             observed[r] = observed[:, r] = (down - up) / (2 * step[r])
         return observed
 
     @cached_property
-    def left_out(self) -> Estimates:
+    def left_out(self) -> LinearEstimates:
         """The estimates without each unit, which all keep this fit's `cov_coef`."""
-        problem, expected = self.problem, self._information(self._slopes)
+        problem, expected = self.problem, self._information(self._derivatives)
         # On a boundary the observed information is not that of any maximum.
-        inside = problem.region.chart(problem.scaled(self.theta)[None], self._slopes.score).free
+        inside = problem.region.coordinates(
+            problem.scaled(self.theta)[None], self._derivatives.score
+        ).free
         observed = self._observed() if inside.all() and not self._at_limit else expected
-        theta, coef = delete_each(self._likelihood, expected, observed)
-        theta = self.theta + theta * self.problem.units
+        theta, coef = _deletion_steps(self._likelihood, expected, observed)
+        theta = self.theta + theta * self.problem.theta_scale
         return replace(self.estimates, theta=theta, coef=self.estimates.coef + coef)
 
-    def reweighted(self, weights: Array) -> Estimates:
+    def reweighted(self, weights: Array) -> LinearEstimates:
         """Refit a batch of resamples of the units."""
         return self.problem.reweighted(weights, self.theta, self.reml)
 
@@ -165,6 +566,113 @@ class LinearFit:
         """Draw `size` responses from the fitted model, as (rows, size)."""
         return (self.problem.exog @ self.beta)[:, None] + self.structure.draw(self.theta, rng, size)
 
-    def simulated(self, rng: np.random.Generator, size: int) -> Estimates:
+    def simulated(self, rng: np.random.Generator, size: int) -> LinearEstimates:
         """Refit a batch of simulated responses."""
         return self.problem.with_responses(self.simulate(rng, size), self.theta, self.reml)
+
+    def predict_effects(self) -> tuple[list[Array], Array]:
+        """Return each term's best linear unbiased predictions, and the fitted values.
+
+        The fitted values include the predictions. A term with several columns has a row for each
+        subject. Any clusters' effects come last.
+        """
+        problem, structure = self.problem, self.structure
+        terms = list(zip(structure.effects, structure.spans, strict=False))
+        terms = terms if structure.cluster is None else [*terms[1:], terms[0]]
+        # Henderson's equations stay solvable at a zero variance if the effects have unit variance.
+        roots = [(term, term.root(self.theta[span])) for term, span in terms]
+        by_term = [term.loadings(structure.subject, root) for term, root in roots]
+        loadings, fixed = sparse.hstack(by_term), problem.exog @ self.beta
+        floor = ERROR_FLOOR * problem.scale**2
+        whitener = structure.residual.whitener(
+            self.theta[structure.error_span], structure.n_rows, floor
+        )
+        whitened = whitener @ loadings
+        system = (whitened.T @ whitened + sparse.identity(whitened.shape[1])).tocsc()
+        # The system is positive definite, and pivoting would fill in the rows of a long series.
+        factors = splu(
+            system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+        )
+        solution = factors.solve(whitened.T @ (whitener @ (problem.y - fixed)))
+        parts, effects = (
+            np.split(
+                solution, np.cumsum([term_loadings.shape[1] for term_loadings in by_term])[:-1]
+            ),
+            [],
+        )
+        for (term, root), part in zip(roots, parts, strict=True):
+            values = part.reshape(-1, len(root)) @ (term.to_user @ root).T
+            effects.append(values[:, 0] if len(root) == 1 else values)
+        return effects, fixed + loadings @ solution
+
+    def subject_effects(self) -> Array:
+        """Return each subject's predicted effect on an average reading."""
+        effects, term = self.predict_effects()[0][0], self.structure.terms[0]
+        if term.columns is None:
+            return effects
+        return effects.reshape(len(effects), -1) @ np.linalg.solve(
+            term.to_user.T, term.columns.mean(0)
+        )
+
+    def standardised_residuals(self) -> tuple[Array, Array]:
+        """Return the fitted values with the random effects, and the residuals in error SDs."""
+        structure = self.structure
+        variances = structure.residual.variances(self.theta[structure.error_span])
+        if not variances.all():
+            raise DataError("An error variance is zero, so there are no residuals to plot.")
+        fitted, codes = self.predict_effects()[1], structure.residual.codes(structure.n_rows)
+        return fitted, (self.problem.y - fitted) / np.sqrt(variances)[codes]
+
+
+def _solve_without(shares: Array, gradient: Array) -> Array:
+    """Solve ``(I - share) x = gradient`` for each unit; NaN where a parameter rests on it alone."""
+    rest = np.eye(gradient.shape[1]) - shares
+    essential = np.einsum("nii->n", shares) > 0.5
+    essential[essential] = np.linalg.eigvalsh(rest[essential])[:, 0] < _ESSENTIAL
+    rest[essential] = np.eye(gradient.shape[1])
+    return np.where(essential[:, None], np.nan, np.linalg.solve(rest, gradient[..., None])[..., 0])
+
+
+def _deletion_steps(
+    likelihood: GaussianLikelihood, expected: Array, observed: Array
+) -> tuple[Array, Array]:
+    """Return how theta and the coefficients move when each unit is left out.
+
+    Each move is one scoring step from the fit, without bounds. In a balanced design the step is
+    exact: it gives the ANOVA estimates of the other units.
+    """
+    p, e = likelihood.coef.shape[1], np.append(-likelihood.coef[0], 1)
+    forms = likelihood.quadratic_forms
+    root = np.linalg.inv(np.linalg.cholesky(likelihood.products[0, :-1, :-1])).T
+    gradient = forms.unit_gradients(e)[:, :-1] @ root
+    n, most = len(gradient), min(_MOST_EXACT_DELETIONS, _MOST_DELETION_ENTRIES // (p + 1) ** 2)
+    chosen, steps = np.ones(n, bool), gradient * n / (n - 1)
+    if n > most:
+        leverages = forms.unit_leverages(np.vstack([root, np.zeros(p)]))
+        chosen = leverages > min(max(_SLIGHT_LEVERAGE, p / max(most, 1)), 0.9)
+    if chosen.any():
+        shares = root.T @ forms.unit_products(chosen)[:, :-1, :-1] @ root
+        steps[chosen] = _solve_without(shares, gradient[chosen])
+    coef = -steps @ root.T
+
+    # A unit's residuals about its own fit, times those about the others', are what it adds to a
+    # sum of squares.
+    unit_e = np.column_stack([e[:-1] - np.nan_to_num(coef), np.ones(n)])
+    scaled, scale = unit_diagonal(expected[None])
+    values, vectors = np.linalg.eigh(scaled[0])
+    root = vectors / np.sqrt(np.maximum(values, 1e-13)) / scale.T
+    # The other units' scores move too, with the coefficients.
+    cross = likelihood.derivatives().cross[0]
+    gradient = (forms.unit_scores(e, unit_e) / 2 + np.nan_to_num(coef) @ cross.T) @ root
+    # On a boundary the scores do not sum to zero, so each is taken about its share of the total.
+    total = likelihood.derivatives().score[0] @ root
+    if n > _MOST_EXACT_DELETIONS:
+        steps = (gradient - total / n) * n / (n - 1)
+    else:
+        shares = root.T @ forms.unit_trace_products() @ root / 2
+        steps = _solve_without(shares, gradient - shares @ total)
+    # Where the model is wrong, it is the observed information that says how far estimates move.
+    values, vectors = np.linalg.eigh(root.T @ observed @ root)
+    steps = steps @ (vectors / np.maximum(values, _FLATTEST) @ vectors.T)
+    theta = np.where(np.isnan(coef[:, :1]), np.nan, -steps @ root.T)
+    return theta, coef - np.nan_to_num(theta) @ (cross @ likelihood.cov_coef[0])

@@ -1,8 +1,11 @@
-"""The usual model, a random intercept and one error variance, from two passes over the rows.
+"""The likelihood's quadratic forms for a random intercept and one error variance.
 
-A subject's mean has variance ``subject + error / count``, and what the means leave of the total
-sums of products sees the error alone. That subtraction loses digits where columns nearly depend
-on one another or the error is tiny, and the general blocks serve there, as they do for resamples.
+This is the usual model, and its fast path needs only two passes over the rows. A subject's mean has
+the variance ``subject + error / count``. The sums of products within subjects, whose variance is
+the error's alone, are the total sums less those of the means.
+
+That subtraction loses digits where columns nearly depend on one another or the error is tiny. The
+general path of `_blocks` is used there, and for resamples. The notation is that of `_likelihood`.
 """
 
 from dataclasses import dataclass
@@ -16,15 +19,15 @@ from agreemod.data._types import Array
 from agreemod.mixed.covariance._codes import sum_by
 from agreemod.mixed.covariance._structure import Structure
 from agreemod.mixed.covariance._terms import Intercept
-from agreemod.mixed.linear._moments import Slopes
+from agreemod.mixed.linear._likelihood import DerivativeForms
 
-# The least error variance, as a share of the total, that the subtraction can be trusted with.
-LEAST_ERROR = 1e-3
+# The subtraction is accurate only if the error has at least this share of the total variance.
+SMALLEST_ERROR = 1e-3
 _SPARE_ROWS = 10
 
 
 def quick_triangle(y: Array, exog: Array, structure: Structure) -> Array | None:
-    """Return the R of [X y], if the model is the usual one and its columns are well apart."""
+    """Return the R of a QR factorisation of [X y], or None if this path does not suit the model."""
     (n, p), (first, *others) = exog.shape, structure.terms
     usual = structure.is_plain and isinstance(first, Intercept) and not others
     if not usual or n - len(structure.subject) < p + _SPARE_ROWS:
@@ -60,81 +63,95 @@ class InterceptSums:
         self.patterns = np.array([[*np.ones(len(sizes)), 0], [*(1 / sizes), 1]])
         self.log_jacobian, self.entries = float(subjects @ np.log(sizes)), self.patterns.size
 
-    def rows(self, chosen: Array | slice, mix: Array) -> Array:
+    def rows(self, chosen: Array | slice, combination: Array) -> Array:
         """Return some rows of Z, times a vector or a matrix."""
-        mix = self._transform @ mix
-        return self._exog[chosen] @ mix[:-1] + np.multiply.outer(self._y[chosen], mix[-1])
+        combination = self._transform @ combination
+        return self._exog[chosen] @ combination[:-1] + np.multiply.outer(
+            self._y[chosen], combination[-1]
+        )
 
     def totals(self, weights: Array | float = 1.0) -> Array:
         """Return each subject's weighted sum of Z."""
-        sums = [np.bincount(self.subject, own * weights) for own in (*self._exog.T, self._y)]
+        sums = [np.bincount(self.subject, column * weights) for column in (*self._exog.T, self._y)]
         return np.array(sums).T @ self._transform
 
-    def rounding(self, theta: Array) -> float:
+    def rounding_factor(self, theta: Array) -> float:
         return 0.1
 
     def take(self, resamples: Array) -> "InterceptSums":
         return self
 
-    def at(self, theta: Array) -> "_Moments":
+    def at(self, theta: Array) -> "_InterceptForms":
         variances = theta @ self.patterns
         inverse = 1 / variances
         products = (inverse @ self.products).reshape(-1, self.width, self.width)
-        return _Moments(self, theta, inverse, products, np.log(variances) @ self.df)
+        return _InterceptForms(self, theta, inverse, products, np.log(variances) @ self.df)
 
 
 @dataclass
-class _Moments:
+class _InterceptForms:
+    """The random-intercept model at a batch of theta; see `QuadraticForms`."""
+
     sums: InterceptSums
     theta: Array
     inverse: Array
     products: Array
     logdet: Array
 
-    def slopes(self, forms: Array, reml: bool) -> Slopes:
+    def differentiate(self, forms: Array, reml: bool) -> DerivativeForms:
         sums, inverse, size = self.sums, self.inverse[:, None], len(forms)
         ratios = sums.patterns * inverse
-        turned = ratios.swapaxes(1, 2)
-        inner = (ratios * inverse @ sums.products).reshape(size, 2, sums.width, sums.width)
+        transposed = ratios.swapaxes(1, 2)
+        first_forms = (ratios * inverse @ sums.products).reshape(size, 2, sums.width, sums.width)
         spread = forms.reshape(size, 2, -1) @ sums.products.T * inverse
-        through = ratios[:, None] * spread[:, :, None] @ turned[:, None]
-        return Slopes(inner, ratios @ sums.df, ratios * sums.df @ turned, through)
-
-    # Each subject's share. Its inverse covariance is (I - taken J) / error.
+        second_forms = ratios[:, None] * spread[:, :, None] @ transposed[:, None]
+        return DerivativeForms(
+            first_forms, ratios @ sums.df, ratios * sums.df @ transposed, second_forms
+        )
 
     @cached_property
     def _subjects(self) -> tuple[Array, float, Array, Array]:
-        """Each subject's sums of Z; the error variance; `taken`; and W 1, alike in all its rows."""
+        """Each subject's sums of Z, the error variance, its shrinkage, and its rows' weight.
+
+        A subject's W is (I - shrinkage J) / error, where J is a matrix of ones. Every entry of W 1
+        is the row weight.
+        """
         subject, error = self.theta[0]
-        whole = 1 / (error + self.sums.count * subject)
-        return self.sums.totals(), error, subject * whole, whole
+        row_weight = 1 / (error + self.sums.count * subject)
+        return self.sums.totals(), error, subject * row_weight, row_weight
 
     def unit_gradients(self, e: Array) -> Array:
-        totals, error, taken, _ = self._subjects
-        plain = self.sums.totals(self.sums.rows(slice(None), e))
-        return (plain - (taken * (totals @ e))[:, None] * totals) / error
+        totals, error, shrinkage, _ = self._subjects
+        unweighted = self.sums.totals(self.sums.rows(slice(None), e))
+        return (unweighted - (shrinkage * (totals @ e))[:, None] * totals) / error
 
     def unit_leverages(self, root: Array) -> Array:
-        (totals, error, taken, _), sums = self._subjects, self.sums
+        (totals, error, shrinkage, _), sums = self._subjects, self.sums
         squares = sum(sums.rows(slice(None), column) ** 2 for column in root.T)
-        return (np.bincount(sums.subject, squares) - taken * ((totals @ root) ** 2).sum(1)) / error
+        return (
+            np.bincount(sums.subject, squares) - shrinkage * ((totals @ root) ** 2).sum(1)
+        ) / error
 
     def unit_products(self, chosen: Array) -> Array:
-        (totals, error, taken, _), sums = self._subjects, self.sums
-        own, place = chosen[sums.subject], np.cumsum(chosen) - 1
-        rows, codes = sums.rows(own, np.eye(sums.width)), place[sums.subject[own]]
-        plain = [sum_by(codes, rows * column[:, None], place[-1] + 1) for column in rows.T]
-        shared = taken[chosen, None, None] * totals[chosen, None] * totals[chosen, :, None]
-        return (np.stack(plain, axis=1) - shared) / error
+        (totals, error, shrinkage, _), sums = self._subjects, self.sums
+        chosen_rows, place = chosen[sums.subject], np.cumsum(chosen) - 1
+        rows, codes = sums.rows(chosen_rows, np.eye(sums.width)), place[sums.subject[chosen_rows]]
+        unweighted = [sum_by(codes, rows * column[:, None], place[-1] + 1) for column in rows.T]
+        shared = shrinkage[chosen, None, None] * totals[chosen, None] * totals[chosen, :, None]
+        return (np.stack(unweighted, axis=1) - shared) / error
 
-    def unit_scores(self, e: Array, own: Array) -> Array:
-        (totals, error, taken, whole), count = self._subjects, self.sums.count
-        both = totals @ e * np.einsum("nc,nc->n", totals, own)
-        within = np.einsum("nc,nc->n", self.unit_gradients(e), own) - taken * whole * both
-        by_error = (within - count * (1 - taken)) / error
-        return np.column_stack([whole**2 * both - count * whole, by_error])
+    def unit_scores(self, e: Array, unit_e: Array) -> Array:
+        (totals, error, shrinkage, row_weight), count = self._subjects, self.sums.count
+        cross = totals @ e * np.einsum("nc,nc->n", totals, unit_e)
+        within = (
+            np.einsum("nc,nc->n", self.unit_gradients(e), unit_e) - shrinkage * row_weight * cross
+        )
+        by_error = (within - count * (1 - shrinkage)) / error
+        return np.column_stack([row_weight**2 * cross - count * row_weight, by_error])
 
-    def unit_squares(self) -> Array:
-        (_, error, _, whole), count = self._subjects, self.sums.count
-        squares = np.array([[count**2, count], [count, 1 + (count - 1) / (error * whole) ** 2]])
-        return np.moveaxis(squares * whole**2, 2, 0)
+    def unit_trace_products(self) -> Array:
+        (_, error, _, row_weight), count = self._subjects, self.sums.count
+        squares = np.array(
+            [[count**2, count], [count, 1 + (count - 1) / (error * row_weight) ** 2]]
+        )
+        return np.moveaxis(squares * row_weight**2, 2, 0)

@@ -1,38 +1,210 @@
-"""The Gaussian likelihood, with its score and information.
+"""The Gaussian log-likelihood, with its score and information.
 
-With V the covariance, D_r its derivatives and P the usual REML projection (Searle, Casella and
-McCulloch 1992, chapter 6), the score is [y'P D_r P y - tr(P D_r)] / 2 and the expected
-information tr(P D_r P D_s) / 2. ML has the inverse of V for P in the traces.
+Let V be the covariance of the readings, W its inverse, D_r its derivative with respect to the r-th
+parameter, and P the usual REML projection (Searle, Casella and McCulloch 1992, chapter 6). The
+score is [y'P D_r P y - tr(P D_r)] / 2, and the expected information is tr(P D_r P D_s) / 2. ML has
+W in place of P in the traces.
+
+With Z = [X y], all of these follow from a few quadratic forms, such as Z' W Z and Z' W D_r W Z, and
+a few traces. `GaussianLikelihood` does that last step for every model. How to get the forms cheaply
+depends on the design, so it is left to three protocols. An `Arrangement` reduces the rows once; its
+`GaussianSums` hold what does not depend on theta; and they give the `QuadraticForms` at a theta.
+`_blocks`, `_intercept`, `_rows`, `_series` and `_clusters` implement them.
+
+Every array has a leading axis over a batch, so that many starting values or resamples are evaluated
+at once.
 """
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
+from scipy.linalg import lapack
+from typing_extensions import override
 
 from agreemod.data._types import Array
 from agreemod.mixed.covariance._structure import Structure
-from agreemod.mixed.linear._moments import Sums, invert, traces
 
 
 @dataclass(frozen=True)
-class Derivatives:
-    """The score and the informations for theta, and the slopes of the coefficients' precision.
+class DerivativeForms:
+    """The quadratic forms and traces that involve the covariance's derivatives.
 
-    `scoring` is the information to take steps with, far from the maximum. Unless `exact`,
-    `observed` lacks some of what a non-linear error model adds to it. `cross` is the observed
-    information between theta and the coefficients.
+    Attributes
+    ----------
+    first_forms : (batch, m, c, c)
+        Z' W D_r W Z, for m parameters and c columns of Z.
+    trace, trace_products : (batch, m), (batch, m, m)
+        tr(W D_r) and tr(W D_r W D_s).
+    second_forms : (batch, 2, m, m)
+        tr(F Z' W D_r W D_s W Z), for each of the two matrices F that `differentiate` is given.
+    second_derivatives : (batch, errors, errors) or None
+        Twice the score, with the second derivatives of the errors' covariance in place of D_r.
+        It is None if that covariance is linear in theta, or the arrangement leaves this term out.
+    """
+
+    first_forms: Array
+    trace: Array
+    trace_products: Array
+    second_forms: Array
+    second_derivatives: Array | None = None
+
+
+class QuadraticForms(Protocol):
+    """The data at a batch of theta: `products` is Z' W Z, and `logdet` is log det V.
+
+    A unit is a subject, or a cluster if there are clusters. The methods that give each unit's share
+    need a batch of one, without weights.
+    """
+
+    products: Array
+    logdet: Array
+
+    def differentiate(self, forms: Array, reml: bool) -> DerivativeForms:
+        """Return the derivatives' forms. `quadratic_forms` holds cov(beta) and e e'; Z e is the residual."""
+
+    def unit_gradients(self, e: Array) -> Array:
+        """Return each unit's Z' W Z e."""
+
+    def unit_leverages(self, root: Array) -> Array:
+        """Return each unit's tr(root' Z' W Z root)."""
+
+    def unit_products(self, chosen: Array) -> Array:
+        """Return Z' W Z for the units of a mask."""
+
+    def unit_scores(self, e: Array, unit_e: Array) -> Array:
+        """Return each unit's e' Z' W D_r W Z u - tr(W D_r), where u is its row of `unit_e`."""
+
+    def unit_trace_products(self) -> Array:
+        """Return each unit's tr(W D_r W D_s)."""
+
+
+class SubjectForms(QuadraticForms, Protocol):
+    """The forms of independent subjects, to which a cluster's effect can be added."""
+
+    def cluster_products(self) -> Array:
+        """Return each cluster's [Z 1]' W 1, as (batch, clusters, c + 1)."""
+
+    def cluster_derivatives(self) -> tuple[Array, Array]:
+        """Return `cluster_products` with W D_r W in place of W, and with W D_r W D_s W."""
+
+
+class GaussianSums(Protocol):
+    """A batch of data sets, as much reduced as they can be without knowing theta."""
+
+    def take(self, resamples: Array) -> "GaussianSums":
+        """Keep some of the batch."""
+
+    def at(self, theta: Array) -> QuadraticForms:
+        """Evaluate at a theta for each data set."""
+
+
+class UnitSums(GaussianSums, Protocol):
+    """Sums that keep the units apart, so that they can be reweighted."""
+
+    def gram(self) -> Array:
+        """Return a sum of products of Z that is singular only if Z is."""
+
+
+class SubjectSums(UnitSums, Protocol):
+    """The sums of independent subjects."""
+
+    @override
+    def take(self, resamples: Array) -> "SubjectSums": ...
+
+    @override
+    def at(self, theta: Array) -> SubjectForms: ...
+
+
+class Arrangement(Protocol):
+    """A way to reduce a design's rows to the sums that the likelihood needs.
+
+    Attributes
+    ----------
+    log_jacobian : float
+        What the reduction takes from the covariance's log determinant.
+    """
+
+    log_jacobian: float
+
+    @property
+    def entries(self) -> float:
+        """The number of entries in the matrices that one theta needs."""
+
+    def rounding_factor(self, theta: Array) -> Array | float:
+        """Return by how much it magnifies rounding errors, given the errors' parameters."""
+
+    def cost(self, width: int) -> int:
+        """Count the floats that one resample holds."""
+
+    def reduce(self, data: Array) -> list[Array]:
+        """Map (rows, columns) linearly to arrays whose last axis is those columns."""
+
+    def accumulate(self, values: list[Array], weights: Array | None = None) -> UnitSums:
+        """Sum a batch of reduced data, with (batch, subjects) weights if there are any."""
+
+
+def take_batch(array: Array, resamples: Array) -> Array:
+    """Keep some of a batch, unless they all share one entry."""
+    return array if len(array) == 1 else array[resamples]
+
+
+def invert(matrices: Array) -> tuple[Array, Array]:
+    """Return the inverses and log determinants of positive definite matrices."""
+    if matrices.shape[-1] == 1:
+        return 1 / matrices, np.log(matrices[..., 0, 0])
+    if matrices.shape[:-2] == (1,):
+        # NumPy's wrappers would take most of the time.
+        root, inverse, failed = lapack.dposv(matrices[0], np.eye(matrices.shape[-1]))
+        if not failed:
+            return inverse[None], 2 * np.log(root.diagonal()).sum(keepdims=True)
+    sign, logdet = np.linalg.slogdet(matrices)
+    if (lost := sign <= 0).any():
+        # A wild trial step can round a matrix to singular; NaN makes the optimiser step back.
+        matrices = np.where(lost[..., None, None], np.eye(matrices.shape[-1]), matrices)
+        logdet = np.where(lost, np.nan, logdet)
+    return np.linalg.inv(matrices), logdet
+
+
+def multiply(left: Array, right: Array) -> Array:
+    """Multiply stacks of matrices; `matmul` alone is slow when the inner dimension is one."""
+    return left * right if left.shape[-1] == 1 else left @ right
+
+
+def traces(left: Array, right: Array) -> Array:
+    """Return tr(left_r right_s), summed over any layouts, for every r and s."""
+    flat = right.swapaxes(-1, -2).reshape(*right.shape[:2], -1)
+    return left.reshape(*left.shape[:2], -1) @ flat.swapaxes(1, 2)
+
+
+@dataclass(frozen=True)
+class GaussianDerivatives:
+    """The score and the information for a batch of theta.
+
+    Attributes
+    ----------
+    score, expected, observed : ndarray
+        The score, and the expected and the observed information.
+    scoring : ndarray
+        The information to take steps with, far from the maximum.
+    precision_derivatives : ndarray
+        X' W D_r W X, which is minus the derivative of the coefficients' precision.
+    exact : bool
+        If False, `observed` lacks some of what a non-linear error model adds to it.
+    cross : ndarray
+        The observed information between theta and the coefficients.
     """
 
     score: Array
     expected: Array
     observed: Array
     scoring: Array
-    precision_slopes: Array
+    precision_derivatives: Array
     exact: bool
     cross: Array
 
 
-class Likelihood:
+class GaussianLikelihood:
     """The log-likelihood at a batch of theta, with the fixed effects profiled out.
 
     Attributes
@@ -47,49 +219,58 @@ class Likelihood:
         The weighted residual sum of squares.
     """
 
-    def __init__(self, structure: Structure, sums: Sums, theta: Array, reml: bool) -> None:
-        self._structure, self._reml, self._derivatives = structure, reml, list[Derivatives]()
-        self.moments = sums.at(theta)
-        self.products = products = self.moments.products
+    def __init__(self, structure: Structure, sums: GaussianSums, theta: Array, reml: bool) -> None:
+        self._structure, self._reml = structure, reml
+        self._derivatives: GaussianDerivatives | None = None
+        self.quadratic_forms = sums.at(theta)
+        self.products = products = self.quadratic_forms.products
         self.cov_coef, logdet_x = invert(products[:, :-1, :-1])
         self.coef = (self.cov_coef @ products[:, :-1, -1:])[..., 0]
         self.rss = products[:, -1, -1] - (self.coef * products[:, :-1, -1]).sum(1)
-        self.value = -(self.moments.logdet + self.rss + reml * logdet_x) / 2
+        if not reml:
+            # ML has no such term, but NaN must still mark a singular X' W X for the optimiser.
+            logdet_x = np.where(np.isfinite(logdet_x), 0.0, np.nan)
+        self.value = -(self.quadratic_forms.logdet + self.rss + logdet_x) / 2
 
-    def derivatives(self) -> Derivatives:
+    def derivatives(self) -> GaussianDerivatives:
         """Differentiate with respect to theta."""
-        if not self._derivatives:
-            self._derivatives.append(self._differentiate())
-        return self._derivatives[0]
+        if self._derivatives is None:
+            self._derivatives = self._differentiate()
+        return self._derivatives
 
-    def _differentiate(self) -> Derivatives:
+    def _differentiate(self) -> GaussianDerivatives:
         n, reml = len(self.coef), self._reml
         residual = np.ones((n, self.products.shape[1], 1))
         residual[:, :-1, 0] = -self.coef
         forms = np.zeros((n, 2, *self.products.shape[1:]))
         forms[:, 0, :-1, :-1] = self.cov_coef
         forms[:, 1] = residual * residual.swapaxes(1, 2)
-        found = self.moments.slopes(forms, reml)
-        moved = (found.inner @ residual[:, None])[..., 0]
-        score, expected = (moved @ residual)[..., 0] - found.trace, found.squares
+        parts = self.quadratic_forms.differentiate(forms, reml)
+        residual_forms = (parts.first_forms @ residual[:, None])[..., 0]
+        score, expected = (residual_forms @ residual)[..., 0] - parts.trace, parts.trace_products
         if reml:
-            relative = self.cov_coef[:, None] @ found.inner[..., :-1, :-1]
+            relative = self.cov_coef[:, None] @ parts.first_forms[..., :-1, :-1]
             score = score + np.einsum("brii->br", relative)
-            expected = expected + traces(relative, relative) - 2 * found.through[:, 0]
+            expected = expected + traces(relative, relative) - 2 * parts.second_forms[:, 0]
         scoring = expected = expected / 2
-        shift = moved[..., :-1] @ self.cov_coef @ moved[..., :-1].swapaxes(1, 2)
-        observed = found.through[:, 1] - shift - expected
-        if found.bend is not None:
-            own = self._structure.spans[-1]
-            observed[:, own, own] -= found.bend / 2
+        profiling = (
+            residual_forms[..., :-1] @ self.cov_coef @ residual_forms[..., :-1].swapaxes(1, 2)
+        )
+        observed = parts.second_forms[:, 1] - profiling - expected
+        if parts.second_derivatives is not None:
+            error_span = self._structure.error_span
+            observed[:, error_span, error_span] -= parts.second_derivatives / 2
             if self._structure.residual.is_logarithmic:
                 # On its way to zero a log variance loses its information faster than its score.
-                values, vectors = np.linalg.eigh(np.nan_to_num(-found.bend / 2))
+                values, vectors = np.linalg.eigh(np.nan_to_num(-parts.second_derivatives / 2))
                 scoring = expected.copy()
                 damping = vectors * np.maximum(values, 0)[:, None] @ vectors.swapaxes(1, 2)
-                scoring[:, own, own] += damping
-        whole = found.bend is not None and self._structure.cluster is None
-        exact, precision = whole or self._structure.residual.is_linear, found.inner[..., :-1, :-1]
-        return Derivatives(
-            score / 2, expected, observed, scoring, precision, exact, moved[..., :-1]
+                scoring[:, error_span, error_span] += damping
+        complete = parts.second_derivatives is not None and self._structure.cluster is None
+        exact, precision = (
+            complete or self._structure.residual.is_linear,
+            parts.first_forms[..., :-1, :-1],
+        )
+        return GaussianDerivatives(
+            score / 2, expected, observed, scoring, precision, exact, residual_forms[..., :-1]
         )

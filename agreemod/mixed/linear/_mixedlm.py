@@ -33,11 +33,10 @@ from agreemod.data._errors import ConvergenceWarning, DataError, check_choice, w
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
 from agreemod.inference._delta import delta_method
-from agreemod.mixed.covariance._errors import ERROR_FLOOR
+from agreemod.mixed.covariance._error_models import ERROR_FLOOR
 from agreemod.mixed.covariance._structure import Structure
 from agreemod.mixed.covariance._terms import Term
-from agreemod.mixed.linear._fit import LinearFit
-from agreemod.mixed.linear._problem import LinearMixed
+from agreemod.mixed.linear._fit import LinearFit, LinearMixed
 
 # MixedLM's constructor builds these row by row and subject by subject. Here they wait until used.
 _PER_ROW = (
@@ -237,7 +236,7 @@ class Translation:
     @property
     def span(self) -> slice:
         """Where the terms are in theta."""
-        return slice(int(self.structure.cluster is not None), self.structure.spans[-1].start)
+        return slice(int(self.structure.cluster is not None), self.structure.error_span.start)
 
     @property
     def to_user(self) -> Array:
@@ -393,7 +392,7 @@ class LayoutMixedLM(MixedLM):
         if not isinstance(params, MixedLMParams):
             params = MixedLMParams.from_packed(params, self.k_fe, self.k_re, self.use_sqrt, False)
         ratios = self._translation.theta(params.cov_re, params.vcomp, 1.0)
-        likelihood = problem.likelihood(ratios * problem.units, self.reml)
+        likelihood = problem.evaluate(ratios * problem.theta_scale, self.reml)
         rss, df = likelihood.rss[0], self.nobs - self.k_fe if self.reml else self.nobs
         if not profile_fe:
             fit = problem.estimates(ratios[None], likelihood)
@@ -475,7 +474,7 @@ class LayoutMixedLMResults(MixedLMResults):
         """Set what ``MixedLM.fit`` sets, with the variances relative to the error's, as it has."""
         model, fit, translation = self.model, self.layout_fit, self._translation
         structure, span = translation.structure, translation.span
-        residual, error_span = structure.residual, structure.spans[-1]
+        residual, error_span = structure.residual, structure.error_span
         shares = np.bincount(residual.codes(structure.n_rows)) / structure.n_rows
         point = dict(zip(structure.names, fit.theta, strict=True))
 
@@ -599,13 +598,3 @@ class LayoutMixedLMResults(MixedLMResults):
         for holder in (self, self.model):
             for name in ("layout_fit", "_translation", "_predictions", "_problem"):
                 holder.__dict__.pop(name, None)
-
-
-def fit_layouts(data: Measurements, structure: Structure, reml: bool) -> Any:  # SHIM
-    """Call `fit_mixed_model`."""
-    return fit_mixed_model(data, structure, reml=reml)
-
-
-def fit_stock(data: Measurements, structure: Structure, reml: bool) -> Any:  # SHIM
-    """Call `fit_mixed_model` with the stock engine."""
-    return fit_mixed_model(data, structure, reml=reml, engine="stock")

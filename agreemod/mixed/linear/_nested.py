@@ -1,7 +1,12 @@
-"""The likelihood-ratio test between nested mixed models."""
+"""The likelihood-ratio test between nested linear mixed models.
+
+Nesting is checked numerically: the larger model must be able to reproduce the smaller one's fixed
+effects, random effects and errors. Where the smaller model puts variances on their boundary, the
+statistic is referred to a mixture of chi-squares. The mixture's weights have a closed form for up
+to three variances, and are simulated otherwise.
+"""
 
 from dataclasses import dataclass
-from types import SimpleNamespace
 
 import numpy as np
 from scipy import optimize, special
@@ -15,7 +20,7 @@ from agreemod.mixed._likelihood_ratio import (
     recoding,
     same_grouping,
 )
-from agreemod.mixed.covariance._cone import Cone
+from agreemod.mixed.covariance._cone import SemidefiniteCone
 from agreemod.mixed.covariance._structure import Structure
 from agreemod.mixed.linear._fit import LinearFit
 from agreemod.mixed.linear._scoring import maximise, unit_diagonal
@@ -24,7 +29,7 @@ _ZERO = 1e-7
 _DRAWS = 4000
 
 
-def _size(fit: LinearFit) -> int:
+def _n_parameters(fit: LinearFit) -> int:
     return len(fit.theta) + len(fit.beta)
 
 
@@ -33,17 +38,18 @@ def _effect_map(small: Structure, large: Structure) -> Array | None:
     rng = np.random.default_rng(0)
     # Two sums of matrices are equal if they do the same to a few random vectors.
     probes = rng.standard_normal((small.n_rows, 1 + 200 // small.n_rows))
-    ours, theirs = (
-        np.hstack([term.applied(s.subject, probes) for term in s.effects]) for s in (large, small)
+    large_images, small_images = (
+        np.hstack([term.apply_derivatives(s.subject, probes) for term in s.effects])
+        for s in (large, small)
     )
-    if (mapping := recoding(ours, theirs)) is None:
+    if (mapping := recoding(large_images, small_images)) is None:
         return None
     # The small model's extremes, single variances and matrices of rank one, must be allowed.
     extremes = np.tile(np.eye(mapping.shape[1]), (20, 1))
     for span, cone in small.cones:
         vectors = rng.standard_normal((len(extremes), cone.basis.shape[1]))
-        own = extremes[:, span].any(1, keepdims=True)
-        extremes[:, span] = own * cone.pack(vectors[:, None] * vectors[..., None])
+        in_cone = extremes[:, span].any(1, keepdims=True)
+        extremes[:, span] = in_cone * cone.pack(vectors[:, None] * vectors[..., None])
     mapped = extremes @ mapping.T
     for term, span in zip(large.effects, large.spans, strict=False):
         if np.linalg.eigvalsh(term.matrix(mapped[:, span])).min() < -_ZERO * abs(mapped).max():
@@ -52,14 +58,27 @@ def _effect_map(small: Structure, large: Structure) -> Array | None:
 
 
 @dataclass(frozen=True)
-class _Constraints:
+class _Quadratic:
+    """A normal log-likelihood for its mean, which is its own set of derivatives."""
+
+    value: Array
+    score: Array
+    expected: Array
+    observed: Array
+
+    def derivatives(self) -> "_Quadratic":
+        return self
+
+
+@dataclass(frozen=True)
+class _BoundaryConstraints:
     """The contrasts of the large model's effects that the small one holds on their boundary."""
 
     rows: Array
-    cones: list[tuple[slice, Cone]]
+    cones: list[tuple[slice, SemidefiniteCone]]
 
     @classmethod
-    def between(cls, small: Structure, large: Structure, mapping: Array) -> "_Constraints":
+    def between(cls, small: Structure, large: Structure, mapping: Array) -> "_BoundaryConstraints":
         inside = mapping @ small.starts(False)[0, : mapping.shape[1]]
         eye, rows, cones = np.eye(len(large.names)), list[Array](), []
         for term, span in zip(large.effects, large.spans, strict=False):
@@ -68,10 +87,11 @@ class _Constraints:
                 continue
             values, vectors = np.linalg.eigh(term.matrix(inside[span]))
             if (null := vectors[:, values < _ZERO]).size:
-                cone = Cone(null.shape[1])
-                own = list(cone.pack(null.T @ term.basis @ null).T @ eye[span])
-                cones += [(slice(len(rows), len(rows) + len(own)), cone)] * (len(own) > 1)
-                rows += own
+                cone = SemidefiniteCone(null.shape[1])
+                cone_rows = list(cone.pack(null.T @ term.basis @ null).T @ eye[span])
+                if len(cone_rows) > 1:
+                    cones.append((slice(len(rows), len(rows) + len(cone_rows)), cone))
+                rows += cone_rows
         return cls(np.array(rows), cones)
 
     def simulated_weights(self, cov: Array) -> list[float]:
@@ -83,52 +103,60 @@ class _Constraints:
         info = np.linalg.inv(cov)
         draws = np.random.default_rng(0).standard_normal((_DRAWS, r)) @ np.linalg.cholesky(cov).T
 
-        def evaluate(theta: Array, rows: Array) -> SimpleNamespace:
-            score, each = (draws[rows] - theta) @ info, np.broadcast_to(info, (len(rows), r, r))
-            slopes = SimpleNamespace(score=score, expected=each, observed=each)
+        def evaluate(theta: Array, rows: Array) -> _Quadratic:
+            score, informations = (
+                (draws[rows] - theta) @ info,
+                np.broadcast_to(info, (len(rows), r, r)),
+            )
             value = -(score * (draws[rows] - theta)).sum(1) / 2
-            return SimpleNamespace(value=value, derivatives=lambda: slopes)
+            return _Quadratic(value, score, informations, informations)
 
         lower = np.zeros(r)
         for span, _ in self.cones:
             lower[span] = -np.inf
-        found = maximise(
+        projections = maximise(
             evaluate, 0 * draws, lower, np.full(r, np.inf), lambda t: 1e-6 + 0 * t[:, 0], self.cones
         )[0]
         # The share of a draw's squared length that its projection keeps is a mixture of betas
         # with the same weights, of which the even ones sum to a half, as do the odd.
-        kept = (found @ info * found).sum(1) / (draws @ info * draws).sum(1)
+        length_share = (projections @ info * projections).sum(1) / (draws @ info * draws).sum(1)
         grid, df = np.linspace(1e-6, 1 - 1e-6, 41)[:, None], np.arange(1, r)
         betas = special.betainc(df / 2, (r - df) / 2, grid)
         parity = 100.0 * (np.arange(r + 1) % 2 == np.arange(2)[:, None])
         system = np.vstack([np.hstack([1 + 0 * grid, betas, 0 * grid]), parity])
-        weights = optimize.nnls(system, np.append((kept <= grid).mean(1), [50, 50]))[0]
+        weights = optimize.nnls(system, np.append((length_share <= grid).mean(1), [50, 50]))[0]
         return list(weights / weights.sum())
 
 
 def _mixture_weights(small: LinearFit, large: LinearFit, mapping: Array) -> list[float]:
     """Return the chances that 0, 1, ... of the constraints are slack, under the small model."""
-    ours, theirs = large.structure, small.structure
-    held = _Constraints.between(theirs, ours, mapping)
-    if len(held.rows) < 2:
-        return boundary_weights(np.eye(len(held.rows)))
-    errors = ours.residual.matching(theirs.residual, small.theta[theirs.spans[-1]], ours.n_rows)
+    large_structure, small_structure = large.structure, small.structure
+    constraints = _BoundaryConstraints.between(small_structure, large_structure, mapping)
+    if len(constraints.rows) < 2:
+        return boundary_weights(np.eye(len(constraints.rows)))
+    errors = large_structure.residual.equivalent_theta(
+        small_structure.residual, small.theta[small_structure.error_span], large_structure.n_rows
+    )
     assert errors is not None
     null = np.append(mapping @ small.theta[: mapping.shape[1]], errors)
-    cov = held.rows @ LinearFit(large.problem, null, large.reml, True).cov_theta @ held.rows.T
-    if held.cones or len(cov) > 3:
-        return held.simulated_weights(cov)
+    cov = (
+        constraints.rows
+        @ LinearFit(large.problem, null, large.reml, True).cov_theta
+        @ constraints.rows.T
+    )
+    if constraints.cones or len(cov) > 3:
+        return constraints.simulated_weights(cov)
     return boundary_weights(unit_diagonal(cov[None])[0][0])
 
 
-def _holds_errors(large: Structure, small: Structure) -> bool:
+def _errors_nested(large: Structure, small: Structure) -> bool:
     theta = np.random.default_rng(0).uniform(0.3, 0.9, len(small.residual.parameters))
-    return large.residual.matching(small.residual, theta, small.n_rows) is not None
+    return large.residual.equivalent_theta(small.residual, theta, small.n_rows) is not None
 
 
 def likelihood_ratio_test(first: LinearFit, second: LinearFit, alpha: float) -> HypothesisTest:
     """Test the smaller of two nested fits against the larger."""
-    small, large = sorted((first, second), key=_size)
+    small, large = sorted((first, second), key=_n_parameters)
     subjects = small.structure.subject.codes, large.structure.subject.codes
     if not (np.array_equal(small.problem.y, large.problem.y) and same_grouping(*subjects)):
         raise DataError(
@@ -143,8 +171,11 @@ def likelihood_ratio_test(first: LinearFit, second: LinearFit, alpha: float) -> 
             "REML likelihoods cannot be compared between different fixed effects: use one "
             'formula for both models, or fit both with estimator="ml".'
         )
-    df, mapping = _size(large) - _size(small), _effect_map(small.structure, large.structure)
-    nested = df > 0 and _holds_errors(large.structure, small.structure)
+    df, mapping = (
+        _n_parameters(large) - _n_parameters(small),
+        _effect_map(small.structure, large.structure),
+    )
+    nested = df > 0 and _errors_nested(large.structure, small.structure)
     if coding is None or mapping is None or not nested:
         one, other = (listing(p.key for p in fit.structure.parameters) for fit in (small, large))
         raise DataError(

@@ -7,13 +7,12 @@ from pytest import approx
 from scipy import stats
 
 import agreemod as am
-from agreemod.mixed.covariance import _errors
-from agreemod.mixed.covariance._implied import Implied
-from agreemod.mixed.covariance._structure import Structure
-from agreemod.mixed.covariance._unstructured import Unstructured
+from agreemod.mixed.covariance import _error_models
+from agreemod.mixed.covariance._structure import ImpliedCovariance, Structure
+from agreemod.mixed.covariance._terms import Unstructured
 from agreemod.mixed.linear import _nested
 from agreemod.mixed.linear._components import MixedComponents
-from agreemod.mixed.linear._problem import LinearMixed
+from agreemod.mixed.linear._fit import LinearMixed
 from tests import dense
 from tests.mixed.linear.structures import STRUCTURES, fit, inside, model, reported, study
 
@@ -47,7 +46,7 @@ def test_many_units_are_deleted_to_first_order_but_an_essential_one_is_found(opt
     data = dense.study(3, n=300).assign(centre=lambda d: d.subject // 2)
     data["lone"] = data.subject == 0
     exact = fit(data, options, terms="method + lone").left_out
-    monkeypatch.setattr("agreemod.mixed.linear._deletion._FEW_UNITS", 100)
+    monkeypatch.setattr("agreemod.mixed.linear._fit._MOST_EXACT_DELETIONS", 100)
     found = fit(data, options, terms="method + lone").left_out
     for ours, theirs in ((found.theta, exact.theta), (found.coef, exact.coef)):
         assert np.isnan(ours[0]).all() and np.isnan(theirs[0]).all()
@@ -66,7 +65,10 @@ def test_an_unreplicated_method_leaves_its_error_to_its_own_effect(sd_interactio
     data = dense.study(2, n=15, k=2, lost=0, sds=(2, sd_interaction * sd_error, 0, sd_error))
     data = data[(data.method == "A") | (data.replicate == 0)]
     rows = model(data.assign(y=data.y - 0.3 * data.room), {}, "method * sex")._data
-    terms, errors = [Unstructured.between(rows.method)], _errors.ByLevel(rows.method, without=[1])
+    terms, errors = (
+        [Unstructured.between(rows.method)],
+        _error_models.ByLevel(rows.method, without=[1]),
+    )
     found = LinearMixed(rows.y, rows.design.matrix, Structure(rows.subject, terms, errors)).fit()
     assert found.converged and found.structure.names[3:] == ["var_error[A]"]
     differences, male = np.diff(rows.cell_means())[:, 0], data.groupby("subject").sex.first() == "m"
@@ -90,7 +92,7 @@ def test_the_implied_covariance_is_that_of_new_readings(name):
         {"visit": 2, "room": 0.4, "age": 55},
         inside(structure, np.random.default_rng(0)),
     )
-    implied = Implied(structure, built._profile_at(pattern, built._time_shares))
+    implied = ImpliedCovariance(structure, built._profile_at(pattern, built._time_shares))
     rows = pd.DataFrame({"subject": 0, "centre": 0, "replicate": 0, "method": labels, **pattern})
     expected = dense.covariance(rows, reported(structure, theta))
     parts = dict(zip(structure.names, np.outer(theta, [1, 1]), strict=True))
@@ -103,14 +105,14 @@ def test_the_implied_covariance_is_that_of_new_readings(name):
 def test_the_implied_covariance_is_averaged_over_subjects(monkeypatch):
     data = study("errors_slopes", 1, n=10, lost=0)
     built = model(data, STRUCTURES["errors_slopes"][0])
-    structure, implied = built._structure, Implied(built._structure, built._profile)
+    structure, implied = built._structure, ImpliedCovariance(built._structure, built._profile)
     theta = inside(structure, np.random.default_rng(0))
     draws = theta[:, None] + 0.02 * np.random.default_rng(1).normal(size=(len(theta), 5))
     variances = np.diag(dense.covariance(data, reported(structure, draws[:, 0])))
     parts = dict(zip(structure.names, draws, strict=True))
     exact = implied.total(parts)
     assert implied.varies and np.diag(exact[0]) == approx(variances.mean())
-    monkeypatch.setattr(_errors, "_MOST_EVALUATED", 0)
+    monkeypatch.setattr(_error_models, "_MOST_EVALUATED", 0)
     assert implied.total(parts) == approx(exact, rel=1e-5)
 
 
@@ -165,10 +167,10 @@ def test_models_that_are_not_nested_are_refused(small, large):
 
 
 def test_simulated_mixture_weights_are_the_known_ones():
-    weights = _nested._Constraints(np.eye(4), []).simulated_weights(np.eye(4))
+    weights = _nested._BoundaryConstraints(np.eye(4), []).simulated_weights(np.eye(4))
     assert weights == approx(stats.binom.pmf(range(5), 4, 0.5), abs=0.025)
     # A 2 by 2 matrix with isotropic noise is positive definite with chance 1/2 - sqrt(2)/4.
-    matrix = _nested._Constraints(np.eye(3), [(slice(0, 3), _nested.Cone(2))])
+    matrix = _nested._BoundaryConstraints(np.eye(3), [(slice(0, 3), _nested.SemidefiniteCone(2))])
     edge = 0.5 - 2**0.5 / 4
     expected = [edge, 0.5 - edge, 0.5 - edge, edge]
     assert matrix.simulated_weights(np.diag([1, 0.5, 1])) == approx(expected, abs=0.025)

@@ -8,7 +8,7 @@ from pytest import approx
 
 import agreemod as am
 from agreemod.mixed.linear import _intercept, _layouts, _rows, _series
-from agreemod.mixed.linear._problem import LinearFit, LinearMixed
+from agreemod.mixed.linear._fit import LinearFit, LinearMixed
 from tests import dense
 from tests.mixed.linear.structures import (
     STRUCTURES,
@@ -28,7 +28,7 @@ def as_series(monkeypatch):
 
     def switch():
         monkeypatch.setattr(_layouts, "_MOST_ENTRIES", 0)
-        for name in ("_spans", "_rows"):
+        for name in ("_layouts", "_rows"):
             monkeypatch.setattr(f"agreemod.mixed.linear.{name}._MOST_COLUMNS", 0)
 
     return switch
@@ -36,7 +36,7 @@ def as_series(monkeypatch):
 
 @pytest.fixture
 def one_start(monkeypatch):
-    monkeypatch.setattr("agreemod.mixed.linear._problem._FEW_UNITS", 0)
+    monkeypatch.setattr("agreemod.mixed.linear._fit._FEW_UNITS", 0)
 
 
 def problem_of(data, options, terms=TERMS):
@@ -83,7 +83,7 @@ def test_the_score_and_curvature_are_the_likelihoods_derivatives(name, reml):
     theta = inside(structure, np.random.default_rng(0))
     steps = 1e-6 * np.eye(len(theta))
     at, up, down = (
-        [problem.likelihood(problem.unscaled(theta + row), reml) for row in rows]
+        [problem.evaluate(problem.unscaled(theta + row), reml) for row in rows]
         for rows in (0 * steps[:1], steps, -steps)
     )
     found, ends = at[0].derivatives(), list(zip(up, down, strict=True))
@@ -103,7 +103,7 @@ def test_the_path_of_long_series_gives_the_same_fit(name, as_series):
     as_series()
     found = fit(data, options)
     problem = found.problem
-    assert isinstance(problem.layouts, _series.Series)
+    assert isinstance(problem.arrangement, _series.SeriesArrangement)
     assert found.converged and found.theta == approx(expected.theta, rel=1e-4, abs=1e-5)
     found = LinearFit(problem, expected.theta, True, True)
     assert found.llf == approx(expected.llf, abs=1e-7)
@@ -141,7 +141,10 @@ def test_the_path_of_single_rows_gives_the_same_fit(name, reml, monkeypatch):
     found = fit(data, options, reml)
     monkeypatch.setattr(_rows, "_MOST_COLUMNS", 0)
     expected, weights = fit(data, options, reml), 1.0 + np.arange(100).reshape(2, 50) % 3
-    assert [isinstance(f.problem.layouts, _rows.Rows) for f in (found, expected)] == [True, False]
+    assert [isinstance(f.problem.arrangement, _rows.RowArrangement) for f in (found, expected)] == [
+        True,
+        False,
+    ]
     assert found.llf == approx(expected.llf, abs=1e-8)
     for part in (
         lambda f: f.cov_theta,
@@ -155,7 +158,7 @@ def test_the_path_of_single_rows_gives_the_same_fit(name, reml, monkeypatch):
 
 @pytest.mark.parametrize("few_units", [2000, 100])
 def test_the_quick_random_intercept_gives_the_same_fit(few_units, monkeypatch):
-    monkeypatch.setattr("agreemod.mixed.linear._deletion._FEW_UNITS", few_units)
+    monkeypatch.setattr("agreemod.mixed.linear._fit._MOST_EXACT_DELETIONS", few_units)
     data = dense.study(3, n=300)
     found = fit(data, {})
     monkeypatch.setattr(_intercept, "_SPARE_ROWS", np.inf)
@@ -172,8 +175,8 @@ def test_slicing_the_rows_changes_nothing(n_resamples, monkeypatch):
     data = dense.study(3, n=300, lost=0.01)
     weights = np.random.default_rng(0).poisson(1.0, (n_resamples, 300)).astype(float)
     expected = fit(data, {}).reweighted(weights).theta
-    monkeypatch.setattr("agreemod.mixed.linear._reduced._SLICE", 70)
-    monkeypatch.setattr("agreemod.mixed.linear._products._CACHED_ENTRIES", 1)
+    monkeypatch.setattr("agreemod.mixed.linear._fit._SLICE", 70)
+    monkeypatch.setattr("agreemod.mixed.linear._blocks._CACHED_ENTRIES", 1)
     assert fit(data, {}).reweighted(weights).theta == approx(expected)
 
 
@@ -222,7 +225,7 @@ def test_tiny_ragged_designs_have_the_dense_likelihood(name):
             continue
         theta = problem.unscaled(inside(problem.structure, np.random.default_rng(seed)))
         expected = dense.loglike(data, problem.exog, reported(problem.structure, theta))[0]
-        assert problem.llf(problem.likelihood(theta, True), True) == approx(expected, abs=1e-7)
+        assert problem.llf(problem.evaluate(theta, True), True) == approx(expected, abs=1e-7)
         checked += 1
     assert checked >= 3
 

@@ -8,7 +8,7 @@ from pytest import approx
 from scipy import optimize, signal
 
 import agreemod as am
-from agreemod.mixed.linear._series import Series
+from agreemod.mixed.linear._series import SeriesArrangement
 from tests import dense
 from tests.mixed.linear.structures import fit, model, reported, study
 
@@ -148,7 +148,10 @@ def test_long_series_recover_the_truth_even_if_one_method_is_seldom_read():
     data = pd.DataFrame({"subject": i, "method": j, "visit": t, "y": y})
     data = data[(j == 0) | (i < 3) | (t % 599 == 0)]
     found = fit(data, {"time": "visit", "error": "ar1"}, terms="method")
-    assert isinstance(found.problem.layouts, Series) and found.problem.layouts.band.width < 20
+    assert (
+        isinstance(found.problem.arrangement, SeriesArrangement)
+        and found.problem.arrangement.band.width < 20
+    )
     values = reported(found.structure, found.theta)
     keys = ["var_subject_time", "var_error", "ar1"]
     assert found.converged and [values[key] for key in keys] == approx([0.49, 1, 0.8], rel=0.12)

@@ -1,4 +1,8 @@
-"""What a covariance term and an error model have in common: a stretch of theta."""
+"""The base class of random-effects terms and error models.
+
+The covariance of the readings is a sum of components. Each owns some of the parameters theta, with
+their bounds, starting values and names, so that the optimiser need know nothing about it.
+"""
 
 from collections.abc import Sequence
 
@@ -11,19 +15,20 @@ from agreemod.data._types import Array
 from agreemod.inference._parameters import Parameter
 
 
-class Piece:
-    """Some of a structure's parameters. By default each is a variance, reported as it is.
+class CovarianceComponent:
+    """A random-effects term or an error model, which owns a slice of the parameters theta.
 
-    The optimiser works on a response of unit variance. Bounds and starts are on that scale.
+    By default each parameter is a variance, and is reported as it is. The optimiser works on a
+    response of unit variance, so bounds and starting values are on that scale.
 
     Attributes
     ----------
     parameters : sequence of Parameter
-        What is reported.
+        The parameters as they are reported.
     no_pivots : str or None
-        What to call the piece if it has no mean squares, and so no generalized pivots.
+        The component's name in messages, if it has no mean squares and so no generalized pivots.
     needs : str
-        What a design must have to estimate it.
+        A sentence that says what a design must have to estimate the component.
     """
 
     parameters: Sequence[Parameter]
@@ -32,7 +37,7 @@ class Piece:
 
     @property
     def names(self) -> list[str]:
-        """The keys of its stretch of theta."""
+        """The keys of its slice of theta."""
         return [parameter.key for parameter in self.parameters]
 
     def report(self, theta: Array) -> Array:
@@ -44,7 +49,7 @@ class Piece:
         return np.zeros(len(self.parameters)), np.full(len(self.parameters), np.inf)
 
     @property
-    def reach(self) -> Array:
+    def max_step(self) -> Array:
         """How far each parameter may move in one step."""
         return np.full(len(self.parameters), np.inf)
 
@@ -54,11 +59,11 @@ class Piece:
 
     @property
     def n_shares(self) -> int:
-        """How many variances a start gives it."""
+        """How many shares of the total variance it takes in a starting value."""
         return len(self.parameters)
 
     def starts(self, shares: Array, several: bool) -> list[Array]:
-        """Turn (starts, n_shares) variances into theta: the usual way, and others if `several`."""
+        """Turn (starts, n_shares) variances into starting values, in more ways if `several`."""
         return [shares]
 
     def notes(self, theta: Array, information: Array) -> list[Note]:
