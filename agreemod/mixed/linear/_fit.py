@@ -14,7 +14,7 @@ from functools import cached_property
 from typing import cast
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
@@ -313,6 +313,21 @@ class LinearMixed:
         constant = df * np.log(2 * np.pi * self.scale**2) + self._fitting_arrangement.log_jacobian
         rescaling = np.log(abs(np.diag(self._transform)[:p])).sum() if reml else 0.0
         return float(likelihood.value[0] - constant / 2 + rescaling)
+
+    def profile_llf(self, ratios: Array, reml: bool, beta: Array | None = None) -> float:
+        """Return the log-likelihood with the error variance profiled out.
+
+        `ratios` are the terms' parameters over the error variance. Without `beta`, the fixed
+        effects are profiled out too.
+        """
+        theta, (n, p) = np.append(ratios, 1.0), self.exog.shape
+        likelihood = self.evaluate(theta * self.theta_scale, reml)
+        rss, df = likelihood.rss[0], n - p if reml else n
+        if beta is not None:
+            fit = self.estimates(theta[None], likelihood)
+            shift = linalg.solve_triangular(fit.basis, beta - fit.offset) - likelihood.coef[0]
+            rss += shift @ likelihood.products[0, :-1, :-1] @ shift
+        return self.llf(likelihood, reml) + (likelihood.rss[0] - df * (1 + np.log(rss / df))) / 2
 
     def estimates(self, theta: Array, likelihood: GaussianLikelihood) -> LinearEstimates:
         """Bring a batch of fits back to the data's units."""

@@ -61,7 +61,7 @@ class QuadraticForms(Protocol):
     logdet: Array
 
     def differentiate(self, forms: Array, reml: bool) -> DerivativeForms:
-        """Return the derivatives' forms. `quadratic_forms` holds cov(beta) and e e'; Z e is the residual."""
+        """Return the derivatives' forms, given cov(beta) and e e', where Z e is the residual."""
 
     def unit_gradients(self, e: Array) -> Array:
         """Return each unit's Z' W Z e."""

@@ -16,7 +16,7 @@ from typing import Any, Protocol, TypeVar, overload
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, sparse
 from statsmodels.base.data import PandasData
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from statsmodels.regression.mixed_linear_model import (
@@ -33,6 +33,7 @@ from agreemod.data._errors import ConvergenceWarning, DataError, check_choice, w
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
 from agreemod.inference._delta import delta_method
+from agreemod.mixed.covariance._codes import summing_matrix
 from agreemod.mixed.covariance._error_models import ERROR_FLOOR
 from agreemod.mixed.covariance._structure import Structure
 from agreemod.mixed.covariance._terms import Term
@@ -47,6 +48,7 @@ _PER_SUBJECT = (
     "group_labels", "row_indices", "endog_li", "exog_li", "exog_re_li", "exog_re2_li", "exog_vc",
     "_aex_r", "_aex_r2", "_lin", "_quad",
 )  # fmt: skip
+_MOST_DENSE_ENTRIES = 5_000_000
 
 
 class GaussianFit(Protocol):
@@ -95,6 +97,13 @@ class GaussianProblem(Protocol[Fit_co]):
 
     def fit_at(self, theta: Array, reml: bool, converged: bool) -> Fit_co:
         """Return the fit at another optimiser's estimates, which are in the data's units."""
+
+    def profile_llf(self, ratios: Array, reml: bool, beta: Array | None = None) -> float:
+        """Return the log-likelihood with the error variance profiled out.
+
+        `ratios` are the terms' parameters over the error variance. Without `beta`, the fixed
+        effects are profiled out too.
+        """
 
 
 @overload
@@ -185,6 +194,13 @@ def _user_columns(term: Term, n_rows: int) -> Array:
     if term.columns is None:
         return np.ones((n_rows, 1))
     return np.linalg.solve(term.to_user.T, term.columns.T).T
+
+
+def _indicators(codes: Array, levels: Array) -> Array | sparse.csr_matrix:
+    """Return a column of indicators for each of the sorted `levels`; sparse, if they are large."""
+    if len(codes) * len(levels) <= _MOST_DENSE_ENTRIES:
+        return 1.0 * (codes[:, None] == levels)
+    return summing_matrix(np.searchsorted(levels, codes), len(levels)).T
 
 
 class Translation:
@@ -299,7 +315,7 @@ class Translation:
             levels = [np.unique(codes[rows[i]]) for i in order]
             colnames.append([labels[present].tolist() for present in levels])
             mats.append(
-                [1.0 * (codes[rows[i], None] == x) for i, x in zip(order, levels, strict=True)]
+                [_indicators(codes[rows[i]], x) for i, x in zip(order, levels, strict=True)]
             )
         spec = VCSpec([name for name, _, _ in components], colnames, mats)
         model = MixedLM(*self.labelled(), groups, exog_re=self.exog_re(), exog_vc=spec)
@@ -386,21 +402,11 @@ class LayoutMixedLM(MixedLM):
     def loglike(self, params: MixedLMParams | Array, profile_fe: bool = True) -> float:
         """Evaluate the log-likelihood with the scale profiled out, as ``MixedLM.loglike`` does."""
         self.require_plain("loglike")
-        problem = self._problem
-        if not isinstance(problem, LinearMixed):
-            return super().loglike(params, profile_fe)
         if not isinstance(params, MixedLMParams):
             params = MixedLMParams.from_packed(params, self.k_fe, self.k_re, self.use_sqrt, False)
-        ratios = self._translation.theta(params.cov_re, params.vcomp, 1.0)
-        likelihood = problem.evaluate(ratios * problem.theta_scale, self.reml)
-        rss, df = likelihood.rss[0], self.nobs - self.k_fe if self.reml else self.nobs
-        if not profile_fe:
-            fit = problem.estimates(ratios[None], likelihood)
-            coef = linalg.solve_triangular(fit.basis, np.asarray(params.fe_params) - fit.offset)
-            shift = coef - likelihood.coef[0]
-            rss += shift @ likelihood.products[0, :-1, :-1] @ shift
-        profiling = (likelihood.rss[0] - df * (1 + np.log(rss / df))) / 2
-        return problem.llf(likelihood, self.reml) + profiling
+        ratios = self._translation.theta(params.cov_re, params.vcomp, 1.0)[:-1]
+        beta = None if profile_fe else np.asarray(params.fe_params)
+        return self._problem.profile_llf(ratios, self.reml, beta)
 
     @override
     def fit(

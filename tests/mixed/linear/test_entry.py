@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 import agreemod as am
 from agreemod.mixed.covariance._structure import Structure
@@ -36,3 +37,18 @@ def test_a_design_of_its_own_agrees_with_the_stock_engine(data, crossed):
         results.random_effects_cov[0], stock.random_effects_cov[0], atol=5e-3
     )
     assert "one" in str(results.summary())
+
+
+def test_sparse_indicators_give_the_same_stock_model(data, monkeypatch):
+    structure = Structure.crossed({"subject": data.subject, "rater": data.method})
+    design = {"exog": np.ones((data.nobs, 1))}
+    dense = fit_mixed_model(data, structure, **design)[1]
+    expected = dense.random_effects_cov[0]
+    monkeypatch.setattr("agreemod.mixed.linear._mixedlm._MOST_DENSE_ENTRIES", 0)
+    results = fit_mixed_model(data, structure, **design)[1]
+    assert sparse.issparse(results.model.exog_vc.mats[0][0])
+    pd.testing.assert_frame_equal(results.random_effects_cov[0], expected)
+    assert str(results.summary()) == str(dense.summary())
+    stock = results.model.stock()
+    stock.reml, stock.cov_pen = True, None
+    assert stock.loglike(results.params_object) == pytest.approx(results.llf)

@@ -7,6 +7,7 @@ from pytest import approx
 from scipy import stats
 
 import agreemod as am
+from agreemod.data._profile import build_profile
 from agreemod.mixed.covariance import _error_models
 from agreemod.mixed.covariance._structure import ImpliedCovariance, Structure
 from agreemod.mixed.covariance._terms import Unstructured
@@ -92,7 +93,10 @@ def test_the_implied_covariance_is_that_of_new_readings(name):
         {"visit": 2, "room": 0.4, "age": 55},
         inside(structure, np.random.default_rng(0)),
     )
-    implied = ImpliedCovariance(structure, built._profile_at(pattern, built._time_shares))
+    profile = build_profile(
+        built._data, pattern, built._data.factors.get("time"), built._time_shares
+    )
+    implied = ImpliedCovariance(structure, profile)
     rows = pd.DataFrame({"subject": 0, "centre": 0, "replicate": 0, "method": labels, **pattern})
     expected = dense.covariance(rows, reported(structure, theta))
     parts = dict(zip(structure.names, np.outer(theta, [1, 1]), strict=True))
