@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -48,6 +48,8 @@ class LinePoints:
         return cls(x, y, (first, second), averaged_out)
 
 
+# Formulas are vectorised: they take one estimate, or an array with an entry for each draw.
+Values: TypeAlias = float | Array
 S = TypeVar("S", bound=Source)
 INTERCEPT, SLOPE = Parameter("intercept", "Intercept", units=1), Parameter("slope", "Slope")
 # The source of any line has these components: a central level of the reference, the bias there,
@@ -55,12 +57,12 @@ INTERCEPT, SLOPE = Parameter("intercept", "Intercept", units=1), Parameter("slop
 LINE = ("centre", "shift", "slope")
 
 
-def bias(centre: Any, shift: Any, slope: Any, level: Any) -> Any:
+def bias(centre: Values, shift: Values, slope: Values, level: Values) -> Values:
     """Return the expected difference at a true reference value; at 0 it is the intercept."""
     return shift + (slope - 1) * (level - centre)
 
 
-def line_components(centre: Any, shift: Any, slope: Any) -> dict[str, Any]:
+def line_components(centre: Values, shift: Values, slope: Values) -> dict[str, Values]:
     """Return the components of a line that has no other parameters."""
     intercept = bias(centre, shift, slope, 0.0)
     return {"intercept": intercept, "slope": slope, "centre": centre, "shift": shift}

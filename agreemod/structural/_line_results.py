@@ -234,7 +234,7 @@ class LineResults(AgreementResults[AgreementModel]):
 
     def _bias_along(self, levels: Array) -> Array:
         point = self._estimand.source.point
-        return bias(point["centre"], point["shift"], self.slope, levels)
+        return np.asarray(bias(point["centre"], point["shift"], self.slope, levels))
 
     @cached_property
     def _residuals(self) -> Array:

@@ -7,21 +7,21 @@ import numpy as np
 
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components, delta_method
-from agreemod.structural._line import bias
+from agreemod.structural._line import Values, bias
 from agreemod.structural.sem._moments import RANDOM, Form, StructuralMoments
 
 
 class VarianceComponents(NamedTuple):
     """The covariance of the subjects' true values, and the within-subject variances."""
 
-    ref: Any
-    cross: Any
-    test: Any
-    within_ref: Any
-    within_test: Any
+    ref: Values
+    cross: Values
+    test: Values
+    within_ref: Values
+    within_test: Values
 
 
-def roots(m: StructuralMoments) -> tuple[Any, Any]:
+def roots(m: StructuralMoments) -> tuple[Values, Values]:
     """Solve det(S - l E) = 0, with E the errors' covariance: the smaller root, and 1 / the larger.
 
     The smaller is the scatter across the line as a multiple of the measurement error, so the
@@ -33,7 +33,7 @@ def roots(m: StructuralMoments) -> tuple[Any, Any]:
 
 
 def _less_errors(
-    m: StructuralMoments, multiple: Any = 1.0, shrink: Any = 1.0
+    m: StructuralMoments, multiple: Values = 1.0, shrink: Values = 1.0
 ) -> VarianceComponents:
     return VarianceComponents(
         shrink * (m.var_ref - multiple * m.share_ref * m.within_ref),
@@ -44,7 +44,9 @@ def _less_errors(
     )
 
 
-def _one_replicated(var: Any, error: Any, cross: Any, other: Any, bounded: bool) -> tuple[Any, ...]:
+def _one_replicated(
+    var: Values, error: Values, cross: Values, other: Values, bounded: bool
+) -> tuple[Values, ...]:
     """Return the replicated method's true variance, the other's, and the other's error."""
     true = np.maximum(var - error, 0)
     explained = cross * (cross / true)
@@ -89,13 +91,13 @@ def shape(true: VarianceComponents) -> dict[str, Any]:
     }
 
 
-def line_shape(slope: Any) -> dict[str, Any]:
+def line_shape(slope: Values) -> dict[str, Any]:
     """Return what the slope implies when the true values lie on the line."""
     return {"sd_ratio": abs(slope), "corr": np.where(slope < 0, -1.0, 1.0)}
 
 
 def indices(
-    m: StructuralMoments, form: Form, bounded: bool = True, origin: Any = 0.0
+    m: StructuralMoments, form: Form, bounded: bool = True, origin: Values = 0.0
 ) -> dict[str, Any]:
     """Return ``params``, and then the components of a bias. The intercept is at `origin`."""
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from agreemod.data._types import Array
-from agreemod.structural._line import bias
+from agreemod.structural._line import Values, bias
 from agreemod.structural.sem._line import components, indices, line_shape, shape
 from agreemod.structural.sem._moments import Form, StructuralMoments
 
@@ -30,7 +30,9 @@ class PivotVariates:
         return cls(rng.standard_normal((3, size)), *squares)
 
 
-def _factor(m: StructuralMoments, variates: PivotVariates, first: str) -> tuple[Any, Any, Any, Any]:
+def _factor(
+    m: StructuralMoments, variates: PivotVariates, first: str
+) -> tuple[Values, Values, Values, Values]:
     """Draw a square root of the means' covariance, as its columns (ref, test, ref, test).
 
     The covariance is factored as a regression on `first`. On one method, the slope's pivot is
@@ -82,7 +84,7 @@ def _moments(m: StructuralMoments, variates: PivotVariates, first: str) -> Struc
     )
 
 
-def line_angle(m: StructuralMoments, ratio: Any = 1.0) -> tuple[Any, Any, Any]:
+def line_angle(m: StructuralMoments, ratio: Values = 1.0) -> tuple[Values, Values, Values]:
     """Rescale the methods to equal errors, after multiplying the errors' ratio by `ratio`.
 
     Returns the line's angle there, the width of the cloud (sine of twice the angle's error,
@@ -96,7 +98,7 @@ def line_angle(m: StructuralMoments, ratio: Any = 1.0) -> tuple[Any, Any, Any]:
     return np.arctan2(rise, run) / 2, width, np.sqrt(b / a) * np.sqrt(m.var_test / m.var_ref)
 
 
-def creasy_slope(m: StructuralMoments, t: Any, ratio: Any = 1.0) -> Any:
+def creasy_slope(m: StructuralMoments, t: Values, ratio: Values = 1.0) -> Values:
     """Return the slope whose t statistic is `t`, for a line with a known ratio of errors.
 
     The statistic (Creasy's) is that of the correlation between the points' positions along
