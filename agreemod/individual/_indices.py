@@ -9,15 +9,17 @@ the replicates' own variance, which is ``scale`` unless a constant replaces it.
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations, product
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
+from typing_extensions import override
 
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components
 from agreemod.inference._estimand import Index
 from agreemod.inference._parameters import LOG, Parameter
-from agreemod.inference._sources import Source
+from agreemod.inference._sources import Derivations, Source
 
 # The FDA's limit of individual bioequivalence, IEC <= 2.4948, on the CIA's scale.
 USUAL_LIMIT = 0.445
@@ -121,6 +123,18 @@ class CIASource(Source):
 
     contrast: CIAContrast
     df: float
+
+    @property
+    @override
+    def derived(self) -> Derivations:
+        """The components that other models have too, where the design gives them that meaning."""
+        contrast, common = self.contrast, {}
+        # A reference among three or more methods weights the methods unequally.
+        if not contrast.references or len(contrast.replicated) == 2:
+            common["var_method"] = itemgetter("systematic")
+            if contrast.replicated.all():
+                common["var_error"] = itemgetter("within")
+        return common
 
     def by_method(self) -> tuple[Array, Array, Array]:
         """Return each method's mean, and its within- and between-subject variances."""

@@ -14,9 +14,11 @@ from agreemod.data._types import Array
 from agreemod.individual._indices import CIASource, iec_of
 from agreemod.individual._moments import CIAMoments
 from agreemod.inference._delta import Components, normal_limits, stack
-from agreemod.inference._drawn import FEW_DRAWS, BCa, Bootstrap
 from agreemod.inference._estimand import Estimand, Index
 from agreemod.inference._intervals import (
+    FEW_DRAWS,
+    BCa,
+    Bootstrap,
     Interval,
     IntervalMethod,
     Wald,
@@ -92,15 +94,16 @@ class _FromStandardError(IntervalMethod[CIASource]):
         return replace(interval, limits={"cia": ends, "iec": iec_of(ends[::-1]), **variances})
 
     @override
-    def held(self, estimand: Estimand[CIASource], tail: float, options: MonteCarlo) -> Interval:
-        return _with_converted_iec(super().held(estimand, tail, options))
+    def clipped_limits(
+        self, estimand: Estimand[CIASource], tail: float, options: MonteCarlo
+    ) -> Interval:
+        return _with_converted_iec(super().clipped_limits(estimand, tail, options))
 
 
 class _CIADelta(_FromStandardError):
     """The paper's interval: the estimate plus or minus z standard errors."""
 
     key = "delta"
-    aliases = ("wald",)
 
     def __init__(self, better: str) -> None:
         self._better = better
@@ -222,8 +225,10 @@ class _CIAResampling(IntervalMethod[CIASource]):
         return self._method.limits(estimand, tail, options)
 
     @override
-    def held(self, estimand: Estimand[CIASource], tail: float, options: MonteCarlo) -> Interval:
-        return _with_converted_iec(super().held(estimand, tail, options))
+    def clipped_limits(
+        self, estimand: Estimand[CIASource], tail: float, options: MonteCarlo
+    ) -> Interval:
+        return _with_converted_iec(super().clipped_limits(estimand, tail, options))
 
 
 def interval_methods(
@@ -244,7 +249,7 @@ def interval_methods(
 
 
 class _IBCDelta(Wald[Source]):
-    key, aliases, name = "delta", ("wald",), "delta method"
+    key, name = "delta", "delta method"
 
 
 def _ibc(parts: Components) -> Components:

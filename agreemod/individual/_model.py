@@ -14,10 +14,9 @@ from typing_extensions import Self, override
 from agreemod.base._analysis import Wording, analysis_of
 from agreemod.base._estimates import CovType, Estimates
 from agreemod.base._model import AgreementModel, data_of
+from agreemod.base._plots import concordance_plot, mixed_model_plots
 from agreemod.base._regression import LikelihoodResults, LinearRegression
 from agreemod.base._results import AgreementResults
-from agreemod.base.plots._plots import concordance_plot
-from agreemod.base.plots._residual_plots import mixed_model_plots
 from agreemod.data._errors import (
     DataError,
     NotEstimableError,

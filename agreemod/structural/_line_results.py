@@ -13,8 +13,8 @@ from typing_extensions import override
 
 from agreemod.base._estimates import Estimates
 from agreemod.base._model import AgreementModel
+from agreemod.base._plots import residual_plot
 from agreemod.base._results import AgreementResults
-from agreemod.base.plots._plots import residual_plot
 from agreemod.data._errors import DataError, check_between, check_choice, check_count, listing, show
 from agreemod.data._notes import Note, merged
 from agreemod.data._types import Array, Seed
@@ -24,7 +24,7 @@ from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.report._axes import axis_label
 from agreemod.report._format import confidence, with_interval
-from agreemod.report._lines import line_plot, shared_span
+from agreemod.report._plots import line_plot, shared_span
 from agreemod.structural._line import (
     LinePoints,
     LineScatter,

@@ -24,9 +24,8 @@ from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.diagnostics._check import Check
 from agreemod.inference._delta import Components, stack
-from agreemod.inference._drawn import BCa, Bootstrap
 from agreemod.inference._estimand import Estimand
-from agreemod.inference._intervals import Interval, IntervalMethod
+from agreemod.inference._intervals import BCa, Bootstrap, Interval, IntervalMethod
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._robust import Robust, failed_deletions
 from agreemod.inference._sources import Deletions, Source

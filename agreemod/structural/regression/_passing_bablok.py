@@ -17,8 +17,7 @@ from agreemod.data._errors import NotEstimableError, check_between, check_choice
 from agreemod.data._notes import Note, merged
 from agreemod.data._types import Array
 from agreemod.diagnostics._check import Check
-from agreemod.inference._drawn import BCa, Bootstrap
-from agreemod.inference._intervals import IntervalMethod
+from agreemod.inference._intervals import BCa, Bootstrap, IntervalMethod
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.report._format import p_equals, p_value

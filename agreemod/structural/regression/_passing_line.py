@@ -13,6 +13,7 @@ from agreemod.inference._delta import Components
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._intervals import Interval, IntervalMethod
 from agreemod.inference._outcomes import HypothesisTest
+from agreemod.inference._pivots import mover
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._robust import Robust
 from agreemod.inference._sources import Deletions, Source
@@ -260,10 +261,7 @@ class _RanksAndSigns(IntervalMethod[PassingSource]):
                 np.maximum(moves * [-1, 1], 0),
                 level_limits(source.residuals, tail),
             )
-            limits = estimand.estimate[: len(levels), None] + np.hypot(from_slope, from_height) * [
-                -1,
-                1,
-            ]
+            limits = mover(estimand.estimate[: len(levels)], from_slope, from_height)
         return Interval(limits if isinstance(index, BiasIndex) else np.vstack([limits, ends]), "")
 
 

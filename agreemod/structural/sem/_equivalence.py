@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from typing_extensions import override
 
+from agreemod.base._plots import draw
 from agreemod.base._verdict import Tabulated, apart, conclusion
-from agreemod.base.plots._plots import draw
 from agreemod.data._errors import DataError, check_between, check_choice, check_count, listing, show
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.report._document import Document, Table
 from agreemod.report._format import number, percent
-from agreemod.report._lines import limits_plot
+from agreemod.report._plots import equivalence_plot
 from agreemod.report._summary import Summary
 from agreemod.structural.sem._moments import Form
 
@@ -184,4 +184,4 @@ class StructuralEquivalence(Tabulated):
         """
         two_lines = {key: label.replace(" ", "\n", 1) for key, label in LABELS.items()}
         table = self.table.rename(index=two_lines)
-        return draw("limits", partial(limits_plot, table), ax, options)
+        return draw("limits", partial(equivalence_plot, table), ax, options)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,13 @@ from typing_extensions import override
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components, stack
-from agreemod.inference._drawn import FEW_DRAWS, BCa, Bootstrap
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._grams import LeftOut, Sums, Weighted
-from agreemod.inference._intervals import Interval, IntervalMethod
+from agreemod.inference._intervals import FEW_DRAWS, BCa, Bootstrap, Interval, IntervalMethod
 from agreemod.inference._pivots import N_PIVOTS
 from agreemod.inference._resampling import MonteCarlo, quantile_limits
 from agreemod.inference._robust import Robust
-from agreemod.inference._sources import Deletions, Source
+from agreemod.inference._sources import Deletions, Derivations, Source
 from agreemod.structural._line import BiasIndex, LinePoints
 from agreemod.structural.sem import _line as line
 from agreemod.structural.sem._line import roots
@@ -73,6 +73,12 @@ class StructuralSource(Source):
         if self.form == "ratio" and self.moments.unexplained < 1e-14:
             point["var_within_ref"] = point["var_within_test"] = np.float64(0)
         self.point, self.cov = point, line.covariance(self.moments, fitted)
+
+    @property
+    @override
+    def derived(self) -> Derivations:
+        """The mean difference, by its common name. The variances here are each of one method."""
+        return {"bias": itemgetter("mean_diff")}
 
     def _refit(self, sums: Sums, bounded: bool) -> Components:
         assert self._reduction is not None
@@ -298,7 +304,7 @@ class StructuralBootstrap(IntervalMethod[StructuralSource]):
         # A correlation of 1 can differ from it by rounding.
         if np.ptp(limits[rows[0]]) > 1e-9:
             return interval
-        limits[rows] = StructuralPivots().held(estimand, tail, MonteCarlo()).array()[rows]
+        limits[rows] = StructuralPivots().clipped_limits(estimand, tail, MonteCarlo()).array()[rows]
         finding = (
             "Hardly any resample has an equation error, so the limits of the correlation and the "
             "equation variance come from generalized pivots."
