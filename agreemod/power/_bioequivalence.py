@@ -1,5 +1,6 @@
 """Power and sample size for average bioequivalence in a crossover."""
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -12,7 +13,7 @@ from agreemod.data._types import Array
 from agreemod.inference._exact_deviation import sd_quadrature
 from agreemod.power._search import FEWEST_SUBJECTS, check_subjects, fewest_subjects
 
-# Formulations by sequences by periods.
+# A design's name counts its formulations, its sequences and its periods.
 _DESIGNS = {
     "2x2": "TR/RT",
     "2x2x2": "TR/RT",
@@ -46,7 +47,7 @@ def _information(test: Array, sizes: Array) -> float:
     return float(sizes @ ((within - sizes @ within / sizes.sum()) ** 2).sum(1))
 
 
-def _checked(cv: float, ratio: float, alpha: float) -> tuple[float, float, float]:
+def _check_plan(cv: float, ratio: float, alpha: float) -> tuple[float, float, float]:
     if check_between("cv", cv, 0, np.inf) > _LARGEST_CV:
         raise DataError(f"cv is a fraction: for {cv:g}%, pass cv={cv / 100:g}.")
     return cv, check_between("ratio", ratio, 0, np.inf), check_between("alpha", alpha, 0, 0.5)
@@ -92,7 +93,7 @@ def bioequivalence_power(
     >>> round(am.power.bioequivalence_power(40, cv=0.3, ratio=0.95), 3)
     0.816
     """
-    (cv, ratio, alpha), test = _checked(cv, ratio, alpha), _sequences(design)
+    (cv, ratio, alpha), test = _check_plan(cv, ratio, alpha), _sequences(design)
     groups, periods = test.shape
     if np.ndim(n_subjects):
         sizes = np.array([check_count("Each of n_subjects", n) for n in np.ravel(n_subjects)])
@@ -131,7 +132,7 @@ def bioequivalence_sample_size(
     cv, ratio : float
         The true within-subject coefficient of variation, and ratio of geometric means.
     power : float
-        The power wanted.
+        The target power.
     design, limits, alpha
         As for `bioequivalence_power`.
 
@@ -148,7 +149,7 @@ def bioequivalence_sample_size(
     >>> am.power.bioequivalence_sample_size(cv=0.3, ratio=0.95, design="TRTR/RTRT")
     20
     """
-    (cv, ratio, alpha), groups = _checked(cv, ratio, alpha), len(_sequences(design))
+    (cv, ratio, alpha), groups = _check_plan(cv, ratio, alpha), len(_sequences(design))
     (low, high), power = ratio_limits(limits), check_between("power", power, alpha, 1)
     if not low < ratio < high:
         raise DataError(
@@ -157,8 +158,8 @@ def bioequivalence_sample_size(
         )
 
     def enough(n: int) -> bool:
-        found = bioequivalence_power(n, cv, ratio, design=design, limits=limits, alpha=alpha)
-        return found >= power
+        achieved = bioequivalence_power(n, cv, ratio, design=design, limits=limits, alpha=alpha)
+        return achieved >= power
 
-    least = groups * -(-FEWEST_SUBJECTS // groups)
+    least = groups * math.ceil(FEWEST_SUBJECTS / groups)
     return fewest_subjects(enough, "ratio is too close to a limit", least, groups)

@@ -20,8 +20,12 @@ from agreemod.power._search import (
 
 
 @dataclass(frozen=True)
-class _Study:
-    """A balanced design with total variance 1, and the random numbers that every size shares."""
+class _CCCPlan:
+    """A balanced design with total variance 1, and the random numbers that every size shares.
+
+    It has `k` methods and `m` replicates. `subject`, `interaction`, `error` and `method` are the
+    true variances.
+    """
 
     k: int
     m: int
@@ -38,14 +42,14 @@ class _Study:
         df = np.array([n - 1, (n - 1) * (k - 1), n * k * (m - 1)])
         expected = [between + k * m * self.subject, between, self.error]
         subjects, cells, errors = (
-            mean * special.chdtri(d, row) if d else 0 * row
+            mean * special.chdtri(d, row) if d else np.zeros_like(row)
             for mean, d, row in zip(expected, df, u, strict=False)
         )
-        across = special.chdtri(k - 2, u[4]) if k > 2 else 0
-        noise = between / (n * m * (k - 1))
+        other_contrasts = special.chdtri(k - 2, u[4]) if k > 2 else 0
+        contrast_variance = between / (n * m * (k - 1))
         squares = (
-            np.sqrt(self.method) + np.sqrt(noise) * special.ndtri(u[3])
-        ) ** 2 + noise * across
+            np.sqrt(self.method) + np.sqrt(contrast_variance) * special.ndtri(u[3])
+        ) ** 2 + contrast_variance * other_contrasts
         ms_subject, pooled = subjects / df[0], (cells + errors) / df[1:].sum()
         ms_cell = ms_error = pooled
         if self.interaction is not None:
@@ -54,16 +58,16 @@ class _Study:
                 np.maximum(cells / df[1], pooled),
                 np.minimum(errors / df[2], pooled),
             )
-        chance = ms_cell / (n * m)
+        var_of_mean = ms_cell / (n * m)
         parts = {
             "var_subject": np.maximum(ms_subject - ms_cell, 0) / (k * m),
             "var_subject_method": (ms_cell - ms_error) / m,
-            "var_method": np.maximum(squares - chance, 0),
+            "var_method": np.maximum(squares - var_of_mean, 0),
             "var_error": ms_error,
         }
         total = sum(parts.values())
         ccc = parts["var_subject"] / total
-        # The delta method, in terms of the independent mean squares.
+        # This is the delta method, in terms of the independent mean squares.
         by_cell = -(1 - ccc) / (k * m) - ccc * (1 - 1 / n) / m
         by_error = -ccc * (1 - 1 / m)
         if self.interaction is None:
@@ -71,7 +75,7 @@ class _Study:
         else:
             variance = 2 * (by_cell * ms_cell) ** 2 / df[1] + 2 * (by_error * ms_error) ** 2 / df[2]
         variance += 2 * ((1 - ccc) / (k * m) * ms_subject) ** 2 / df[0]
-        variance += ccc**2 * (4 * squares + 2 * chance) * chance / (k - 1)
+        variance += ccc**2 * (4 * squares + 2 * var_of_mean) * var_of_mean / (k - 1)
         return np.arctanh(ccc), np.sqrt(variance) / ((1 - ccc**2) * total)
 
     def power(self, n: int, null: float, alpha: float) -> float:
@@ -86,7 +90,7 @@ class _Study:
         return float(np.quantile(np.tanh(z + half) - np.tanh(np.maximum(z - half, 0)), assurance))
 
 
-def _study(
+def _ccc_plan(
     ccc: float,
     accuracy: float,
     n_methods: int,
@@ -94,7 +98,7 @@ def _study(
     interaction_share: float | None,
     n_resamples: int,
     rng: Seed,
-) -> _Study:
+) -> _CCCPlan:
     ccc = check_between("ccc", ccc)
     accuracy = 1.0 if accuracy == 1 else check_between("accuracy (above the CCC)", accuracy, ccc, 1)
     k, m = check_count("n_methods", n_methods, 2), check_count("n_replicates", n_replicates)
@@ -102,11 +106,13 @@ def _study(
     if interaction_share is not None:
         if m == 1:
             raise DataError("interaction_share needs n_replicates of at least 2.")
-        share = interaction_share and check_between("interaction_share", interaction_share)
+        share = (
+            check_between("interaction_share", interaction_share) if interaction_share != 0 else 0.0
+        )
         interaction = within * share
     uniforms = generator(rng).random((5, check_studies(n_resamples)))
     error = within - (interaction or 0)
-    return _Study(k, m, ccc, interaction, error, 1 - accuracy, uniforms)
+    return _CCCPlan(k, m, ccc, interaction, error, 1 - accuracy, uniforms)
 
 
 def ccc_power(
@@ -159,9 +165,9 @@ def ccc_power(
     >>> round(am.power.ccc_power(50, ccc=0.9, null=0.8), 1)
     0.8
     """
-    study = _study(ccc, accuracy, n_methods, n_replicates, interaction_share, n_resamples, rng)
+    plan = _ccc_plan(ccc, accuracy, n_methods, n_replicates, interaction_share, n_resamples, rng)
     null, alpha = check_null(null, name="null"), check_between("alpha", alpha, 0, 0.5)
-    return study.power(check_subjects(n_subjects), null, alpha)
+    return plan.power(check_subjects(n_subjects), null, alpha)
 
 
 def ccc_sample_size(
@@ -184,7 +190,7 @@ def ccc_sample_size(
     ccc, null : float
         The true CCC, and the lower value that the study must show it to exceed.
     power : float
-        The power wanted.
+        The target power.
     accuracy, n_methods, n_replicates, interaction_share, alpha, n_resamples, rng
         As for `ccc_power`.
 
@@ -198,12 +204,12 @@ def ccc_sample_size(
     >>> 40 < am.power.ccc_sample_size(ccc=0.9, null=0.8, n_resamples=2000) < 55
     True
     """
-    study = _study(ccc, accuracy, n_methods, n_replicates, interaction_share, n_resamples, rng)
+    plan = _ccc_plan(ccc, accuracy, n_methods, n_replicates, interaction_share, n_resamples, rng)
     null, alpha = check_null(null, name="null"), check_between("alpha", alpha, 0, 0.5)
     power = check_between("power", power, alpha, 1)
     check_exceeds("ccc", ccc, null)
     return fewest_subjects(
-        lambda n: study.power(n, null, alpha) >= power, "ccc is too close to null"
+        lambda n: plan.power(n, null, alpha) >= power, "ccc is too close to null"
     )
 
 
@@ -246,8 +252,8 @@ def ccc_width(
     >>> round(am.power.ccc_width(100, ccc=0.9), 2)
     0.09
     """
-    study = _study(ccc, accuracy, n_methods, n_replicates, interaction_share, n_resamples, rng)
-    return study.width(check_subjects(n_subjects), *check_assurance(assurance, alpha))
+    plan = _ccc_plan(ccc, accuracy, n_methods, n_replicates, interaction_share, n_resamples, rng)
+    return plan.width(check_subjects(n_subjects), *check_assurance(assurance, alpha))
 
 
 def ccc_width_sample_size(
@@ -284,6 +290,6 @@ def ccc_width_sample_size(
     >>> 70 < am.power.ccc_width_sample_size(ccc=0.9, width=0.1, n_resamples=2000) < 95
     True
     """
-    study = _study(ccc, accuracy, n_methods, n_replicates, interaction_share, n_resamples, rng)
+    plan = _ccc_plan(ccc, accuracy, n_methods, n_replicates, interaction_share, n_resamples, rng)
     goal = check_assurance(assurance, alpha)
-    return fewest_for_width(lambda n: study.width(n, *goal), check_between("width", width))
+    return fewest_for_width(lambda n: plan.width(n, *goal), check_between("width", width))

@@ -23,7 +23,7 @@ from agreemod.power._search import (
 
 
 @dataclass(frozen=True)
-class _Study:
+class _ICCPlan:
     """A complete table of `k` raters with total variance 1. `icc` is that of single ratings."""
 
     form: str
@@ -40,11 +40,11 @@ class _Study:
         return np.array([n - 1, *df.get(self.form, [(n - 1) * (k - 1)])], dtype=float)
 
     def _mean_squares(self, n: int) -> Array:
-        """Simulate those of subjects, raters (for agreement) and errors, a column each."""
+        """Simulate the mean squares of subjects, raters (for ICC2) and errors, as columns."""
         error, df = 1 - self.icc - self.raters, self._df(n)
-        raters = [error + n * self.raters] * (self.form == "icc2")
+        raters = [error + n * self.raters] if self.form == "icc2" else []
         expected = np.array([error + self.k * self.icc, *raters, error])
-        # A stream for each keeps the studies alike from one size to the next.
+        # A random stream for each mean square keeps the studies alike from one size to the next.
         streams = map(np.random.default_rng, np.random.SeedSequence(self.seed).spawn(len(df)))
         draws = [rng.standard_normal(self.studies) for rng in streams]
         return expected * _chi_square(df, np.column_stack(draws)) / df
@@ -77,28 +77,28 @@ class _Study:
             ends = 1 - self.k / (squares[:, 0] / squares[:, 1] / critical + self.k - 1)
         # An average form's interval can reach minus infinity.
         lower, upper = np.maximum(stepped_up(ends, self.averaged), -1e300)
-        found = float(np.quantile(upper - lower, assurance, method="higher"))
-        return found if found < 1e299 else np.inf
+        width = float(np.quantile(upper - lower, assurance, method="higher"))
+        return width if width < 1e299 else np.inf
 
-    def too_few_raters(self, reached: str) -> DataError:
+    def too_few_raters(self, limit: str) -> DataError:
         """Explain a goal that the raters' own variance puts out of reach."""
         return DataError(
             f"With {self.k} raters whose biases differ, no number of subjects will do: the "
-            f"{reached}. Raise n_raters, or plan for consistency with form='icc3'."
+            f"{limit}. Raise n_raters, or plan for consistency with form='icc3'."
         )
 
 
 def _chi_square(df: Array, deviates: Array) -> Array:
     """Turn normal deviates into chi-squares: by Wilson and Hilferty's cube at many df."""
-    found = df * (1 - 2 / (9 * df) + deviates * np.sqrt(2 / (9 * df))) ** 3
+    values = df * (1 - 2 / (9 * df) + deviates * np.sqrt(2 / (9 * df))) ** 3
     few = df < 100
-    found[:, few] = special.chdtri(df[few], special.ndtr(-deviates[:, few]))
-    return found
+    values[:, few] = special.chdtri(df[few], special.ndtr(-deviates[:, few]))
+    return values
 
 
-def _study(
+def _icc_plan(
     icc: float, n_raters: int, form: str, rater_share: float, n_resamples: int, rng: Seed
-) -> _Study:
+) -> _ICCPlan:
     icc, k = check_between("icc", icc), check_count("n_raters", n_raters, 2)
     check_choice("form", form, [*FORMS, *AVERAGES])
     single, averaged = AVERAGES.get(form, form), k if form in AVERAGES else 1
@@ -110,7 +110,7 @@ def _study(
         )
     icc /= averaged - (averaged - 1) * icc
     seed = int(generator(rng).integers(2**63))
-    return _Study(single, k, averaged, icc, share * (1 - icc), check_studies(n_resamples), seed)
+    return _ICCPlan(single, k, averaged, icc, share * (1 - icc), check_studies(n_resamples), seed)
 
 
 def icc_power(
@@ -162,8 +162,8 @@ def icc_power(
     >>> round(am.power.icc_power(26, icc=0.8, null=0.6, n_raters=3), 2)
     0.81
     """
-    study = _study(icc, n_raters, form, rater_share, n_resamples, rng)
-    return study.power(check_subjects(n_subjects), *check_test(null, alpha))
+    plan = _icc_plan(icc, n_raters, form, rater_share, n_resamples, rng)
+    return plan.power(check_subjects(n_subjects), *check_test(null, alpha))
 
 
 def icc_sample_size(
@@ -185,7 +185,7 @@ def icc_sample_size(
     icc, null : float
         The true ICC, and the lower value that the study must show it to exceed.
     power : float
-        The power wanted.
+        The target power.
     n_raters, form, rater_share, alpha, n_resamples, rng
         As for `icc_power`.
 
@@ -199,13 +199,13 @@ def icc_sample_size(
     >>> am.power.icc_sample_size(icc=0.8, null=0.6, n_raters=3)
     26
     """
-    study = _study(icc, n_raters, form, rater_share, n_resamples, rng)
+    plan = _icc_plan(icc, n_raters, form, rater_share, n_resamples, rng)
     test = check_test(null, alpha)
     power = check_between("power", power, alpha, 1)
     check_exceeds("icc", icc, null)
-    if study.raters and (most := study.power(MOST_SUBJECTS, *test)) < power:
-        raise study.too_few_raters(f"power cannot pass {most:.2f}")
-    return fewest_subjects(lambda n: study.power(n, *test) >= power, "icc is too close to null")
+    if plan.raters and (most := plan.power(MOST_SUBJECTS, *test)) < power:
+        raise plan.too_few_raters(f"power cannot pass {most:.2f}")
+    return fewest_subjects(lambda n: plan.power(n, *test) >= power, "icc is too close to null")
 
 
 def icc_width(
@@ -246,8 +246,8 @@ def icc_width(
     >>> round(am.power.icc_width(50, icc=0.8, n_raters=3), 2)
     0.2
     """
-    study = _study(icc, n_raters, form, rater_share, n_resamples, rng)
-    return study.width(check_subjects(n_subjects), *check_assurance(assurance, alpha))
+    plan = _icc_plan(icc, n_raters, form, rater_share, n_resamples, rng)
+    return plan.width(check_subjects(n_subjects), *check_assurance(assurance, alpha))
 
 
 def icc_width_sample_size(
@@ -283,8 +283,8 @@ def icc_width_sample_size(
     >>> 40 < am.power.icc_width_sample_size(icc=0.8, width=0.2, n_raters=3) < 55
     True
     """
-    study = _study(icc, n_raters, form, rater_share, n_resamples, rng)
+    plan = _icc_plan(icc, n_raters, form, rater_share, n_resamples, rng)
     goal, width = check_assurance(assurance, alpha), check_between("width", width)
-    if study.raters and (least := study.width(MOST_SUBJECTS, *goal)) > width:
-        raise study.too_few_raters(f"width cannot fall below {least:.2g}")
-    return fewest_for_width(lambda n: study.width(n, *goal), width)
+    if plan.raters and (least := plan.width(MOST_SUBJECTS, *goal)) > width:
+        raise plan.too_few_raters(f"width cannot fall below {least:.2g}")
+    return fewest_for_width(lambda n: plan.width(n, *goal), width)

@@ -51,13 +51,13 @@ def fewest_subjects(
 
     sizes = range(least, MOST_SUBJECTS + 1, step)
     # As for resampling, the bar appears only on a terminal or in a notebook.
-    unwatched = False if "ipykernel" in sys.modules else None
-    with tqdm(desc="Sample size", unit=" tries", delay=1, leave=False, disable=unwatched) as bar:
+    disable = False if "ipykernel" in sys.modules else None
+    with tqdm(desc="Sample size", unit=" tries", delay=1, leave=False, disable=disable) as bar:
 
         def tried(n: int) -> bool:
-            found = enough(n)
+            suffices = enough(n)
             bar.update()
-            return found
+            return suffices
 
         stop = 1
         while not tried(sizes[min(stop, len(sizes)) - 1]):
@@ -68,7 +68,9 @@ def fewest_subjects(
 
 
 def fewest_for_width(
-    reached: Callable[[int], float], width: float, least: int = FEWEST_SUBJECTS
+    width_at: Callable[[int], float], width: float, least: int = FEWEST_SUBJECTS
 ) -> int:
     """Find the smallest sample whose interval is at most `width` wide."""
-    return fewest_subjects(lambda n: reached(n) <= width, f"width ({width:g}) is too narrow", least)
+    return fewest_subjects(
+        lambda n: width_at(n) <= width, f"width ({width:g}) is too narrow", least
+    )

@@ -15,8 +15,14 @@ from agreemod.inference._resampling import generator
 from agreemod.power._search import FEWEST_SUBJECTS, fewest_subjects
 from agreemod.report._axes import COLOURS, INK, LINES, MARKERS, get_axes
 from agreemod.structural.sem._equivalence import LABELS, hypotheses, within
-from agreemod.structural.sem._moments import RANDOM, Form, Moments, balanced, replicate_counts
-from agreemod.structural.sem._pivots import Chance, exact_limits, shape_pivots
+from agreemod.structural.sem._moments import (
+    RANDOM,
+    Form,
+    StructuralMoments,
+    balanced,
+    replicate_counts,
+)
+from agreemod.structural.sem._pivots import PivotVariates, exact_limits, shape_pivots
 from agreemod.structural.sem._selection import check_options, identify
 
 if TYPE_CHECKING:
@@ -26,15 +32,17 @@ if TYPE_CHECKING:
 _BATCH, _PIVOTS, _POOLS = 25, 999, 100
 
 
-def _chance(m: Moments, rng: np.random.Generator, size: int) -> Chance:
-    """Draw by inversion, so that one seed gives every sample size the same luck."""
-    df = np.array([m.df, m.df - 1, m.df_ref, m.df_test], dtype=float)
+def _pivot_variates(
+    moments: StructuralMoments, rng: np.random.Generator, size: int
+) -> PivotVariates:
+    """Draw by inversion, so that one seed gives every sample size the same random numbers."""
+    df = np.array([moments.df, moments.df - 1, moments.df_ref, moments.df_test], dtype=float)
     inverse = Strata(np.ones(4), df, np.zeros(4), np.eye(4)).draw(rng, size)
-    return Chance(rng.standard_normal((1, size)), *np.ascontiguousarray(1 / inverse.T))
+    return PivotVariates(rng.standard_normal((1, size)), *np.ascontiguousarray(1 / inverse.T))
 
 
 @dataclass(frozen=True)
-class _Study:
+class _StructuralPlan:
     """A complete design, its true parameters, and the test."""
 
     truth: Mapping[str, float]
@@ -48,7 +56,7 @@ class _Study:
     size: int
     seed: int
 
-    def _simulate(self, n: int, rng: np.random.Generator) -> Moments:
+    def _simulate(self, n: int, rng: np.random.Generator) -> StructuralMoments:
         """Draw the sufficient statistics, each as (studies, 1), by Bartlett's decomposition."""
         ratio, corr, lam = (self.truth[key] for key in ("sd_ratio", "corr", "within_ratio"))
         ref = self.between + 1 / self.replicates[0]
@@ -65,37 +73,43 @@ class _Study:
             within_ref=1.0,
             within_test=lam,
         )
-        luck, rest = _chance(design, rng, self.size), test * design.unexplained / (n - 1)
-        x = np.sqrt(ref * luck.along)
-        y = cross / ref * x + np.sqrt(rest) * luck.normals[0]
+        variates, rest = (
+            _pivot_variates(design, rng, self.size),
+            test * design.unexplained / (n - 1),
+        )
+        x = np.sqrt(ref * variates.along)
+        y = cross / ref * x + np.sqrt(rest) * variates.normals[0]
         error = np.sqrt((ref + test - 2 * cross) / n) * rng.standard_normal(self.size)
         drawn = {
             "mean_diff": self.truth["mean_diff"] / self.unit + error,
             "var_ref": x * x,
             "cross": x * y,
-            "var_test": y * y + rest * (n - 2) * luck.across,
-            "within_ref": luck.ref,
-            "within_test": lam * luck.test,
+            "var_test": y * y + rest * (n - 2) * variates.across,
+            "within_ref": variates.ref,
+            "within_test": lam * variates.test,
         }
         return replace(design, **{name: values[:, None] for name, values in drawn.items()})
 
-    def _pivotal(self, m: Moments, keys: list[str], rng: np.random.Generator) -> dict[str, Array]:
-        """Decide the hypotheses that need pivots: few enough of them may fall beyond a limit."""
+    def _pivotal(
+        self, moments: StructuralMoments, keys: list[str], rng: np.random.Generator
+    ) -> dict[str, Array]:
+        """Decide the hypotheses that need pivots. One passes if few pivots lie beyond a limit."""
         draws = max(_PIVOTS, int(20 / self.alpha))
         starts = range(0, self.size, _BATCH)
         passed: dict[str, list[Array]] = {key: [] for key in keys}
-        pool = _chance(m, rng, draws * min(len(starts), _POOLS))
-        varying = [name for name in RANDOM if np.ndim(getattr(m, name))]
+        pool = _pivot_variates(moments, rng, draws * min(len(starts), _POOLS))
+        varying = [name for name in RANDOM if np.ndim(getattr(moments, name))]
         for i, start in enumerate(starts):
             part = replace(
-                m, **{name: getattr(m, name)[start : start + _BATCH] for name in varying}
+                moments,
+                **{name: getattr(moments, name)[start : start + _BATCH] for name in varying},
             )
             first = i % _POOLS * draws
-            chance = Chance(*(v[..., first : first + draws] for v in vars(pool).values()))
+            variates = PivotVariates(*(v[..., first : first + draws] for v in vars(pool).values()))
             with np.errstate(divide="ignore", invalid="ignore"):
-                found = shape_pivots(part, self.form, chance)
+                pivots = shape_pivots(part, self.form, variates)
             for key in keys:
-                values, (low, high) = found[key if key in found else "slope"], self.ranges[key]
+                values, (low, high) = pivots[key if key in pivots else "slope"], self.ranges[key]
                 beyond = np.maximum((values < low).sum(1), (values > high).sum(1))
                 passed[key].append(beyond + 1 <= self.alpha * (draws + 1) + 1e-9)
         return {key: np.concatenate(batches) for key, batches in passed.items()}
@@ -103,8 +117,8 @@ class _Study:
     def power(self, n: int) -> dict[str, float]:
         """Return the share of simulated studies that pass each hypothesis, and all of them."""
         rng = np.random.default_rng(self.seed)
-        m = self._simulate(n, rng)
-        exact = exact_limits(m, self.form, self.alpha)
+        moments = self._simulate(n, rng)
+        exact = exact_limits(moments, self.form, self.alpha)
         exact["mean_diff"] = exact["mean_diff"] * self.unit
         if "slope" in exact:
             exact["sd_ratio"] = exact["slope"]
@@ -112,12 +126,12 @@ class _Study:
             key: within(exact[key], ends) for key, ends in self.ranges.items() if key in exact
         }
         if rest := [key for key in self.ranges if key not in exact]:
-            passed |= self._pivotal(m, rest, rng)
+            passed |= self._pivotal(moments, rest, rng)
         overall = np.logical_and.reduce(list(passed.values()))
         return {key: passed[key].mean() for key in self.ranges} | {"overall": overall.mean()}
 
 
-def _study(
+def _structural_plan(
     *,
     var_between_ref: float,
     var_within_ref: float,
@@ -132,7 +146,7 @@ def _study(
     alpha: float,
     n_resamples: int,
     rng: Seed,
-) -> _Study:
+) -> _StructuralPlan:
     between = check_between("var_between_ref", var_between_ref, 0, np.inf)
     error = check_between("var_within_ref", var_within_ref, 0, np.inf)
     check_between("var_between_ref / var_within_ref", between / error, 1e-10, 1e10)
@@ -148,7 +162,7 @@ def _study(
     known = truth["within_ratio"] if replicates == (1, 1) else None
     choice, _ = check_options(equation_error, known)
     form = identify(layout, choice, known, ("the reference", "the test method"))
-    return _Study(
+    return _StructuralPlan(
         truth,
         between / error,
         np.sqrt(error),
@@ -218,14 +232,14 @@ def structural_power(
     """
     design = dict(locals())
     del design["n_subjects"]
-    study, single = _study(**design), np.ndim(n_subjects) == 0
+    plan, single = _structural_plan(**design), np.ndim(n_subjects) == 0
     sizes = [
         check_count("n_subjects", n, FEWEST_SUBJECTS)
         for n in np.ravel(np.array(n_subjects, dtype=object))
     ]
     if not sizes:
         raise DataError(f"n_subjects must hold at least one number, not {show(n_subjects)}.")
-    table = pd.DataFrame([study.power(n) for n in sizes], pd.Index(sizes, name="n_subjects"))
+    table = pd.DataFrame([plan.power(n) for n in sizes], pd.Index(sizes, name="n_subjects"))
     return table.iloc[0].rename("power") if single else table
 
 
@@ -237,7 +251,7 @@ def structural_sample_size(
     Parameters
     ----------
     power : float
-        The power wanted.
+        The target power.
     hypothesis : {"overall", "mean_diff", "sd_ratio", "corr", "within_ratio"}
         What must pass.
     **design
@@ -259,19 +273,19 @@ def structural_sample_size(
     """
     arguments = inspect.signature(structural_power).bind(None, **design)
     arguments.apply_defaults()
-    study = _study(**arguments.kwargs)
-    power = check_between("power", power, study.alpha, 1)
-    check_choice("hypothesis", hypothesis, ("overall", *study.ranges))
+    plan = _structural_plan(**arguments.kwargs)
+    power = check_between("power", power, plan.alpha, 1)
+    check_choice("hypothesis", hypothesis, ("overall", *plan.ranges))
     if hypothesis != "overall":
-        study = replace(study, ranges={hypothesis: study.ranges[hypothesis]})
-    for key, (lower, upper) in study.ranges.items():
-        if not lower < study.truth[key] < upper:
+        plan = replace(plan, ranges={hypothesis: plan.ranges[hypothesis]})
+    for key, (lower, upper) in plan.ranges.items():
+        if not lower < plan.truth[key] < upper:
             raise DataError(
-                f"{key} ({study.truth[key]:g}) must lie inside its limits ({lower:g} to "
+                f"{key} ({plan.truth[key]:g}) must lie inside its limits ({lower:g} to "
                 f"{upper:g}) for any size to do."
             )
     return fewest_subjects(
-        lambda n: study.power(n)["overall"] >= power,
+        lambda n: plan.power(n)["overall"] >= power,
         "A true value is too close to its limit, or biased past it for want of an equation error",
     )
 

@@ -7,14 +7,14 @@ from itertools import product
 import numpy as np
 
 import agreemod as am
-from agreemod.mixed.glmm._data import Batch
-from agreemod.mixed.glmm._fit import CountFit
+from agreemod.mixed.glmm._data import ResponseBatch
+from agreemod.mixed.glmm._fit import GLMMFit
+from agreemod.mixed.glmm._likelihood import GLMMStructure
 from agreemod.mixed.glmm._newton import maximise
-from agreemod.mixed.glmm._pql import penalised_quasi_likelihood
-from agreemod.mixed.glmm._structure import CountStructure
+from agreemod.mixed.glmm._working import penalised_quasi_likelihood
 from benchmarks.calibration import Design
 
-BATCH, POISSON = 50, CountStructure()
+BATCH, POISSON = 50, GLMMStructure()
 
 
 def true_ccc(
@@ -52,13 +52,13 @@ class TwoMethods:
         model = am.CountCCCModel.from_wide(dict.fromkeys("ab", np.arange(self.n)), ["a", "b"])
         data, effects = model._study.counts, rng.normal(0, self.sd, (self.n, BATCH))
         counts = rng.poisson(np.exp(self.log_means[:, None, None] + effects))
-        batch = Batch.of(data, counts.reshape(-1, BATCH)[data.order].astype(float))
+        batch = ResponseBatch.of(data, counts.reshape(-1, BATCH)[data.order].astype(float))
         fits = {"ml": maximise(batch, POISSON, 15), "pql": penalised_quasi_likelihood(batch)}
         results = partial(am.CountCCCResults, model, mixed=None)
         for b in range(BATCH):
             data.y[:] = batch.y[:, b]
             ml, pql = (
-                CountFit(data, POISSON, name, found.theta[b], found.converged[b])
+                GLMMFit(data, POISSON, name, found.theta[b], found.converged[b])
                 for name, found in fits.items()
             )
             yield {

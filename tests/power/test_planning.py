@@ -6,7 +6,7 @@ from pytest import approx
 from scipy import stats
 
 import agreemod as am
-from agreemod.power._ratings import rating_study
+from agreemod.power._kappa import kappa_plan
 from benchmarks.calibration import planning
 
 pytestmark = pytest.mark.filterwarnings("ignore::agreemod.AgreementWarning")
@@ -57,7 +57,7 @@ def test_power_of_a_partial_replicate_is_that_of_the_analysis():
 @pytest.mark.parametrize("inference", ["wald", "wilson"])
 @pytest.mark.parametrize(("shares", "weights"), [((0.7, 0.3), None), (GRADES, "linear")])
 def test_two_raters_are_analysed_exactly_as_the_model_does(shares, weights, inference):
-    study, q = rating_study(0.85, shares, 2, weights, inference, 100, 0), len(shares)
+    study, q = kappa_plan(0.85, shares, 2, weights, inference, 100, 0), len(shares)
     counts = np.random.default_rng(1).multinomial(20, study.chances, 15).astype(float)
     found = zip(counts, study.limits(counts, 0.025).T, study.rejects(counts, 0, 1e-4), strict=True)
     for table, limits, rejected in found:
@@ -68,7 +68,7 @@ def test_two_raters_are_analysed_exactly_as_the_model_does(shares, weights, infe
 
 @pytest.mark.parametrize(("k", "weights"), [(2, None), (4, None), (2, "linear"), (3, "quadratic")])
 def test_the_simulated_raters_have_the_stated_kappa_and_prevalence(k, weights):
-    study = rating_study(0.65, GRADES, k, weights, "wald", 100, 0)
+    study = kappa_plan(0.65, GRADES, k, weights, "wald", 100, 0)
     assert study.fits(1e9 * study.chances[None])[0] == approx(0.65, abs=1e-6)
     assert study.chances @ study.margins[0] == approx(GRADES, abs=1e-3)
 

@@ -1,1 +1,1 @@
-"""The mixed model of counts."""
+"""Generalized linear mixed models, with normal effects of subjects and of their methods."""

@@ -1,5 +1,6 @@
-"""Counts grouped by subject, and batches of data sets that share their design."""
+"""Readings grouped by subject, and batches of data sets that share their design."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -9,17 +10,16 @@ from scipy import linalg, sparse
 
 from agreemod.data._design import triangle
 from agreemod.data._types import Array
-from agreemod.mixed.glmm._families import saturated
 
 
 @dataclass(frozen=True)
-class Groups:
+class RowGroups:
     """The group of each row, numbered from 0 without gaps."""
 
     codes: Array
 
     @cached_property
-    def _adder(self) -> sparse.csr_matrix:
+    def _summing_matrix(self) -> sparse.csr_matrix:
         members, ends = np.argsort(self.codes, kind="stable"), np.append(0, self.sizes.cumsum())
         return sparse.csr_matrix((np.ones(len(members)), members, ends))
 
@@ -30,78 +30,102 @@ class Groups:
 
     def total(self, values: Array) -> Array:
         """Sum the first axis by group."""
-        return (self._adder @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+        return (self._summing_matrix @ values.reshape(len(values), -1)).reshape(
+            -1, *values.shape[1:]
+        )
 
     def expand(self, values: Array) -> Array:
         """Repeat each group's values for its rows."""
         return values.take(self.codes, axis=0)
 
 
-class Rows(Groups):
-    """A run of rows that holds whole subjects, in order; it groups them by subject.
+class SubjectRows(RowGroups):
+    """Consecutive rows that hold whole subjects, grouped by subject.
 
-    `rows` and `subjects` say where it lies in the whole data.
+    Attributes
+    ----------
+    auxiliary : ndarray, (columns, rows, 1)
+        What the family needs to know of each row besides its reading, such as its trials.
+    rows, subjects : slice
+        Where they lie in the whole data.
     """
 
     rows = subjects = slice(None)
 
-    def __init__(self, codes: Array, method: Array, exog: Array, offset: Array) -> None:
+    def __init__(
+        self, codes: Array, method: Array, exog: Array, offset: Array, auxiliary: Array
+    ) -> None:
         super().__init__(codes)
-        self.method, self.exog, self.offset = method, exog, offset
+        self.method, self.exog, self.offset, self.auxiliary = method, exog, offset, auxiliary
 
-    def run(self, rows: slice, subjects: slice) -> "Rows":
-        """Take a shorter run."""
-        columns = (self.method, self.exog, self.offset)
-        part = Rows(self.codes[rows] - subjects.start, *(column[rows] for column in columns))
-        part.rows, part.subjects = rows, subjects
-        return part
+    def block(self, rows: slice, subjects: slice) -> "SubjectRows":
+        """Take some consecutive subjects."""
+        columns = self.method[rows], self.exog[rows], self.offset[rows], self.auxiliary[:, rows]
+        block = SubjectRows(self.codes[rows] - subjects.start, *columns)
+        block.rows, block.subjects = rows, subjects
+        return block
 
     @cached_property
-    def cells(self) -> Groups:
+    def cells(self) -> RowGroups:
         """The rows, grouped by subject and method."""
         pairs = self.codes.astype(np.int64) * (int(self.method.max()) + 1) + self.method
-        return Groups(np.unique(pairs, return_inverse=True)[1])
+        return RowGroups(np.unique(pairs, return_inverse=True)[1])
 
     @cached_property
-    def owners(self) -> Groups:
+    def cells_by_subject(self) -> RowGroups:
         """The cells, grouped by subject."""
         codes = np.empty(len(self.cells.sizes), np.intp)
         codes[self.cells.codes] = self.codes
-        return Groups(codes)
+        return RowGroups(codes)
 
-    def linear(self, coefficients: Array) -> Array:
-        """Return the fixed part of the log means, as (rows, fits)."""
+    def fixed_predictor(self, coefficients: Array) -> Array:
+        """Return the fixed part of the linear predictor, as (rows, fits)."""
         return self.exog @ coefficients.T + self.offset[:, None]
 
 
-class CountData:
-    """Counts and their design, in an order that does not depend on the caller's.
+class GLMMData:
+    """Readings and their design, in an order that does not depend on the caller's.
 
     The design is made orthogonal: the caller's coefficients are ``basis @ coefficients``.
+    `whole` holds all the rows, and `width` is the number of coefficients.
     """
 
     def __init__(
-        self, y: Array, exog: Array, offset: Array, subject: Array, method: Array | None = None
+        self,
+        y: Array,
+        exog: Array,
+        offset: Array,
+        subject: Array,
+        method: Array | None = None,
+        auxiliary: Sequence[Array] = (),
     ) -> None:
-        self.order = np.lexsort((y, offset, *exog.T, subject))
+        self.order = np.lexsort((y, *auxiliary, offset, *exog.T, subject))
         self.y, exog = y[self.order], exog[self.order]
         self.n_subjects, (self.nobs, self.width) = int(subject.max()) + 1, exog.shape
         upper = triangle(exog) / np.sqrt(self.nobs)
         self.basis = linalg.solve_triangular(upper, np.eye(self.width))
         method = np.zeros_like(subject) if method is None else method
-        self.whole = Rows(
-            subject[self.order], method[self.order], exog @ self.basis, offset[self.order]
+        columns = np.reshape(auxiliary, (len(auxiliary), self.nobs, 1))[:, self.order]
+        self.whole = SubjectRows(
+            subject[self.order], method[self.order], exog @ self.basis, offset[self.order], columns
         )
-        self._blocks: dict[int, list[Rows]] = {}
+        self._blocks: dict[int, list[SubjectRows]] = {}
 
-    def blocks(self, size: int) -> list[Rows]:
-        """Split the rows into runs of about `size`."""
+    @cached_property
+    def average_auxiliary(self) -> Array:
+        """The average of each auxiliary column, at which indices and predictions are evaluated."""
+        return self.whole.auxiliary.mean((1, 2))
+
+    def blocks(self, size: int) -> list[SubjectRows]:
+        """Split the rows into blocks of about `size`."""
         if size not in self._blocks:
             firsts = np.append(np.unique(self.whole.codes[::size]), self.n_subjects)
             ends = zip(
                 pairwise(firsts), pairwise(np.searchsorted(self.whole.codes, firsts)), strict=True
             )
-            self._blocks[size] = [self.whole.run(slice(*rows), slice(*own)) for own, rows in ends]
+            self._blocks[size] = [
+                self.whole.block(slice(*rows), slice(*subjects)) for subjects, rows in ends
+            ]
         return self._blocks[size]
 
     def restore(self, values: Array) -> Array:
@@ -110,7 +134,7 @@ class CountData:
         restored[self.order] = values
         return restored
 
-    def _rank_within(self, groups: Groups) -> int:
+    def _rank_within(self, groups: RowGroups) -> int:
         exog = self.whole.exog
         within = exog - groups.expand(groups.total(exog) / groups.sizes[:, None])
         return int((np.linalg.eigvalsh(within.T @ within / self.nobs) > 1e-10).sum())
@@ -127,22 +151,24 @@ class CountData:
         """The same, with the within-subject stratum split between and within the methods."""
         cells = self.whole.cells
         size = self.nobs - len(cells.sizes)
-        last = (size, size - self._rank_within(cells))
-        sizes, df = ([*both - [0, own], own] for both, own in zip(self.strata, last, strict=True))
-        return np.array(sizes), np.array(df)
+        df = size - self._rank_within(cells)
+        sizes, dfs = self.strata
+        return np.array([sizes[0], sizes[1] - size, size]), np.array([dfs[0], dfs[1] - df, df])
 
 
 @dataclass(frozen=True)
-class Batch:
-    """Data sets with one design: counts as (rows, fits), subject weights as (subjects, fits)."""
+class ResponseBatch:
+    """Data sets with one design: readings as (rows, fits), subject weights as (subjects, fits)."""
 
-    data: CountData
+    data: GLMMData
     y: Array
     weights: Array
 
     @classmethod
-    def of(cls, data: CountData, y: Array | None = None, weights: Array | None = None) -> "Batch":
-        """Vary the observed data's counts or weights; with neither, a batch of one."""
+    def of(
+        cls, data: GLMMData, y: Array | None = None, weights: Array | None = None
+    ) -> "ResponseBatch":
+        """Vary the observed data's readings or weights; with neither, a batch of one."""
         y = data.y[:, None] if y is None else y
         weights = np.ones((data.n_subjects, 1)) if weights is None else weights
         size = max(y.shape[1], weights.shape[1])
@@ -151,10 +177,6 @@ class Batch:
     def __len__(self) -> int:
         return self.y.shape[1]
 
-    def take(self, fits: Array) -> "Batch":
+    def take(self, fits: Array) -> "ResponseBatch":
         """Keep some of the data sets."""
-        return Batch(self.data, self.y[:, fits], self.weights[:, fits])
-
-    def constant(self) -> Array:
-        """Return the part of each log-likelihood that no parameter changes."""
-        return (self.data.whole.total(saturated(self.y)) * self.weights).sum(0)
+        return ResponseBatch(self.data, self.y[:, fits], self.weights[:, fits])

@@ -1,32 +1,129 @@
-"""The distributions of a count given its subject: log-probabilities, and their derivatives.
+"""Links, and what a family of distributions must tell a generalized linear mixed model.
 
-They are written as deviances from the saturated fit plus Stirling's remainders. Differences of
-``gammaln`` would lose every digit for counts in the millions, or near the Poisson limit.
+A new family is one subclass of `Family`. It sets `name` and `link`, and writes four methods:
+`log_probability`, `moments`, `draw` and `start_predictor`. The others have defaults that suit
+any family, and can be replaced by closed forms.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import special
+from typing_extensions import override
 
 from agreemod.data._types import Array
+from agreemod.mixed.glmm._data import RowGroups
 
-# Far quadrature nodes have no weight; this only keeps their terms finite.
-_LARGEST_LOG_MEAN = 100.0
-_SERIES_FROM = 12
-_ABOVE_MINUS_ONE = np.nextafter(-1, 0)
-
-# A value, or an array of values, for each of a family's `extras`.
-Extras: TypeAlias = Sequence[Any]
+Value: TypeAlias = float | Array
+# A value for each name in a family's `extras` or `auxiliary`. Each broadcasts with the readings.
+Values: TypeAlias = Sequence[Value] | Array
 
 
-class Terms(NamedTuple):
-    """A log-probability less `saturated`, with derivatives in the logs of the mean and the extras.
+class Link(ABC):
+    """The map between a linear predictor, ``eta``, and a mean.
 
-    `extra_curvatures` holds the rows of a lower triangle.
+    Attributes
+    ----------
+    largest : float
+        Linear predictors are cut off at this size. That keeps the terms of far quadrature nodes
+        finite, and those nodes have no weight.
+    longest_step : float
+        The furthest that one Newton step may move a linear predictor.
+    largest_variance : float
+        A linear predictor estimated with more variance than this is diverging to infinity.
+    """
+
+    name: str
+    largest: float
+    longest_step = 2.0
+    largest_variance = 1e5
+
+    @abstractmethod
+    def __call__(self, mean: Array) -> Array:
+        """Return the linear predictor of a mean."""
+
+    @abstractmethod
+    def inverse(self, eta: Array) -> Array:
+        """Return the mean of a linear predictor."""
+
+    @abstractmethod
+    def slope(self, mean: Array) -> Array:
+        """Return the derivative of the mean in the linear predictor, at this mean."""
+
+
+class LogLink(Link):
+    """The link of counts."""
+
+    name = "log"
+    largest = 100.0
+
+    @override
+    def __call__(self, mean: Array) -> Array:
+        return np.log(mean)
+
+    @override
+    def inverse(self, eta: Array) -> Array:
+        return np.exp(np.clip(eta, -self.largest, self.largest))
+
+    @override
+    def slope(self, mean: Array) -> Array:
+        return mean
+
+
+class LogitLink(Link):
+    """The link of proportions."""
+
+    name = "logit"
+    largest = 35.0
+
+    @override
+    def __call__(self, mean: Array) -> Array:
+        return special.logit(mean)
+
+    @override
+    def inverse(self, eta: Array) -> Array:
+        return special.expit(np.clip(eta, -self.largest, self.largest))
+
+    @override
+    def slope(self, mean: Array) -> Array:
+        return mean * (1 - mean)
+
+
+class IdentityLink(Link):
+    """The link of measurements. Its linear predictor has units, so no limit on it makes sense."""
+
+    name = "identity"
+    largest = longest_step = largest_variance = np.inf
+
+    @override
+    def __call__(self, mean: Array) -> Array:
+        return mean
+
+    @override
+    def inverse(self, eta: Array) -> Array:
+        return eta
+
+    @override
+    def slope(self, mean: Array) -> Array:
+        return np.ones_like(mean)
+
+
+class LogProbability(NamedTuple):
+    """The log-probabilities of readings, less the family's `constant`, with their derivatives.
+
+    Attributes
+    ----------
+    slope, curvature : ndarray
+        The first and second derivatives in the linear predictor.
+    extra_slopes : list of ndarray
+        The derivative in the *logarithm* of each extra parameter.
+    crosses : list of ndarray
+        The derivative of `slope` in the logarithm of each extra parameter.
+    extra_curvatures : list of lists of ndarray
+        The second derivatives in those logarithms, as the rows of a lower triangle.
     """
 
     value: Array
@@ -37,65 +134,93 @@ class Terms(NamedTuple):
     extra_curvatures: Sequence[Sequence[Array]] = ()
 
 
-class Noise(NamedTuple):
-    """A share `lost` of counts is zero; the rest have variance ``linear m + quadratic m**2``."""
+class ConditionalMoments(NamedTuple):
+    """The mean and the variance of a reading, given its random effects."""
 
-    linear: Any = 1.0
-    quadratic: Any = 0.0
-    lost: Any = 0.0
-
-    def variance(self, mean: Any) -> Any:
-        """Return the variance of a count whose mean, unless it is lost, is `mean`."""
-        return (1 - self.lost) * mean * (self.linear + (self.quadratic + self.lost) * mean)
+    mean: Array
+    variance: Array
 
 
-def _series(x: Array) -> tuple[Array, Array, Array]:
-    inverse = 1 / x
-    q = inverse * inverse
-    return (
-        inverse * (1 / 12 - q * (1 / 360 - q * (1 / 1260 - q * (1 / 1680 - q / 1188)))),
-        -q * (1 / 12 - q * (1 / 120 - q * (1 / 252 - q * (1 / 240 - q / 132)))),
-        q * inverse * (1 / 6 - q * (1 / 30 - q * (1 / 42 - q * (1 / 30 - q * 5 / 66)))),
-    )
+class MethodPredictors(NamedTuple):
+    """The distribution of the methods' linear predictors, in each of several draws of a fit.
+
+    Attributes
+    ----------
+    centre : ndarray, (draws,)
+        The average linear predictor.
+    deviations : ndarray, (methods, patterns, draws)
+        Each method's distance from the centre, at each covariate pattern.
+    shares : ndarray, (patterns,)
+        The patterns' weights, which sum to one.
+    var_subject, var_interaction : ndarray, (draws,)
+        The variances of the normal effect that the methods share, and of each method's own.
+    """
+
+    centre: Value
+    deviations: Array
+    shares: Array
+    var_subject: Value
+    var_interaction: Value = 0.0
 
 
-def _remainders(x: Array) -> tuple[Array, Array, Array]:
-    """Return what Stirling's formula leaves of log gamma, and its first two derivatives."""
-    value, first, second = _series(np.maximum(x, _SERIES_FROM))
-    small = x < _SERIES_FROM
-    if small.any():
-        v = x[small]
-        log, far = np.log(v), v + _SERIES_FROM
-        value[small] = special.gammaln(v) - (v - 0.5) * log + v - 0.5 * np.log(2 * np.pi)
-        first[small] = special.psi(v) - log + 0.5 / v
-        # The recurrence is several times faster than SciPy's trigamma.
-        trigamma = _series(far)[2] + (1 + 0.5 / far) / far
-        for i in range(_SERIES_FROM):
-            trigamma += 1 / np.square(v + i)
-        second[small] = trigamma - (1 + 0.5 / v) / v
-    return value, first, second
+class MarginalMoments(NamedTuple):
+    """The moments of readings over the random effects, averaged over methods and patterns.
+
+    Attributes
+    ----------
+    mean, variance : ndarray
+        Those of one reading.
+    covariance : ndarray
+        That of a subject's readings by two methods; with one method, that of two replicates.
+    var_methods : ndarray
+        Half the squared difference between two methods' means.
+    log_unit : ndarray
+        The second moments are multiples of ``exp(log_unit)``, which keeps their ratios finite
+        where they would overflow.
+    """
+
+    mean: Array
+    variance: Array
+    covariance: Array
+    var_methods: Array
+    log_unit: Value = 0.0
 
 
-def saturated(y: Array) -> Array:
-    """Return the Poisson log-probability of each count at a mean equal to it."""
-    positive = np.maximum(y, 1)
-    return np.where(y > 0, -0.5 * np.log(2 * np.pi * positive) - _remainders(positive)[0], 0)
+def between_methods(values: Array) -> Array:
+    """Return the variance over the methods, on the first axis; zero if there is one method."""
+    return values.var(0, ddof=1) if len(values) > 1 else np.zeros(values.shape[1:])
 
 
-def mean_of(eta: Array) -> Array:
-    """Invert the log link, without overflow."""
-    return np.exp(np.clip(eta, -_LARGEST_LOG_MEAN, _LARGEST_LOG_MEAN))
+def _normal_average(function: Callable[[Value], Array], variance: Value) -> Array:
+    """Average a smooth function over a normal effect with mean zero.
+
+    The trapezoid rule converges geometrically for such integrands. Unlike a Gauss-Hermite rule,
+    it follows the steep step that a logistic curve becomes when the effect's SD is large.
+    """
+    sd = np.sqrt(variance)
+    largest = np.max(sd, initial=0, where=np.isfinite(sd))
+    if largest == 0:
+        return function(sd)
+    nodes = np.linspace(-8, 8, 1 + int(16 * np.clip(largest, 1.5, 20)))
+    weights = special.softmax(-(nodes**2) / 2)
+    total = weights[0] * function(sd * nodes[0])
+    for node, weight in zip(nodes[1:], weights[1:], strict=True):
+        total += weight * function(sd * node)
+    return total
 
 
-def _log1p(x: Array) -> Array:
-    return np.log1p(np.maximum(x, _ABOVE_MINUS_ONE))
+def _precision(values: Array) -> Array:
+    """Return one over each column's variance, or 1 for a constant column."""
+    variance = values.var(0)
+    return 1 / np.where(variance > 0, variance, 1)
 
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """A distribution of counts with a log link.
+    """The distribution of a reading, given its linear predictor.
 
-    Its `extras` are parameters that cannot be negative, and at zero leave a simpler family.
+    Readings `y` come as (rows, fits), with a further axis at the nodes of a quadrature. An
+    argument called `mean` is the inverse link of the linear predictor.
     """
 
     @property
@@ -104,148 +229,141 @@ class Family(ABC):
         """The family as a sentence names it."""
 
     @property
+    @abstractmethod
+    def link(self) -> Link:
+        """The link."""
+
+    @property
     def extras(self) -> tuple[str, ...]:
-        """The keys of the extra parameters."""
+        """The keys of the family's own parameters, such as a dispersion. None can be negative."""
+        return ()
+
+    @property
+    def auxiliary(self) -> tuple[str, ...]:
+        """The names of what is known of each row besides its reading, such as its trials."""
         return ()
 
     @property
     def base(self) -> "Family":
-        """The family of the counts that are not extra zeros."""
+        """The family of the readings that are not extra zeros."""
         return self
 
-    def without(self, extra: str) -> "Family":
-        """Return the family that is left when one of `extras` is zero."""
-        return POISSON
+    @property
+    def inflated(self) -> bool:
+        """Whether the family has extra zeros. Their odds are then the last of `extras`."""
+        return self.base is not self
+
+    def without(self, extra: str) -> "Family | None":
+        """Return the family that is left when one of `extras` is zero; None if it cannot be."""
+        return None
+
+    # The distribution.
 
     @abstractmethod
-    def terms(self, y: Array, eta: Array, extras: Extras) -> Terms:
-        """Evaluate counts at their log means."""
+    def log_probability(
+        self, y: Array, eta: Array, extras: Values, auxiliary: Values
+    ) -> LogProbability:
+        """Evaluate readings at their linear predictors."""
+
+    def constant(self, y: Array, auxiliary: Values) -> Array:
+        """Return the part of each log-probability that no parameter changes."""
+        return np.zeros(y.shape)
 
     @abstractmethod
-    def noise(self, extras: Extras) -> Noise:
-        """Describe a count's variance."""
+    def draw(
+        self, rng: np.random.Generator, mean: Array, extras: Values, auxiliary: Values
+    ) -> Array:
+        """Draw readings, as floats."""
 
-    @abstractmethod
-    def zero_probability(self, mean: Array, extras: Extras) -> Array:
-        """Return the chance of a zero count."""
+    def zero_probability(self, mean: Array, extras: Values, auxiliary: Values) -> Array:
+        """Return the chance that a discrete reading is zero."""
+        zeros = np.zeros(mean.shape)
+        value = self.log_probability(zeros, self.link(mean), extras, auxiliary).value
+        return np.exp(value + self.constant(zeros, auxiliary))
 
-    @abstractmethod
-    def draw(self, rng: np.random.Generator, mean: Array, extras: Extras) -> Array:
-        """Draw counts, as floats."""
-
-    def floors(self, largest: Array) -> list[Array]:
-        """Return roots of the extras too small to matter to counts up to `largest`."""
-        return []
-
-    def starts(self, y: Array, typical: Array, excess: Array) -> list[Array]:
-        """Guess the extras, from a `typical` count and its squared CV in `excess` of Poisson's."""
-        return []
-
-    def genuine(self, y: Array, mean: Array, extras: Extras) -> Any:
-        """Return the chance that each count is not an extra zero."""
+    def base_probability(self, y: Array, mean: Array, extras: Values) -> Value:
+        """Return the chance that each reading comes from `base`, and so is not an extra zero."""
         return 1.0
 
-
-class Poisson(Family):
-    """Counts whose variance is their mean."""
-
-    name = "Poisson"
-
-    def terms(self, y: Array, eta: Array, extras: Extras) -> Terms:
-        mean = mean_of(eta)
-        slope = y - mean
-        return Terms(y * np.log(mean / np.maximum(y, 1)) + slope, slope, -mean)
-
-    def noise(self, extras: Extras) -> Noise:
-        return Noise()
-
-    def zero_probability(self, mean: Array, extras: Extras) -> Array:
-        return np.exp(-mean)
-
-    def draw(self, rng: np.random.Generator, mean: Array, extras: Extras) -> Array:
-        # NumPy draws 64-bit integers.
-        return rng.poisson(np.minimum(mean, 1e18)).astype(float)
-
-
-class NegativeBinomial(Family):
-    """Counts with variance ``mean + dispersion * mean**power``."""
-
-    power: int
-    extras = ("dispersion",)
-
-    def _size(self, mean: Array, extras: Extras) -> Array:
-        # The floor makes a dispersion of zero the Poisson limit, to rounding.
-        return self._scale(mean) / np.maximum(extras[0], 1e-40)
+    # Its moments.
 
     @abstractmethod
-    def _scale(self, mean: Array) -> Any:
-        """Return ``mean**(2 - power)``."""
+    def moments(self, mean: Array, extras: Values, auxiliary: Values) -> ConditionalMoments:
+        """Return a reading's moments, given its random effects."""
 
-    def terms(self, y: Array, eta: Array, extras: Extras) -> Terms:
-        """Evaluate counts, with derivatives in the log mean at a fixed size."""
-        mean = mean_of(eta)
-        size = self._size(mean, extras)
-        total, ahead = size + mean, size + y
-        gap, share = (y - mean) / total, mean / total
-        slope, log_gap, seen = size * gap, _log1p(gap), y / ahead
-        above, below = _remainders(ahead), _remainders(size)
-        value = y * _log1p(-slope / np.maximum(y, 1)) + size * log_gap
-        value += above[0] - below[0] - 0.5 * np.log1p(y / size)
-        # Derivatives in the log of the size, which falls as that of the dispersion rises.
-        first = size * (log_gap - gap) + (0.5 * seen + size * (above[1] - below[1]))
-        second = first + slope * slope / ahead
-        second += size * size * (above[2] - below[2]) - seen * (1 - 0.5 * seen)
-        curvature = -size * share * (1 + gap)
-        return Terms(value, slope, curvature, [-first], [-slope * share], [[second]])
+    def marginal_moments(
+        self, predictors: MethodPredictors, extras: Values, auxiliary: Values
+    ) -> MarginalMoments:
+        """Integrate `moments` over the random effects."""
+        fixed = predictors.centre + predictors.deviations
+        # Moments about a central value keep their digits when the mean is far from zero.
+        origin = self.link.inverse(np.asarray(predictors.centre))
 
-    def zero_probability(self, mean: Array, extras: Extras) -> Array:
-        size = self._size(mean, extras)
-        return np.exp(-size * np.log1p(mean / size))
+        def given_both_effects(effects: Value) -> Array:
+            mean, variance = self.moments(self.link.inverse(fixed + effects), extras, auxiliary)
+            return np.stack([mean - origin, variance + (mean - origin) ** 2])
 
-    def draw(self, rng: np.random.Generator, mean: Array, extras: Extras) -> Array:
-        if extras[0] > 0:
-            size = self._size(mean, extras)
-            mean = rng.gamma(size, mean / size)
-        return POISSON.draw(rng, mean, ())
+        def given_subject(effect: Value) -> Array:
+            first, second = _normal_average(
+                lambda interaction: given_both_effects(effect + interaction),
+                predictors.var_interaction,
+            )
+            # The methods are independent given the subject, and this is the mean product of the
+            # conditional means of two different methods.
+            product = (first**2).mean(0) - between_methods(first)
+            return np.concatenate([first, [second.mean(0), product]])
 
-    def floors(self, largest: Array) -> list[Array]:
-        return [1e-4 / largest ** ((self.power - 1) / 2)]
+        averages = _normal_average(given_subject, predictors.var_subject)
+        means, second, product = averages[:-2], averages[-2], averages[-1]
+        squares, var_methods, shares = (means**2).mean(0), between_methods(means), predictors.shares
+        return MarginalMoments(
+            origin + shares @ means.mean(0),
+            shares @ (second - squares),
+            shares @ (product - squares + var_methods),
+            shares @ var_methods,
+        )
 
-    def starts(self, y: Array, typical: Array, excess: Array) -> list[Array]:
-        return [excess * self._scale(typical)]
+    def working_weights(
+        self, y: Array, mean: Array, extras: Values, auxiliary: Values
+    ) -> tuple[Array, list[Array]]:
+        """Describe the errors of the linear mixed model that approximates this one at `mean`.
 
+        Return each row's precision on the link's scale, and the derivative of its log variance
+        in each extra parameter. The variance is taken to be linear in each of them.
+        """
+        variance = self.moments(mean, extras, auxiliary).variance
+        changes = []
+        for unit in np.eye(len(extras)):
+            at_one, at_zero = (self.moments(mean, at, auxiliary) for at in (unit, 0 * unit))
+            changes.append((at_one.variance - at_zero.variance) / variance)
+        return self.link.slope(mean) ** 2 / variance, changes
 
-class NB1(NegativeBinomial):
-    """The negative binomial whose variance is a multiple of its mean."""
+    # Where the searches for its estimates start, and how close to zero they go.
 
-    name = "negative binomial (NB1)"
-    power = 1
+    @abstractmethod
+    def start_predictor(self, y: Array, auxiliary: Values, subjects: RowGroups) -> Array:
+        """Put the readings on the link's scale, as finite values that least squares can fit."""
 
-    def _scale(self, mean: Array) -> Any:
-        return mean
+    def start_precision(self, predictor: Array) -> Array:
+        """Guess a reading's precision on the link's scale in each fit, from `start_predictor`."""
+        return _precision(predictor)
 
-    def terms(self, y: Array, eta: Array, extras: Extras) -> Terms:
-        value, slope, curvature, [own], [cross], [[second]] = super().terms(y, eta, extras)
-        # The size grows with the mean.
-        curvature = curvature - 2 * cross + second
-        return Terms(value, slope - own, curvature, [own], [cross - second], [[second]])
+    def start_extras(self, y: Array, precision: Array, within: Array) -> list[Array]:
+        """Guess the extras, from `start_precision` and the variance left `within` the subjects."""
+        return [within + 0.1 / precision for _ in self.extras]
 
-    def noise(self, extras: Extras) -> Noise:
-        return Noise(linear=1 + extras[0])
+    def start_effects(self, y: Array, eta: Array, groups: RowGroups) -> list[tuple[Array, Array]]:
+        """Guess each group's shift from `eta`, with the precision of the guess.
 
+        A family whose posterior can have several peaks gives a guess near each.
+        """
+        zeros = np.zeros((len(groups.sizes), eta.shape[1]))
+        return [(zeros, zeros)]
 
-class NB2(NegativeBinomial):
-    """The negative binomial of a fixed size."""
+    def largest_precision(self, y: Array) -> Array:
+        """Return the order of the largest precision of a reading on the link's scale, by fit."""
+        return _precision(y)
 
-    name = "negative binomial (NB2)"
-    power = 2
-
-    def _scale(self, mean: Array) -> Any:
-        return 1.0
-
-    def noise(self, extras: Extras) -> Noise:
-        return Noise(quadratic=extras[0])
-
-
-POISSON = Poisson()
-FAMILIES: dict[str, Family] = {"poisson": POISSON, "nb1": NB1(), "nb2": NB2()}
+    def extra_floors(self, precision: Array) -> list[Array]:
+        """Return square roots of the extras that are too small to matter at that precision."""
+        return [1e-5 / np.sqrt(precision) for _ in self.extras]

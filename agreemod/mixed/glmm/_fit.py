@@ -1,4 +1,4 @@
-"""A fitted count mixed model, by maximum likelihood or penalised quasi-likelihood."""
+"""A fitted generalized linear mixed model, and the likelihood-ratio test between two of them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,36 +6,44 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, special
 
+from agreemod.data._errors import DataError
 from agreemod.data._types import Array
-from agreemod.mixed.glmm._data import Batch, CountData
-from agreemod.mixed.glmm._families import Family, Noise, mean_of
-from agreemod.mixed.glmm._likelihood import by_subject, predicted
-from agreemod.mixed.glmm._newton import Estimates, Maxima, inverse, maximise
-from agreemod.mixed.glmm._pql import penalised_quasi_likelihood
-from agreemod.mixed.glmm._structure import CountStructure
-from agreemod.mixed.glmm._working import ExpectedInformation
+from agreemod.inference._outcomes import HypothesisTest
+from agreemod.mixed._likelihood_ratio import (
+    boundary_weights,
+    likelihood_ratio,
+    recoding,
+    same_grouping,
+)
+from agreemod.mixed.glmm._data import GLMMData, ResponseBatch
+from agreemod.mixed.glmm._families import Family
+from agreemod.mixed.glmm._likelihood import GLMMStructure, predict_modes, subject_derivatives
+from agreemod.mixed.glmm._newton import BatchFit, MaximaCache, maximise, positive_inverse
+from agreemod.mixed.glmm._working import ExpectedInformation, penalised_quasi_likelihood
 
 _Z = special.ndtri(0.975)
 
 
-def in_variances(
-    data: CountData, structure: CountStructure, theta: Array, n_nodes: int
+def derivatives_in_variances(
+    data: GLMMData, structure: GLMMStructure, theta: Array, n_nodes: int
 ) -> tuple[Array, Array]:
     """Return each subject's score and the Hessian, in the squares of theta's roots."""
-    batch, p = Batch.of(data), data.width
+    batch, p = ResponseBatch.of(data), data.width
     roots = np.maximum(theta[p:], structure.floors(batch.y)[0])
-    _, scores, hessian = by_subject(batch, structure, np.append(theta[:p], roots), n_nodes)
+    _, scores, hessian = subject_derivatives(batch, structure, np.append(theta[:p], roots), n_nodes)
     rate = np.append(np.ones(p), 0.5 / roots)
-    bend = np.append(np.zeros(p), scores[:, p:].sum(0) / roots)
-    return rate * scores, (hessian - np.diag(bend)) * np.outer(rate, rate)
+    chain_term = np.append(np.zeros(p), scores[:, p:].sum(0) / roots)
+    return rate * scores, (hessian - np.diag(chain_term)) * np.outer(rate, rate)
 
 
 @dataclass(frozen=True)
-class CountFit:
-    """One fit. `theta` has the coefficients of the orthogonal design, and then the roots."""
+class GLMMFit:
+    """One fit. `theta` has the coefficients of the orthogonal design, then the square roots of
+    the parameters that the structure names.
+    """
 
-    data: CountData
-    structure: CountStructure
+    data: GLMMData
+    structure: GLMMStructure
     estimator: str
     theta: Array
     converged: bool
@@ -44,7 +52,7 @@ class CountFit:
 
     @property
     def family(self) -> Family:
-        """The distribution of a count, given its effects."""
+        """The distribution of a reading, given its effects."""
         return self.structure.family
 
     @property
@@ -63,37 +71,33 @@ class CountFit:
         return list(self.variances[self.structure.n_effects :])
 
     @property
-    def noise(self) -> Noise:
-        """How a count varies, given its effects."""
-        return self.family.noise(self.extras)
-
-    @property
     def aic(self) -> float:
         """Akaike's criterion."""
         return 2 * (len(self.theta) - self.llf)
 
     @cached_property
     def _predicted(self) -> tuple[Array, Array]:
-        return predicted(Batch.of(self.data), self.structure, self.theta[None])
+        return predict_modes(ResponseBatch.of(self.data), self.structure, self.theta[None])
 
     @property
     def effects(self) -> Array:
-        """Each subject's most probable effect on the log scale."""
+        """Each subject's most probable effect on the link's scale."""
         return self._predicted[0][:, 0]
 
     @cached_property
     def fitted(self) -> Array:
         """Each row's mean, given its most probable effects and that it is no extra zero."""
-        return mean_of(self._predicted[1][:, 0])
+        return self.family.link.inverse(self._predicted[1][:, 0])
 
     @property
     def expected(self) -> Array:
-        """Each row's expected count given its effects, in the caller's order."""
-        return self.data.restore(self.fitted * (1 - self.noise.lost))
+        """Each row's expected reading given its effects, in the caller's order."""
+        auxiliary = self.data.whole.auxiliary[..., 0]
+        return self.data.restore(self.family.moments(self.fitted, self.extras, auxiliary).mean)
 
     @cached_property
     def _derivatives(self) -> tuple[Array, Array]:
-        return in_variances(self.data, self.structure, self.theta, self.n_nodes)
+        return derivatives_in_variances(self.data, self.structure, self.theta, self.n_nodes)
 
     def _working(self) -> ExpectedInformation:
         return ExpectedInformation(self.data, self.structure, self.fitted, self.variances)
@@ -114,32 +118,37 @@ class CountFit:
         information, size = -self._derivatives[1], len(self.theta)
         zero = np.append(np.zeros(self.data.width, bool), self.variances == 0)
         # The working model has everything but the odds of an extra zero, which come last.
-        known = size - (self.family.base != self.family)
-        found, concave = inverse(information[np.ix_(~zero, ~zero)][None])
+        n_working = size - 1 if self.family.inflated else size
+        interior, concave = positive_inverse(information[np.ix_(~zero, ~zero)][None])
         cov = np.zeros((size, size))
         if not concave[0]:
-            cov[:known, :known] = self._working_cov()
+            cov[:n_working, :n_working] = self._working_cov()
         else:
-            cov[np.ix_(~zero, ~zero)] = found[0]
-            if (held := zero[:known]).any():
-                links = self._working_cov()[held]
-                cov[:known, :known] += links.T @ inverse(links[None][:, :, held])[0][0] @ links
-        return cov if cov[-1, -1] or known == size else cov + self._odds_cov(cov, zero)
+            cov[np.ix_(~zero, ~zero)] = interior[0]
+            if (at_zero := zero[:n_working]).any():
+                rows = self._working_cov()[at_zero]
+                cov[:n_working, :n_working] += (
+                    rows.T @ positive_inverse(rows[None][:, :, at_zero])[0][0] @ rows
+                )
+        return cov if cov[-1, -1] or n_working == size else cov + self._odds_cov(cov, zero)
 
     def _odds_cov(self, cov: Array, zero: Array) -> Array:
-        """Give odds that have no other error the one that reaches their 95% profile limit."""
+        """Return a covariance for odds of an extra zero that have no standard error otherwise.
+
+        It puts their 95% Wald limit at the limit of a quadratic profile likelihood.
+        """
         scores, hessian = self._derivatives
-        follow = cov @ np.where(zero, 0, hessian[-1]) * ~zero
-        follow[-1] = 1
-        slope, bend = -scores[:, -1].sum(), max(-follow @ hessian @ follow, 0)
-        reach = _Z**2 / max(slope + np.sqrt(slope**2 + bend * _Z**2), _Z**2)
-        return np.outer(follow, follow) * (reach / _Z) ** 2
+        direction = cov @ np.where(zero, 0, hessian[-1]) * ~zero
+        direction[-1] = 1
+        slope, curvature = -scores[:, -1].sum(), max(-direction @ hessian @ direction, 0)
+        upper_limit = _Z**2 / max(slope + np.sqrt(slope**2 + curvature * _Z**2), _Z**2)
+        return np.outer(direction, direction) * (upper_limit / _Z) ** 2
 
     @cached_property
     def influence(self) -> Array:
-        """How far each subject raises the coefficients and the variances: a step from its score.
+        """Each subject's influence on the coefficients and the variances, from its score.
 
-        The steps ignore the variances' bounds.
+        These one-step estimates ignore the variances' bounds.
         """
         scores, p = self._derivatives[0], self.data.width
         moves = (scores - scores.mean(0)) @ self.cov
@@ -159,43 +168,88 @@ class CountFit:
         return self.data.nobs * per_row * (30 + 2 * self.data.width)
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
-        """Simulate counts of new subjects, as (rows, data sets)."""
+        """Simulate readings of new subjects, as (rows, data sets)."""
         rows = self.data.whole
-        eta = rows.linear(self.coefficients[None])
+        eta = rows.fixed_predictor(self.coefficients[None])
         levels = (rows, rows.cells) if self.structure.interaction else (rows,)
         for groups, sd in zip(levels, self.theta[self.data.width :], strict=False):
             eta = eta + groups.expand(rng.normal(0, sd, (len(groups.sizes), size)))
-        return self.family.draw(rng, mean_of(eta), self.extras)
+        return self.family.draw(rng, self.family.link.inverse(eta), self.extras, rows.auxiliary)
 
-    def refit(self, batch: Batch) -> Estimates:
+    def refit(self, batch: ResponseBatch) -> BatchFit:
         """Fit other data sets in the same way."""
         if self.estimator == "pql":
             return penalised_quasi_likelihood(batch)
         return maximise(batch, self.structure, self.n_nodes, self.theta)
 
 
-class Fitter:
-    """Fits of one data set by maximum likelihood, each made once: the checks compare several."""
+class GLMMFitter:
+    """Fits of one data set by maximum likelihood, each cached, since the checks compare several."""
 
-    def __init__(self, data: CountData) -> None:
-        self.data, self._maxima = data, Maxima(Batch.of(data))
-        self._fits: dict[CountStructure, CountFit] = {}
+    def __init__(self, data: GLMMData) -> None:
+        self.data, self._maxima = data, MaximaCache(ResponseBatch.of(data))
+        self._fits: dict[GLMMStructure, GLMMFit] = {}
 
-    @cached_property
-    def _constant(self) -> float:
-        return float(Batch.of(self.data).constant()[0])
-
-    def __call__(self, structure: CountStructure) -> CountFit:
+    def __call__(self, structure: GLMMStructure) -> GLMMFit:
         """Maximise a structure's likelihood."""
         if structure not in self._fits:
-            found, n_nodes = self._maxima[structure]
-            converged, llf = bool(found.converged[0]), float(found.llf[0]) + self._constant
-            fit = CountFit(self.data, structure, "ml", found.theta[0], converged, llf, n_nodes)
+            estimates, n_nodes = self._maxima[structure]
+            constant = structure.family.constant(self.data.y, self.data.whole.auxiliary[..., 0])
+            converged, llf = bool(estimates.converged[0]), float(estimates.llf[0] + constant.sum())
+            fit = GLMMFit(self.data, structure, "ml", estimates.theta[0], converged, llf, n_nodes)
             self._fits[structure] = fit
         return self._fits[structure]
 
 
-def fit_pql(data: CountData) -> CountFit:
+def fit_pql(data: GLMMData) -> GLMMFit:
     """Fit the Poisson model by penalised quasi-likelihood."""
-    found = penalised_quasi_likelihood(Batch.of(data))
-    return CountFit(data, CountStructure(), "pql", found.theta[0], bool(found.converged[0]))
+    estimates = penalised_quasi_likelihood(ResponseBatch.of(data))
+    return GLMMFit(data, GLMMStructure(), "pql", estimates.theta[0], bool(estimates.converged[0]))
+
+
+def _check_same_counts(small: GLMMFit, large: GLMMFit) -> None:
+    first, second = small.data, large.data
+    same = np.array_equal(first.restore(first.y), second.restore(second.y))
+    if not (same and same_grouping(*(d.restore(d.whole.codes) for d in (first, second)))):
+        raise DataError(
+            "The two models must be fitted to the same rows, in the same order, with the same "
+            f"counts and subjects (they have {first.nobs:,} and {second.nobs:,} rows)."
+        )
+
+
+def _contains(large: GLMMFit, small: GLMMFit) -> bool:
+    structure = large.structure
+    for name in structure.names:
+        if name not in small.structure.names:
+            if (simpler := structure.without(name)) is None:
+                return False
+            structure = simpler
+    outer, inner = large.data, small.data
+    if structure != small.structure or (
+        structure.interaction
+        and not same_grouping(*(d.restore(d.whole.cells.codes) for d in (outer, inner)))
+    ):
+        return False
+    # An offset is a term whose coefficient is fixed at 1.
+    shift = inner.restore(inner.whole.offset) - outer.restore(outer.whole.offset)
+    terms = inner.restore(inner.whole.exog)
+    if shift.any():
+        terms = np.column_stack([terms, shift])
+    return recoding(outer.restore(outer.whole.exog), terms) is not None
+
+
+def likelihood_ratio_test(first: GLMMFit, second: GLMMFit, alpha: float) -> HypothesisTest:
+    """Test the smaller of two nested fits against the larger."""
+    small, large = sorted((first, second), key=lambda fit: len(fit.theta))
+    _check_same_counts(small, large)
+    df = len(large.theta) - len(small.theta)
+    if not df or not _contains(large, small):
+        raise DataError(
+            "Neither model is a special case of the other. The larger must have all the "
+            "smaller's fixed effects, its offset and its options, and the same family unless the "
+            "smaller is Poisson. Compare their aic instead."
+        )
+    names = enumerate(large.structure.names, large.data.width)
+    added = [position for position, name in names if name not in small.structure.names]
+    weights = boundary_weights(large.cov[np.ix_(added, added)])
+    return likelihood_ratio(large.llf - small.llf, df, weights, alpha)

@@ -1,23 +1,25 @@
-"""The linear mixed model that approximates a count model near its fit."""
+"""The linear mixed model that approximates a generalized one near its fit, and PQL on it."""
 
 from functools import cached_property
 
 import numpy as np
 
 from agreemod.data._types import Array
-from agreemod.mixed.glmm._data import CountData, Groups
-from agreemod.mixed.glmm._newton import inverse
-from agreemod.mixed.glmm._quadrature import products
-from agreemod.mixed.glmm._structure import CountStructure
+from agreemod.mixed.glmm._count_families import POISSON
+from agreemod.mixed.glmm._data import GLMMData, ResponseBatch, RowGroups
+from agreemod.mixed.glmm._likelihood import GLMMStructure, weighted_products
+from agreemod.mixed.glmm._newton import BatchFit, determined, positive_inverse
 
 # A subject with less leverage than this is treated as an average one.
 _LEVERAGE = 0.01
+_MAX_PQL_STEPS = 1000
+_UNDAMPED_STEPS = 25
 
 
 class WorkingModel:
     """Weighted least squares split into subject means and deviations from them."""
 
-    def __init__(self, rows: Groups, exog: Array, precision: Array) -> None:
+    def __init__(self, rows: RowGroups, exog: Array, precision: Array) -> None:
         self.total = rows.total(precision)
         self.means = rows.total(precision[..., None] * exog[:, None]) / self.total[..., None]
         self.deviations = exog[:, None] - rows.expand(self.means)
@@ -30,87 +32,97 @@ class WorkingModel:
     def cov(self, var_subject: Array, weights: Array) -> Array:
         """Return the covariance of the coefficients."""
         row_weights = self._precision * self._rows.expand(weights)
-        information = products(self.deviations, row_weights, self.deviations)
-        information += products(self.means, weights * self.between(var_subject), self.means)
-        return inverse(information)[0]
+        information = weighted_products(self.deviations, row_weights, self.deviations)
+        information += weighted_products(
+            self.means, weights * self.between(var_subject), self.means
+        )
+        return positive_inverse(information)[0]
 
 
 class ExpectedInformation:
     """The working model's information about the coefficients, the variances and any dispersion.
 
-    A subject's covariance is ``var_subject + var_interaction * same_cell + diag(1 / precision)``.
+    A subject's covariance is
+    ``var_subject + var_interaction * same_cell + diag(1 / precision)``.
     """
 
     def __init__(
-        self, data: CountData, structure: CountStructure, mean: Array, variances: Array
+        self, data: GLMMData, structure: GLMMStructure, mean: Array, variances: Array
     ) -> None:
-        rows, family = data.whole, structure.family
-        extras = list(variances[structure.n_effects :])
-        base, own = family.base, extras[: len(family.base.extras)]
-        variance, kept = base.noise(own).variance(mean), family.genuine(data.y, mean, extras)
-        self._precision = kept * mean**2 / variance
-        # The relative change in each row's variance with the dispersion, in which it is linear.
-        self._changes = [kept * (base.noise([1]).variance(mean) - mean) / variance for _ in own]
-        self._rows, self._subject = rows, variances[0]
-        self._has_cells, self._cell = (
-            structure.interaction,
-            variances[1:2].sum() * structure.interaction,
+        rows, extras = data.whole, variances[structure.n_effects :]
+        self._precision, self._changes = structure.family.working_weights(
+            data.y, mean, extras, rows.auxiliary[..., 0]
         )
+        self._rows, self._interaction = rows, structure.interaction
+        self._var_subject = variances[0]
+        self._var_cell = variances[1] if structure.interaction else np.zeros(())
         # Without an interaction, a subject's rows may as well be one cell.
         self._cells = rows.cells if structure.interaction else rows
-        self._owners = rows.owners if structure.interaction else Groups(np.arange(data.n_subjects))
+        self._cells_by_subject = (
+            rows.cells_by_subject
+            if structure.interaction
+            else RowGroups(np.arange(data.n_subjects))
+        )
         self._inner = WorkingModel(self._cells, rows.exog, self._precision[:, None])
-        self._between = self._inner.between(self._cell)
-        self._outer = WorkingModel(self._owners, self._inner.means[:, 0], self._between)
+        self._between = self._inner.between(self._var_cell)
+        self._outer = WorkingModel(self._cells_by_subject, self._inner.means[:, 0], self._between)
 
     @cached_property
-    def _roots(self) -> list[tuple[Array, Array]]:
+    def _information_rows(self) -> list[tuple[Array, Array]]:
         """Rows whose cross-products sum to the coefficients' information, and their subjects."""
         inner, outer = self._inner, self._outer
         parts = (
             (inner.deviations, self._precision[:, None], self._rows.codes),
-            (outer.deviations, self._between, self._owners.codes),
-            (outer.means, outer.between(self._subject), np.arange(len(outer.total))),
+            (outer.deviations, self._between, self._cells_by_subject.codes),
+            (outer.means, outer.between(self._var_subject), np.arange(len(outer.total))),
         )
         return [(x[:, 0] * np.sqrt(weights), codes) for x, weights, codes in parts]
 
     @cached_property
     def coefficient_cov(self) -> Array:
         """The covariance of the coefficients."""
-        return inverse(np.sum([root.T @ root for root, _ in self._roots], 0)[None])[0][0]
+        return positive_inverse(
+            np.sum([root.T @ root for root, _ in self._information_rows], 0)[None]
+        )[0][0]
 
     def variance_cov(self) -> Array:
         """Invert half the traces of V⁻¹ dV V⁻¹ dV, which have closed forms in sums by cell."""
-        total, j = self._owners.total, self._between[:, 0]
-        kept = 1 / (1 + self._cell * self._inner.total[:, 0])
-        shrinkage, squares = 1 / (1 + self._subject * total(j)), total(j**2)
-        shared = self._subject * shrinkage
-        traces = np.zeros((3, 3))
-        traces[0, 0] = ((total(j) * shrinkage) ** 2).sum()
+        total, between = self._cells_by_subject.total, self._between[:, 0]
+        cell_shrinkage = 1 / (1 + self._var_cell * self._inner.total[:, 0])
+        shrinkage, squares = 1 / (1 + self._var_subject * total(between)), total(between**2)
+        # These are the posterior variances of a subject's effect, and of a cell's given that.
+        subject, cell = self._var_subject * shrinkage, self._var_cell * cell_shrinkage
+        size = 2 + len(self._changes)
+        traces = np.zeros((size, size))
+        traces[0, 0] = ((total(between) * shrinkage) ** 2).sum()
         traces[1, 0] = squares @ shrinkage**2
-        traces[1, 1] = (squares - 2 * shared * total(j**3) + (shared * squares) ** 2).sum()
-        for change in self._changes:
-            first, second = (self._cells.total(self._precision * change**n) for n in (1, 2))
-            own, pooled = self._cell * kept, total(kept**2 * first)
-            traces[2, 0] = shrinkage**2 @ pooled
-            traces[2, 1] = (pooled * (1 + shared**2 * squares)).sum()
-            traces[2, 1] -= 2 * shared @ total(kept**2 * first * j)
-            traces[2, 2] = change @ change - 2 * own @ second + ((own * first) ** 2).sum()
-            traces[2, 2] -= 2 * shared @ total(kept**2 * (second - own * first**2))
-            traces[2, 2] += ((shared * pooled) ** 2).sum()
-        used = np.flatnonzero([True, self._has_cells, bool(self._changes)])
+        traces[1, 1] = (squares - 2 * subject * total(between**3) + (subject * squares) ** 2).sum()
+        firsts = [self._cells.total(self._precision * change) for change in self._changes]
+        pooled = [total(cell_shrinkage**2 * first) for first in firsts]
+        for i, change in enumerate(self._changes):
+            row = traces[2 + i]
+            row[0] = shrinkage**2 @ pooled[i]
+            row[1] = (pooled[i] * (1 + subject**2 * squares)).sum()
+            row[1] -= 2 * subject @ total(cell_shrinkage**2 * firsts[i] * between)
+            for j, other in enumerate(self._changes[: i + 1]):
+                second = self._cells.total(self._precision * change * other)
+                product = firsts[i] * firsts[j]
+                row[2 + j] = change @ other - 2 * cell @ second + cell**2 @ product
+                row[2 + j] -= 2 * subject @ total(cell_shrinkage**2 * (second - cell * product))
+                row[2 + j] += subject**2 @ (pooled[i] * pooled[j])
+        used = np.arange(size) if self._interaction else np.delete(np.arange(size), 1)
         information = (traces + np.tril(traces, -1).T)[np.ix_(used, used)] / 2
-        return inverse(information[None])[0][0]
+        return positive_inverse(information[None])[0][0]
 
     def without_each(self, moves: Array) -> Array:
-        """Lengthen each subject's pull on the coefficients by the information that leaves with it.
+        """Scale up each subject's influence on the coefficients by its leverage.
 
         A subject without which a coefficient has no estimate gets NaN.
         """
         n, factor = len(moves), np.linalg.cholesky(self.coefficient_cov)
-        roots = [(root @ factor, codes) for root, codes in self._roots]
+        roots = [(root @ factor, codes) for root, codes in self._information_rows]
         leverage = np.sum([np.bincount(codes, (root**2).sum(1), n) for root, codes in roots], 0)
-        heavy, lengthened = np.flatnonzero(leverage > _LEVERAGE), moves * n / (n - 1)
+        heavy, scaled = np.flatnonzero(leverage > _LEVERAGE), moves * n / (n - 1)
         shares = np.zeros((len(heavy), *factor.shape))
         for root, codes in roots:
             rows = np.flatnonzero(leverage[codes] > _LEVERAGE)
@@ -119,5 +131,66 @@ class ExpectedInformation:
         values, vectors = np.linalg.eigh(np.eye(len(factor)) - shares)
         along = np.einsum("ijk,ji->ik", vectors, np.linalg.solve(factor, moves[heavy].T))
         along /= np.where(values > 1e-9, values, np.nan)
-        lengthened[heavy] = np.einsum("ijk,ik->ij", vectors, along) @ factor.T
-        return lengthened
+        scaled[heavy] = np.einsum("ijk,ik->ij", vectors, along) @ factor.T
+        return scaled
+
+
+def _pql_step(
+    batch: ResponseBatch, eta: Array, var_subject: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Fit the working model once: return its coefficients, their cov, log means and variance."""
+    rows, weights, mean = batch.data.whole, batch.weights, POISSON.link.inverse(eta)
+    working = WorkingModel(rows, rows.exog, mean)
+    weighted = mean * (eta - rows.offset[:, None]) + batch.y - mean
+    level = rows.total(weighted) / working.total
+    between, cov = working.between(var_subject), working.cov(var_subject, weights)
+    within = (weighted - mean * rows.expand(level)) * rows.expand(weights)
+    moment = np.einsum("ib,ibj->bj", within, working.deviations)
+    moment += np.einsum("ib,ibj->bj", weights * between * level, working.means)
+    coefficients = np.einsum("bij,bj->bi", cov, moment)
+    residual = level - np.einsum("ibj,bj->ib", working.means, coefficients)
+    fitted = rows.fixed_predictor(coefficients) + rows.expand(var_subject * between * residual)
+    # The subject variance takes one step of Fisher scoring on the working model's likelihood.
+    share = weights * between**2
+    scored = (share * (residual**2 - 1 / working.total)).sum(0) / share.sum(0)
+    return coefficients, cov, fitted, np.maximum(scored, 0)
+
+
+def penalised_quasi_likelihood(batch: ResponseBatch) -> BatchFit:
+    """Fit Poisson models by Breslow and Clayton's (1993) iteration, with the dispersion at 1.
+
+    The working model is fitted by maximum likelihood, as in MASS's glmmPQL.
+    """
+    size, p = len(batch), batch.data.width
+    eta = POISSON.start_predictor(batch.y, (), batch.data.whole)
+    var_subject = (eta - batch.data.whole.offset[:, None]).var(0)
+    estimates = BatchFit(
+        np.zeros((size, p + 1)), np.zeros((size, p, p)), np.zeros(size, bool), np.full(size, np.nan)
+    )
+    fits = np.arange(size)
+    for step in range(_MAX_PQL_STEPS):
+        coefficients, cov, fitted, scored = _pql_step(batch, eta, var_subject)
+        estimates.theta[fits], estimates.cov[fits] = (
+            np.column_stack([coefficients, np.sqrt(scored)]),
+            cov,
+        )
+        move, change = np.clip(fitted - eta, -2, 2), scored - var_subject
+        least_variance = 1 / batch.y.max(0).clip(1)
+        # Rounding grows with the counts, which set the condition of the working model.
+        tolerance = 1e-9 + 1e-14 / least_variance
+        done = (abs(move).max(0) < tolerance) & (
+            abs(change) < tolerance * (scored + least_variance)
+        )
+        finite = determined(cov, POISSON.link)
+        estimates.converged[fits] = done & finite
+        # Scoring can cycle when subjects' totals differ widely; shorter steps end that.
+        damping = 1 / (1 + step // _UNDAMPED_STEPS) ** 0.5
+        unfinished = np.flatnonzero(~done & finite)
+        if not len(unfinished):
+            break
+        eta, var_subject = (
+            (eta + damping * move)[:, unfinished],
+            (var_subject + damping * change)[unfinished],
+        )
+        fits, batch = fits[unfinished], batch.take(unfinished)
+    return estimates

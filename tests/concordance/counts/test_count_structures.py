@@ -86,10 +86,10 @@ def test_indices_are_moments_of_simulated_studies(family):
     rng, log_mean = np.random.default_rng(1), res.fe_params @ [1, 0.5]
     cells = rng.normal(log_mean, np.sqrt(params.var_method + params.var_interaction), (300_000, 2))
     subjects = rng.normal(0, np.sqrt(params.var_subject), (300_000, 1))
-    y = own.family.draw(rng, np.exp(cells + subjects), own.extras)
+    y = own.family.draw(rng, np.exp(cells + subjects), own.extras, ())
     assert res.ccc == approx(np.corrcoef(y.T)[0, 1], abs=0.01)
     assert params["mean"] == approx(y.mean(), rel=0.01)
-    twice = own.family.draw(rng, np.exp(cells[:, [0, 0]]), own.extras)
+    twice = own.family.draw(rng, np.exp(cells[:, [0, 0]]), own.extras, ())
     noise = np.diff(twice).var() / 2
     expected = [np.sqrt(noise) / y.mean(), noise / y.mean()]
     assert list(params[["awcv", "aggregation"]]) == approx(expected, rel=0.03)
@@ -239,7 +239,7 @@ def test_the_cause_is_named_and_its_remedy_recovers_the_truth(truth, replicates,
 def test_checks_wait_until_asked_and_sample_a_large_study(monkeypatch):
     monkeypatch.setattr(_study, "_CHECKED_ROWS", 200)
     res = fit(study(400, nb2=0.2, replicates=1))
-    assert len(res.model._study.fitter._maxima._found) == 1
+    assert len(res.model._study.fitter._maxima._maxima) == 1
     assert res.diagnose().loc["overdispersion", "finding"].startswith("In a sample of 100 subjects")
 
 

@@ -9,13 +9,13 @@ from pytest import approx
 from statsmodels.base.model import GenericLikelihoodModelResults
 
 import agreemod as am
-from agreemod.concordance.counts._indices import count_indices
+from agreemod.concordance.counts._indices import lognormal_indices
 from agreemod.mixed.glmm import _newton as _count_newton
-from agreemod.mixed.glmm._families import FAMILIES
+from agreemod.mixed.glmm._count_families import COUNT_FAMILIES
 from agreemod.mixed.glmm._glmm import CountGLMM
 
 FITS = [("poisson", "ml"), ("nb1", "ml"), ("nb2", "ml"), ("poisson", "pql"), ("poisson", "vb")]
-every_family = pytest.mark.parametrize("family", FAMILIES)
+every_family = pytest.mark.parametrize("family", COUNT_FAMILIES)
 
 
 def fit(data, formula="y ~ method", estimator="ml", **options):
@@ -96,8 +96,8 @@ def test_glmmpql():
     ],
 )
 def test_table_7_of_the_thesis(log_mean, var_method, var_subject, mean, ccc):
-    parts = {"log_mean": log_mean, "var_method": var_method, "var_subject": var_subject}
-    found = count_indices(parts, FAMILIES["poisson"], (1, 1, 0))
+    parts = {"predictor": log_mean, "var_method": var_method, "var_subject": var_subject}
+    found = lognormal_indices(parts, COUNT_FAMILIES["poisson"])
     assert (round(found["mean"], 2), round(found["ccc"], 4)) == (mean, ccc)
     assert found["awcv"] == approx(np.exp(-(log_mean + var_subject + var_method / 2) / 2))
     assert found["aggregation"] == approx(np.exp(-var_subject / 2))
@@ -111,7 +111,7 @@ def test_indices_are_moments_of_the_fitted_model(family):
     subject = rng.normal(0, np.sqrt(params["var_subject"]), (200_000, 1))
 
     def counts(log_means):
-        return FAMILIES[family].draw(rng, np.exp(log_means), [params.get("dispersion")])
+        return COUNT_FAMILIES[family].draw(rng, np.exp(log_means), [params.get("dispersion")], ())
 
     y = counts(logs + subject)
     squared = np.mean([(y[:, j] - y[:, j - 1]) ** 2 for j in range(3)])

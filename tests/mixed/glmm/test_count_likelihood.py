@@ -6,26 +6,26 @@ from pytest import approx
 from scipy import integrate, stats
 
 from agreemod.mixed.glmm import _likelihood as likelihood
-from agreemod.mixed.glmm._data import Batch, CountData
-from agreemod.mixed.glmm._families import FAMILIES, saturated
-from agreemod.mixed.glmm._fit import Fitter, fit_pql
-from agreemod.mixed.glmm._inflated import ZeroInflated
-from agreemod.mixed.glmm._likelihood import evaluate
-from agreemod.mixed.glmm._structure import CountStructure
+from agreemod.mixed.glmm._count_families import COUNT_FAMILIES, ZeroInflated
+from agreemod.mixed.glmm._data import GLMMData, ResponseBatch
+from agreemod.mixed.glmm._fit import GLMMFitter, fit_pql
+from agreemod.mixed.glmm._likelihood import GLMMStructure, evaluate
 from agreemod.mixed.glmm._working import ExpectedInformation
 
-every_family = pytest.mark.parametrize("name", FAMILIES)
+every_family = pytest.mark.parametrize("name", COUNT_FAMILIES)
 every_option = pytest.mark.parametrize(
     ("interaction", "inflated"), [(False, False), (True, False), (False, True), (True, True)]
 )
 
 
 def structure(name, interaction=False, inflated=False):
-    return CountStructure(ZeroInflated(FAMILIES[name]) if inflated else FAMILIES[name], interaction)
+    return GLMMStructure(
+        ZeroInflated(COUNT_FAMILIES[name]) if inflated else COUNT_FAMILIES[name], interaction
+    )
 
 
 def fit_ml(data, family):
-    return Fitter(data)(CountStructure(family))
+    return GLMMFitter(data)(GLMMStructure(family))
 
 
 def log_probability(name, y, mean, dispersion):
@@ -59,23 +59,31 @@ def rows(log_mean=1.5, sd=0.8, n=12, seed=0):
 @pytest.mark.parametrize("dispersion", [0.01, 0.7, 40])
 def test_log_probabilities(name, dispersion):
     y, mean = np.meshgrid([0.0, 1, 2, 11, 12, 13, 500], [0.01, 1, 12, 480])
-    found = FAMILIES[name].terms(y, np.log(mean), [np.array(dispersion, ndmin=2)]).value
-    assert found + saturated(y) == approx(log_probability(name, y, mean, dispersion), abs=1e-8)
+    found = (
+        COUNT_FAMILIES[name]
+        .log_probability(y, np.log(mean), [np.array(dispersion, ndmin=2)], ())
+        .value
+    )
+    assert found + COUNT_FAMILIES[name].constant(y, ()) == approx(
+        log_probability(name, y, mean, dispersion), abs=1e-8
+    )
     zero = np.exp(log_probability(name, 0, mean, dispersion))
-    assert FAMILIES[name].zero_probability(mean, [dispersion]) == approx(zero)
+    assert COUNT_FAMILIES[name].zero_probability(mean, [dispersion], ()) == approx(zero)
 
 
 @pytest.mark.parametrize("name", ["nb1", "nb2"])
 def test_poisson_limit_keeps_its_digits_at_ten_million(name):
     y, eta = np.array([1e7 + 3000]), np.log([1e7])
     for dispersion in (0.0, 1e-20):
-        found = FAMILIES[name].terms(y, eta, [np.array([dispersion])])
-        assert np.ravel(found[:3]) == approx(np.ravel(FAMILIES["poisson"].terms(y, eta, [])[:3]))
+        found = COUNT_FAMILIES[name].log_probability(y, eta, [np.array([dispersion])], ())
+        assert np.ravel(found[:3]) == approx(
+            np.ravel(COUNT_FAMILIES["poisson"].log_probability(y, eta, [], ())[:3])
+        )
 
 
 @every_family
 def test_draws_have_the_family_s_variance(name):
-    drawn = FAMILIES[name].draw(np.random.default_rng(0), np.full(40_000, 6.0), [0.5])
+    drawn = COUNT_FAMILIES[name].draw(np.random.default_rng(0), np.full(40_000, 6.0), [0.5], ())
     variance = {"poisson": 6, "nb1": 9, "nb2": 24}[name]
     assert [drawn.mean(), drawn.var()] == approx([6, variance], rel=0.04)
 
@@ -84,7 +92,7 @@ def test_draws_have_the_family_s_variance(name):
 @pytest.mark.parametrize(("log_mean", "sd"), [(1.5, 0.8), (-1.5, 3)])
 def test_maximised_likelihood_equals_the_integral(name, log_mean, sd):
     y, exog, offset, subject = rows(log_mean, sd)
-    fit = fit_ml(CountData(y, exog, offset, subject), FAMILIES[name])
+    fit = fit_ml(GLMMData(y, exog, offset, subject), COUNT_FAMILIES[name])
     params, u = fit.reported[0], np.linspace(-8, 8, 2001)
     mean = np.exp((exog @ params[:2] + offset)[:, None] + np.sqrt(params[2]) * u)
     logs = log_probability(name, y[:, None], mean, sum(fit.extras))
@@ -102,7 +110,7 @@ def test_maximised_likelihood_equals_the_integral(name, log_mean, sd):
 def test_richer_likelihoods_equal_sums_over_a_grid(name, interaction, inflated, log_mean, sd):
     y, exog, offset, subject, method = columns = replicated(log_mean, sd, 0.2 * inflated)
     model = structure(name, interaction, inflated)
-    fit = Fitter(CountData(*columns))(model)
+    fit = GLMMFitter(GLMMData(*columns))(model)
     beta, own = fit.reported[0][:2], dict(zip(model.names, fit.variances, strict=True))
     u, v = np.linspace(-6, 6, 161), np.linspace(-6, 6, 81) if interaction else np.zeros(1)
     effects = np.sqrt(own["var_subject"]) * u[:, None] + np.sqrt(own.get("var_interaction", 0)) * v
@@ -125,7 +133,7 @@ def test_richer_likelihoods_equal_sums_over_a_grid(name, interaction, inflated, 
 @every_family
 @pytest.mark.parametrize("interaction", [False, True])
 def test_working_information_equals_the_dense_traces(name, interaction):
-    data, model = CountData(*replicated()), structure(name, interaction)
+    data, model = GLMMData(*replicated()), structure(name, interaction)
     rows, mean, variances = data.whole, data.y + 1, np.array([0.5, 0.2, 0.3])[: len(model.names)]
     slopes = [1.0 * (codes[:, None] == codes) for codes in (rows.codes, rows.cells.codes)]
     slopes = (
@@ -142,31 +150,31 @@ def test_working_information_equals_the_dense_traces(name, interaction):
 @every_family
 @every_option
 def test_score_and_hessian_are_the_derivatives(name, interaction, inflated):
-    data, model = CountData(*replicated(n=4)), structure(name, interaction, inflated)
+    data, model = GLMMData(*replicated(n=4)), structure(name, interaction, inflated)
     theta = np.array([-1.2, 0.4, 0.7, 0.5, 0.6, 0.4])[: 2 + len(model.names)]
     steps = 1e-5 * np.eye(len(theta))
     points = np.vstack([theta, theta + steps, theta - steps])
     weights = np.tile(np.array([[1.0], [0], [2], [1]]), len(points))
     llf, score, hessian = evaluate(
-        Batch.of(data, weights=weights), model, points, 21 if interaction else 127
+        ResponseBatch.of(data, weights=weights), model, points, 21 if interaction else 127
     )
     assert score[0] == approx(np.subtract(*np.split(llf[1:], 2)) / 2e-5, rel=1e-5)
     assert hessian[0] == approx(np.subtract(*np.split(score[1:], 2)) / 2e-5, rel=1e-5, abs=1e-5)
 
 
 def test_blocks_do_not_change_the_fit(monkeypatch):
-    whole = fit_ml(CountData(*rows()), FAMILIES["nb2"])
+    whole = fit_ml(GLMMData(*rows()), COUNT_FAMILIES["nb2"])
     monkeypatch.setattr(likelihood, "_BLOCK", 9)
-    pieces = fit_ml(CountData(*rows()), FAMILIES["nb2"])
+    pieces = fit_ml(GLMMData(*rows()), COUNT_FAMILIES["nb2"])
     assert len(pieces.data.blocks(9)) > 3
     assert pieces.theta == approx(whole.theta, abs=1e-6)
 
 
-@pytest.mark.parametrize("name", [*FAMILIES, "pql"])
+@pytest.mark.parametrize("name", [*COUNT_FAMILIES, "pql"])
 def test_weights_equal_repeated_subjects(name):
     def fit(*columns):
-        data = CountData(*columns)
-        return fit_pql(data) if name == "pql" else fit_ml(data, FAMILIES[name])
+        data = GLMMData(*columns)
+        return fit_pql(data) if name == "pql" else fit_ml(data, COUNT_FAMILIES[name])
 
     *columns, subject = rows(3)
     picks = [0, 0, 0, 2, 3, 3, 5, 7, 8, 8, 10, 11]
@@ -174,14 +182,16 @@ def test_weights_equal_repeated_subjects(name):
     renamed = np.repeat(np.arange(12), list(map(len, kept)))
     expected = fit(*(column[np.concatenate(kept)] for column in columns), renamed).reported[0]
     first = fit(*columns, subject)
-    found = first.refit(Batch.of(first.data, weights=np.bincount(picks)[:, None] * 1.0)).theta[0]
+    found = first.refit(
+        ResponseBatch.of(first.data, weights=np.bincount(picks)[:, None] * 1.0)
+    ).theta[0]
     assert [*first.data.basis @ found[:2], *found[2:] ** 2] == approx(expected, rel=2e-3)
 
 
 def test_the_higher_of_two_maxima_is_found():
     """These counts can be put down to subjects or, with a higher likelihood, to dispersion."""
     y, subject = np.array([1.0, 0, 0, 23]), np.array([0, 0, 1, 2])
-    fit = fit_ml(CountData(y, np.ones((4, 1)), np.zeros(4), subject), FAMILIES["nb1"])
+    fit = fit_ml(GLMMData(y, np.ones((4, 1)), np.zeros(4), subject), COUNT_FAMILIES["nb1"])
     best = max(log_probability("nb1", y, y.mean(), value).sum() for value in np.arange(1, 60, 0.1))
     assert fit.variances[0] == 0
     assert fit.llf == approx(best, abs=1e-5)

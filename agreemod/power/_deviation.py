@@ -1,13 +1,15 @@
-"""Planning for limits of agreement: to lie within a margin, or to have narrow intervals."""
+"""Planning for the differences of single pairs: their limits of agreement, their TDI and CP."""
+
+import math
 
 import numpy as np
 from scipy import special
 
-from agreemod.data._errors import DataError, check_between, check_choice
+from agreemod.data._errors import DataError, check_between, check_choice, check_count, show
 from agreemod.data._types import Array
 from agreemod.deviation.limits._intervals import exact_factors
-from agreemod.inference._deviation_bounds import check_margin
-from agreemod.inference._exact_deviation import sd_quadrature
+from agreemod.inference._differences import check_level, check_margin, check_share
+from agreemod.inference._exact_deviation import critical_point, extreme_rejection, sd_quadrature
 from agreemod.power._search import (
     FEWEST_SUBJECTS,
     check_assurance,
@@ -17,7 +19,7 @@ from agreemod.power._search import (
 )
 
 
-def _factors(n: int, multiplier: float, tail: float, inference: str) -> Array:
+def _limit_factors(n: int, multiplier: float, tail: float, inference: str) -> Array:
     """Return the sample SDs above the mean at which the upper limit's interval starts and ends."""
     check_choice("inference", inference, ("exact", "approximate"))
     if inference == "exact":
@@ -68,7 +70,7 @@ def limits_power(
     n, delta = check_subjects(n_subjects), check_margin(delta)
     sd, bias = check_between("sd", sd, 0, np.inf), check_between("bias", bias, -np.inf, np.inf)
     m, tail = check_between("multiplier", multiplier, 0, np.inf), check_between("alpha", alpha) / 2
-    factor = _factors(n, m, tail, inference)[1]
+    factor = _limit_factors(n, m, tail, inference)[1]
     # Success is |mean| + factor * SD < delta: integrate over the SD, up to where no room is left.
     factor *= np.sqrt(n / (n - 1))
     sds, mass = sd_quadrature(n, delta / sd / factor)
@@ -93,7 +95,7 @@ def limits_sample_size(
     delta, sd, bias : float
         The largest acceptable difference, and the true SD and mean of the differences.
     power : float
-        The power wanted.
+        The target power.
     multiplier, alpha, inference
         As for `limits_power`.
 
@@ -161,7 +163,9 @@ def limits_width(
     """
     n, sd = check_subjects(n_subjects), check_between("sd", sd, 0, np.inf)
     assurance, alpha = check_assurance(assurance, alpha)
-    factors = _factors(n, check_between("multiplier", multiplier, 0, np.inf), alpha / 2, inference)
+    factors = _limit_factors(
+        n, check_between("multiplier", multiplier, 0, np.inf), alpha / 2, inference
+    )
     return float(np.ptp(factors) * sd * np.sqrt(special.chdtri(n - 1, 1 - assurance) / (n - 1)))
 
 
@@ -196,9 +200,101 @@ def limits_width_sample_size(
     True
     """
 
-    def reached(n: int) -> float:
+    def width_at(n: int) -> float:
         return limits_width(
             n, sd, assurance=assurance, multiplier=multiplier, alpha=alpha, inference=inference
         )
 
-    return fewest_for_width(reached, check_between("width", width, 0, np.inf))
+    return fewest_for_width(width_at, check_between("width", width, 0, np.inf))
+
+
+def _probits(p0: float, p1: float) -> tuple[float, float]:
+    return float(special.ndtri(check_share(p0, "p0"))), float(special.ndtri(check_share(p1, "p1")))
+
+
+def _approximate_size(z0: float, z1: float, z_alpha: float, z_power: float) -> float:
+    """Return the sample size of Choudhary and Nagaraja (2007, section 3.2), not rounded."""
+    return ((z_alpha + z_power) ** 2 + (z_power * z0 + z_alpha * z1) ** 2 / 2) / (z1 - z0) ** 2
+
+
+def tdi_power(
+    n_subjects: int, p0: float, p1: float, *, alpha: float = 0.05, exact: bool = True
+) -> float:
+    """Give the power of ``res.test(p0, delta)`` for single pairs, when the true CP is `p1`.
+
+    The power does not depend on the margin. It depends a little on how the disagreement splits
+    into bias and scatter, and the least over all splits is returned.
+
+    Parameters
+    ----------
+    n_subjects : int
+        The number of pairs.
+    p0 : float
+        The share of differences within the margin that the study must show to be exceeded.
+    p1 : float
+        The true share.
+    alpha : float
+        The one-sided level.
+    exact : bool
+        Whether to integrate the exact test's power, or to invert the closed-form sample size
+        of Choudhary and Nagaraja (2007), which is slightly optimistic.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> import agreemod as am
+    >>> round(am.power.tdi_power(55, p0=0.8, p1=0.9), 2)
+    0.81
+    """
+    n = check_count("n_subjects", n_subjects, FEWEST_SUBJECTS)
+    (z0, z1), alpha = _probits(p0, p1), check_level(alpha)
+    check_choice("exact", exact, (True, False))
+    if exact:
+        return extreme_rejection(n, critical_point(n, z0, alpha, True), z1, -1)
+    # The closed form is a quadratic in u, the sum of the level's and the power's deviates.
+    z_alpha, gap = -special.ndtri(alpha), z1 - z0
+    a, b, c = 1 + z0**2 / 2, z0 * z_alpha / 2, z_alpha**2 / 2 - n
+    if c >= 0:
+        raise DataError(f"{n} subjects are too few for the approximation: use exact=True.")
+    u = gap * (np.sqrt(b**2 - a * c) - b) / a
+    return float(special.ndtr(u - z_alpha))
+
+
+def tdi_sample_size(
+    p0: float, p1: float, *, power: float = 0.8, alpha: float = 0.05, exact: bool = True
+) -> int:
+    """Find the fewest pairs for which `tdi_power` reaches `power`.
+
+    Parameters
+    ----------
+    p0, p1 : float
+        The share of differences within the margin to be shown, and the larger true share.
+    power : float
+        The target power.
+    alpha, exact
+        As for `tdi_power`.
+
+    Returns
+    -------
+    int
+
+    Examples
+    --------
+    >>> import agreemod as am
+    >>> am.power.tdi_sample_size(0.8, 0.95), am.power.tdi_sample_size(0.8, 0.95, exact=False)
+    (21, 19)
+    """
+    (z0, z1), alpha = _probits(p0, p1), check_level(alpha)
+    power = check_between("power", power, alpha, 1)
+    check_choice("exact", exact, (True, False))
+    if z1 <= z0:
+        raise DataError(f"p1 ({show(p1)}) must exceed p0 ({show(p0)}) for any size to do.")
+    guess = _approximate_size(z0, z1, -special.ndtri(alpha), special.ndtri(power))
+    if not exact:
+        return max(math.ceil(guess), FEWEST_SUBJECTS)
+    return fewest_subjects(
+        lambda n: tdi_power(n, p0, p1, alpha=alpha) >= power, "p1 is too close to p0"
+    )
