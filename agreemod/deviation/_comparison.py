@@ -22,9 +22,9 @@ from agreemod.inference._paired import Differences
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._sources import Source
 from agreemod.report._axes import axis_label
-from agreemod.report._differences import Points
 from agreemod.report._document import Table
 from agreemod.report._format import number, with_interval
+from agreemod.report._plots import DifferencePoints
 
 
 def estimate_in_words(row: pd.Series, digits: int) -> str:
@@ -205,7 +205,7 @@ def shared_methods(comparisons: Sequence[ReferenceComparison]) -> list[StackedIn
 
 def difference_points(
     comparison: ReferenceComparison, against: str, averaged: bool = False
-) -> Points:
+) -> DifferencePoints:
     """Set the differences, or the subjects' `averaged` ones, against the mean or the reference."""
     data, differences, scale = comparison.data, comparison.differences, comparison.scale
     if data is None or differences is None or differences.readings is None:
@@ -221,7 +221,9 @@ def difference_points(
             differences.subjects.means,
         )
     details = [data.quantity, "subject means" if averaged else ""]
-    points = Points.of(first, second, (comparison.reference, comparison.other), details, against)
+    points = DifferencePoints.of(
+        first, second, (comparison.reference, comparison.other), details, against
+    )
     ylabel = axis_label(comparison.direction(), units=int(scale == "difference"))
     ratio = scale == "ratio"
     return replace(points, y=np.exp(y) if ratio else y, ylabel=ylabel, agreement=float(ratio))

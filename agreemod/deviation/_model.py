@@ -4,7 +4,7 @@ import copy
 from typing import Any, TypeVar
 
 from agreemod.base._model import AgreementModel
-from agreemod.data._errors import DataError, listing
+from agreemod.data._errors import DataError, NotEstimableError, listing
 from agreemod.inference._paired import matched
 
 Model = TypeVar("Model", bound="DifferenceModel")
@@ -41,6 +41,9 @@ class DifferenceModel(AgreementModel):
     def _part(self: Model, label: Any) -> Model:
         try:
             return self._for_pair(self.reference, label)
+        except NotEstimableError as error:
+            finding = f"For {listing([self.reference, label])}: {error.finding}"
+            raise NotEstimableError(finding, error.remedy) from error
         except DataError as error:
             raise DataError(f"For {listing([self.reference, label])}: {error}") from error
 

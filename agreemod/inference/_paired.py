@@ -1,12 +1,12 @@
 """Two methods' readings paired into differences, and the analysis of variance of those."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from agreemod.data._errors import DataError, counted, listing, show
+from agreemod.data._errors import NotEstimableError, counted, listing, show
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
 from agreemod.inference._delta import normal_limits
@@ -83,6 +83,14 @@ class DifferenceAnova:
         """Return confidence limits of the SD of a single difference."""
         return np.sqrt(self.variance_limits(1.0, self.share, tail))
 
+    def pivots(self, rng: np.random.Generator, size: int) -> "DifferenceAnova":
+        """Draw generalized pivots of the mean and the mean squares, as a batch of analyses."""
+        df = np.maximum(self.df, 1)
+        var_means = (self.n - 1) * self.var_means / rng.chisquare(self.n - 1, size)
+        within = df * self.within / rng.chisquare(df, (size, len(df)))
+        mean = self.mean - rng.standard_normal(size) * np.sqrt(var_means / self.n)
+        return replace(self, mean=mean, var_means=var_means, within=within)
+
     def likelihood_estimates(self) -> tuple[Any, Any]:
         """Return the ML variances of paired differences between and within subjects.
 
@@ -121,6 +129,17 @@ class SubjectSummaries:
         df, share = weights @ (self.counts - 1), weights @ (1 - 1 / self.counts) / n[..., None]
         within = weights @ self.scatter / np.maximum(df, 1)
         return DifferenceAnova(n, origin + mean, squares / (n - 1), within, df, share)
+
+    def simulate(self, rng: np.random.Generator, size: int) -> DifferenceAnova:
+        """Analyse a batch of normal studies with these counts, drawn at the moment estimates."""
+        anova = self.anova()
+        of_errors = (anova.within / self.counts).sum(-1)
+        between = max(anova.var_means - of_errors.mean(), 0)
+        errors = np.sqrt(between + of_errors) * rng.standard_normal((size, len(self.means)))
+        df = np.maximum(anova.df, 1)
+        within = anova.within * rng.chisquare(df, (size, len(df))) / df
+        mean, var_means = anova.mean + errors.mean(-1), errors.var(-1, ddof=1)
+        return replace(anova, mean=mean, var_means=var_means, within=within)
 
     def without_each(self) -> DifferenceAnova:
         """Analyse the study without each subject in turn, by downdating its totals."""
@@ -222,10 +241,11 @@ def matched(data: Measurements, min_subjects: int) -> Measurements:
     occasion_name = "subject" if replicate is None else f"subject and {show(replicate.name)}"
     n = int(np.count_nonzero(np.bincount(data.subject.codes[keep])))
     if n < min_subjects:
-        raise DataError(
+        raise NotEstimableError(
             f"Too few pairs: {counted(n, 'subject')} in column {show(data.subject.name)} with "
             f"readings by both {listing(data.method.labels)} for the same {occasion_name}, "
-            f"and at least {min_subjects} are needed. Check that the two methods use the same labels."
+            f"and at least {min_subjects} are needed.",
+            "Check that the two methods use the same labels.",
         )
     if keep.all():
         return data
@@ -256,9 +276,10 @@ def _pair_rows(data: Measurements, reference: int) -> tuple[Array, Array]:
     counts = np.bincount(occasion[second])
     partners, start = counts[occasion[first]], (np.cumsum(counts) - counts)[occasion[first]]
     if partners.sum() > max(_MOST_COMBINATIONS, data.nobs):
-        raise DataError(
+        raise NotEstimableError(
             f"A trend or a quantile of unpaired replicates uses every combination of readings, "
-            f"and {partners.sum():,} are too many. Pass replicate= to pair them, or use fewer."
+            f"and {partners.sum():,} are too many.",
+            "Pass replicate= to pair them, or use fewer.",
         )
     step = np.arange(partners.sum()) - np.repeat(np.cumsum(partners) - partners, partners)
     return np.repeat(first, partners), second[np.repeat(start, partners) + step]
@@ -272,11 +293,11 @@ def is_paired(data: Measurements) -> bool:
 def _refuse_readings(data: Measurements, invalid: Array, requirement: str) -> None:
     if invalid.any():
         row = int(invalid.argmax())
-        raise DataError(
+        raise NotEstimableError(
             f"{requirement}, but {show(data.response)} is {data.y[row]:g} for subject "
             f"{show(data.subject.label(row))} by {show(data.method.label(row))} "
-            f"({counted(int(invalid.sum()), 'such reading')}). Correct or remove it, or use "
-            'scale="difference".'
+            f"({counted(int(invalid.sum()), 'such reading')}).",
+            'Correct or remove it, or use scale="difference".',
         )
 
 

@@ -35,7 +35,7 @@ class WithinSubjectSource(Source):
 
     def __init__(self, keys: Sequence[str], scatter: Array, df: Array) -> None:
         self._scatter, self._df, self.n_units, self.df = scatter, df, len(df), df.sum(0)
-        sds = self._sds(scatter.sum(0), self.df)
+        self._estimates = sds = self._sds(scatter.sum(0), self.df)
         self.point = dict(zip(keys, sds, strict=True))
         self.cov = np.diag(sds**2 / (2 * np.maximum(self.df, 1)))
 
@@ -45,6 +45,17 @@ class WithinSubjectSource(Source):
 
     def reweighted(self, weights: Array) -> Components:
         return self._named(self._sds(weights @ self._scatter, weights @ self._df))
+
+    def _chi_squares(self, rng: np.random.Generator, size: int) -> Array:
+        """Draw each method's sample variance over its true one."""
+        df = np.maximum(self.df, 1)
+        return rng.chisquare(df, (size, len(df))) / df
+
+    def simulated(self, rng: np.random.Generator, size: int) -> Components:
+        return self._named(self._estimates * np.sqrt(self._chi_squares(rng, size)))
+
+    def pivots(self, rng: np.random.Generator, size: int) -> Components:
+        return self._named(self._estimates / np.sqrt(self._chi_squares(rng, size)))
 
     def leave_out(self) -> Deletions:
         sds = self._sds(downdate(self._scatter.sum(0), self._scatter), self.df - self._df)

@@ -20,7 +20,7 @@ from agreemod.deviation.limits._comparison import LimitsComparison, NormalLimits
 from agreemod.deviation.limits._repeatability import repeatability
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.report._axes import axis_label
-from agreemod.report._differences import limits_plot
+from agreemod.report._plots import bland_altman_plot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -420,7 +420,7 @@ def _draw_limits(
     table = along(at)
     lines = np.array([table[key][["estimate", "lower", "upper"]].to_numpy().T for key in _LINES])
     if not trend:
-        return limits_plot(
+        return bland_altman_plot(
             points, lines[..., 0], alpha, ax, digits=digits, centre=limits.centre_name
         )
     if against == "reference":
@@ -431,7 +431,7 @@ def _draw_limits(
         for x, y in zip(places.reshape(9, -1), lines.reshape(9, -1), strict=True):
             order = np.argsort(x)[: np.isfinite(x).sum()]
             y[:] = np.interp(at, x[order], y[order], np.nan, np.nan)
-    return limits_plot(
+    return bland_altman_plot(
         points, lines, alpha, ax, centre=limits.centre_name, along=at, equations=_equations(limits)
     )
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from agreemod.data._errors import DataError
+from agreemod.data._errors import NotEstimableError
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components, stack
@@ -48,15 +48,17 @@ class MagnitudeTrend:
         assert differences.magnitude is not None
         means = differences.average(differences.magnitude)
         if len(means) < _FEWEST_FOR_TREND:
-            raise DataError(
+            raise NotEstimableError(
                 f"Too few pairs for trend=True: it needs {_FEWEST_FOR_TREND} subjects, and there "
-                f"are {len(means)}. Leave out trend."
+                f"are {len(means)}.",
+                "Leave out trend.",
             )
         ordered, unit = np.sort(means), float(np.ptp(differences.magnitude))
         if min(np.ptp(ordered[1:]), np.ptp(ordered[:-1])) <= 1e-5 * unit:
-            raise DataError(
+            raise NotEstimableError(
                 "trend=True needs subjects of different magnitudes, but all of them, or all but "
-                "one, have the same mean reading. Check the data, or leave out trend."
+                "one, have the same mean reading.",
+                "Check the data, or leave out trend.",
             )
         centre = float(means.mean())
         return cls(differences, centre, unit, (differences.magnitude - centre) / unit)
@@ -65,12 +67,13 @@ class MagnitudeTrend:
         wx = weights * self.x
         return [weights, wx, wx * self.x, weights * y, wx * y]
 
-    def _fit(self, weights: Array) -> tuple[Array, Array, Array]:
+    def _fit(self, weights: Array, y: Array | None = None) -> tuple[Array, Array, Array]:
         """Return the coefficients in `x`, then the response of each of the two regressions.
 
-        The differences are measured from their median.
+        The differences `y` are by default the study's, measured from their median.
         """
-        y = self.differences.values - np.median(self.differences.values)
+        if y is None:
+            y = self.differences.values - np.median(self.differences.values)
         bias = _line(np.array([term.sum(-1) for term in self._terms(weights, y)]))
         absolute_residuals = np.abs(y - bias[0][..., None] - bias[1][..., None] * self.x)
         varies = absolute_residuals.max(-1, keepdims=True) > 100 * self.differences.rounding
@@ -91,6 +94,13 @@ class MagnitudeTrend:
             else differences.weights * weights[:, differences.subject]
         )
         return self._fit(row_weights)[0] / self._units + [np.median(differences.values), 0, 0, 0]
+
+    def simulate(self, coef: Array, rng: np.random.Generator, size: int) -> Array:
+        """Refit a batch of independent normal differences, drawn about the lines `coef`."""
+        sds = np.maximum(coef[2] + coef[3] * self.unit * self.x, 0)
+        errors = sds * rng.standard_normal((size, len(sds)))
+        weights = np.broadcast_to(self.differences.weights, errors.shape)
+        return self._fit(weights, errors)[0] / self._units + coef * [1, 1, 0, 0]
 
     def least_covariance(self, coef: Array) -> Array:
         """Return the covariance if every difference were normal and independent of the others."""
@@ -155,6 +165,7 @@ class LimitsSource(Source):
         self.anova = anova = subjects.anova()
         self.n_units, self.centre = int(anova.n), trend.centre if trend else 0.0
         self.df = self.n_units - (2 if trend else 1)
+        self.simulation_cost = self.n_units
         self.coef = trend.coefficients() if trend else _constant_lines(anova)
         self.point = dict(zip(_COEFFICIENTS, self.coef, strict=True))
         if trend:
@@ -169,6 +180,14 @@ class LimitsSource(Source):
         if self.trend:
             return self._named(self.trend.coefficients(weights))
         return self._named(_constant_lines(self._subjects.anova(weights)))
+
+    def simulated(self, rng: np.random.Generator, size: int) -> Components:
+        if self.trend:
+            return self._named(self.trend.simulate(self.coef, rng, size))
+        return self._named(_constant_lines(self._subjects.simulate(rng, size)))
+
+    def pivots(self, rng: np.random.Generator, size: int) -> Components:
+        return self._named(_constant_lines(self.anova.pivots(rng, size)))
 
     def leave_out(self) -> Deletions:
         if not self.trend:

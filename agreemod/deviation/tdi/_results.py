@@ -24,10 +24,10 @@ from agreemod.inference._outcomes import Bound, HypothesisTest
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._robust import said_once
 from agreemod.report._axes import COLOURS, INK, LINES, axis_label, get_axes, legend_above
-from agreemod.report._differences import write_values
 from agreemod.report._document import Table
 from agreemod.report._format import number, percent
-from agreemod.report._summary import Summary
+from agreemod.report._plots import write_values
+from agreemod.report._summary import Summary, document_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -318,7 +318,7 @@ class TDIResults(DifferenceResults[TDIComparison]):
         ...
         """
         summary = super().summary(alpha, inference, digits=digits, labels=labels, **options)
-        indices, document = self._indices(p, delta, alpha, inference, options), summary._document
+        indices, document = self._indices(p, delta, alpha, inference, options), document_of(summary)
         if not (all_bounds := [bound for bounds in indices.values() for bound in bounds]):
             return summary
         header = ["", "Estimate", f"One-sided {percent(1 - alpha)} bound", "Robust bound"]

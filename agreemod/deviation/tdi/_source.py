@@ -5,6 +5,7 @@ the sufficient statistics, never the data.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -66,6 +67,16 @@ class TDISource(Source):
         assert self.differences is not None
         return self._estimates(self.differences.subjects.anova(weights))
 
+    def simulated(self, rng: np.random.Generator, size: int) -> Components:
+        return self._estimates(simulate_anovas(self.anova, self.sizes, rng, size))
+
+    def pivots(self, rng: np.random.Generator, size: int) -> Components:
+        anova = self.anova.pivots(rng, size)
+        within = anova.within[:, 0]
+        between = np.maximum(anova.var_means - (1 - anova.share[0]) * within, 0)
+        values = (anova.mean, np.sqrt(anova.variance), between, within)
+        return dict(zip(self.point, values, strict=False))
+
     def leave_out(self) -> Deletions:
         assert self.differences is not None
         anova = self.differences.subjects.without_each()
@@ -84,7 +95,7 @@ class TDISource(Source):
 
 def generalized_pivots(anova: DifferenceAnova, rng: np.random.Generator, size: int) -> Array:
     """Draw |mean| and the SD of a difference: table 4, with its misprints corrected."""
-    n, df, mean = anova.n, anova.df[0], abs(anova.mean)
+    n, df, mean = anova.n, max(anova.df[0], 1), abs(anova.mean)
     means = (n - 1) * anova.var_means / rng.chisquare(n - 1, size)
     variance = means + anova.share[0] * df * anova.within[0] / rng.chisquare(df, size)
     # The table needs a second chi-square and a second normal. A neighbouring draw's are
@@ -102,10 +113,10 @@ def fitted_normal(anova: DifferenceAnova) -> Array:
     return np.array([anova.mean, np.sqrt(between + within), np.sqrt(var_means / anova.n), se_sd])
 
 
-def parametric_refits(
+def simulate_anovas(
     anova: DifferenceAnova, sizes: Mapping[int, int], rng: np.random.Generator, size: int
-) -> Array:
-    """Simulate `fitted_normal` from the fitted model; `sizes` counts subjects by replicates."""
+) -> DifferenceAnova:
+    """Draw a batch of analyses from the fitted model; `sizes` counts subjects by replicates."""
     between, within = anova.likelihood_estimates()
     replicates, subjects = np.array(list(sizes.items())).T
     variances = between + within / replicates
@@ -115,5 +126,12 @@ def parametric_refits(
     squares = rng.gamma((subjects - 1) / 2, 2, errors.shape) @ variances
     squares += (errors - error[:, None]) ** 2 @ subjects
     withins = within * rng.gamma(anova.df / 2, 2, (size, 1)) / np.maximum(anova.df, 1)
-    mean, var_means = abs(anova.mean) + error, squares / (anova.n - 1)
-    return fitted_normal(DifferenceAnova(anova.n, mean, var_means, withins, anova.df, anova.share))
+    mean, var_means = anova.mean + error, squares / (anova.n - 1)
+    return replace(anova, mean=mean, var_means=var_means, within=withins)
+
+
+def parametric_refits(
+    anova: DifferenceAnova, sizes: Mapping[int, int], rng: np.random.Generator, size: int
+) -> Array:
+    """Simulate `fitted_normal` with a positive bias, so that the reference does not matter."""
+    return fitted_normal(simulate_anovas(replace(anova, mean=abs(anova.mean)), sizes, rng, size))
