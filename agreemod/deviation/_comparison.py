@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from agreemod.base._estimates import CovType
+from agreemod.base._estimates import CovType, Estimates
 from agreemod.data._errors import DataError
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note, about
@@ -17,14 +17,17 @@ from agreemod.data._types import Array
 from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._shape import bias_trend, off_line, spread_trend
 from agreemod.inference._estimand import Estimand, Index
-from agreemod.inference._intervals import Interval, IntervalMethod
+from agreemod.inference._intervals import Delta, Interval, IntervalMethod
+from agreemod.inference._outcomes import OneSided
 from agreemod.inference._paired import Differences
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._sources import Source
 from agreemod.report._axes import axis_label
 from agreemod.report._document import Table
-from agreemod.report._format import number, with_interval
+from agreemod.report._format import in_sentence, number, with_interval
 from agreemod.report._plots import DifferencePoints
+
+_FEW_SUBJECTS = 100
 
 
 def estimate_in_words(row: pd.Series, digits: int) -> str:
@@ -82,6 +85,11 @@ class ReferenceComparison:
         if data is not None:
             self.other = data.method.labels[1 - data.method.position(reference)]
 
+    @property
+    def default_method(self) -> IntervalMethod[Any]:
+        """The interval method for a user who names none and has not asked for a robust fit."""
+        return self.methods[0]
+
     def require_differences(self) -> Differences:
         """Return the differences, or refuse a model that was built from summary statistics."""
         if self.differences is None:
@@ -100,6 +108,14 @@ class ReferenceComparison:
             return f"{other} / {self.reference}"
         difference = f"{other} minus {self.reference}"
         return f"{difference}, % of mean" if self.scale == "percent" else difference
+
+    def in_words(self, key: str) -> str:
+        """Name a parameter as a sentence does, after "the"."""
+        label = self.estimand.parameters[key].label
+        name = self.index_name if key == "bias" else in_sentence(label)
+        # A trend's "bias: slope" is the "slope of the bias".
+        name = " of the ".join(name.split(": ")[::-1])
+        return name if self.data is None else f"{name} ({self.direction()})"
 
     def notes(self) -> list[Note]:
         """Return the notes on the fit."""
@@ -178,13 +194,14 @@ class StackedIntervals(IntervalMethod[Source]):
         self, comparisons: Sequence[ReferenceComparison], methods: Sequence[IntervalMethod[Any]]
     ) -> None:
         self._parts = list(zip(comparisons, methods, strict=True))
-        self.key, self.aliases, self.robust = methods[0].key, methods[0].aliases, methods[0].robust
+        first = methods[0]
+        self.key, self.coincides_with, self.robust = first.key, first.coincides_with, first.robust
 
     def n_draws(self, options: MonteCarlo) -> int | None:
         return self._parts[0][1].n_draws(options)
 
     def limits(self, estimand: Estimand[Source], tail: float, options: MonteCarlo) -> Interval:
-        intervals = [method.held(c.estimand, tail, options) for c, method in self._parts]
+        intervals = [method.clipped_limits(c.estimand, tail, options) for c, method in self._parts]
         shared = [n for n in intervals[0].notes if all(n in other.notes for other in intervals)]
         notes = list(shared)
         for (comparison, _), interval in zip(self._parts, intervals, strict=True):
@@ -196,11 +213,77 @@ class StackedIntervals(IntervalMethod[Source]):
         )
 
 
-def shared_methods(comparisons: Sequence[ReferenceComparison]) -> list[StackedIntervals]:
-    """Return the interval methods that every comparison offers."""
-    offered = [{method.key: method for method in each.methods} for each in comparisons]
-    keys = (key for key in offered[0] if all(key in methods for methods in offered))
-    return [StackedIntervals(comparisons, [methods[key] for methods in offered]) for key in keys]
+class ComparisonEstimates(Estimates):
+    """The estimates of one or several comparisons, with the interval methods that all offer."""
+
+    def __init__(self, comparisons: Sequence[ReferenceComparison], cov_type: CovType) -> None:
+        first = comparisons[0]
+        estimand, methods, self._default = first.estimand, first.methods, first.default_method
+        if len(comparisons) > 1:
+            estimand = StackedEstimand(comparisons)
+            offered = [{method.key: method for method in each.methods} for each in comparisons]
+            methods = [
+                StackedIntervals(comparisons, [by_key[key] for by_key in offered])
+                for key in offered[0]
+                if all(key in by_key for by_key in offered)
+            ]
+            self._default = StackedIntervals(comparisons, [c.default_method for c in comparisons])
+            if len({each.default_method.key for each in comparisons}) > 1:
+                self._default = methods[0]
+        refusals = {key: why for each in comparisons for key, why in each.refusals.items()}
+        super().__init__(estimand, methods, cov_type, refusals)
+
+    def method(self, inference: str | None) -> IntervalMethod[Any]:
+        if inference is None and self.cov_type != "robust":
+            return self._default
+        return super().method(inference)
+
+
+class LogDelta(Delta[Source]):
+    """The delta method, named for models that have SDs and margins but no correlation."""
+
+    name = "delta method, on the log scale for a spread"
+
+
+class LargeSampleMethod(IntervalMethod[Source]):
+    """A general `method` whose intervals of an SD are too short in a small study, which it notes.
+
+    `kind` names those intervals in the note.
+    """
+
+    def __init__(
+        self,
+        method: IntervalMethod[Source],
+        kind: str = "bootstrap",
+        remedy: str = 'Prefer inference="robust".',
+    ) -> None:
+        self._method, self._kind, self._remedy = method, kind, remedy
+        self.key, self.piles_up = method.key, method.piles_up
+
+    def _with_caution(self, estimand: Estimand[Source], notes: Sequence[Note]) -> Sequence[Note]:
+        if estimand.source.n_units >= _FEW_SUBJECTS:
+            return notes
+        finding = f"With fewer than {_FEW_SUBJECTS} subjects, {self._kind} intervals are too short."
+        return [*notes, Note("small_sample", finding, self._remedy, caution=True)]
+
+    def n_draws(self, options: MonteCarlo) -> int | None:
+        return self._method.n_draws(options)
+
+    def limits(self, estimand: Estimand[Source], tail: float, options: MonteCarlo) -> Interval:
+        interval = self._method.limits(estimand, tail, options)
+        return replace(interval, notes=self._with_caution(estimand, interval.notes))
+
+    def bound(
+        self, estimand: Estimand[Source], tail: float, side: str, options: MonteCarlo
+    ) -> OneSided:
+        bound = self._method.bound(estimand, tail, side, options)
+        return bound._replace(notes=self._with_caution(estimand, bound.notes))
+
+    def pvalue(
+        self, estimand: Estimand[Source], value: float, side: str, options: MonteCarlo
+    ) -> OneSided:
+        pvalue = self._method.pvalue(estimand, value, side, options)
+        return pvalue._replace(notes=self._with_caution(estimand, pvalue.notes))
 
 
 def difference_points(

@@ -1,13 +1,13 @@
 """What the models of a difference share: the reference, and the pairs among several methods."""
 
 import copy
-from typing import Any, TypeVar
+from typing import Any
+
+from typing_extensions import Self
 
 from agreemod.base._model import AgreementModel
 from agreemod.data._errors import DataError, NotEstimableError, listing
 from agreemod.inference._paired import matched
-
-Model = TypeVar("Model", bound="DifferenceModel")
 
 
 class DifferenceModel(AgreementModel):
@@ -38,7 +38,7 @@ class DifferenceModel(AgreementModel):
         """Derive what the fit needs from two methods' matched readings."""
         raise NotImplementedError
 
-    def _part(self: Model, label: Any) -> Model:
+    def _part(self, label: Any) -> Self:
         try:
             return self._for_pair(self.reference, label)
         except NotEstimableError as error:
@@ -47,11 +47,17 @@ class DifferenceModel(AgreementModel):
         except DataError as error:
             raise DataError(f"For {listing([self.reference, label])}: {error}") from error
 
-    def _for_pair(self: Model, first: Any, second: Any) -> Model:
+    def _for_pair(self, first: Any, second: Any) -> Self:
         other = copy.copy(self)
         other.reference = first
         return other._with_data(self._data.only_methods([first, second]))
 
-    def _compared(self: Model) -> list[Model]:
+    def _compared(self) -> list[Self]:
         """Return the model of each method against the reference."""
         return list(self._parts.values()) or [self]
+
+
+def model_against_reference(model: DifferenceModel, method: Any) -> DifferenceModel:
+    """Return the model of one among several methods against the reference."""
+    part: DifferenceModel = model._parts[method]
+    return part

@@ -7,33 +7,35 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
+from typing_extensions import Self
 
+from agreemod.base._analysis import Wording, analysis_of
 from agreemod.base._estimates import CovType
 from agreemod.base._results import AgreementResults
 from agreemod.data._errors import DataError, show
 from agreemod.data._notes import Note, about
 from agreemod.deviation._comparison import (
+    ComparisonEstimates,
     ReferenceComparison,
-    StackedEstimand,
     estimate_in_words,
-    shared_methods,
 )
-from agreemod.deviation._model import DifferenceModel
+from agreemod.deviation._model import DifferenceModel, model_against_reference
 from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._readings import Readings
-from agreemod.inference._deviation_bounds import pair_codes
+from agreemod.inference._differences import pair_codes
 from agreemod.report._document import Table
-from agreemod.report._format import in_sentence
 
 C = TypeVar("C", bound=ReferenceComparison)
-Results = TypeVar("Results", bound="DifferenceResults[Any]")
 
 
 class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
     """The results of a `DifferenceModel`: a comparison with the reference for each other method."""
 
-    # The keys on which each comparison's conclusion rests.
-    _concluding: tuple[str, ...] = ("bias",)
+    # Each model gives the summary's title, its analysis as a sentence names it, and the keys on
+    # which a comparison's conclusion rests.
+    _report_title: str
+    _report_subject: str
+    _concluding: tuple[str, ...]
 
     def __init__(
         self,
@@ -45,25 +47,17 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
     ) -> None:
         self._comparisons, self._several = comparisons, len(comparisons) > 1
         self._first = first = comparisons[0]
-        self._headline = self._key("bias", first)
-        self._index_name, self._citation = first.index_name, first.citation
-        self._estimator_name = " or ".join(dict.fromkeys(c.estimator_name for c in comparisons))
-        estimand, methods = first.estimand, first.methods
         if self._several:
-            estimand, methods = StackedEstimand(comparisons), shared_methods(comparisons)
             finding = f"Each method is compared with {first.reference} alone."
             remedy = "cov_params() has no covariances between them; pairwise() gives every pair."
             notes = [*notes, Note("separate_pairs", finding, remedy)]
         super().__init__(
             model,
-            estimand,
-            methods,
+            ComparisonEstimates(comparisons, cov_type),
             estimator=first.estimator,
-            cov_type=cov_type,
-            refusals={key: why for c in comparisons for key, why in c.refusals.items()},
             notes=notes,
             nobs=nobs,
-            n_groups=None if self._several else estimand.source.n_units,
+            n_groups=None if self._several else first.estimand.source.n_units,
         )
 
     def _key(self, key: str, comparison: C) -> str:
@@ -82,23 +76,24 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
 
     # Pairs of methods.
 
-    def _results_for(self: Results, pair: Any) -> Results:
+    def _results_for(self, pair: Any) -> Self:
         """Return the fit of the user's `pair`: the second minus the first."""
         if pair is None and not self._several:
             return self
-        method = self.model._data.method
+        method = self._data.method
         first, second = (method.labels[code] for code in pair_codes(method, pair))
         if first == second:
             raise DataError(
                 f"pair names {show(first)} twice. For one method's own readings, use the "
                 "repeatability() of a fitted BlandAltmanModel or CCCModel."
             )
-        results: Results = self._pair_fit(first, second)
-        return results
+        return self._pair_fit(first, second)
 
-    def _with_comparisons(
-        self: Results, model: DifferenceModel, comparisons: Sequence[Any]
-    ) -> Results:
+    def _comparison_for(self, pair: Any) -> C:
+        """Return the comparison of the user's `pair`."""
+        return self._results_for(pair)._first
+
+    def _with_comparisons(self, model: DifferenceModel, comparisons: Sequence[C]) -> Self:
         """Return the same kind of results for other comparisons."""
         return type(self)(model, comparisons, self.cov_type)
 
@@ -106,16 +101,16 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
         # The reference goes first, so that every row is the second minus the first.
         return [(b, a) if b == self.model.reference else (a, b) for a, b in super()._pairs()]
 
-    def _pair_fit(self, first: Any, second: Any) -> Any:
+    def _pair_fit(self, first: Any, second: Any) -> Self:
         if first != self.model.reference:
             return super()._pair_fit(first, second)
         return self._by_method[second] if self._several else self
 
     @cached_property
-    def _by_method(self) -> "dict[Any, DifferenceResults[C]]":
+    def _by_method(self) -> dict[Any, Self]:
         """The results of each of several methods against the reference."""
         return {
-            c.other: self._with_comparisons(self.model._parts[c.other], [c])
+            c.other: self._with_comparisons(model_against_reference(self.model, c.other), [c])
             for c in self._comparisons
         }
 
@@ -143,7 +138,7 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
         return {"influential_subject": "", "negative_correlation": reverse, "linked_replicates": ""}
 
     def _readings(self) -> Readings:
-        data = self.model._data
+        data = self._data
         if self._first.scale == "difference" or data.y.min() <= 0:
             return Readings(data)
         # Ratios and percentages are judged as logarithms, but a note quotes the readings.
@@ -151,24 +146,42 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
         readings.data = data
         return readings
 
-    def _checks(self) -> list[Check]:
+    def _run_checks(self) -> list[Check]:
+        checks = super()._run_checks()
         if not self._several:
-            return [check for check in self._first.checks() if check is not None]
-        return [
-            check if check.note is None else replace(check, note=self._about(c, [check.note])[0])
-            for c in self._comparisons
-            for check in self._by_method[c.other]._checked
-        ]
+            return [*checks, *(check for check in self._first.checks() if check is not None)]
+        for comparison in self._comparisons:
+            for check in analysis_of(self._by_method[comparison.other]).checks():
+                if check.note is not None:
+                    check = replace(check, note=self._about(comparison, [check.note])[0])
+                checks.append(check)
+        return checks
 
-    def _leading(self) -> list[str]:
-        return [self._key(key, c) for c in self._comparisons for key in self._concluding]
+    def _wording(self) -> Wording:
+        first, comparisons = self._first, self._comparisons
+        return Wording(
+            title=self._report_title,
+            analysis_name=self._report_subject,
+            headline=self._key("bias", first),
+            index_name=first.index_name,
+            estimator_name=" or ".join(dict.fromkeys(c.estimator_name for c in comparisons)),
+            citation=first.citation,
+            leading=[self._key(key, c) for c in comparisons for key in self._concluding],
+            names={
+                self._key(key, c): c.in_words(key) for c in comparisons for key in c.estimand.keys
+            },
+            direction="" if first.data is None else "{} are {}.".format(*self._direction_fact()),
+            facts=self._design_lines,
+            tables=self._comparison_tables,
+            findings=self._comparison_findings,
+        )
 
-    def _direction(self) -> str:
-        return "" if self._first.data is None else "{} are {}.".format(*self._facts()[0])
-
-    def _facts(self) -> list[tuple[str, str]]:
+    def _direction_fact(self) -> tuple[str, str]:
         name = "Ratios" if self._first.scale == "ratio" else "Differences"
-        facts = [(name, self._first.direction("each method" if self._several else None))]
+        return name, self._first.direction("each method" if self._several else None)
+
+    def _design_lines(self) -> list[tuple[str, str]]:
+        facts = [self._direction_fact()]
         by_method = {c.other: c.facts() for c in self._comparisons}
         for label, comparison_facts in by_method.items():
             for name, value in comparison_facts:
@@ -176,30 +189,20 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
                 facts.append((name if shared else f"{name}, {label}", value))
         return list(dict.fromkeys(facts))
 
-    def _tables(self, alpha: float, digits: int) -> list[Table]:
+    def _comparison_tables(self, alpha: float, digits: int) -> list[Table]:
         return [
             replace(table, title=f"{table.title}: {c.direction()}") if self._several else table
             for c in self._comparisons
             for table in c.tables(alpha, digits, self.cov_type)
         ]
 
-    def _in_words(self, key: str) -> str:
-        for each in self._comparisons:
-            for plain_key, parameter in each.estimand.parameters.items():
-                if key == self._key(plain_key, each):
-                    name = each.index_name if plain_key == "bias" else in_sentence(parameter.label)
-                    # A trend's "bias: slope" is the "slope of the bias".
-                    name = " of the ".join(name.split(": ")[::-1])
-                    return name if each.data is None else f"{name} ({each.direction()})"
-        raise KeyError(key)
-
-    def _findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
+    def _comparison_findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
         sentences = []
         for each in self._comparisons:
             keys = each.estimand.keys
             rows = frame.loc[[self._key(key, each) for key in keys]].set_axis(keys)
             if each is not self._first:
-                name = self._in_words(self._key("bias", each))
+                name = each.in_words("bias")
                 sentences.append(f"The {name} was {estimate_in_words(rows.loc['bias'], digits)}.")
             sentences += each.findings(rows, digits)
         return sentences

@@ -8,9 +8,10 @@ from scipy import special
 
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
-from agreemod.inference._deviation_bounds import Bounds, Found
+from agreemod.inference._differences import CPEstimand, DifferenceSource, TDIEstimand
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._intervals import Interval, IntervalMethod
+from agreemod.inference._outcomes import OneSided
 from agreemod.inference._paired import Differences
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._sources import Source
@@ -113,26 +114,55 @@ class EmpiricalDistribution:
         )
 
 
-class NonparametricBounds(Bounds):
-    """Clopper and Pearson's bound on the share within each margin, and its inverse."""
+class NonparametricBounds(IntervalMethod[DifferenceSource]):
+    """Clopper and Pearson's bound on the share of `differences` within a margin, and its inverse.
 
-    def __init__(self, found: Differences) -> None:
-        self._shares = EmpiricalDistribution(np.abs(found.values), found.subject, found.rounding)
-        self.name = self._shares.name
+    The estimates of the TDI and the CP are counted too, so the fitted model plays no part.
+    """
 
-    def _tdi(self, p: float, alpha: float) -> Found:
-        shares, what = self._shares, f"a finite distribution-free bound at p = {p:.15g}"
-        bound = shares.quantile_bound(p, alpha)
-        notes = [too_few_subjects(what, p, alpha, shares.n)] if np.isinf(bound) else []
-        return shares.values[shares.position(p)], bound, notes
+    key = "nonparametric"
 
-    def _cp(self, delta: float, alpha: float) -> Found:
-        share, betas = self._shares.up_to(delta)
-        return share, 0.0 if betas is None else special.betaincinv(*betas, alpha).min(), []
+    def __init__(self, differences: Differences) -> None:
+        self._differences = differences
 
-    def _test(self, p: float, delta: float) -> tuple[float, float]:
-        share, betas = self._shares.up_to(delta)
-        return share, 1.0 if betas is None else special.betainc(*betas, p).max()
+    @cached_property
+    def _sizes(self) -> EmpiricalDistribution:
+        """The distribution of the absolute differences."""
+        differences = self._differences
+        sizes = np.abs(differences.values)
+        return EmpiricalDistribution(sizes, differences.subject, differences.rounding)
+
+    def suits(self, estimand: Estimand[DifferenceSource]) -> bool:
+        return isinstance(estimand, TDIEstimand | CPEstimand)
+
+    def estimate(self, estimand: Estimand[DifferenceSource]) -> float:
+        if isinstance(estimand, TDIEstimand):
+            return float(self._sizes.values[self._sizes.position(estimand.p)])
+        assert isinstance(estimand, CPEstimand)
+        return float(self._sizes.up_to(estimand.delta)[0])
+
+    def bound(
+        self, estimand: Estimand[DifferenceSource], tail: float, side: str, options: MonteCarlo
+    ) -> OneSided:
+        sizes = self._sizes
+        if isinstance(estimand, TDIEstimand):
+            bound = sizes.quantile_bound(estimand.p, tail)
+            what = f"a finite distribution-free bound at p = {estimand.p:.15g}"
+            notes = [too_few_subjects(what, estimand.p, tail, sizes.n)] if np.isinf(bound) else []
+            return OneSided(bound, sizes.name, notes)
+        assert isinstance(estimand, CPEstimand)
+        betas = sizes.up_to(estimand.delta)[1]
+        return OneSided(
+            0.0 if betas is None else special.betaincinv(*betas, tail).min(), sizes.name
+        )
+
+    def pvalue(
+        self, estimand: Estimand[DifferenceSource], value: float, side: str, options: MonteCarlo
+    ) -> OneSided:
+        assert isinstance(estimand, CPEstimand)
+        betas = self._sizes.up_to(estimand.delta)[1]
+        pvalue = 1.0 if betas is None else special.betainc(*betas, value).max()
+        return OneSided(pvalue, self._sizes.name)
 
 
 QUANTILE_KEYS = ("bias", "lower_limit", "upper_limit")
@@ -206,7 +236,7 @@ class OrderStatistics(IntervalMethod[QuantileSource]):
     """The differences that enclose each quantile, by the binomial distribution."""
 
     key = "nonparametric"
-    aliases = ("robust",)
+    coincides_with = ("robust",)
     robust = True
 
     def limits(

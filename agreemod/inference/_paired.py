@@ -83,13 +83,22 @@ class DifferenceAnova:
         """Return confidence limits of the SD of a single difference."""
         return np.sqrt(self.variance_limits(1.0, self.share, tail))
 
-    def pivots(self, rng: np.random.Generator, size: int) -> "DifferenceAnova":
-        """Draw generalized pivots of the mean and the mean squares, as a batch of analyses."""
-        df = np.maximum(self.df, 1)
+    def pivots(self, rng: np.random.Generator, size: int) -> tuple["DifferenceAnova", Array]:
+        """Draw generalized pivots: a batch of analyses, and the pivots of the mean's size.
+
+        The latter are table 4 of Quiroz and Burdick (2009), with its misprints corrected.
+        """
         var_means = (self.n - 1) * self.var_means / rng.chisquare(self.n - 1, size)
-        within = df * self.within / rng.chisquare(df, (size, len(df)))
-        mean = self.mean - rng.standard_normal(size) * np.sqrt(var_means / self.n)
-        return replace(self, mean=mean, var_means=var_means, within=within)
+        within = np.zeros((size, len(self.df)))
+        for j in np.flatnonzero(self.df):
+            within[:, j] = self.df[j] * self.within[j] / rng.chisquare(self.df[j], size)
+        se, normal = np.sqrt(var_means / self.n), rng.standard_normal(size)
+        analyses = replace(self, mean=self.mean - normal * se, var_means=var_means, within=within)
+        # The table needs a second chi-square and a second normal. A neighbouring draw's are
+        # independent of this one's, and cost nothing.
+        se, abs_mean = np.roll(se, 1), abs(self.mean)
+        squared = abs_mean**2 - 2 * np.roll(normal, 1) * se * np.abs(abs_mean - normal * se)
+        return analyses, np.sqrt(np.maximum(squared, 0))
 
     def likelihood_estimates(self) -> tuple[Any, Any]:
         """Return the ML variances of paired differences between and within subjects.

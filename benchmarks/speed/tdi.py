@@ -7,7 +7,6 @@ import numpy as np
 from scipy import stats
 
 import agreemod as am
-from agreemod.deviation.tdi._source import generalized_pivots
 from agreemod.inference import _deviation, _exact_deviation
 from benchmarks.speed import Comparison, seconds
 
@@ -33,7 +32,8 @@ def _ours(mean: float) -> float:
 def _through_ncx2(mean: float) -> float:
     """Compute the same bound from the same pivots, with SciPy's noncentral chi-square."""
     anova = am.TDIModel.from_anova(mean, *EXAMPLE[1:])._anova
-    bias, sd = generalized_pivots(anova, np.random.default_rng(0), DRAWS)
+    analyses, bias = anova.pivots(np.random.default_rng(0), DRAWS)
+    sd = np.sqrt(analyses.variance)
     return np.quantile(sd * np.sqrt(stats.ncx2.ppf(0.9, 1, (bias / sd) ** 2)), 0.95)
 
 

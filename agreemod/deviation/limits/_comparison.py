@@ -125,10 +125,7 @@ class NormalLimits(LimitsComparison):
             self.estimator_name = "regression of the differences and their absolute residuals"
         elif lines.anova.is_replicated:
             self.estimator_name = "analysis of variance with equal weight for each subject"
-        self.refusals = {
-            "exact": "is for single pairs without a trend",
-            "nonparametric": 'needs limits that are quantiles too: use fit("nonparametric")',
-        }
+        self.methods, self.refusals = limits_methods(lines)
         self._evaluate(lines.centre)
 
     def _combinations(self, parameters: list[Parameter], rows: Array, n: int) -> LinearCombinations:
@@ -148,7 +145,6 @@ class NormalLimits(LimitsComparison):
         estimate = dict(zip(combinations.keys, values, strict=True))
         cov = slopes @ lines.cov @ slopes.T
         self.estimand = Estimand(lines, Index(parameters, combinations), estimate, cov)
-        self.methods = limits_methods(lines, combinations)
 
     def at(self, magnitude: float) -> "NormalLimits":
         """Return the same trend at one magnitude."""
@@ -169,9 +165,7 @@ class NormalLimits(LimitsComparison):
         rows = self.lines.rows(magnitude).reshape(-1, 4)
         combinations = self._combinations(parameters, rows, len(magnitude))
         estimand = Estimand(self.lines, Index(parameters, combinations))
-        return Estimates(
-            estimand, limits_methods(self.lines, combinations), cov_type, self.refusals
-        )
+        return Estimates(estimand, self.methods, cov_type, self.refusals)
 
     def residuals(self) -> tuple[Array, str]:
         trend, (bias, slope, sd, sd_slope) = self.lines.trend, self.lines.coef
@@ -278,7 +272,7 @@ class QuantileLimits(LimitsComparison):
         self.estimand = QuantileEstimand(source, Index(parameters, dict), source.point, source.cov)
         self.methods = [OrderStatistics()]
         self.refusals = dict.fromkeys(
-            ("exact", "mover", "approximate", "bootstrap", "bca"),
+            ("exact", "mover", "approximate", "gci", "bootstrap", "bca", "parametric-bootstrap"),
             'is for limits from the SD, which fit() gives without "nonparametric"',
         )
 

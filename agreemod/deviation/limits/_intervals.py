@@ -1,22 +1,31 @@
 """The confidence intervals of the bias, the SD and the limits of agreement."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from agreemod.data._notes import Note
 from agreemod.data._types import Array
-from agreemod.deviation.limits._source import LimitsSource, LinearCombinations
-from agreemod.inference._drawn import BCa, Bootstrap
+from agreemod.deviation._comparison import LargeSampleMethod
+from agreemod.deviation.limits._source import (
+    NO_PIVOTS,
+    NO_SIMULATION,
+    LimitsSource,
+    LinearCombinations,
+)
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._exact_deviation import critical_point
-from agreemod.inference._intervals import Interval, IntervalMethod
+from agreemod.inference._intervals import (
+    BCa,
+    Bootstrap,
+    Interval,
+    IntervalMethod,
+    ParametricBootstrap,
+    Pivots,
+)
+from agreemod.inference._pivots import mover_agreement_limits
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._robust import Robust
-
-_FEW_TO_RESAMPLE = 100
 
 
 def exact_factors(n: int, multiplier: float, tail: float) -> Array:
@@ -54,12 +63,11 @@ class ApproximateLimits(IntervalMethod[LimitsSource]):
     """Each limit ± t · SE; the bias has the t interval, and the SD the chi-square's."""
 
     key = "approximate"
-    aliases: tuple[str, ...] = ("wald", "delta")
     name, trend_name = "Bland and Altman's approximation", "t with jackknife standard errors"
     floored = False
 
-    def __init__(self, combinations: LinearCombinations) -> None:
-        self._combinations = combinations
+    def suits(self, estimand: Estimand[LimitsSource]) -> bool:
+        return isinstance(estimand.index.function, LinearCombinations)
 
     def replace_limit_intervals(
         self, lines: LimitsSource, values: Array, limits: Array, tail: float
@@ -69,7 +77,8 @@ class ApproximateLimits(IntervalMethod[LimitsSource]):
     def limits(
         self, estimand: Estimand[LimitsSource], tail: float, options: MonteCarlo
     ) -> Interval:
-        lines, combinations = estimand.source, self._combinations
+        lines, combinations = estimand.source, estimand.index.function
+        assert isinstance(combinations, LinearCombinations)
         rows, coefficient_rows = np.split(combinations.rows, [4 * combinations.n_magnitudes])
         rows = rows.reshape(-1, 4, 4)
         limits, values = _t_limits(lines, rows, tail, self.floored), (rows @ lines.coef)[..., None]
@@ -85,23 +94,21 @@ class MoverLimits(ApproximateLimits):
     """Zou (2013): recover each limit's variance from the intervals of the bias and the SD."""
 
     key = "mover"
-    aliases = ()
     name, trend_name = "MOVER", "MOVER with jackknife standard errors"
     floored = True
 
     def replace_limit_intervals(
         self, lines: LimitsSource, values: Array, limits: Array, tail: float
     ) -> None:
-        moves = limits[:, :2] - values[:, :2]
-        distances = np.hypot(moves[:, 0], lines.multiplier * moves[:, 1]) * [-1, 1]
-        limits[:, 2], limits[:, 3] = values[:, 2] - distances[:, ::-1], values[:, 3] + distances
+        limits[:, 2], limits[:, 3] = mover_agreement_limits(
+            values[:, 0, 0], values[:, 1, 0], limits[:, 0], limits[:, 1], lines.multiplier
+        )
 
 
 class ExactLimits(ApproximateLimits):
     """The noncentral t, for single pairs."""
 
     key = "exact"
-    aliases = ()
     name = "exact (noncentral t)"
 
     def replace_limit_intervals(
@@ -111,26 +118,21 @@ class ExactLimits(ApproximateLimits):
         limits[:, 2], limits[:, 3] = values[:, 0] - distances[:, ::-1], values[:, 0] + distances
 
 
-class _Bootstrap(Bootstrap[LimitsSource]):
-    def limits(
-        self, estimand: Estimand[LimitsSource], tail: float, options: MonteCarlo
-    ) -> Interval:
-        interval = super().limits(estimand, tail, options)
-        if estimand.source.n_units >= _FEW_TO_RESAMPLE:
-            return interval
-        finding = f"With fewer than {_FEW_TO_RESAMPLE} subjects, bootstrap intervals are too short."
-        note = Note("small_sample", finding, 'Prefer inference="robust".', caution=True)
-        return replace(interval, notes=[*interval.notes, note])
-
-
-class _BCa(_Bootstrap, BCa[LimitsSource]):
-    pass
-
-
-def limits_methods(
-    lines: LimitsSource, combinations: LinearCombinations
-) -> list[IntervalMethod[Any]]:
-    """Return the interval methods that suit the design, the default first."""
-    usual = [ExactLimits(combinations), MoverLimits(combinations), ApproximateLimits(combinations)]
-    usual = usual[bool(lines.trend or lines.anova.is_replicated) :]
-    return [*usual, Robust(usual[0]), _Bootstrap(), _BCa()]
+def limits_methods(lines: LimitsSource) -> tuple[list[IntervalMethod[Any]], dict[str, str]]:
+    """Return the interval methods that suit the design, the default first, and why others don't."""
+    methods: list[IntervalMethod[Any]] = [MoverLimits(), ApproximateLimits()]
+    refusals = {"nonparametric": 'needs limits that are quantiles too: use fit("nonparametric")'}
+    if lines.trend or lines.anova.is_replicated:
+        refusals["exact"] = "is for single pairs without a trend"
+    else:
+        methods.insert(0, ExactLimits())
+    methods += [Robust(methods[0]), LargeSampleMethod(Bootstrap()), LargeSampleMethod(BCa())]
+    if lines.can_simulate:
+        methods.append(LargeSampleMethod(ParametricBootstrap()))
+    else:
+        refusals["parametric-bootstrap"] = NO_SIMULATION
+    if lines.trend:
+        refusals["gci"] = NO_PIVOTS
+    else:
+        methods.append(Pivots())
+    return methods, refusals

@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from agreemod.base._builder import one_occasion
 from agreemod.base._estimates import CovType
 from agreemod.data._errors import DataError, check_between, check_choice
 from agreemod.deviation._model import DifferenceModel
@@ -36,10 +37,10 @@ class BlandAltmanModel(DifferenceModel):
     reference : label, optional
         The method that is subtracted; by default the first. With three or more methods, each of
         the others is compared with it.
-    replicate : str or array_like, optional
+    replicate, time : str or array_like, optional
         The label that readings taken together share; in wide data, ``"replicate"`` pairs columns
         by position. Without it replicates are unpaired, and a subject's true value must not
-        change between them. ``time=`` means the same.
+        change between them. The two names mean the same.
     scale : {"difference", "ratio", "percent"}
         Other minus reference; other over reference, analysed as logarithms; or the difference
         as a percentage of the two methods' mean.
@@ -70,6 +71,7 @@ class BlandAltmanModel(DifferenceModel):
         missing: str = "drop",
         reference: Any = None,
         replicate: Any = None,
+        time: Any = None,
         scale: Literal["difference", "ratio", "percent"] = "difference",
         trend: bool = False,
         multiplier: float = 1.96,
@@ -78,8 +80,10 @@ class BlandAltmanModel(DifferenceModel):
         check_choice("trend", trend, (True, False))
         self.reference, self._scale, self._has_trend = reference, scale, bool(trend)
         self._multiplier = check_between("multiplier", multiplier, 0, np.inf)
-        named = {"replicate": replicate}
-        super().__init__(endog, exog, groups=groups, method=method, missing=missing, columns=named)
+        factors = {"replicate": one_occasion(time, replicate)}
+        super().__init__(
+            endog, exog, groups=groups, method=method, missing=missing, columns=factors
+        )
 
     def _reduce(self, reference: int) -> None:
         data, scale, paired = self._data, self._scale, is_paired(self._data)

@@ -14,11 +14,19 @@ from agreemod.data._errors import DataError, listing
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
+from agreemod.deviation._comparison import LogDelta
 from agreemod.deviation.limits._source import MatchedReadings
 from agreemod.inference._delta import Components
-from agreemod.inference._drawn import BCa, Bootstrap
 from agreemod.inference._estimand import Estimand, Index
-from agreemod.inference._intervals import Interval, IntervalMethod
+from agreemod.inference._intervals import (
+    BCa,
+    Bootstrap,
+    Interval,
+    IntervalMethod,
+    ParametricBootstrap,
+    Pivots,
+    Wald,
+)
 from agreemod.inference._paired import downdate, on_scale
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo
@@ -44,7 +52,7 @@ class WithinSubjectSource(Source):
         return np.sqrt(scatter / np.where(df > 0, df, np.nan))
 
     def reweighted(self, weights: Array) -> Components:
-        return self._named(self._sds(weights @ self._scatter, weights @ self._df))
+        return self.by_name(self._sds(weights @ self._scatter, weights @ self._df))
 
     def _chi_squares(self, rng: np.random.Generator, size: int) -> Array:
         """Draw each method's sample variance over its true one."""
@@ -52,14 +60,14 @@ class WithinSubjectSource(Source):
         return rng.chisquare(df, (size, len(df))) / df
 
     def simulated(self, rng: np.random.Generator, size: int) -> Components:
-        return self._named(self._estimates * np.sqrt(self._chi_squares(rng, size)))
+        return self.by_name(self._estimates * np.sqrt(self._chi_squares(rng, size)))
 
     def pivots(self, rng: np.random.Generator, size: int) -> Components:
-        return self._named(self._estimates / np.sqrt(self._chi_squares(rng, size)))
+        return self.by_name(self._estimates / np.sqrt(self._chi_squares(rng, size)))
 
     def leave_out(self) -> Deletions:
         sds = self._sds(downdate(self._scatter.sum(0), self._scatter), self.df - self._df)
-        return Deletions(self._named(sds), units=np.arange(self.n_units))
+        return Deletions(self.by_name(sds), units=np.arange(self.n_units))
 
 
 class ChiSquareSD(IntervalMethod[WithinSubjectSource]):
@@ -67,7 +75,7 @@ class ChiSquareSD(IntervalMethod[WithinSubjectSource]):
 
     key = "exact"
     # MOVER is the default for the limits, and for a single variance it is this interval.
-    aliases = ("mover",)
+    coincides_with = ("mover",)
 
     def limits(
         self, estimand: Estimand[WithinSubjectSource], tail: float, options: MonteCarlo
@@ -87,7 +95,16 @@ def _within_sds(
     ]
     source = WithinSubjectSource([p.key for p in parameters], scatter, np.maximum(counts - 1, 0))
     estimand = Estimand(source, Index(parameters, dict), source.point, source.cov)
-    methods: list[IntervalMethod[Any]] = [ChiSquareSD(), Robust(ChiSquareSD()), Bootstrap(), BCa()]
+    methods: list[IntervalMethod[Any]] = [
+        ChiSquareSD(),
+        Robust(ChiSquareSD()),
+        Bootstrap(),
+        BCa(),
+        ParametricBootstrap(),
+        Pivots(),
+        LogDelta(),
+        Wald(),
+    ]
     return Estimates(estimand, methods, cov_type)
 
 

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from typing_extensions import Self
 
+from agreemod.base._analysis import Wording
 from agreemod.base._estimates import CovType
 from agreemod.base.plots._plots import qq_plot
 from agreemod.data._columns import aligned, to_numbers
@@ -41,9 +43,11 @@ class BlandAltmanResults(DifferenceResults[LimitsComparison]):
 
     - ``"exact"`` (default for single pairs without a trend): the noncentral t for each limit.
     - ``"mover"`` (default otherwise): combines the intervals of the bias and the SD.
-    - ``"approximate"``: each limit ± t · SE, as Bland and Altman gave it.
+    - ``"approximate"`` (or ``"wald"``, ``"z"``): each limit ± t · SE, as Bland and Altman gave it.
+    - ``"gci"``: generalized pivots, without a trend.
     - ``"robust"``: the jackknife of subjects, or the default wherever that is wider.
     - ``"bootstrap"``, ``"bca"``: resample subjects.
+    - ``"parametric-bootstrap"``: simulates normal differences; with a trend, single pairs only.
     - ``"nonparametric"``: order statistics, the only choice for limits that are quantiles.
 
     The plots are ``"difference"``, ``"qq"`` and ``"concordance"``. The first shows the limits
@@ -58,14 +62,14 @@ class BlandAltmanResults(DifferenceResults[LimitsComparison]):
     [2220.0, 3860.0]
     """
 
-    _title = "Bland-Altman limits of agreement"
-    _analysis_name = "limits of agreement"
+    _report_title = "Bland-Altman limits of agreement"
+    _report_subject = "limits of agreement"
     _concluding = ("bias", "lower_limit", "upper_limit")
 
-    def _refit(self, model: Any) -> "BlandAltmanResults":
+    def _refit(self, model: Any) -> Self:
         estimator = None if isinstance(self._first, NormalLimits) else self.estimator
-        results: BlandAltmanResults = model.fit(estimator, cov_type=self.cov_type)
-        return results.at(self._evaluated_at()) if self._evaluated_at() else results
+        results: Self = model.fit(estimator, cov_type=self.cov_type)
+        return results.at(self._pattern) if self._pattern else results
 
     def _along(
         self, at: Array, alpha: float, inference: str | None, options: MonteCarlo
@@ -77,7 +81,7 @@ class BlandAltmanResults(DifferenceResults[LimitsComparison]):
         if len(defined):
             ends = self._first.along(np.unique([defined.min(), defined.max()]), self.cov_type)
             frame = ends.to_frame(alpha, inference, **vars(options))
-            wider = ends._wider(frame, list(frame.index), alpha, inference, {})[1]
+            wider = ends.robust_if_wider(frame, list(frame.index), alpha, inference, {})[1]
         notes = merged(
             table.attrs["notes"], _extrapolation_notes(self._first, at), wider, self._cautions
         )
@@ -183,9 +187,7 @@ class BlandAltmanResults(DifferenceResults[LimitsComparison]):
         frame.attrs.update(table.attrs)
         return frame
 
-    def at(
-        self, pattern: Mapping[str, Any] | None = None, /, **values: Any
-    ) -> "BlandAltmanResults":
+    def at(self, pattern: Mapping[str, Any] | None = None, /, **values: Any) -> Self:
         """Evaluate a trend at one magnitude, for a summary, a test or a table.
 
         Parameters
@@ -239,8 +241,9 @@ class BlandAltmanResults(DifferenceResults[LimitsComparison]):
 
         Parameters
         ----------
-        inference : {"exact", "robust", "bootstrap", "bca"}, optional
-            By default the chi-square interval, or the robust one if the fit is.
+        inference : str, optional
+            By default ``"exact"``, the chi-square interval, or ``"robust"`` if the fit is. The
+            others are ``"z"``, ``"wald"``, ``"gci"`` and the three bootstraps.
         multiplier : float, optional
             By default the model's.
         alpha, **options
@@ -262,7 +265,7 @@ class BlandAltmanResults(DifferenceResults[LimitsComparison]):
         >>> res.repeatability().index.tolist()
         ['device1', 'device2']
         """
-        data, pairs = self.model._data, self._first.pairs
+        data, pairs = self._data, self._first.pairs
         if multiplier is not None:
             pairs = replace(pairs, multiplier=check_between("multiplier", multiplier, 0, np.inf))
         table = repeatability(data, pairs, self.cov_type, alpha, inference, options)
@@ -271,16 +274,19 @@ class BlandAltmanResults(DifferenceResults[LimitsComparison]):
 
     # Reporting.
 
-    def _evaluated_at(self) -> Mapping[str, Any]:
+    @property
+    def _pattern(self) -> Mapping[str, Any]:
+        """The magnitude that `at` has fixed, if any."""
         at = self._first.magnitude
         return {} if at is None else {"magnitude": int(at) if at.is_integer() else at}
 
-    def _qualifier(self) -> str:
-        at_mean = self._first.pairs.trend and not self._evaluated_at()
-        return "at the mean magnitude" if at_mean else ""
+    def _wording(self) -> Wording:
+        at_mean = self._first.pairs.trend and not self._pattern
+        qualifier = "at the mean magnitude" if at_mean else ""
+        return replace(super()._wording(), pattern=self._pattern, qualifier=qualifier)
 
     def _fit_notes(self) -> list[Note]:
-        at = np.array([*self._evaluated_at().values()])
+        at = np.array([*self._pattern.values()])
         beyond = [self._about(each, _extrapolation_notes(each, at)) for each in self._comparisons]
         return list(merged(super()._fit_notes(), *beyond))
 
@@ -299,7 +305,7 @@ class BlandAltmanResults(DifferenceResults[LimitsComparison]):
         progress: bool | None = None,
     ) -> "Axes":
         limits, options = (
-            self._results_for(pair)._first,
+            self._comparison_for(pair),
             MonteCarlo(n_resamples, rng, n_jobs, progress),
         )
         lines = partial(
@@ -313,7 +319,7 @@ class BlandAltmanResults(DifferenceResults[LimitsComparison]):
         return _draw_limits(limits, lines, alpha, against, digits, ax)
 
     def _normal_plot(self, ax: "Axes | None" = None, *, pair: Any = None) -> "Axes":
-        return _draw_quantiles(self._results_for(pair)._first, ax)
+        return _draw_quantiles(self._comparison_for(pair), ax)
 
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
         return {"difference": self._difference_plot, "qq": self._normal_plot}

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from agreemod.data._errors import NotEstimableError
+from agreemod.data._errors import DataError, NotEstimableError
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components, stack
+from agreemod.inference._differences import DifferenceSource
 from agreemod.inference._paired import DifferenceAnova, Differences, SubjectSummaries
-from agreemod.inference._sources import CHANCE_OF_SINGLES, Deletions, Source
+from agreemod.inference._sources import CHANCE_OF_SINGLES, Deletions
 
 _FEWEST_FOR_TREND = 5
 # This is a normal variable's SD over its mean absolute deviation.
@@ -140,6 +141,8 @@ class MagnitudeTrend:
 
 
 KEYS = ("bias", "sd", "lower_limit", "upper_limit")
+NO_PIVOTS = "is for limits without a trend, since a line through absolute residuals has no pivots"
+NO_SIMULATION = "needs single pairs with a trend, whose lines do not say how replicates correlate"
 _COEFFICIENTS = ("bias", "bias_slope", "sd", "sd_slope")
 # Up to this many subjects times differences, a trend is refitted without each subject.
 _MOST_REFITTED = 40_000
@@ -151,7 +154,7 @@ def _constant_lines(anova: DifferenceAnova) -> Array:
     return np.stack([anova.mean, zero, np.sqrt(anova.variance), zero], axis=-1)
 
 
-class LimitsSource(Source):
+class LimitsSource(DifferenceSource):
     """The bias and the SD on the scale of analysis, as a level at `centre` and a slope each.
 
     Without a trend the slopes are zero. `floor` is the covariance that a trend would have for
@@ -166,6 +169,7 @@ class LimitsSource(Source):
         self.n_units, self.centre = int(anova.n), trend.centre if trend else 0.0
         self.df = self.n_units - (2 if trend else 1)
         self.simulation_cost = self.n_units
+        self.can_simulate = not (trend and anova.is_replicated)
         self.coef = trend.coefficients() if trend else _constant_lines(anova)
         self.point = dict(zip(_COEFFICIENTS, self.coef, strict=True))
         if trend:
@@ -178,16 +182,21 @@ class LimitsSource(Source):
 
     def reweighted(self, weights: Array) -> Components:
         if self.trend:
-            return self._named(self.trend.coefficients(weights))
-        return self._named(_constant_lines(self._subjects.anova(weights)))
+            return self.by_name(self.trend.coefficients(weights))
+        return self.by_name(_constant_lines(self._subjects.anova(weights)))
 
     def simulated(self, rng: np.random.Generator, size: int) -> Components:
+        if not self.can_simulate:
+            raise DataError(f'inference="parametric-bootstrap" {NO_SIMULATION}.')
         if self.trend:
-            return self._named(self.trend.simulate(self.coef, rng, size))
-        return self._named(_constant_lines(self._subjects.simulate(rng, size)))
+            return self.by_name(self.trend.simulate(self.coef, rng, size))
+        return self.by_name(_constant_lines(self._subjects.simulate(rng, size)))
 
     def pivots(self, rng: np.random.Generator, size: int) -> Components:
-        return self._named(_constant_lines(self.anova.pivots(rng, size)))
+        if self.trend:
+            raise DataError(f'inference="gci" {NO_PIVOTS}.')
+        analyses, abs_bias = self.anova.pivots(rng, size)
+        return {**self.by_name(_constant_lines(analyses)), "abs_bias": abs_bias}
 
     def leave_out(self) -> Deletions:
         if not self.trend:
@@ -196,7 +205,7 @@ class LimitsSource(Source):
             return super().leave_out()
         else:
             coefficients = self.coef + self.trend.without_each(update_residuals=True)
-        return Deletions(self._named(coefficients), units=np.arange(self.n_units))
+        return Deletions(self.by_name(coefficients), units=np.arange(self.n_units))
 
     def rows(self, magnitude: Array) -> Array:
         """Return what turns the coefficients into `KEYS`, as (magnitudes, keys, coefficients)."""

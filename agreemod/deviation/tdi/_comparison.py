@@ -1,25 +1,27 @@
 """The distribution of one method's differences from the reference."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from agreemod.base._estimates import CovType, choose_method
+from agreemod.base._estimates import CovType
 from agreemod.data._errors import DataError, counted
 from agreemod.data._measurements import Measurements
-from agreemod.data._notes import Note, merged
-from agreemod.deviation._comparison import ReferenceComparison
-from agreemod.deviation.tdi._intervals import Choice, RobustChoice, choices
+from agreemod.data._notes import Note
+from agreemod.deviation._comparison import LargeSampleMethod, ReferenceComparison
+from agreemod.deviation.tdi._intervals import ClassicalIntervals, tdi_methods
 from agreemod.deviation.tdi._source import TDISource
 from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._shape import normality
-from agreemod.inference._deviation_bounds import Bounds
+from agreemod.inference._differences import DeviationInference, NoVariation
 from agreemod.inference._estimand import Estimand, Index
+from agreemod.inference._intervals import IntervalMethod, choose_method
+from agreemod.inference._nonparametric import NonparametricBounds
 from agreemod.inference._resampling import MonteCarlo
+from agreemod.inference._robust import Robust
 from agreemod.report._document import Table
 from agreemod.report._format import number
 
@@ -29,38 +31,46 @@ _FEW_DF = 5
 class TDIComparison(ReferenceComparison):
     """A fitted normal difference, and the bounds on its TDI and CP."""
 
-    methods: Sequence[Choice]
-
-    def __init__(self, data: Measurements | None, reference: Any, fit: TDISource) -> None:
-        super().__init__(data, reference, fit.differences)
-        self.fit, balanced = fit, len(fit.sizes) == 1
-        self.estimand = Estimand(fit, Index(fit.parameters, dict), fit.point, fit.cov)
-        self.methods, self.refusals = choices(fit)
+    def __init__(self, data: Measurements | None, reference: Any, source: TDISource) -> None:
+        super().__init__(data, reference, source.differences)
+        self.source, balanced = source, len(source.sizes) == 1
+        self.estimand = Estimand(source, Index(source.parameters, dict), source.point, source.cov)
+        methods = tdi_methods(source)
+        self.methods, self.refusals = methods.intervals, methods.refusals
+        self._bound_methods = methods.bounds
         self.estimator = "ml" if balanced else "unweighted-means"
         self.estimator_name = "maximum likelihood" if balanced else "unweighted subject means"
         self.citation = "Choudhary and Nagaraja 2007"
-        if fit.anova.is_replicated:
+        if source.anova.is_replicated:
             self.citation = "Quiroz and Burdick 2009"
+
+    @property
+    def default_method(self) -> IntervalMethod[Any]:
+        # The user named no bound of the TDI, so these intervals need no note on that choice.
+        return ClassicalIntervals()
 
     def bounds(
         self, inference: str | None, options: MonteCarlo, cautions: Sequence[Note]
-    ) -> Bounds:
+    ) -> DeviationInference:
         """Return the bounds that the user named, with those `cautions` that bear on them."""
-        choice = self.methods[0]
+        method = default = self._bound_methods[0]
         if inference is not None:
-            choice = choose_method(self.methods, inference, self.refusals)
-        found = choice.bounds(self.fit, options)
-        normal = ("non_normal", "no_variation")
-        cautions = [note for note in cautions if choice.trusts_shape or note.code not in normal]
-        found.notes = merged(found.notes, cautions)
-        for other in self.methods if choice.trusts_tails else ():
-            if isinstance(other, RobustChoice):
-                found.robust = partial(other.bounds, self.fit, options)
-        return found
+            method = choose_method(self._bound_methods, inference, self.refusals)
+        if isinstance(method, NonparametricBounds):
+            notes = [n for n in cautions if n.code not in ("non_normal", "no_variation")]
+            return DeviationInference(self.source, method, options, notes)
+        if self.source.point["sd"] == 0:
+            default = NoVariation("no variation")
+            method = Robust(default) if method.robust else default
+        robust = None if method.robust or self.differences is None else Robust(default)
+        # A number of refits that suits a bootstrap would be too few pivots for the robust bound.
+        refits = isinstance(method, LargeSampleMethod)
+        robust_options = MonteCarlo() if refits else None
+        return DeviationInference(self.source, method, options, cautions, robust, robust_options)
 
     def anova(self) -> pd.DataFrame:
         """Tabulate the one-way analysis of variance."""
-        anova = self.fit.anova
+        anova = self.source.anova
         if not anova.is_replicated:
             raise DataError("An ANOVA table needs replicates, and each subject has one pair.")
         df = np.array([anova.n - 1, anova.df[0]], int)
@@ -71,7 +81,7 @@ class TDIComparison(ReferenceComparison):
         return pd.DataFrame(table | {"PR(>F)": special.fdtrc(*df, ratio)}, ["subject", "error"])
 
     def notes(self) -> list[Note]:
-        point, df, notes = self.fit.point, int(self.fit.anova.df[0]), []
+        point, df, notes = self.source.point, int(self.source.anova.df[0]), []
         if point["sd"] == 0:
             finding = (
                 "Every difference is the same, so the intervals have no width and each bound is "
@@ -110,10 +120,10 @@ class TDIComparison(ReferenceComparison):
         ]
 
     def facts(self) -> list[tuple[str, str]]:
-        return [self._pairing_fact(list(self.fit.sizes))]
+        return [self._pairing_fact(list(self.source.sizes))]
 
     def tables(self, alpha: float, digits: int, cov_type: CovType) -> list[Table]:
-        if not self.fit.anova.is_replicated:
+        if not self.source.anova.is_replicated:
             return []
         sources = self.anova()[["df", "mean_sq"]].set_axis(["Subjects", "Error"]).itertuples()
         rows = [[name, f"{df:,}", number(square, digits)] for name, df, square in sources]

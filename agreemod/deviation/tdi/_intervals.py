@@ -1,47 +1,46 @@
-"""The bounds on the TDI and the CP of a TDI model, and the intervals of its parameters."""
+"""The interval methods of a TDI model: those of its parameters, and those of its TDI and CP.
 
-from collections.abc import Mapping
+The tests for single pairs are from Choudhary and Nagaraja (2007), and the parametric bootstraps
+from Quiroz and Burdick (2009).
+"""
+
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from agreemod.data._errors import DataError, show
+from agreemod.data._errors import NotEstimableError
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
-from agreemod.deviation.tdi._source import TDISource, generalized_pivots, parametric_refits
+from agreemod.deviation._comparison import LargeSampleMethod, LogDelta
+from agreemod.deviation.tdi._source import TDISource, fitted_normal, parametric_refits
 from agreemod.inference import _exact_deviation as exact
 from agreemod.inference._deviation import (
     LEAST_PROBIT,
     MOST_PROBIT,
     centred_deviation,
-    coverage,
     coverage_probit,
     log_deviation_se,
     total_deviation,
 )
-from agreemod.inference._deviation_bounds import (
-    Bounds,
-    DrawnBounds,
-    Found,
-    Normals,
-    RobustBounds,
-    check_level,
-    check_margin,
-    check_share,
-    drawn_pvalue,
-    extreme_rank,
-    smallest,
-)
-from agreemod.inference._drawn import Bootstrap
+from agreemod.inference._differences import CPEstimand, TDIEstimand
 from agreemod.inference._estimand import Estimand
-from agreemod.inference._exact_deviation import rising_root
-from agreemod.inference._intervals import Interval, IntervalMethod
+from agreemod.inference._intervals import (
+    BCa,
+    Bootstrap,
+    Interval,
+    IntervalMethod,
+    ParametricBootstrap,
+    Pivots,
+    Wald,
+)
 from agreemod.inference._nonparametric import NonparametricBounds
-from agreemod.inference._outcomes import HypothesisTest
+from agreemod.inference._outcomes import OneSided
 from agreemod.inference._pivots import N_PIVOTS
-from agreemod.inference._resampling import MonteCarlo
+from agreemod.inference._resampling import MonteCarlo, drawn_pvalue, extreme_rank, smallest
 from agreemod.inference._robust import Robust
+from agreemod.inference._sources import Source
 
 _LOW_SHARE = Note(
     "low_share",
@@ -49,294 +48,305 @@ _LOW_SHARE = Note(
     "conservative.",
     'inference="bootstrap-t" is closer.',
 )
-
-
-class ExactBounds(Bounds):
-    """The exact test, its modified nearly unbiased approximation, or Wang and Hwang's test."""
-
-    def __init__(
-        self, mean: float, sd: float, n: int, name: str, exact: bool, unbiased: bool
-    ) -> None:
-        self._mean, self._sd, self._n = mean, sd, n
-        self.name, self._exact = name, exact
-        # The NUT is the MNUT with the unbiased variance, and a critical point to match.
-        self._widen = np.sqrt(n / (n - 1)) if unbiased else 1.0
-        if n > 30 and not self._exact:
-            self.notes = (
-                Note(
-                    "liberal_bound",
-                    "Above 30 pairs this test can be slightly liberal.",
-                    'inference="exact" is not.',
-                ),
-            )
-
-    def _observed(self, delta: float) -> float:
-        probit = self._widen * coverage_probit(delta, self._mean, self._widen * self._sd)
-        return float(np.clip(probit, -1e100, 1e100))
-
-    def _tdi(self, p: float, alpha: float) -> Found:
-        z = float(special.ndtri(p))
-        critical = exact.critical_point(self._n, z, alpha, self._exact) / self._widen
-        bound = total_deviation(critical, self._mean, self._widen * self._sd)
-        return float(total_deviation(z, self._mean, self._sd)), float(bound), [_LOW_SHARE] * (z < 0)
-
-    def _cp(self, delta: float, alpha: float) -> Found:
-        observed, estimate = self._observed(delta), float(coverage(delta, self._mean, self._sd))
-        if observed < LEAST_PROBIT:
-            return estimate, 0.0, []
-        z = exact.lowest_truth(self._n, observed, alpha, self._exact)
-        return estimate, special.ndtr(z), [_LOW_SHARE] * (1e-3 < estimate < 0.5)
-
-    def _test(self, p: float, delta: float) -> tuple[float, float]:
-        rejection = exact.extreme_rejection if self._exact else exact.one_tailed_rejection
-        pvalue = rejection(self._n, self._observed(delta), float(special.ndtri(p)))
-        return float(coverage(delta, self._mean, self._sd)), pvalue
-
-
-class LinBounds(Bounds):
-    """Lin's (2000) TDI test and Lin and others' (2002) CP test, which can disagree."""
-
-    name = "Lin's large-sample tests"
-    notes = (
-        Note(
-            "liberal_bound",
-            "Lin's tests are for comparison only: his TDI is an approximation whose test can be "
-            "liberal, and his CP test is conservative.",
-        ),
-    )
-
-    def __init__(self, mean: float, sd: float, n: int) -> None:
-        self._mean, self._sd, self._n = mean, sd, n
-
-    def _log_tdi(self, p: float) -> tuple[float, float]:
-        """Return the log of his approximate TDI, and its standard error (section 2.1)."""
-        n = self._n
-        root = np.hypot(self._mean, self._sd) * np.sqrt(n / (n - 1))
-        se = np.sqrt((1 - (self._mean / root) ** 4) / (2 * (n - 1)))
-        return np.log(root * centred_deviation(special.ndtri(p))), se
-
-    def _logit_cp(self, delta: float) -> tuple[float, float]:
-        """Return the logit of his CP, and its standard error (section 2.2)."""
-        if self._n <= 3:
-            raise DataError('Too few pairs: Lin\'s CP test needs 4. Use inference="exact".')
-        sd = self._sd * np.sqrt(self._n / (self._n - 3))
-        # A thousand SDs from the margin, nothing is left of either tail.
-        z = np.clip(coverage_probit(delta, self._mean, sd), -1e3, 1e3)
-        inside, outside = special.log_ndtr(z), special.log_ndtr(-z)
-        near = z if abs(z) == 1e3 else (delta - abs(self._mean)) / sd
-        ends = np.array([near, min((-delta - abs(self._mean)) / sd, -abs(near))])
-        density = np.exp(-(ends**2) / 2 - inside - outside) / np.sqrt(2 * np.pi) * [1, -1]
-        se = np.hypot(density.sum(), density @ ends / np.sqrt(2)) / np.sqrt(self._n - 3)
-        return inside - outside, se
-
-    def _tdi(self, p: float, alpha: float) -> Found:
-        centre, se = self._log_tdi(p)
-        return np.exp(centre), np.exp(centre - special.ndtri(alpha) * se), []
-
-    def _cp(self, delta: float, alpha: float) -> Found:
-        centre, se = self._logit_cp(delta)
-        return special.expit(centre), special.expit(centre + special.ndtri(alpha) * se), []
-
-    def test(self, p: float, delta: float, alpha: float, index: str = "tdi") -> HypothesisTest:
-        p, delta, alpha = check_share(p), check_margin(delta), check_level(alpha)
-        if index == "tdi":
-            centre, se = self._log_tdi(p)
-            statistic, null = (np.log(delta) - centre) / se, f"TDI({p:.15g}) >= {delta:g}"
-        else:
-            centre, se = self._logit_cp(delta)
-            statistic = (centre - special.logit(p)) / max(se, 1e-300)
-            null = f"CP({delta:g}) <= {p:.15g}"
-        pvalue, notes = float(special.ndtr(-statistic)), self.tdi(p, alpha).notes
-        return HypothesisTest(float(statistic), pvalue, alpha, null, self.name, notes=notes)
-
-
-class BootstrapBounds(Bounds):
-    """The parametric bootstrap of log TDI: studentised, or basic as in their equation 16."""
-
-    def __init__(self, fitted: Array, refits: Array, studentised: bool) -> None:
-        self._fitted, self._refits, self._studentised = fitted, refits, studentised
-        kind = "bootstrap-t" if studentised else "basic bootstrap"
-        self.name = f"parametric {kind}, {refits.shape[1]:,} resamples"
-
-    def _errors(self, z: float) -> tuple[float, Array]:
-        """Return the TDI, and draws of the error of its logarithm."""
-        tdi, drawn = total_deviation(z, *self._fitted[:2]), total_deviation(z, *self._refits[:2])
-        errors = np.log(drawn / tdi)
-        if self._studentised:
-            errors *= log_deviation_se(tdi, *self._fitted) / log_deviation_se(drawn, *self._refits)
-        return float(tdi), errors
-
-    def _log_bound(self, z: float, alpha: float) -> tuple[float, float]:
-        tdi, errors = self._errors(z)
-        return tdi, np.log(tdi) - smallest(errors, extreme_rank(len(errors), alpha))
-
-    def _tdi(self, p: float, alpha: float) -> Found:
-        tdi, log_bound = self._log_bound(float(special.ndtri(p)), alpha)
-        with np.errstate(over="ignore"):
-            return tdi, np.exp(log_bound), []
-
-    def _cp(self, delta: float, alpha: float) -> Found:
-        # The bound is the share whose TDI bound is the margin; keep to where both are accurate.
-        least = LEAST_PROBIT / 3
-
-        def excess(z: float) -> float:
-            if not least <= z <= MOST_PROBIT:
-                return z
-            return self._log_bound(z, alpha)[1] - np.log(delta)
-
-        start = float(np.clip(coverage_probit(delta, *self._fitted[:2]), least, MOST_PROBIT))
-        z = rising_root(excess, start, 0.25)
-        return float(coverage(delta, *self._fitted[:2])), special.ndtr(z) * (z > least + 1e-6), []
-
-    def _test(self, p: float, delta: float) -> tuple[float, float]:
-        tdi, errors = self._errors(float(special.ndtri(p)))
-        return float(coverage(delta, *self._fitted[:2])), drawn_pvalue(
-            errors <= np.log(tdi / delta)
-        )
-
-
-class Choice(IntervalMethod[TDISource]):
-    """A way to bound the TDI and the CP."""
-
-    # Whether its bounds assume that the differences are normal, in their tails or at all.
-    trusts_tails = trusts_shape = True
-
-    def bounds(self, fit: TDISource, options: MonteCarlo) -> Bounds:
-        """Return the bounds."""
-        raise NotImplementedError
+_LIBERAL_ABOVE_30 = Note(
+    "liberal_bound",
+    "Above 30 pairs this test can be slightly liberal.",
+    'inference="exact" is not.',
+)
+_LIN_FOR_COMPARISON = Note(
+    "liberal_bound",
+    "Lin's tests are for comparison only: his TDI is an approximation whose test can be "
+    "liberal, and his CP test is conservative.",
+)
 
 
 class ClassicalIntervals(IntervalMethod[TDISource]):
-    """The t interval of the bias, and chi-square intervals of the variances."""
+    """The t interval of the bias, and chi-square intervals of the variances.
 
-    key = "t"
+    They are the default, and they stand in for a `choice` of ``inference`` that bounds only the
+    TDI and the CP, with a note that says so.
+    """
+
+    def __init__(self, choice: str | None = None) -> None:
+        self.key, self._stands_in = choice or "t", choice is not None
+
+    def suits(self, estimand: Estimand[TDISource]) -> bool:
+        return estimand.keys == list(estimand.source.point)
 
     def limits(self, estimand: Estimand[TDISource], tail: float, options: MonteCarlo) -> Interval:
-        anova = estimand.source.anova
+        anova, notes = estimand.source.anova, []
+        if self._stands_in:
+            finding = (
+                "The chosen method bounds only the TDI and the CP, so the bias and the SD have "
+                "their usual intervals."
+            )
+            remedy = f'inference="{self.key}" changes only tdi(), cp() and test().'
+            notes.append(Note("same_interval", finding, remedy))
         limits: dict[str, Any] = {"bias": anova.mean_limits(tail), "sd": anova.sd_limits(tail)}
         if not anova.is_replicated:
-            return Interval(limits, "t for the bias and chi-square for the SD")
+            return Interval(limits, "t for the bias and chi-square for the SD", notes)
         limits["var_between"] = anova.variance_limits(1, anova.share - 1, tail)
         limits["var_within"] = anova.variance_limits(0, np.ones(1), tail)
-        return Interval(limits, "t for the bias and MOVER for the variances")
+        return Interval(limits, "t for the bias and MOVER for the variances", notes)
 
 
-class _Normal(Choice, ClassicalIntervals):
-    """A bound for normal differences, which has no interval of its own for `params`."""
+class NonparametricBootstrap(Bootstrap[Source]):
+    """The bootstrap of subjects, which gives the parameters their "nonparametric" intervals."""
 
-    def limits(self, estimand: Estimand[TDISource], tail: float, options: MonteCarlo) -> Interval:
-        found = ClassicalIntervals.limits(self, estimand, tail, options)
-        note = Note(
-            "same_interval",
-            "The bias and the SD have the same intervals under every normal-theory bound of the "
-            "TDI and the CP.",
-            f'inference="{self.key}" changes only tdi(), cp() and test().',
-        )
-        return Interval(found.limits, found.name, [note])
-
-    def bounds(self, fit: TDISource, options: MonteCarlo) -> Bounds:
-        if fit.point["sd"] == 0:
-            return DrawnBounds(fit.fitted, fit.fitted, "no variation")
-        return self._varying(fit, options)
-
-    def _varying(self, fit: TDISource, options: MonteCarlo) -> Bounds:
-        raise NotImplementedError
-
-
-class _Exact(_Normal):
-    def __init__(self, key: str, name: str, *, exact: bool = False, unbiased: bool = False) -> None:
-        self.key, self._form = key, (name, exact, unbiased)
-
-    def _varying(self, fit: TDISource, options: MonteCarlo) -> Bounds:
-        return ExactBounds(fit.point["bias"], fit.point["sd"], fit.n_units, *self._form)
-
-
-class _Lin(_Normal):
-    key = "lin"
-
-    def _varying(self, fit: TDISource, options: MonteCarlo) -> Bounds:
-        return LinBounds(fit.point["bias"], fit.point["sd"], fit.n_units)
-
-
-class _Pivots(_Normal):
-    key = "gci"
-
-    def _varying(self, fit: TDISource, options: MonteCarlo) -> Bounds:
-        size = options.size(N_PIVOTS)
-        draws = fit.remember(
-            self.key, options, lambda: generalized_pivots(fit.anova, options.generator(), size)
-        )
-        return DrawnBounds(
-            fit.fitted, Normals.single(*draws), f"generalized pivots, {size:,} draws"
-        )
-
-
-class _Parametric(_Normal):
-    def __init__(self, key: str, studentised: bool, fewest: int) -> None:
-        self.key, self._studentised, self._fewest = key, studentised, fewest
-
-    def _varying(self, fit: TDISource, options: MonteCarlo) -> Bounds:
-        size = options.size(N_PIVOTS)
-        draws = fit.remember(
-            "parametric",
-            options,
-            lambda: parametric_refits(fit.anova, fit.sizes, options.generator(), size),
-        )
-        found = BootstrapBounds(fit.normal, draws, self._studentised)
-        if fit.n_units < self._fewest:
-            finding = f"With fewer than {self._fewest} subjects this bootstrap is liberal."
-            remedy = f"Prefer inference={show(choices(fit)[0][0].key)}."
-            found.notes = (Note("liberal_bound", finding, remedy, caution=True),)
-        return found
-
-
-class _Nonparametric(Bootstrap[TDISource], Choice):
     key = "nonparametric"
-    trusts_tails = trusts_shape = False
-
-    def bounds(self, fit: TDISource, options: MonteCarlo) -> Bounds:
-        assert fit.differences is not None
-        return NonparametricBounds(fit.differences)
 
 
-class RobustChoice(Robust[TDISource], Choice):
-    """The jackknife, or the `usual` bounds wherever they reach further."""
+class TDIAndCPMethod(IntervalMethod[TDISource]):
+    """A method that gives only the upper bound of a TDI, the lower one of a CP, and their test."""
 
-    trusts_tails = False
-
-    def __init__(self, usual: Choice) -> None:
-        super().__init__(ClassicalIntervals())
-        self._usual = usual
-
-    def bounds(self, fit: TDISource, options: MonteCarlo) -> RobustBounds:
-        found = RobustBounds(fit.fitted, fit.deleted, self._usual.bounds(fit, options))
-        found.chance = fit.chance
-        return found
+    def suits(self, estimand: Estimand[TDISource]) -> bool:
+        return isinstance(estimand, TDIEstimand | CPEstimand)
 
 
-_STUDENTISED = _Parametric("bootstrap-t", True, 30)
-_SINGLE: tuple[Choice, ...] = (
-    _Exact("exact", "exact test", exact=True),
-    _Exact("mnut", "modified nearly unbiased test"),
-    _Exact("nut", "nearly unbiased test", unbiased=True),
-    _Lin(),
-    _STUDENTISED,
+class ExactBounds(TDIAndCPMethod):
+    """The exact test, or its one-tailed limit: the modified nearly unbiased test (MNUT).
+
+    With the `unbiased` variance and a critical point to match, the MNUT is Wang and Hwang's test.
+    """
+
+    def __init__(self, key: str, name: str, *, exact: bool = False, unbiased: bool = False) -> None:
+        self.key, self._name, self._exact, self._unbiased = key, name, exact, unbiased
+
+    def _sd_factor(self, source: TDISource) -> float:
+        """Return the SD that the test uses, over the maximum-likelihood one."""
+        return np.sqrt(source.n_units / (source.n_units - 1)) if self._unbiased else 1.0
+
+    def _statistic(self, source: TDISource, delta: float) -> float:
+        """Return the probit of the estimated CP, on the scale of the critical point."""
+        factor, point = self._sd_factor(source), source.point
+        probit = factor * coverage_probit(delta, point["bias"], factor * point["sd"])
+        return float(np.clip(probit, -1e100, 1e100))
+
+    def _result(self, source: TDISource, value: float, low_share: bool = False) -> OneSided:
+        notes = [_LOW_SHARE] if low_share else []
+        if source.n_units > 30 and not self._exact:
+            notes.append(_LIBERAL_ABOVE_30)
+        return OneSided(float(value), self._name, notes)
+
+    def bound(
+        self, estimand: Estimand[TDISource], tail: float, side: str, options: MonteCarlo
+    ) -> OneSided:
+        source = estimand.source
+        if isinstance(estimand, TDIEstimand):
+            z, factor = float(special.ndtri(estimand.p)), self._sd_factor(source)
+            critical = exact.critical_point(source.n_units, z, tail, self._exact) / factor
+            bound = total_deviation(critical, source.point["bias"], factor * source.point["sd"])
+            return self._result(source, float(bound), low_share=z < 0)
+        assert isinstance(estimand, CPEstimand)
+        statistic = self._statistic(source, estimand.delta)
+        if statistic < LEAST_PROBIT:
+            return self._result(source, 0.0)
+        z = exact.lowest_truth(source.n_units, statistic, tail, self._exact)
+        return self._result(source, special.ndtr(z), low_share=1e-3 < estimand.estimate[0] < 0.5)
+
+    def pvalue(
+        self, estimand: Estimand[TDISource], value: float, side: str, options: MonteCarlo
+    ) -> OneSided:
+        assert isinstance(estimand, CPEstimand)
+        source, z = estimand.source, float(special.ndtri(value))
+        rejection = exact.extreme_rejection if self._exact else exact.one_tailed_rejection
+        statistic = self._statistic(source, estimand.delta)
+        return self._result(source, rejection(source.n_units, statistic, z))
+
+
+class LinBounds(TDIAndCPMethod):
+    """Lin's (2000) TDI test and Lin and others' (2002) CP test, each with its own estimate.
+
+    The two tests can disagree.
+    """
+
+    key = "lin"
+    name = "Lin's large-sample tests"
+
+    @staticmethod
+    def _log_tdi(source: TDISource, p: float) -> tuple[float, float]:
+        """Return the log of his approximate TDI, and its standard error (section 2.1)."""
+        n, mean = source.n_units, source.point["bias"]
+        root = np.hypot(mean, source.point["sd"]) * np.sqrt(n / (n - 1))
+        se = np.sqrt((1 - (mean / root) ** 4) / (2 * (n - 1)))
+        return np.log(root * centred_deviation(special.ndtri(p))), se
+
+    @staticmethod
+    def _logit_cp(source: TDISource, delta: float) -> tuple[float, float]:
+        """Return the logit of his CP, and its standard error (section 2.2)."""
+        n, mean = source.n_units, abs(source.point["bias"])
+        if n <= 3:
+            raise NotEstimableError(
+                "Too few pairs: Lin's CP test needs 4.", 'Use inference="exact".'
+            )
+        sd = source.point["sd"] * np.sqrt(n / (n - 3))
+        # A thousand SDs from the margin, nothing is left of either tail.
+        z = np.clip(coverage_probit(delta, mean, sd), -1e3, 1e3)
+        inside, outside = special.log_ndtr(z), special.log_ndtr(-z)
+        near = z if abs(z) == 1e3 else (delta - mean) / sd
+        ends = np.array([near, min((-delta - mean) / sd, -abs(near))])
+        density = np.exp(-(ends**2) / 2 - inside - outside) / np.sqrt(2 * np.pi) * [1, -1]
+        se = np.hypot(density.sum(), density @ ends / np.sqrt(2)) / np.sqrt(n - 3)
+        return inside - outside, se
+
+    def _limit(self, estimand: Estimand[TDISource], z: float) -> float:
+        """Return the limit `z` standard errors from the estimate, towards disagreement."""
+        if isinstance(estimand, TDIEstimand):
+            centre, se = self._log_tdi(estimand.source, estimand.p)
+            return float(np.exp(centre + z * se))
+        assert isinstance(estimand, CPEstimand)
+        centre, se = self._logit_cp(estimand.source, estimand.delta)
+        return float(special.expit(centre - z * se))
+
+    def estimate(self, estimand: Estimand[TDISource]) -> float:
+        return self._limit(estimand, 0.0)
+
+    def bound(
+        self, estimand: Estimand[TDISource], tail: float, side: str, options: MonteCarlo
+    ) -> OneSided:
+        limit = self._limit(estimand, -special.ndtri(tail))
+        return OneSided(limit, self.name, [_LIN_FOR_COMPARISON])
+
+    def statistic(self, source: TDISource, p: float, delta: float, index: str) -> tuple[float, str]:
+        """Return the normal deviate of the test of the `index`, and its null hypothesis."""
+        if index == "tdi":
+            centre, se = self._log_tdi(source, p)
+            return float((np.log(delta) - centre) / se), f"TDI({p:.15g}) >= {delta:g}"
+        centre, se = self._logit_cp(source, delta)
+        return float((centre - special.logit(p)) / max(se, 1e-300)), f"CP({delta:g}) <= {p:.15g}"
+
+
+class LogTDIBootstrap(TDIAndCPMethod):
+    """The parametric bootstrap of log TDI: `studentised`, or basic as in their equation 16.
+
+    It is liberal with fewer than `min_subjects`.
+    """
+
+    def __init__(self, key: str, *, studentised: bool, min_subjects: int) -> None:
+        self.key, self._studentised, self._min_subjects = key, studentised, min_subjects
+
+    def _errors(self, source: TDISource, z: float, options: MonteCarlo) -> tuple[float, Array]:
+        """Return the TDI at the probit `z`, and draws of the error of its logarithm."""
+        size = options.size(N_PIVOTS)
+        fitted, refits = source.remember(
+            "log TDI",
+            options,
+            lambda: (
+                fitted_normal(source.anova),
+                parametric_refits(source.anova, source.sizes, options.generator(), size),
+            ),
+        )
+        tdi, drawn = total_deviation(z, *fitted[:2]), total_deviation(z, *refits[:2])
+        errors = np.log(drawn / tdi)
+        if self._studentised:
+            errors *= log_deviation_se(tdi, *fitted) / log_deviation_se(drawn, *refits)
+        return float(tdi), errors
+
+    def _result(self, source: TDISource, value: float, options: MonteCarlo) -> OneSided:
+        notes = []
+        if source.n_units < self._min_subjects:
+            finding = f"With fewer than {self._min_subjects} subjects this bootstrap is liberal."
+            default = "gci" if source.anova.is_replicated else "exact"
+            notes.append(
+                Note("liberal_bound", finding, f"Prefer inference={default!r}.", caution=True)
+            )
+        kind = "bootstrap-t" if self._studentised else "basic bootstrap"
+        name = f"parametric {kind}, {options.size(N_PIVOTS):,} resamples"
+        return OneSided(float(value), name, notes)
+
+    def bound(
+        self, estimand: Estimand[TDISource], tail: float, side: str, options: MonteCarlo
+    ) -> OneSided:
+        source, options = estimand.source, options.seeded()
+
+        def log_bound(z: float) -> float:
+            tdi, errors = self._errors(source, z, options)
+            return np.log(tdi) - smallest(errors, extreme_rank(len(errors), tail))
+
+        if isinstance(estimand, TDIEstimand):
+            with np.errstate(over="ignore"):
+                return self._result(
+                    source, np.exp(log_bound(float(special.ndtri(estimand.p)))), options
+                )
+
+        # The CP's bound is the share whose TDI has the margin for its bound. The search keeps to
+        # the probits at which both are accurate.
+        assert isinstance(estimand, CPEstimand)
+        delta, least = estimand.delta, LEAST_PROBIT / 3
+
+        def excess(z: float) -> float:
+            return log_bound(z) - np.log(delta) if least <= z <= MOST_PROBIT else z
+
+        start = coverage_probit(delta, source.point["bias"], source.point["sd"])
+        z = exact.rising_root(excess, float(np.clip(start, least, MOST_PROBIT)), 0.25)
+        return self._result(source, special.ndtr(z) if z > least + 1e-6 else 0.0, options)
+
+    def pvalue(
+        self, estimand: Estimand[TDISource], value: float, side: str, options: MonteCarlo
+    ) -> OneSided:
+        assert isinstance(estimand, CPEstimand)
+        tdi, errors = self._errors(estimand.source, float(special.ndtri(value)), options)
+        pvalue = drawn_pvalue(errors <= np.log(tdi / estimand.delta))
+        return self._result(estimand.source, pvalue, options)
+
+
+_BOOTSTRAP_T = LogTDIBootstrap("bootstrap-t", studentised=True, min_subjects=30)
+_FOR_SINGLE_PAIRS: tuple[IntervalMethod[Any], ...] = (
+    ExactBounds("exact", "exact test", exact=True),
+    ExactBounds("mnut", "modified nearly unbiased test"),
+    ExactBounds("nut", "nearly unbiased test", unbiased=True),
+    LinBounds(),
+    _BOOTSTRAP_T,
 )
-_REPLICATED: tuple[Choice, ...] = (
-    _Pivots(),
-    _STUDENTISED,
-    _Parametric("bootstrap-basic", False, 100),
+_FOR_REPLICATES: tuple[IntervalMethod[Any], ...] = (
+    Pivots(),
+    _BOOTSTRAP_T,
+    LogTDIBootstrap("bootstrap-basic", studentised=False, min_subjects=100),
+)
+_PREFER_DEFAULT = "Prefer the default inference."
+_FROM_THE_MODEL: tuple[IntervalMethod[Any], ...] = (
+    LargeSampleMethod(LogDelta(), "delta-method", _PREFER_DEFAULT),
+    LargeSampleMethod(Wald(), "Wald", _PREFER_DEFAULT),
+    LargeSampleMethod(ParametricBootstrap(), "bootstrap", _PREFER_DEFAULT),
+)
+_RESAMPLING: tuple[IntervalMethod[Any], ...] = (
+    LargeSampleMethod(Bootstrap()),
+    LargeSampleMethod(BCa()),
 )
 
 
-def choices(fit: TDISource) -> tuple[list[Choice], Mapping[str, str]]:
-    """Return the choices that suit a design, the default first, and why the others do not."""
-    own, other, design = _SINGLE, _REPLICATED, "replicated pairs"
-    if fit.anova.is_replicated:
-        own, other, design = _REPLICATED, _SINGLE, "single pairs"
-    refusals = {choice.key: f"is for {design} only" for choice in other if choice not in own}
-    free: list[Choice] = [RobustChoice(own[0]), _Nonparametric()]
-    if fit.differences is not None:
-        return [*own, *free], refusals
-    why = "needs the differences themselves (see from_differences), not summary statistics"
-    return [*own], refusals | {choice.key: why for choice in free}
+@dataclass(frozen=True)
+class TDIMethods:
+    """The choices of ``inference`` that suit a design. Both lists have the same keys.
+
+    Attributes
+    ----------
+    intervals, bounds : list of IntervalMethod
+        The methods for the parameters, and those for the TDI and the CP with the default first.
+    refusals : dict
+        Why each of the other choices does not apply.
+    """
+
+    intervals: list[IntervalMethod[Any]]
+    bounds: list[IntervalMethod[Any]]
+    refusals: dict[str, str]
+
+
+def tdi_methods(source: TDISource) -> TDIMethods:
+    """List the interval methods for a source's design."""
+    general: list[IntervalMethod[Any]] = [*_FROM_THE_MODEL]
+    if source.anova.is_replicated:
+        bounds = [*_FOR_REPLICATES]
+        refusals = dict.fromkeys(("exact", "mnut", "nut", "lin"), "is for single pairs only")
+    else:
+        bounds, refusals = [*_FOR_SINGLE_PAIRS], {"bootstrap-basic": "is for replicated pairs only"}
+        general.insert(0, Pivots())
+    intervals: list[IntervalMethod[Any]] = [ClassicalIntervals(method.key) for method in bounds]
+    if source.differences is None:
+        why = "needs the differences themselves (see from_differences), not summary statistics"
+        refusals |= dict.fromkeys(("robust", "nonparametric", "bootstrap", "bca"), why)
+    else:
+        intervals += [Robust(ClassicalIntervals()), NonparametricBootstrap()]
+        bounds += [Robust(bounds[0]), NonparametricBounds(source.differences)]
+        general += _RESAMPLING
+    return TDIMethods([*intervals, *general], [*bounds, *general], refusals)

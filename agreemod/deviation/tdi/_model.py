@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from agreemod.base._builder import one_occasion
 from agreemod.base._estimates import CovType
+from agreemod.base._model import measurements_of
 from agreemod.data import _columns as columns
 from agreemod.data._errors import (
     DataError,
@@ -57,10 +59,10 @@ class TDIModel(DifferenceModel):
     reference : label, optional
         The method that is subtracted; by default the first. With three or more methods, each of
         the others is compared with it.
-    replicate : str or array_like, optional
+    replicate, time : str or array_like, optional
         The label that readings taken together share. Replicates in long data need it. Those in
-        wide data are paired by their position in each method's list of columns. ``time=`` means
-        the same.
+        wide data are paired by their position in each method's list of columns. The two names
+        mean the same.
 
     See Also
     --------
@@ -100,8 +102,9 @@ class TDIModel(DifferenceModel):
         missing: str = "drop",
         reference: Any = None,
         replicate: Any = None,
+        time: Any = None,
     ) -> None:
-        self.reference = reference
+        self.reference, replicate = reference, one_occasion(time, replicate)
         wide = isinstance(endog, LongData) and endog.origins
         if wide and replicate is None and len(endog.origins) > endog.frame[method].nunique():
             # Stacking wide data puts each column's position just before the readings.
@@ -294,7 +297,7 @@ class TDIModel(DifferenceModel):
         """
         comparisons = [
             TDIComparison(
-                m._measurements, m.reference, TDISource(m._anova, m._sizes, m._differences)
+                measurements_of(m), m.reference, TDISource(m._anova, m._sizes, m._differences)
             )
             for m in self._compared()
         ]

@@ -6,23 +6,31 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from agreemod.base._analysis import Wording
 from agreemod.base._describe import describe
 from agreemod.base._results import AgreementResults
 from agreemod.base.plots._plots import qq_plot
 from agreemod.data._errors import DataError, check_choice
 from agreemod.data._notes import Note, about, merged
 from agreemod.data._types import Seed
-from agreemod.deviation._comparison import StackedIntervals, difference_points
+from agreemod.deviation._comparison import difference_points
 from agreemod.deviation._results import DifferenceResults
 from agreemod.deviation.tdi._comparison import TDIComparison
-from agreemod.deviation.tdi._intervals import ClassicalIntervals, LinBounds
-from agreemod.inference._deviation_bounds import Bounds, check_margin, check_share
-from agreemod.inference._intervals import IntervalMethod, sidedness
+from agreemod.deviation.tdi._intervals import LinBounds
+from agreemod.deviation.tdi._source import TDISource
+from agreemod.inference._differences import (
+    DeviationInference,
+    check_level,
+    check_margin,
+    check_share,
+)
+from agreemod.inference._intervals import sidedness
 from agreemod.inference._nonparametric import NonparametricBounds
 from agreemod.inference._outcomes import Bound, HypothesisTest
 from agreemod.inference._resampling import MonteCarlo
-from agreemod.inference._robust import said_once
+from agreemod.inference._robust import join_wider_notes
 from agreemod.report._axes import COLOURS, INK, LINES, axis_label, get_axes, legend_above
 from agreemod.report._document import Table
 from agreemod.report._format import number, percent
@@ -31,6 +39,8 @@ from agreemod.report._summary import Summary, document_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_DRAW_OPTIONS = ("n_resamples", "rng", "n_jobs", "progress")
 
 
 class TDIResults(DifferenceResults[TDIComparison]):
@@ -56,9 +66,13 @@ class TDIResults(DifferenceResults[TDIComparison]):
     - ``"robust"``: as above.
     - ``"nonparametric"``: the binomial, with an effective sample size.
 
-    For `params`, `conf_int` has three intervals: the jackknife's under ``"robust"``, a bootstrap
-    of subjects under ``"nonparametric"``, and t and chi-square intervals under every other
-    choice, with a note that says so.
+    The general methods serve both designs: ``"gci"``, ``"z"`` (the delta method for log TDI),
+    ``"wald"``, ``"bootstrap"``, ``"bca"`` and ``"parametric-bootstrap"``. All but the first are
+    too optimistic in a small study, and say so.
+
+    For `params`, `conf_int` gives t and chi-square intervals by default. It takes the general
+    methods and ``"robust"``, and ``"nonparametric"`` is a bootstrap of subjects. Every other
+    choice, and ``"gci"`` with replicates, gives the default intervals with a note that says so.
 
     The plots are ``"difference"`` (against the mean, with ±TDI at ``p=``), ``"cp"`` (against the
     margin, with its lower bound; ``p=`` and ``delta=`` mark a requirement), ``"qq"`` and
@@ -73,8 +87,8 @@ class TDIResults(DifferenceResults[TDIComparison]):
     CP(0.1) = 0.973, 95% lower bound 0.869 (exact test)
     """
 
-    _title = "Total deviation index and coverage probability"
-    _analysis_name = "total deviation index"
+    _report_title = "Total deviation index and coverage probability"
+    _report_subject = "total deviation index"
     _concluding = ("bias", "sd")
 
     def tdi(
@@ -102,11 +116,12 @@ class TDIResults(DifferenceResults[TDIComparison]):
         inference : str, optional
             How to find the bound; see the class.
         n_resamples : int, optional
-            The draws of a Monte Carlo method: 20,000 by default.
+            The draws of a Monte Carlo method: 20,000 by default, or 2,000 for ``"bootstrap"``,
+            ``"bca"`` and ``"parametric-bootstrap"``.
         rng : int, Generator or None
             The seed. It is fixed by default, so that a table does not change between runs.
         n_jobs, progress
-            As for `conf_int`. No bound here refits the model, so none needs workers or a bar.
+            As for `conf_int`.
 
         Returns
         -------
@@ -250,8 +265,12 @@ class TDIResults(DifferenceResults[TDIComparison]):
         if sidedness(alternative) != "larger":
             raise DataError("The test of agreement is one-sided: leave out alternative.")
         bounds = self._results_for(pair)._bounds(inference, options)
-        if isinstance(bounds, LinBounds):
-            return bounds.test(p, delta, alpha, index or "tdi")
+        if isinstance(bounds.method, LinBounds):
+            p, delta, alpha = check_share(p), check_margin(delta), check_level(alpha)
+            assert isinstance(bounds.source, TDISource)
+            statistic, null = bounds.method.statistic(bounds.source, p, delta, index or "tdi")
+            pvalue, notes = float(special.ndtr(-statistic)), bounds.tdi(p, alpha).notes
+            return HypothesisTest(statistic, pvalue, alpha, null, LinBounds.name, notes=notes)
         if index is not None and inference != "lin":
             raise DataError('index is for inference="lin": the other tests serve both indices.')
         return bounds.test(p, delta, alpha)
@@ -279,7 +298,7 @@ class TDIResults(DifferenceResults[TDIComparison]):
         >>> res.anova()["df"].tolist()
         [16, 17]
         """
-        return self._results_for(pair)._first.anova()
+        return self._comparison_for(pair).anova()
 
     def summary(
         self,
@@ -380,7 +399,7 @@ class TDIResults(DifferenceResults[TDIComparison]):
                 for name, b in zip(names, bounds, strict=True)
             ]
             sentences += [n.finding for n in self._new_notes(compared, bounds) if n.caution]
-        return describe(self, None, alpha, inference, digits, options, sentences)
+        return describe(self._analysis, None, alpha, inference, digits, options, sentences)
 
     def pairwise(
         self,
@@ -424,15 +443,7 @@ class TDIResults(DifferenceResults[TDIComparison]):
 
     # What the methods above share.
 
-    def _method(self, inference: str | None) -> IntervalMethod[Any]:
-        if inference is not None or self.cov_type == "robust":
-            return super()._method(inference)
-        # The user named no bound of the TDI, so there is no need to note that these intervals
-        # do not depend on it.
-        each = [ClassicalIntervals()] * len(self._comparisons)
-        return StackedIntervals(self._comparisons, each) if self._several else each[0]
-
-    def _bounds(self, inference: str | None, options: MonteCarlo) -> Bounds:
+    def _bounds(self, inference: str | None, options: MonteCarlo) -> DeviationInference:
         """Return the bounds of one pair's fit."""
         inference = "robust" if inference is None and self.cov_type == "robust" else inference
         return self._first.bounds(inference, options, self._cautions)
@@ -441,7 +452,8 @@ class TDIResults(DifferenceResults[TDIComparison]):
         self, p: Any, delta: Any, alpha: float, inference: str | None, options: Mapping[str, Any]
     ) -> dict[str, list[Bound]]:
         """Bound each share's TDI and each margin's CP, by direction if there are several."""
-        draws, by_direction = MonteCarlo(options.get("n_resamples"), options.get("rng", 0)), {}
+        draws = MonteCarlo(**{name: options[name] for name in _DRAW_OPTIONS if name in options})
+        by_direction = {}
         for each in self._comparisons:
             fit = self._pair_fit(each.reference, each.other)
             bounds = fit._bounds(inference, draws)
@@ -453,7 +465,9 @@ class TDIResults(DifferenceResults[TDIComparison]):
 
     def _new_notes(self, compared: str, bounds: list[Bound]) -> list[Note]:
         """Return the notes of some bounds that the fit does not have already."""
-        notes = said_once([n for bound in bounds for n in bound.notes if n not in self.notes])
+        notes = join_wider_notes(
+            [n for bound in bounds for n in bound.notes if n not in self.notes]
+        )
         return [n for n in (about(compared, notes) if compared else notes) if n not in self.notes]
 
     def _tdi_bounds(
@@ -462,12 +476,22 @@ class TDIResults(DifferenceResults[TDIComparison]):
         by_direction = self._indices([0.9 if p is None else p], None, alpha, inference, options)
         return {compared: bound for compared, (bound,) in by_direction.items()}
 
-    def _sample_without_readings(self) -> str:
+    def _wording(self) -> Wording:
         if self._first.differences is None:
-            return super()._sample_without_readings()
-        return f"{self.nobs:,} differences of {self.n_groups:,} subjects"
+            return super()._wording()
+        sample = f"{self.nobs:,} differences of {self.n_groups:,} subjects"
+        return replace(super()._wording(), sample=sample)
 
     # Plots.
+
+    def _plotted(
+        self, inference: str | None, options: MonteCarlo
+    ) -> tuple[TDIComparison, DeviationInference]:
+        """Return one pair's comparison and its bounds."""
+        bounds = self._bounds(inference, options)
+        # A plot has no place for the notes that a comparison with the robust bound would add.
+        bounds.robust = None
+        return self._first, bounds
 
     def _difference_plot(
         self,
@@ -484,9 +508,9 @@ class TDIResults(DifferenceResults[TDIComparison]):
         n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> "Axes":
-        fit = self._results_for(pair)
-        tdi = fit._bounds(inference, MonteCarlo(n_resamples, rng, n_jobs, progress)).tdi(p, alpha)
-        return tdi_plot(fit._first, tdi, against, digits, ax)
+        options = MonteCarlo(n_resamples, rng, n_jobs, progress)
+        comparison, bounds = self._results_for(pair)._plotted(inference, options)
+        return _draw_tdi(comparison, bounds.tdi(p, alpha), against, digits, ax)
 
     def _cp_plot(
         self,
@@ -500,12 +524,12 @@ class TDIResults(DifferenceResults[TDIComparison]):
         n_resamples: int | None = None,
         rng: Seed = 0,
     ) -> "Axes":
-        fit = self._results_for(pair)
-        bounds = fit._bounds(inference, MonteCarlo(n_resamples, rng))
-        return cp_plot(fit._first, bounds, p, delta, alpha, ax)
+        options = MonteCarlo(n_resamples, rng)
+        comparison, bounds = self._results_for(pair)._plotted(inference, options)
+        return _draw_cp(comparison, bounds, p, delta, alpha, ax)
 
     def _normal_plot(self, ax: "Axes | None" = None, *, pair: Any = None) -> "Axes":
-        return normal_plot(self._results_for(pair)._first, ax)
+        return _draw_quantiles(self._comparison_for(pair), ax)
 
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
         kinds: dict[str, Callable[..., Axes]] = {
@@ -527,13 +551,13 @@ def _bound_in_words(bound: Bound, digits: int) -> str:
     return f"{number(bound.estimate, digits)} ({limit}; {bound.inference})"
 
 
-def tdi_plot(
-    deviations: TDIComparison, tdi: Bound, against: str, digits: int | None, ax: "Axes | None"
+def _draw_tdi(
+    comparison: TDIComparison, tdi: Bound, against: str, digits: int | None, ax: "Axes | None"
 ) -> "Axes":
     """Plot the differences with the bias, ±TDI and the tolerance interval."""
-    points = difference_points(deviations, against)
+    points = difference_points(comparison, against)
     ax, names = points.draw(ax), ("Bias", f"±{tdi.name}", f"{percent(1 - tdi.alpha)} bound")
-    lines = [(deviations.fit.point["bias"], 0), (tdi.estimate, 1), (-tdi.estimate, 1)]
+    lines = [(comparison.source.point["bias"], 0), (tdi.estimate, 1), (-tdi.estimate, 1)]
     if np.isfinite(tdi.bound):
         lines += [(tdi.bound, 2), (-tdi.bound, 2)]
     colours = [COLOURS[1] if kind else INK for _, kind in lines]
@@ -545,9 +569,9 @@ def tdi_plot(
     return ax
 
 
-def cp_plot(
-    deviations: TDIComparison,
-    bounds: Bounds,
+def _draw_cp(
+    comparison: TDIComparison,
+    bounds: DeviationInference,
     p: float | None,
     delta: float | None,
     alpha: float,
@@ -555,17 +579,15 @@ def cp_plot(
 ) -> "Axes":
     """Plot the CP and its lower bound against the margin; `p` and `delta` mark a requirement."""
     p, delta = p if p is None else check_share(p), delta if delta is None else check_margin(delta)
-    bias, sd = abs(deviations.fit.point["bias"]), deviations.fit.point["sd"]
+    bias, sd = abs(comparison.source.point["bias"]), comparison.source.point["sd"]
     low, high = max(bias - 4 * sd, 0), bias + 4 * sd
     if sd == 0:
         low, high = 0, 2 * bias or 1.0
-    steps = isinstance(bounds, NonparametricBounds) or sd == 0
+    steps = isinstance(bounds.method, NonparametricBounds) or sd == 0
     margins = np.linspace(low, high, 401 if steps else 41)
     if delta is not None:
         margins = np.unique([*margins, delta, 1.05 * delta])
     margins = np.maximum(margins, 1e-9 * high)
-    # The curve has no place for the notes that a comparison with the robust bound would add.
-    bounds.robust = None
     curve = [bounds.cp(margin, alpha) for margin in margins]
     ax, style = get_axes(ax), "steps-post" if steps else "default"
     ax.plot(
@@ -578,7 +600,7 @@ def cp_plot(
     for value, draw in ((p, ax.axhline), (delta, ax.axvline)):
         if value is not None:
             draw(value, color=INK, linestyle=LINES[2], linewidth=0.8)
-    data = deviations.data
+    data = comparison.data
     unit = "" if data is None else data.quantity
     ax.set(xlabel=axis_label("Margin", unit), ylabel="Coverage probability", ylim=(0, 1.02))
     ax.locator_params(nbins=6)
@@ -586,10 +608,10 @@ def cp_plot(
     return ax
 
 
-def normal_plot(deviations: TDIComparison, ax: "Axes | None") -> "Axes":
+def _draw_quantiles(comparison: TDIComparison, ax: "Axes | None") -> "Axes":
     """Plot the subjects' mean differences against normal quantiles."""
-    subjects = deviations.require_differences().subjects
-    name = "Difference" if deviations.data is None else deviations.direction()
+    subjects = comparison.require_differences().subjects
+    name = "Difference" if comparison.data is None else comparison.direction()
     ax = qq_plot(subjects.means, name, ax)
     ax.set_ylabel(axis_label(name, "subject means" if subjects.counts.max() > 1 else ""))
     return ax

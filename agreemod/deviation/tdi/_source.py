@@ -6,19 +6,16 @@ the sufficient statistics, never the data.
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components
-from agreemod.inference._deviation_bounds import (
-    Normals,
-)
+from agreemod.inference._differences import DifferenceSource
 from agreemod.inference._paired import DifferenceAnova, Differences
 from agreemod.inference._parameters import Parameter
-from agreemod.inference._sources import CHANCE_OF_SINGLES, Deletions, Source
+from agreemod.inference._sources import CHANCE_OF_SINGLES, Deletions
 
 _PARAMETERS = (
     Parameter("bias", "Bias", units=1),
@@ -28,7 +25,7 @@ _PARAMETERS = (
 )
 
 
-class TDISource(Source):
+class TDISource(DifferenceSource):
     """The bias and the SD of a difference and, with replicates, the parts of its variance.
 
     `sizes` counts the subjects by their number of pairs. `differences` is None for summary
@@ -39,12 +36,11 @@ class TDISource(Source):
         self, anova: DifferenceAnova, sizes: Mapping[int, int], differences: Differences | None
     ) -> None:
         self.anova, self.sizes, self.differences = anova, sizes, differences
-        self.n_units = int(anova.n)
+        self.n_units, self.simulation_cost = int(anova.n), len(sizes)
         self.parameters = _PARAMETERS[: 4 if anova.is_replicated else 2]
         self.point = {key: float(value) for key, value in self._estimates(anova).items()}
-        self.cov, self.normal = self._covariance(), fitted_normal(anova)
+        self.cov = self._covariance()
         self.chance = self.chance if anova.is_replicated else CHANCE_OF_SINGLES
-        self.fitted = Normals.single(*self.normal[:2])
 
     def _estimates(self, anova: DifferenceAnova) -> dict[str, Any]:
         between, within = anova.likelihood_estimates()
@@ -64,21 +60,23 @@ class TDISource(Source):
         return slopes @ slopes.T
 
     def reweighted(self, weights: Array) -> Components:
-        assert self.differences is not None
+        if self.differences is None:
+            return super().reweighted(weights)
         return self._estimates(self.differences.subjects.anova(weights))
 
     def simulated(self, rng: np.random.Generator, size: int) -> Components:
         return self._estimates(simulate_anovas(self.anova, self.sizes, rng, size))
 
     def pivots(self, rng: np.random.Generator, size: int) -> Components:
-        anova = self.anova.pivots(rng, size)
+        anova, abs_bias = self.anova.pivots(rng, size)
         within = anova.within[:, 0]
         between = np.maximum(anova.var_means - (1 - anova.share[0]) * within, 0)
         values = (anova.mean, np.sqrt(anova.variance), between, within)
-        return dict(zip(self.point, values, strict=False))
+        return {**dict(zip(self.point, values, strict=False)), "abs_bias": abs_bias}
 
     def leave_out(self) -> Deletions:
-        assert self.differences is not None
+        if self.differences is None:
+            return super().leave_out()
         anova = self.differences.subjects.without_each()
         parts = self._estimates(anova)
         if self.anova.is_replicated:
@@ -86,23 +84,6 @@ class TDISource(Source):
             inverse, within = 1 - anova.share[:, 0], anova.within[:, 0]
             parts["var_between"] = anova.var_means * (anova.n - 1) / anova.n - inverse * within
         return Deletions(parts, units=np.arange(self.n_units))
-
-    @cached_property
-    def deleted(self) -> Normals:
-        """The distribution without each subject."""
-        return Normals.single(self.deletions.parts["bias"], self.deletions.parts["sd"])
-
-
-def generalized_pivots(anova: DifferenceAnova, rng: np.random.Generator, size: int) -> Array:
-    """Draw |mean| and the SD of a difference: table 4, with its misprints corrected."""
-    n, df, mean = anova.n, max(anova.df[0], 1), abs(anova.mean)
-    means = (n - 1) * anova.var_means / rng.chisquare(n - 1, size)
-    variance = means + anova.share[0] * df * anova.within[0] / rng.chisquare(df, size)
-    # The table needs a second chi-square and a second normal. A neighbouring draw's are
-    # independent of this one's, and cost nothing.
-    se, normal = np.sqrt(np.roll(means, 1) / n), rng.standard_normal(size)
-    squared = mean**2 - 2 * np.roll(normal, 1) * se * np.abs(mean - normal * se)
-    return np.sqrt([np.maximum(squared, 0), variance])
 
 
 def fitted_normal(anova: DifferenceAnova) -> Array:

@@ -291,7 +291,7 @@ def test_plots_draw_the_fitted_numbers():
         (lambda: mpi().tdi(0.9, alpha=0.95), "alpha"),
         (lambda: mpi().test(0.9, 1, index="ccc"), "index must be"),
         (lambda: mpi().test(0.9, 1, index="cp"), "serve both"),
-        (lambda: mpi().tdi(0.9, inference="gci"), "replicated pairs only"),
+        (lambda: mpi().tdi(0.9, inference="bootstrap-basic"), "replicated pairs only"),
         (lambda: peak_flow().tdi(0.9, inference="exact"), "single pairs only"),
         (lambda: mpi().tdi(0.9, inference="nonparametric"), "from_differences"),
         (lambda: peak_flow().tdi(0.9, n_resamples=10), "raise n_resamples"),
