@@ -163,7 +163,7 @@ class MeanSquareRatio(NamedTuple):
 
     @classmethod
     def within_rater(cls, strata: Strata) -> "MeanSquareRatio":
-        """Describe the intra-rater ICC, pooling all but the error's mean square by Satterthwaite."""
+        """Describe the intra-rater ICC, pooling the other mean squares as Satterthwaite does."""
         weights = strata.mix[:-1].sum(0)
         terms = np.maximum(weights * strata.mean_squares, 0)[:-1]
         shares = terms / terms.sum() if terms.any() else np.eye(len(terms))[0]
