@@ -1,5 +1,6 @@
 """The uncertainty of the kappa family, and its interval methods."""
 
+import re
 from dataclasses import replace
 from functools import cached_property
 
@@ -13,12 +14,11 @@ from agreemod.categorical._ratings import Ratings
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components
-from agreemod.inference._drawn import BCa, Bootstrap
 from agreemod.inference._estimand import Estimand, Index
-from agreemod.inference._intervals import Interval, IntervalMethod, Wald
+from agreemod.inference._intervals import BCa, Bootstrap, Interval, IntervalMethod, Wald
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo, bca_limits
-from agreemod.inference._robust import Robust
+from agreemod.inference._robust import Robust, RobustComparison
 from agreemod.inference._sources import Deletions, Source
 
 # Wilson's score interval, applied to each coefficient's share of disagreement.
@@ -128,7 +128,7 @@ class RatingsSource(Source):
                 self._weighted_coefficients(frequency - np.eye(len(frequency))), frequency
             )
         values = np.array(list(self.point.values())) - self.influence * np.sqrt(n / (n - 1))
-        return Deletions(self._named(values), frequency)
+        return Deletions(self.by_name(values), frequency)
 
     @cached_property
     def effective_sizes(self) -> Array:
@@ -159,7 +159,7 @@ class WilsonFallback(IntervalMethod[RatingsSource]):
 
     def __init__(self, method: IntervalMethod[RatingsSource]) -> None:
         self.method = method
-        self.key, self.aliases, self.piles_up = method.key, method.aliases, method.piles_up
+        self.key, self.piles_up = method.key, method.piles_up
 
     @override
     def n_draws(self, options: MonteCarlo) -> int | None:
@@ -198,10 +198,30 @@ class RatingsBCa(BCa[RatingsSource]):
         return bca_limits(draws, estimand.estimate, skew, tail)
 
 
+class KappaRobust(Robust[RatingsSource]):
+    """The robust interval, with kappa's own reason for a usual interval that is too narrow."""
+
+    @override
+    def explain(
+        self, estimand: Estimand[RatingsSource], key: str, comparison: RobustComparison
+    ) -> Note:
+        # A name such as "Cohen's kappa" takes no article.
+        what = re.sub(r"the (?=\w+'s)", "", comparison.what)
+        # The Wald interval assumes no distribution, only a large sample.
+        return Note(
+            "robust_wider",
+            f"The robust {what} is {comparison.figures}. The usual interval is too optimistic "
+            "here, because it rests on few subjects with disagreement or with a rare rating.",
+            'Report the robust one: fit(cov_type="robust").',
+            caution=True,
+            gist="few subjects have a disagreement or a rare rating",
+        )
+
+
 METHODS = (
     WilsonFallback(Wald()),
     KappaWilson(),
-    Robust(KappaWilson()),
+    KappaRobust(KappaWilson()),
     WilsonFallback(Bootstrap()),
     WilsonFallback(RatingsBCa()),
 )

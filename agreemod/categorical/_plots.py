@@ -107,5 +107,5 @@ def margins_plot(ratings: Ratings, ax: "Axes | None" = None) -> "Axes":
     _slant(ax, labels[::step])
     ax.set(xlabel="Category", ylabel="Share of ratings (%)", ylim=(0, None))
     if len(lines) <= _MOST_IN_LEGEND:
-        legend_above(ax, lines, ratings.raters)
+        legend_above(ax, lines, list(ratings.raters))
     return ax

@@ -1,6 +1,5 @@
 """The results of a kappa model, with their notes and their test of the raters' bias."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -34,15 +33,6 @@ if TYPE_CHECKING:
 
 # Larger tables do not fit a page.
 _MOST_COLUMNS, _MOST_ROWS = 8, 20
-
-
-class KappaEstimates(Estimates):
-    """Temporary."""
-
-    @override
-    def wider_note(self, what: str, figures: str) -> Note:
-        # Kappa's interval assumes no distribution, only a large sample.
-        return wald_too_narrow(what, figures)
 
 
 class KappaResults(AgreementResults[AgreementModel]):
@@ -86,7 +76,7 @@ class KappaResults(AgreementResults[AgreementModel]):
         self._headline_key = headline or ("fleiss" if ratings.anonymous else "kappa")
         super().__init__(
             model,
-            KappaEstimates(self._source.estimand(), METHODS, cov_type),
+            Estimates(self._source.estimand(), METHODS, cov_type),
             estimator="moments",
             notes=notes,
             nobs=int(ratings.frequency @ ratings.sizes),
@@ -542,17 +532,3 @@ def rating_notes(ratings: Ratings, params: pd.Series, bse: pd.Series, cov_type: 
         remedy = 'inference="wilson" or "robust" holds its confidence level better.'
         notes.append(Note("small_sample", finding, remedy))
     return notes
-
-
-def wald_too_narrow(what: str, figures: str) -> Note:
-    """Give the robust `figures` for `what`, and say why they differ from the usual ones."""
-    # A name such as "Cohen's kappa" takes no article.
-    what = re.sub(r"the (?=\w+'s)", "", what)
-    return Note(
-        "robust_wider",
-        f"The robust {what} is {figures}. The usual interval is too optimistic here, because it "
-        "rests on few subjects with disagreement or with a rare rating.",
-        'Report the robust one: fit(cov_type="robust").',
-        caution=True,
-        gist="few subjects have a disagreement or a rare rating",
-    )

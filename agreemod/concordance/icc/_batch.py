@@ -7,14 +7,16 @@ import numpy as np
 
 from agreemod.base.sets._batch import BatchRows
 from agreemod.concordance.icc import _forms as forms
-from agreemod.concordance.icc._intervals import SAMPLED_RATERS, WhyWider, f_name, raters_differ
+from agreemod.concordance.icc._intervals import SAMPLED_RATERS, f_name, raters_differ, why_wider
 from agreemod.concordance.icc._source import SampledRaters, with_fixed_raters
 from agreemod.concordance.icc._variances import RatingLayout, RatingsAnova, variances_of
+from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components
 from agreemod.inference._jackknife import Jackknife
 from agreemod.inference._parameters import Parameter
-from agreemod.inference._robust import robust_words
+from agreemod.inference._robust import RobustComparison, robust_words
+from agreemod.report._format import in_sentence
 
 # Outcomes are solved in slices of about this many ratings, which stay in the cache.
 _SLICE_CELLS = 200_000
@@ -48,13 +50,28 @@ class ICCBatch:
         if not robust:
             return BatchRows(parameter, figures, f_name(False))
         crossed = self._layout.crossed
-        differ = [crossed & raters_differ(table.strata(True)) for table in self._tables]
+        differ = np.hstack([crossed & raters_differ(table.strata(True)) for table in self._tables])
         usual, fixed, sampled = np.split(figures[:, 2:], 3, axis=1)
-        why = WhyWider(
-            parameter, self._layout, figures[:, 0], np.hstack(differ), usual, fixed, sampled
-        )
+        n_raters = len(self._layout.data.method)
+
+        def explain(outcome: int, comparison: RobustComparison, level: str = "") -> Note | None:
+            if level:  # SHIM
+                side, name = comparison, f"the {in_sentence(parameter.label)}"
+                alpha, i = tail * (2 if side == "two-sided" else 1), outcome
+                comparison = RobustComparison(
+                    name,
+                    figures[i, 0],
+                    usual[i],
+                    sampled[i],
+                    alpha,
+                    side,
+                    "subject",
+                    len(self._layout.counts),
+                )
+            return why_wider(comparison, fixed[outcome], n_raters, differ[outcome])
+
         name = robust_words("subject") + (SAMPLED_RATERS if crossed else "")
-        return BatchRows(parameter, np.hstack([figures[:, :2], sampled]), name, why)
+        return BatchRows(parameter, np.hstack([figures[:, :2], sampled]), name, explain)
 
     def _value(self, key: str, parts: Components) -> Array:
         single = forms.single_value(key, parts)
@@ -83,7 +100,7 @@ class ICCBatch:
         limits = [ratio.limits(tail)]
         if robust:
             se, fixed, sampled = self._robust(table, parameter, single, parts, tail)
-            fixed_ratio = ratio._replace(strata=with_fixed_raters(strata)) if crossed else ratio
+            fixed_ratio = replace(ratio, strata=with_fixed_raters(strata)) if crossed else ratio
             limits += [_envelope(fixed, fixed_ratio.limits(tail)), _envelope(sampled, limits[0])]
         ends = np.hstack(
             [

@@ -1,8 +1,8 @@
 """The forms of the ICC and of the SEM: their names, values, F limits and F tests."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -18,7 +18,8 @@ from agreemod.inference._pivots import Strata, fleiss_shrout_limits
 MDC_PER_SEM = 1.96 * np.sqrt(2)
 
 
-class ICCForm(NamedTuple):
+@dataclass(frozen=True)
+class ICCForm:
     """A single-rating form: the subjects' variance over itself plus the variances in `noise`.
 
     `names` are Shrout and Fleiss's and McGraw and Wong's, with a place for "1" or "k".
@@ -67,7 +68,7 @@ def form_of(key: str, names: Collection[str]) -> ICCForm:
     form = FORMS[single]
     if single == "icc1" and form.subject + ONE_WAY in names:
         noise = tuple(name + ONE_WAY for name in form.noise)
-        return form._replace(subject=form.subject + ONE_WAY, noise=noise)
+        return replace(form, subject=form.subject + ONE_WAY, noise=noise)
     return form
 
 
@@ -147,7 +148,8 @@ def icc_index(names: Sequence[str], k: float, table: tuple[int, int] | None) -> 
     )
 
 
-class MeanSquareRatio(NamedTuple):
+@dataclass(frozen=True)
+class MeanSquareRatio:
     """A form of the ICC in terms of mean squares, which give its F limits and its F test.
 
     The subjects' variance is the first of `strata`, and `noise` marks those it is set against.

@@ -1,6 +1,6 @@
 """The ICC's interval methods. Each keeps the average forms in step with the single ones."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 from typing_extensions import override
@@ -8,19 +8,27 @@ from typing_extensions import override
 from agreemod.concordance.icc import _forms as forms
 from agreemod.concordance.icc._forms import short_name
 from agreemod.concordance.icc._source import ICCSource
-from agreemod.concordance.icc._variances import MixedVariances, RatingLayout
+from agreemod.concordance.icc._variances import MixedVariances
 from agreemod.data._errors import counted
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
-from agreemod.inference._drawn import BCa, Bootstrap, Pivots
 from agreemod.inference._estimand import Estimand
-from agreemod.inference._intervals import Interval, IntervalMethod, null_in_words
+from agreemod.inference._intervals import (
+    BCa,
+    Bootstrap,
+    Interval,
+    IntervalMethod,
+    Pivots,
+    null_in_words,
+)
 from agreemod.inference._outcomes import HypothesisTest
-from agreemod.inference._parameters import Parameter
 from agreemod.inference._pivots import Strata
 from agreemod.inference._resampling import MonteCarlo
-from agreemod.inference._robust import Robust, materially_wider, swaying, wider_note
-from agreemod.report._format import in_sentence, number
+from agreemod.inference._robust import (
+    Robust,
+    RobustComparison,
+    influence_reason,
+)
 
 _OTHER_DECISION = Note(
     "test_and_interval",
@@ -58,8 +66,10 @@ class ICCFInterval(IntervalMethod[ICCSource]):
         self._fixed = fixed_raters
 
     @override
-    def held(self, estimand: Estimand[ICCSource], tail: float, options: MonteCarlo) -> Interval:
-        return _with_stepped_limits(super().held(estimand, tail, options), estimand)
+    def clipped_limits(
+        self, estimand: Estimand[ICCSource], tail: float, options: MonteCarlo
+    ) -> Interval:
+        return _with_stepped_limits(super().clipped_limits(estimand, tail, options), estimand)
 
     @override
     def limits(self, estimand: Estimand[ICCSource], tail: float, options: MonteCarlo) -> Interval:
@@ -89,7 +99,9 @@ class ICCFInterval(IntervalMethod[ICCSource]):
         odds = value / (1 - value) / (estimand.source.k if key in forms.AVERAGES else 1)
         ratio, *df = estimand.source.ratio(key).f_statistic(odds)
         pvalue = forms.f_pvalue(ratio, df[0], df[1], side)
-        interval = self.held(estimand, alpha / 2 if side == "two-sided" else alpha, options)
+        interval = self.clipped_limits(
+            estimand, alpha / 2 if side == "two-sided" else alpha, options
+        )
         lower, upper = interval.array()[estimand.position(key)]
         excluded = (lower > value and side != "smaller") or (upper < value and side != "larger")
         notes = [*interval.notes] if key in ("icc2", "icc2k") and value > 0 else []
@@ -103,7 +115,7 @@ class SteppedUp(IntervalMethod[ICCSource]):
     """A general method, with the average forms' limits stepped up from the single forms'."""
 
     def __init__(self, method: IntervalMethod[ICCSource], *, resamples_subjects: bool) -> None:
-        self.method, self.key, self.aliases = method, method.key, method.aliases
+        self.method, self.key = method, method.key
         self.piles_up = self._resamples_subjects = resamples_subjects
 
     @override
@@ -118,8 +130,10 @@ class SteppedUp(IntervalMethod[ICCSource]):
         return replace(interval, notes=[*interval.notes, *bootstrap_notes(estimand.source)])
 
     @override
-    def held(self, estimand: Estimand[ICCSource], tail: float, options: MonteCarlo) -> Interval:
-        return _with_stepped_limits(super().held(estimand, tail, options), estimand)
+    def clipped_limits(
+        self, estimand: Estimand[ICCSource], tail: float, options: MonteCarlo
+    ) -> Interval:
+        return _with_stepped_limits(super().clipped_limits(estimand, tail, options), estimand)
 
 
 class ICCRobust(Robust[ICCSource]):
@@ -149,8 +163,20 @@ class ICCRobust(Robust[ICCSource]):
         return replace(interval, name=interval.name + scope)
 
     @override
-    def held(self, estimand: Estimand[ICCSource], tail: float, options: MonteCarlo) -> Interval:
-        return _with_stepped_limits(super().held(estimand, tail, options), estimand)
+    def explain(
+        self, estimand: Estimand[ICCSource], key: str, comparison: RobustComparison
+    ) -> Note | None:
+        fit, fixed = estimand.source.fit, ICCRobust(fixed_raters=True)
+        limits = fixed.interval(estimand, comparison.alpha, comparison.side, MonteCarlo()).array()
+        raters_vary = fit.crossed and bool(raters_differ(fit.strata))
+        n_raters = len(fit.layout.data.method)
+        return why_wider(comparison, limits[estimand.position(key)], n_raters, raters_vary)
+
+    @override
+    def clipped_limits(
+        self, estimand: Estimand[ICCSource], tail: float, options: MonteCarlo
+    ) -> Interval:
+        return _with_stepped_limits(super().clipped_limits(estimand, tail, options), estimand)
 
 
 METHODS = (
@@ -183,56 +209,37 @@ def f_notes(source: ICCSource) -> list[Note]:
     return [Note("few_raters", finding, remedy)] if applies else []
 
 
-@dataclass(frozen=True)
-class WhyWider:
-    """Decides whether to show a robust interval unasked, and gives the reason.
+def why_wider(
+    comparison: RobustComparison, fixed_limits: Array, n_raters: int, raters_vary: bool
+) -> Note | None:
+    """Give the reason why a robust interval is wider, or None if it should not be shown unasked.
 
     With two or three raters it is nearly always the wider, so the data must give a reason: some
-    subjects sway the estimate, or the raters differ. Each array has a row for each outcome.
-
-    Attributes
-    ----------
-    usual, fixed, sampled : (outcomes, 2)
-        The usual limits, and the robust ones with the raters held fixed, and sampled.
+    subjects are influential, or the raters differ in level (`raters_vary`). `fixed_limits` are the
+    robust limits for the study's own raters, which tell the two reasons apart.
     """
-
-    parameter: Parameter
-    layout: RatingLayout
-    estimate: Array
-    raters_differ: Array
-    usual: Array
-    fixed: Array
-    sampled: Array
-    digits: int = field(default=3, kw_only=True)
-
-    def __call__(self, i: int, side: str, level: str) -> Note | None:
-        """Explain one outcome's robust interval, which is materially wider than the usual one."""
-        n, parameter = len(self.layout.counts), self.parameter
-        limits = np.array([self.usual[i], self.fixed[i], self.sampled[i]])
-        kept = [side != "smaller", side != "larger"]
-        usual, fixed, sampled = abs(limits[:, kept] - self.estimate[i]).sum(1)
-        swayed = materially_wider(fixed, usual, n)
-        if not (swayed or self.raters_differ[i]):
-            return None
-        bound = {"larger": "at least ", "smaller": "at most "}.get(side, "")
-        alone, figures = (
-            bound + " to ".join(number(end, self.digits) for end in row) for row in limits[1:, kept]
+    comparison = replace(comparison, name=short_name(comparison.name))
+    for_these_raters = replace(comparison, robust=fixed_limits)
+    influential = for_these_raters.is_wider
+    if not (influential or raters_vary):
+        return None
+    if influential and not replace(comparison, usual=fixed_limits).is_wider:
+        return comparison.note()
+    finding = f"The robust {comparison.what} is {comparison.figures}"
+    few = f"{counted(n_raters, 'rater')} say little about raters in general"
+    remedy = 'To generalise to other raters, report the robust one: fit(cov_type="robust").'
+    gist = "few raters were sampled"
+    if influential:
+        finding += (
+            f", or {for_these_raters.figures} for these raters only. The usual interval is too "
+            "optimistic here, because some subjects influence the estimate more than its "
+            f"assumptions allow, and {few}."
         )
-        what = f"{level} of the {in_sentence(short_name(parameter.label))}"
-        if swayed and not materially_wider(sampled, fixed, n):
-            return wider_note(what, figures, "subject")
-        few = f"{counted(len(self.layout.data.method), 'rater')} say little about raters in general"
-        remedy = 'To generalise to other raters, report the robust one: fit(cov_type="robust").'
-        finding = f"{figures}. It is wider because the raters differ in level, and {few}."
-        if swayed:
-            finding = (
-                f"{figures}, or {alone} for these raters only. The usual interval is too "
-                "optimistic here, because some subjects sway the estimate more than its "
-                f"assumptions allow, and {few}."
-            )
-            remedy += ' For these raters only, use inference="robust-fixed".'
-        gist = f"{swaying('subject')}, and " * bool(swayed) + "few raters were sampled"
-        return Note("robust_wider", f"The robust {what} is {finding}", remedy, True, gist)
+        remedy += ' For these raters only, use inference="robust-fixed".'
+        gist = f"{influence_reason('subject')}, and {gist}"
+    else:
+        finding += f". It is wider because the raters differ in level, and {few}."
+    return Note("robust_wider", finding, remedy, True, gist)
 
 
 def bootstrap_notes(source: ICCSource) -> list[Note]:

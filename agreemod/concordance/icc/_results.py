@@ -1,7 +1,7 @@
 """The results of an ICC model, with their notes and plots."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -18,7 +18,7 @@ from agreemod.base._regression import LikelihoodResults
 from agreemod.base.plots._plots import qq_plot, residual_plot
 from agreemod.concordance.icc import _forms as forms
 from agreemod.concordance.icc._forms import AVERAGES, FORMS, short_name
-from agreemod.concordance.icc._intervals import METHODS, WhyWider, raters_differ
+from agreemod.concordance.icc._intervals import METHODS
 from agreemod.concordance.icc._source import ICCEstimand, ICCSource
 from agreemod.concordance.icc._variances import MixedVariances, nested_test
 from agreemod.data._errors import DataError, check_between, check_choice, show
@@ -29,10 +29,8 @@ from agreemod.data._types import Array, Seed
 from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._readings import Readings
 from agreemod.diagnostics._subgroups import shared_variances
-from agreemod.inference._intervals import sidedness
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._parameters import Parameter
-from agreemod.inference._robust import said_once
 from agreemod.report._axes import COLOURS, INK, MARKERS, axis_label, get_axes, legend_above, scatter
 from agreemod.report._document import Table
 from agreemod.report._format import confidence, number, p_value, series
@@ -65,43 +63,6 @@ _IN_WORDS = {
     "sem_consistency": "standard error of measurement for consistency",
     "sem_intra": "intra-rater standard error of measurement",
 }
-
-
-class ICCEstimates(Estimates):
-    """Temporary."""
-
-    @override
-    def robust_if_wider(
-        self,
-        frame: pd.DataFrame,
-        keys: Sequence[str],
-        alpha: float,
-        inference: str | None,
-        options: Mapping[str, Any],
-        digits: int = 3,
-    ) -> tuple[pd.DataFrame | None, list[Note]]:
-        side, robust, found = sidedness(options.get("alternative", "two-sided")), None, []
-        for key in keys:
-            if (
-                wider := super().robust_if_wider(frame, [key], alpha, inference, options)[0]
-            ) is None:
-                continue
-            fixed = self.conf_int(alpha, inference="robust-fixed", alternative=side)
-            limits = (
-                table.loc[[key], ["lower", "upper"]].to_numpy() for table in (frame, fixed, wider)
-            )
-            differ = np.array(
-                [
-                    self.estimand.source.fit.crossed
-                    and raters_differ(self.estimand.source.fit.strata)
-                ]
-            )
-            estimate, layout = self.params[[key]].to_numpy(), self.estimand.source.layout
-            why = WhyWider(self.parameter(key), layout, estimate, differ, *limits, digits=digits)
-            if note := why(0, side, confidence(alpha, side != "two-sided")):
-                robust = wider
-                found.append(note)
-        return robust, said_once(found)
 
 
 class ICCResults(LikelihoodResults[AgreementModel]):
@@ -159,7 +120,7 @@ class ICCResults(LikelihoodResults[AgreementModel]):
         self._pattern_notes: list[Note] = []
         # The results of `at` share the checks of the fit that they come from.
         self._whole_fit: ICCResults | None = None
-        super().__init__(model, ICCEstimates(self._indices, METHODS, cov_type), estimator=estimator)
+        super().__init__(model, Estimates(self._indices, METHODS, cov_type), estimator=estimator)
 
     @property
     def icc(self) -> float:
@@ -545,7 +506,7 @@ def ratings_plot(data: Measurements, ax: "Axes | None" = None) -> "Axes":
         points.append(scatter(ax, means[rows], data.y[rows], j, data.nobs))
     ax.axline((means.min(),) * 2, slope=1, color=INK, linewidth=0.8)
     if few:
-        legend_above(ax, points, data.method.labels)
+        legend_above(ax, points, list(data.method.labels))
     ax.set(xlabel=axis_label("Subject's mean rating"), ylabel=axis_label("Rating", data.quantity))
     return ax
 

@@ -13,7 +13,7 @@ from agreemod.concordance.icc._variances import ICCVariances, mean_square_strata
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components, delta_method
 from agreemod.inference._estimand import Estimand
-from agreemod.inference._pivots import Strata
+from agreemod.inference._pivots import Strata, mover
 from agreemod.inference._sources import Deletions, Source
 
 
@@ -71,7 +71,7 @@ class SampledRaters:
         with np.errstate(all="ignore"):
             ends = np.where(is_icc[:, None], special.logit(values), np.log(values))
             distances = ends[:, 1:] - ends[:, :1]
-            combined = ends[:, :1] + np.hypot(np.sort(distances[:, :2]), distances[:, 2:]) * [-1, 1]
+            combined = mover(ends[:, 0], np.sort(distances[:, :2]), distances[:, 2:])
             widened = np.where(is_icc[:, None], special.expit(combined), np.exp(combined))
         return np.where(np.isnan(widened), limits, widened)
 

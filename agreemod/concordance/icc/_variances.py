@@ -1,7 +1,7 @@
 """The variances behind an ICC: by analysis of variance, or by restricted or full likelihood."""
 
 from functools import cached_property
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -121,8 +121,10 @@ class RatingLayout:
             return Structure(subject, [Intercept(), *cells])
         factors = {"subject": subject, "method": rater}
         if self.cell is not None:
-            codes = np.divmod(self._pairs, len(rater))
-            labels = pd.MultiIndex([subject.labels, rater.labels], codes, verify_integrity=False)
+            levels: list[Any] = [subject.labels, rater.labels]
+            codes: list[Any] = [*np.divmod(self._pairs, len(rater))]
+            # Unlike labels of text, these take no time to build.
+            labels = pd.MultiIndex(levels, codes, verify_integrity=False)
             factors["subject_method"] = Factor("subject_method", self.cell, labels)
         return Structure.crossed(factors)
 

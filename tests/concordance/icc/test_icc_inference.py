@@ -97,7 +97,8 @@ def test_the_summary_says_why_the_robust_interval_is_wider():
     assert "2 raters say little" in fit(apart).describe()
     wild = alike.assign(y=alike.y + 14 * (alike.index == 4))
     lower = fit(wild).conf_int(inference="robust").loc["icc2", "lower"]
-    assert "some subjects sway" in fit(wild).describe() and f"{lower:.3f}" in fit(wild).describe()
+    text = fit(wild).describe()
+    assert "some subjects influence" in text and f"{lower:.3f}" in text
     both = ratings(400, 2, bias=0.1)
     both = fit(both.assign(y=both.y + 12 * np.isin(both.index, [4, 9, 20, 31])))
     upper = both.conf_int(inference="robust-fixed").loc["icc2", "upper"]

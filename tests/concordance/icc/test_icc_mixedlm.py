@@ -10,9 +10,8 @@ from pytest import approx
 from statsmodels.regression.mixed_linear_model import MixedLM
 
 import agreemod as am
-from agreemod.inference._drawn import BCa, Bootstrap, ParametricBootstrap, Pivots
 from agreemod.inference._estimand import Estimand, Index
-from agreemod.inference._intervals import Delta, Wald
+from agreemod.inference._intervals import BCa, Bootstrap, Delta, ParametricBootstrap, Pivots, Wald
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._robust import Robust
@@ -136,7 +135,7 @@ def reliability(parts):
 def test_a_new_index_works_under_every_general_method(formula, key, lost, method):
     res = model(ratings(n=60, lost=lost), formula).fit()
     index = Index([Parameter.correlation("reliability", "Reliability")], reliability)
-    estimand = Estimand(res._source, index)
+    estimand = Estimand(res._estimand.source, index)
     assert estimand.estimate[0] == approx(res.params[key])
     options = MonteCarlo(80 if "boot" in method.key or method.key == "bca" else None)
     limits = method.interval(estimand, 0.1, "two-sided", options).array()[0]
