@@ -15,8 +15,8 @@ from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo
-from agreemod.inference._robust import materially_wider, wider_note
-from agreemod.report._format import in_sentence, number
+from agreemod.inference._robust import RobustComparison, robust_is_wider
+from agreemod.report._format import in_sentence
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class BatchRows:
     why_wider: Callable[[int, str, str], Note | None] | None = None
 
 
-class Batch(Protocol):
+class OutcomeBatch(Protocol):
     """Outcomes that share a model's rows."""
 
     def rows(self, key: str | None, tail: float, inference: str | None) -> BatchRows | None:
@@ -59,7 +59,7 @@ class Batch(Protocol):
 class Batchable(Protocol):
     """A model that can share its design among outcomes."""
 
-    def _batch(self, outcomes: Array, **options: Any) -> Batch | None:
+    def _batch(self, outcomes: Array, **options: Any) -> OutcomeBatch | None:
         """Take finite responses, as (outcomes, rows) in the order of ``self._data.y``.
 
         `options` are those of ``fit``, without ``cov_type``. Return None if the design or the
@@ -67,7 +67,7 @@ class Batchable(Protocol):
         """
 
 
-def batch_for(model: object, outcomes: Array, **options: Any) -> Batch | None:
+def batch_for(model: object, outcomes: Array, **options: Any) -> OutcomeBatch | None:
     """Fit `outcomes` together on a model's design, if it can; see `Batchable`."""
     return model._batch(outcomes, **options) if isinstance(model, Batchable) else None
 
@@ -92,60 +92,78 @@ class FittedBatch:
     """Outcomes that were fitted together; `example` is the fit of one of them alone."""
 
     labels: Sequence[Label]
-    batch: Batch
+    batch: OutcomeBatch
     example: Results
+
+    def _estimate(self, key: str, request: Request) -> tuple[BatchRows, BatchRows] | None:
+        """Return the requested figures and the robust ones, if the batch offers both."""
+        estimates = analysis_of(self.example).estimates
+        method = estimates.method(request.inference)
+        is_published = method is estimates.methods[0] and estimates.cov_type != "robust"
+        if not (method.robust or is_published):
+            return None
+        tail = request.alpha / (2 if request.side == "two-sided" else 1)
+        requested = self.batch.rows(key, tail, "robust" if method.robust else None)
+        robust = requested if method.robust else self.batch.rows(key, tail, "robust")
+        return None if requested is None or robust is None else (requested, robust)
 
     def rows(self, key: str, request: Request) -> dict[Label, Row]:
         """Report the outcomes for which the batch has an answer."""
-        fit, side = self.example, request.side
-        analysis = analysis_of(fit)
-        estimates = analysis.estimates
         # The example checks the request, so that a batch refuses what single fits would.
-        (single,) = request.rows(fit, [key])
-        method = estimates.method(request.inference)
-        if method is not estimates.methods[0] and not method.robust:
+        (single,) = request.rows(self.example, [key])
+        if (estimated := self._estimate(key, request)) is None:
             return {}
-        if estimates.cov_type == "robust" and not method.robust:
-            return {}
-        tail = request.alpha / (2 if side == "two-sided" else 1)
-        requested = self.batch.rows(key, tail, "robust" if method.robust else None)
-        robust = requested if method.robust else self.batch.rows(key, tail, "robust")
-        if requested is None or robust is None:
-            return {}
-        parameter, figures, limits = (
-            requested.parameter,
-            requested.figures.copy(),
-            robust.figures[:, 2:],
-        )
-        ends = {"larger": [0], "smaller": [1]}.get(side, [0, 1])
-        robust_length, usual_length = (
-            abs(t[:, ends] - figures[:, :1]).sum(1) for t in (limits, figures[:, 2:])
-        )
-        wider = materially_wider(robust_length, usual_length, estimates.estimand.source.n_units)
-        usable, limits = ~np.isnan(robust_length + usual_length + figures[:, 1]), limits.copy()
-        if side != "two-sided":
-            end, value = (1, parameter.high) if side == "larger" else (0, parameter.low)
-            figures[:, 2 + end] = limits[:, end] = value
+        requested, robust = estimated
+        parameter, side, level = requested.parameter, request.side, request.level
+        figures, robust_limits = requested.figures.copy(), robust.figures[:, 2:].copy()
+        if side == "larger":
+            figures[:, 3] = robust_limits[:, 1] = parameter.high
+        elif side == "smaller":
+            figures[:, 2] = robust_limits[:, 0] = parameter.low
+        usable = np.isfinite(figures[:, 0]) & ~np.isnan(np.hstack([figures, robust_limits])).any(1)
         expected = single.estimate, single.se, single.lower, single.upper
         if usable[0] and not np.allclose(figures[0], expected, rtol=1e-5, atol=0):
             # A batch that disagrees with the single fit of its first outcome is not used.
             return {}
+
+        analysis = analysis_of(self.example)
+        source = analysis.estimates.estimand.source
+        wider = robust_is_wider(
+            figures[:, 0], figures[:, 2:], robust_limits, side, source.n_units, source.chance
+        )
+
+        def explain(i: int) -> Note | None:
+            if robust.why_wider is not None:
+                return robust.why_wider(i, side, level)
+            return RobustComparison(
+                f"the {in_sentence(parameter.label)}",
+                figures[i, 0],
+                figures[i, 2:],
+                robust_limits[i],
+                request.alpha,
+                side,
+                source.unit,
+                source.n_units,
+                source.chance,
+            ).note()
+
         data_notes = tuple(note for note in analysis.data.notes if note.caution)
-        level, unit, rows = request.level, estimates.estimand.source.unit, {}
-        what = f"{level} of the {in_sentence(parameter.label)}"
+        rows = {}
         for i in np.flatnonzero(usable).tolist():
-            wide = (float(limits[i, 0]), float(limits[i, 1])) if wider[i] else None
-            notes: tuple[Note, ...] = data_notes
-            if wide and robust.why_wider:
-                why = robust.why_wider(i, side, level)
-                wide, notes = (wide, (why, *data_notes)) if why else (None, data_notes)
-            elif wide:
-                notes = (wider_note(what, " to ".join(map(number, wide)), unit), *data_notes)
             estimate, se, lower, upper = figures[i].tolist()
+            note = explain(i) if wider[i] else None
             rows[self.labels[i]] = Row(
-                parameter, estimate, se, lower, upper, wide, level, requested.inference,
-                fit.n_groups, notes,
-            )  # fmt: skip
+                parameter,
+                estimate,
+                se,
+                lower,
+                upper,
+                robust=None if note is None else tuple(robust_limits[i].tolist()),
+                level=level,
+                inference=requested.inference,
+                n_groups=self.example.n_groups,
+                notes=data_notes if note is None else (note, *data_notes),
+            )
         return rows
 
 

@@ -10,12 +10,12 @@ import pandas as pd
 
 from agreemod.base._analysis import Analysis, Results, analysis_of, is_results
 from agreemod.base._describe import design_facts
-from agreemod.base._estimates import InferenceError
 from agreemod.base._plots import ForestLine, draw, forest_of
 from agreemod.base._rows import Request, Row, bound_row, row_frame
 from agreemod.base.tables._grid import Grid, GridEntry
 from agreemod.data._errors import DataError, check_choice, check_count, listing, show
 from agreemod.data._notes import Note
+from agreemod.inference._intervals import InferenceError
 from agreemod.report._document import Document, one_line
 from agreemod.report._format import number
 from agreemod.report._summary import Summary

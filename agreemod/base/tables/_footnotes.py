@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from agreemod.base._rows import Row
 from agreemod.data._notes import Note, gist_of
-from agreemod.inference._robust import swaying
+from agreemod.inference._robust import influence_reason
 from agreemod.report._format import MARKS, series
 
 # What the shared checks find, in words that hold for every fit that fails one.
@@ -48,7 +48,7 @@ def brackets(notes: Iterable[Note]) -> str:
     reasons = dict.fromkeys(filter(None, gists))
     return (
         "Square brackets hold the robust interval or bound, where the usual one is too optimistic "
-        f"because {', or because '.join(reasons) or swaying('subject')}."
+        f"because {', or because '.join(reasons) or influence_reason('subject')}."
     )
 
 

@@ -60,7 +60,7 @@ def _plain_cells(name: str, column: pd.Series, exact: bool) -> list[list[Row]]:
 
 
 def _interval_cells(
-    frame: pd.DataFrame, name: str, ends: Sequence[str], attrs: Mapping[str, Any]
+    frame: pd.DataFrame, name: str, ends: Sequence[str], attrs: Mapping[Any, Any]
 ) -> list[list[Row]]:
     figures = frame.reindex(columns=[name, *ends]).to_numpy(float, na_value=np.nan).tolist()
     level = attrs.get("level", "") if ends[1] else attrs.get("labels", {}).get(ends[0], "bound")
