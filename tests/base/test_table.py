@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import agreemod as am
+from agreemod.data._errors import NotEstimableError
 from agreemod.report._format import MARKS
 from agreemod.report._summary import document_of
 
@@ -109,6 +110,23 @@ def test_a_failure_and_a_smaller_sample_are_marked():
     assert f"{sbp[3][-1]} n = 78." in table.extra_txt
     assert f"{flat[0][-1]} Not estimable. The response 'flat' is constant" in table.extra_txt
     assert "Check that" not in table.extra_txt
+
+
+def test_a_footnote_gives_an_errors_finding_and_the_frame_its_advice_too():
+    finding, remedy = "No reading of f(x) is over 9: all are low. So is y=1.", "Measure again."
+
+    def only_men(res):
+        if res.n_groups != DATA[DATA.sex == "male"].subject.nunique():
+            raise NotEstimableError(finding, remedy)
+        return res.ccc
+
+    fits = CRUDE.fit_each(DATA, ["sbp"], "sex")
+    frame = fits.to_frame(key=only_men)
+    assert frame["reason"].tolist() == [f"{finding} {remedy}", ""]
+    for table in (am.table({"CCC": (fits, only_men)}), am.table(frame)):
+        assert f"Not estimable. {finding}" in table.extra_txt
+        assert remedy not in table.extra_txt
+        assert f"{finding} {remedy}" in table.to_frame()["reason"].tolist()
 
 
 def test_overall_rows_and_tests():

@@ -39,7 +39,7 @@ class PlacedNote(NamedTuple):
     """A footnote and the places of its mark. With no places, it concerns the whole table."""
 
     places: Sequence[Place]
-    note: Note
+    paragraphs: Sequence[Note]
 
 
 def brackets(notes: Iterable[Note]) -> str:
@@ -142,7 +142,7 @@ def cell_footnotes(
     return [
         PlacedNote(
             footnote.places(notes.keys() - (() if footnote.code == "undefined" else failed)),
-            Note(footnote.code, footnote.text(rows, columns)),
+            [Note(footnote.code, footnote.text(rows, columns))],
         )
         for footnote in kinds.values()
     ]
@@ -151,22 +151,20 @@ def cell_footnotes(
 def column_footnotes(notes: Sequence[Sequence[str]]) -> list[PlacedNote]:
     """Give each note once, on the headings of its columns; one about all of them needs no mark.
 
-    Plain sentences about the same columns share a footnote. A `Note` has its own, with its remedy.
+    The notes on the same columns share a mark. Plain sentences make up its first paragraph, and
+    each `Note` follows with its remedy.
     """
-    sentences: dict[tuple[Place, ...], list[str]] = {}
-    placed = []
+    notes_by_places: dict[tuple[Place, ...], list[str]] = {}
     for note in dict.fromkeys(chain.from_iterable(notes)):
         headings = tuple((None, j) for j, column in enumerate(notes) if note in column)
-        places = headings if len(headings) < len(notes) else ()
-        if isinstance(note, Note):
-            placed.append(PlacedNote(places, note))
-        else:
-            sentences.setdefault(places, []).append(note)
-    definitions = [
-        PlacedNote(places, Note("definition", " ".join(texts)))
-        for places, texts in sentences.items()
-    ]
-    return definitions + placed
+        notes_by_places.setdefault(headings if len(headings) < len(notes) else (), []).append(note)
+    footnotes = []
+    for places, texts in notes_by_places.items():
+        paragraphs = [text for text in texts if isinstance(text, Note)]
+        if sentences := [text for text in texts if not isinstance(text, Note)]:
+            paragraphs.insert(0, Note("definition", " ".join(sentences)))
+        footnotes.append(PlacedNote(places, paragraphs))
+    return footnotes
 
 
 def lettered(footnotes: Sequence[PlacedNote]) -> tuple[dict[Place, str], list[Note]]:
@@ -176,16 +174,11 @@ def lettered(footnotes: Sequence[PlacedNote]) -> tuple[dict[Place, str], list[No
         return min([-1 if k is None else k for k in place] for place in footnote.places)
 
     marks: dict[Place, str] = {}
-    notes_by_mark: dict[str, list[Note]] = {}
+    printed = [note for places, paragraphs in footnotes if not places for note in paragraphs]
     marked = sorted((footnote for footnote in footnotes if footnote.places), key=reading_order)
-    for i, (places, note) in enumerate(marked):
+    for i, (places, paragraphs) in enumerate(marked):
         # Once the alphabet runs out, the last letter takes all the rest.
         mark = MARKS[min(i, len(MARKS) - 1)]
-        notes_by_mark.setdefault(mark, []).append(note)
         marks |= {place: marks.get(place, "").removesuffix(mark) + mark for place in places}
-    printed = [footnote.note for footnote in footnotes if not footnote.places]
-    for mark, notes in notes_by_mark.items():
-        finding = " ".join([mark, *(note.finding for note in notes)])
-        remedy = " ".join(note.remedy for note in notes if note.remedy)
-        printed.append(Note(notes[0].code, finding, remedy))
+        printed += [Note(note.code, f"{mark} {note.finding}", note.remedy) for note in paragraphs]
     return marks, printed
