@@ -17,12 +17,12 @@ from agreemod.individual._moments import CIAMoments
 from agreemod.inference._delta import stack
 from agreemod.inference._resampling import MonteCarlo, jackknife
 from agreemod.inference._sources import Deletions
-from agreemod.mixed.covariance._errors import ByLevel
+from agreemod.mixed.covariance._error_models import ByLevel
 from agreemod.mixed.covariance._structure import Structure
 from agreemod.mixed.covariance._terms import EachLevel, Intercept, Levels, Term
 from agreemod.mixed.linear._components import MixedComponents
+from agreemod.mixed.linear._fit import LinearEstimates, LinearFit
 from agreemod.mixed.linear._mixedlm import fit_mixed_model
-from agreemod.mixed.linear._problem import Estimates, LinearFit
 
 _MOST_DELETIONS, _JACKKNIFE_GROUPS = 10_000, 100
 _FEW_METHODS, MOST_METHODS, _MOST_ENTRIES = 12, 40, 10_000_000
@@ -100,7 +100,7 @@ def fit_mixed(
     return fitted(_IndependentEffects(method, replicated))
 
 
-def leave_out_fits(fit: LinearFit, progress: bool | None) -> Estimates:
+def leave_out_fits(fit: LinearFit, progress: bool | None) -> LinearEstimates:
     """Refit without each subject, or each group of them if they are many; NaN marks a failure.
 
     With many methods the refits are slow, so one scoring step from the fit is taken instead.
@@ -134,7 +134,7 @@ class CIAMixedSource(CIASource):
     """
 
     def __init__(
-        self, fit: LinearFit, left_out: Estimates, profile: Profile, contrast: CIAContrast
+        self, fit: LinearFit, left_out: LinearEstimates, profile: Profile, contrast: CIAContrast
     ) -> None:
         self.fit, self.profile, self.contrast = fit, profile, contrast
         self.n_units, self.cost = len(fit.structure.subject), fit.problem.resample_cost
@@ -169,7 +169,7 @@ class CIAMixedSource(CIASource):
         jacobian = stack(self._components(np.eye(len(cov)))) - stack(self._components(0 * values))
         self.cov = jacobian.T @ cov @ jacobian
 
-    def _values(self, fits: Estimates) -> Array:
+    def _values(self, fits: LinearEstimates) -> Array:
         """Return each fit's variances, then half the methods' mean squared difference."""
         return np.column_stack([fits.theta, fits.squared_length(self._spread)])
 

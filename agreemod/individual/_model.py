@@ -13,7 +13,7 @@ from typing_extensions import Self, override
 
 from agreemod.base._analysis import Wording, analysis_of
 from agreemod.base._estimates import CovType, Estimates
-from agreemod.base._model import AgreementModel, data_of
+from agreemod.base._model import AgreementModel, data_of, with_data
 from agreemod.base._plots import concordance_plot, mixed_model_plots
 from agreemod.base._regression import LikelihoodResults, LinearRegression
 from agreemod.base._results import AgreementResults
@@ -40,8 +40,7 @@ from agreemod.individual._moments import CIAMoments
 from agreemod.individual._report import cia_checks, design_notes, disagreement_plot, estimate_notes
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._outcomes import HypothesisTest
-from agreemod.mixed.linear._problem import Estimates as RefittedEstimates
-from agreemod.mixed.linear._problem import LinearFit
+from agreemod.mixed.linear._fit import LinearEstimates, LinearFit
 from agreemod.report._document import Table
 from agreemod.report._format import number, series
 
@@ -187,7 +186,7 @@ class CIAModel(AgreementModel):
     def _for_pair(self, first: Any, second: Any) -> "CIAModel":
         other = copy.copy(self)
         other._references = self._references_of(first, second)
-        return other._with_data(self._data.only_methods([first, second]))
+        return with_data(other, self._data.only_methods([first, second]))
 
     def _unscaled(self, references: list[Any]) -> "CIAModel":
         """Return the model of the same data with other references and no constant."""
@@ -631,7 +630,7 @@ class AdjustedCIAResults(LikelihoodResults[CIAModel], CIAResults):
         model: CIAModel,
         fit: LinearFit,
         mixed: MixedLMResultsWrapper,
-        left_out: RefittedEstimates,
+        left_out: LinearEstimates,
         estimator: str,
         cov_type: CovType,
         pattern: Mapping[str, Any] = {},
