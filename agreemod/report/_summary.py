@@ -120,10 +120,6 @@ class Summary(summary.Summary):
         # extra_txt is the user's to edit; a line that is still a note keeps its two parts.
         self._notes = {str(note): note for note in document.notes}
 
-    @property
-    def _document(self) -> Document:  # SHIM
-        return document_of(self)
-
     @override
     def add_extra_txt(self, etext: str | Iterable[str]) -> None:
         """Add notes after those that are there.

@@ -34,14 +34,14 @@ class BatchRows:
         The interval method, in words.
     why_wider : callable, optional
         For robust rows of a model that has its own note on a wider interval. It takes the
-        outcome's position, the alternative and the level in words. It gives the note that a single
-        fit would, or None if that fit would not show the robust interval.
+        outcome's position and its two intervals. It gives the note that a single fit would, or
+        None if that fit would not show the robust interval.
     """
 
     parameter: Parameter
     figures: Array
     inference: str
-    why_wider: Callable[[int, str, str], Note | None] | None = None
+    why_wider: Callable[[int, RobustComparison], Note | None] | None = None
 
 
 class OutcomeBatch(Protocol):
@@ -133,9 +133,7 @@ class FittedBatch:
         )
 
         def explain(i: int) -> Note | None:
-            if robust.why_wider is not None:
-                return robust.why_wider(i, side, level)
-            return RobustComparison(
+            comparison = RobustComparison(
                 f"the {in_sentence(parameter.label)}",
                 figures[i, 0],
                 figures[i, 2:],
@@ -145,7 +143,8 @@ class FittedBatch:
                 source.unit,
                 source.n_units,
                 source.chance,
-            ).note()
+            )
+            return robust.why_wider(i, comparison) if robust.why_wider else comparison.note()
 
         data_notes = tuple(note for note in analysis.data.notes if note.caution)
         rows = {}
