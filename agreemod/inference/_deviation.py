@@ -93,11 +93,11 @@ def _interpolate(z: float, shift: Array) -> Array:
 
 def total_deviation(z: float, mean: Any, sd: Any) -> Array:
     """Return the margin that holds the share Phi(z) of a normal difference; `sd` may be zero."""
-    size, reach = np.abs(mean), _one_tailed_from(z)
+    size, one_tailed = np.abs(mean), _one_tailed_from(z)
     with np.errstate(divide="ignore", invalid="ignore"):
-        shift = np.fmin(size / sd, reach)
+        shift = np.fmin(size / sd, one_tailed)
     q = (_interpolate if np.size(shift) > _TABLE_STEPS // 8 else _solve)(z, shift)
-    return np.where(shift < reach, q * sd, size + z * sd)
+    return np.where(shift < one_tailed, q * sd, size + z * sd)
 
 
 def log_deviation_se(tdi: Any, mean: Any, sd: Any, se_mean: Any, se_sd: Any) -> Array:

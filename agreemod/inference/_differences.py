@@ -221,7 +221,7 @@ class CPEstimand(Estimand[_D]):
             return tdi_bounds[-1].value
 
         share = share_bounded_by(self.delta, self.estimate[0], tdi_bound)
-        return tdi_bounds[-1]._replace(value=share)
+        return OneSided(share, tdi_bounds[-1].name, tdi_bounds[-1].notes)
 
     @override
     def equivalent_test(self, value: float, side: str) -> tuple[Estimand[Any], float, str]:

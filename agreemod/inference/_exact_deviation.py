@@ -87,8 +87,8 @@ def rejection(n: int, critical: float, margin: Array, shift: Array) -> Array:
     """
     table = 30 * np.linspace(0, 1, 1024) ** 2
     near, far, _ = _contour(critical, table)
-    reach = np.log(2 * margin) - _log_sd_range(n)[::-1, None]
-    low, high = np.interp(reach, np.log(near + far), table)[..., None]
+    log_widths = np.log(2 * margin) - _log_sd_range(n)[::-1, None]
+    low, high = np.interp(log_widths, np.log(near + far), table)[..., None]
     nodes, weights = _rule(40)
     near, far, speed = _contour(critical, low + (high - low) * nodes)
     width = near + far
@@ -108,19 +108,19 @@ def extreme_rejection(n: int, critical: float, truth: float, sign: int = 1) -> f
     x = np.linspace(0, 3.2, 21 + int(6 * min(truth, 0) ** 2))
     for _ in range(3):
         near, far, _ = _contour(truth, x)
-        found = sign * rejection(n, critical, (near + far) / 2, (far - near) / 2)
-        best = int(found.argmax())
+        chances = sign * rejection(n, critical, (near + far) / 2, (far - near) / 2)
+        best = int(chances.argmax())
         x = np.linspace(x[max(best - 1, 0)], x[min(best + 1, len(x) - 1)], 9)
-    return min(sign * max(float(found[best]), sign * limit), 1.0)
+    return min(sign * max(float(chances[best]), sign * limit), 1.0)
 
 
 def rising_root(function: Callable[[float], float], start: float, step: float) -> float:
     """Find the zero of an increasing function, searching outwards from `start`."""
-    known = cache(function)
-    step = -step if known(start) > 0 else step
-    while known(start + step) * step < 0:
+    cached = cache(function)
+    step = -step if cached(start) > 0 else step
+    while cached(start + step) * step < 0:
         start, step = start + step, 2 * step
-    return optimize.brentq(known, start, start + step, xtol=1e-11, rtol=1e-11)
+    return optimize.brentq(cached, start, start + step, xtol=1e-11, rtol=1e-11)
 
 
 def _probit_se(n: int, z: float) -> float:

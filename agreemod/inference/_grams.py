@@ -44,8 +44,8 @@ class LeftOut:
             self.units = None
 
     def _without(self, group: Array, values: Array) -> Array:
-        own = np.bincount(group, values, self._size)
-        return own.sum() - own
+        totals = np.bincount(group, values, self._size)
+        return totals.sum() - totals
 
     def total(self, values: Array) -> Array:
         """Sum a vector with an entry for each subject."""
@@ -54,10 +54,10 @@ class LeftOut:
     def gram(self, columns: Array, owner: Array | None = None) -> Array:
         """Sum the products of the columns, as (deletions, columns, columns)."""
         group, width = self._group if owner is None else self._group[owner], columns.shape[1]
-        found = np.empty((self._size, width, width))
+        grams = np.empty((self._size, width, width))
         for i, j in zip(*np.triu_indices(width), strict=True):
-            found[:, i, j] = found[:, j, i] = self._without(group, columns[:, i] * columns[:, j])
-        return found
+            grams[:, i, j] = grams[:, j, i] = self._without(group, columns[:, i] * columns[:, j])
+        return grams
 
 
 Sums = Weighted | LeftOut
@@ -79,5 +79,5 @@ def regress(gram: Array, responses: int) -> tuple[Array, Array, Array]:
     """Regress the last columns on the rest: the residual products, the inverse and its rank."""
     x, y = slice(-responses), slice(-responses, None)
     inverted = inverse(gram[:, x, x])
-    left = gram[:, y, y] - gram[:, y, x] @ inverted @ gram[:, x, y]
-    return left, inverted, trace(inverted, gram[:, x, x]).round()
+    residual = gram[:, y, y] - gram[:, y, x] @ inverted @ gram[:, x, y]
+    return residual, inverted, trace(inverted, gram[:, x, x]).round()

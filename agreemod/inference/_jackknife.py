@@ -17,8 +17,9 @@ def _centred(values: Array, counts: Array) -> Array:
     """Return each deletion's influence: the mean of its column less itself, or 0 if it failed."""
     weights = counts * np.isfinite(values)
     values = np.where(weights > 0, values, 0)
-    moves = ((weights * values).sum(0) / np.maximum(weights.sum(0), 1) - values) * (weights > 0)
-    return moves * (abs(moves).max(0) > _ROUNDING * abs(values).max(0))
+    mean = (weights * values).sum(0) / np.maximum(weights.sum(0), 1)
+    moves = np.where(weights > 0, mean - values, 0.0)
+    return np.where(abs(moves).max(0) > _ROUNDING * abs(values).max(0), moves, 0.0)
 
 
 class Jackknife:
@@ -70,7 +71,7 @@ class Jackknife:
         columns: dict[Scale, list[int]] = {}
         for j, scale in enumerate(self.scales):
             columns.setdefault(scale, []).append(j)
-        return [(scale, np.array(own)) for scale, own in columns.items()]
+        return [(scale, np.array(positions)) for scale, positions in columns.items()]
 
     def _moments(self, influence: Array) -> tuple[Array, Array, Array]:
         size = abs(influence).max(0)
@@ -101,8 +102,10 @@ class Jackknife:
         # A sample that is short of its long tail understates the estimate and its error at once.
         # The Cornish-Fisher term of a t statistic (Johnson 1978) lengthens that side for it.
         skew = self.skewness * (2 * z**2 + 1) / (6 * np.sqrt(self.n))
-        reach = np.column_stack([np.minimum(skew, 0) - quantile, np.maximum(skew, 0) + quantile])
-        limits = self.se[:, None] * reach
-        for scale, own in self._by_scale():
-            limits[own] = scale.back(scale.forward(self.estimate[own, None]) + limits[own])
+        deviates = np.column_stack([np.minimum(skew, 0) - quantile, np.maximum(skew, 0) + quantile])
+        limits = self.se[:, None] * deviates
+        for scale, columns in self._by_scale():
+            limits[columns] = scale.back(
+                scale.forward(self.estimate[columns, None]) + limits[columns]
+            )
         return limits

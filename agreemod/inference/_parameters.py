@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import special
+from typing_extensions import override
 
 
 class Scale:
@@ -27,52 +28,65 @@ class Scale:
         with np.errstate(all="ignore"):
             return self if np.isfinite(self.forward(np.float64(estimate))) else IDENTITY
 
+    @override
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), ()
 
+    @override
     def __eq__(self, other: object) -> bool:
         return type(self) is type(other)
 
+    @override
     def __hash__(self) -> int:
         return hash(type(self))
 
 
 class _Log(Scale):
+    @override
     def forward(self, value: Any) -> Any:
         return np.log(value)
 
+    @override
     def back(self, value: Any) -> Any:
         with np.errstate(over="ignore"):
             return np.exp(value)
 
+    @override
     def slope(self, value: float) -> float:
         return 1 / value
 
 
 class _Component(_Log):
+    @override
     def near(self, estimate: float, se: float) -> Scale:
         # A variance that may well be zero has no useful logarithm.
         return LOG if estimate > 0 and estimate >= 2 * se else IDENTITY
 
 
 class _FisherZ(Scale):
+    @override
     def forward(self, value: Any) -> Any:
         return np.arctanh(value)
 
+    @override
     def back(self, value: Any) -> Any:
         return np.tanh(value)
 
+    @override
     def slope(self, value: float) -> float:
         return 1 / (1 - value**2)
 
 
 class _Logit(Scale):
+    @override
     def forward(self, value: Any) -> Any:
         return special.logit(value)
 
+    @override
     def back(self, value: Any) -> Any:
         return special.expit(value)
 
+    @override
     def slope(self, value: float) -> float:
         return 1 / (value * (1 - value))
 

@@ -88,7 +88,7 @@ class Robust(IntervalMethod[S]):
         jackknife = self.jackknife.bound(estimand, tail, side, options)
         usual = self.model.bound(estimand, tail, side, options)
         outer = np.fmin if side == "larger" else np.fmax
-        return jackknife._replace(value=outer(jackknife.value, usual.value))
+        return OneSided(outer(jackknife.value, usual.value), jackknife.name, jackknife.notes)
 
     @override
     def pvalue(
@@ -96,7 +96,7 @@ class Robust(IntervalMethod[S]):
     ) -> OneSided:
         jackknife = self.jackknife.pvalue(estimand, value, side, MonteCarlo())
         usual = self.model.pvalue(estimand, value, side, options)
-        return jackknife._replace(value=max(jackknife.value, usual.value))
+        return OneSided(max(jackknife.value, usual.value), jackknife.name, jackknife.notes)
 
     def explain(
         self, estimand: Estimand[S], key: str, comparison: "RobustComparison"

@@ -12,7 +12,7 @@ from agreemod.inference._deviation import (
     log_deviation_se,
     total_deviation,
 )
-from agreemod.inference._deviation_bounds import Normals
+from agreemod.inference._differences import NormalMixtures
 
 
 @pytest.mark.parametrize("p", [1e-6, 0.1, 0.5, 0.9, 0.999])
@@ -84,7 +84,7 @@ def test_limiting_sizes_of_the_approximation_are_the_published_ones():
 
 def test_ranked_tdi_of_mixtures():
     rng = np.random.default_rng(0)
-    batch = Normals(
+    batch = NormalMixtures(
         rng.normal(0, 2, (300, 3)), rng.uniform(0.5, 2, (300, 3)), np.array([0.2, 0.3, 0.5])
     )
     each = [optimize.brentq(lambda x, i=i: batch.cp(x, i) - 0.9, 0, 30) for i in range(300)]

@@ -15,6 +15,7 @@ from agreemod.data._notes import Note, about, merged
 from agreemod.data._types import Array
 from agreemod.inference import _resampling as resampling
 from agreemod.inference._delta import normal_limits
+from agreemod.inference._estimand import Estimand
 from agreemod.inference._intervals import (
     ALIASES,
     FARTHEST,
@@ -30,7 +31,6 @@ from agreemod.inference._pivots import mover
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._robust import RobustComparison, robust_words
 from agreemod.inference._sources import Source
-from agreemod.inference._estimand import Estimand
 from agreemod.report._format import confidence, with_interval
 
 _NEARLY_ONE = 1 - 1e-12
@@ -288,8 +288,6 @@ def difference(
     options: MonteCarlo,
 ) -> Difference:
     """Estimate ``first.ccc - second.ccc``; see `CCCResults.difference`."""
-    if not isinstance(first, ComparedCCC):  # SHIM
-        first, second = (ComparedCCC(f._analysis, f._view.unit_labels) for f in (first, second))
     alpha, side = check_between("alpha", alpha), sidedness(alternative)
     paired, estimate = _is_paired(first, second, paired), first.ccc - second.ccc
     tail = alpha / 2 if side == "two-sided" else alpha

@@ -1,6 +1,6 @@
 """Any index of a fitted CCC along a column, with pointwise and simultaneous bands."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from typing_extensions import override
 
-from agreemod.base._analysis import analysis_of
+from agreemod.base._analysis import Analysis, analysis_of
 from agreemod.base._habits import check_options
 from agreemod.base._rows import Request, Row, bound_row, row_frame
 from agreemod.base.plots._plots import draw
@@ -18,7 +18,7 @@ from agreemod.data._columns import is_number
 from agreemod.data._errors import DataError, check_choice, listing, show
 from agreemod.data._notes import Note, about, merged
 from agreemod.data._types import Array
-from agreemod.inference._deviation_bounds import pair_codes
+from agreemod.inference._differences import CPEstimand, TDIEstimand, pair_codes
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._simultaneous import pointwise_level
 from agreemod.report._axes import COLOURS, LINES, axis_label, get_axes, legend_above, literal
@@ -57,11 +57,9 @@ class CurveIndex:
     p: float | None
     delta: float | None
 
-    def check(self, res: Any) -> None:
+    def check(self, ccc: Analysis) -> None:
         """Refuse an unknown index, and arguments that it would ignore."""
-        check_choice(
-            "key", self.key, [*analysis_of(res).estimates.estimand.keys, *_LIMITS, "tdi", "cp"]
-        )
+        check_choice("key", self.key, [*ccc.estimates.estimand.keys, *_LIMITS, "tdi", "cp"])
         takers = {"pair": [*_LIMITS, "tdi", "cp"], "p": ["tdi"], "delta": ["cp"]}
         for name, keys in takers.items():
             if getattr(self, name) is not None and self.key not in keys:
@@ -76,10 +74,10 @@ class CurveIndex:
         """Whether the index has a one-sided bound, and not an interval."""
         return self.key in ("tdi", "cp")
 
-    def at(self, fit: Any) -> "_Point":
+    def at(self, fit: Any, fitted: CCCEstimator) -> "_Point":
         """Return the index of a fit at one pattern."""
         if self.is_bound:
-            return _BoundPoint(self, fit)
+            return _BoundPoint(self, fit, fitted)
         return _Point(self, fit.limits(self.pair) if self.key in _LIMITS else fit)
 
 
@@ -114,7 +112,9 @@ class _Point:
 class _BoundPoint(_Point):
     """The TDI or the CP of a fit."""
 
-    _fit: Any
+    def __init__(self, index: CurveIndex, fit: Any, fitted: CCCEstimator) -> None:
+        super().__init__(index, fit)
+        self._fitted = fitted
 
     @property
     def _argument(self) -> float:
@@ -132,10 +132,10 @@ class _BoundPoint(_Point):
 
     @override
     def left_out(self) -> Array:
-        view = self._fit._view
-        source = view.differences(*sorted(pair_codes(view.data.method, self._index.pair)))
-        normals = source.normals(source.deletions.parts)
-        return (normals.each_tdi if self._key == "tdi" else normals.cp)(self._argument)
+        pair = sorted(pair_codes(self._fitted.data.method, self._index.pair))
+        source = self._fitted.differences(*pair)
+        estimand = (TDIEstimand if self._key == "tdi" else CPEstimand)(source, self._argument)
+        return estimand.index(source.deletions.parts)[:, 0]
 
 
 def _curve_plot(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
@@ -296,22 +296,26 @@ def _notes(fitted: CCCEstimator, rows: list[Row], grid: pd.Index) -> list[Note]:
 
 
 def curve(
-    res: Any,
+    ccc: Analysis,
     fitted: CCCEstimator,
+    fit_at: Callable[[Mapping[str, Any]], tuple[Any, CCCEstimator]],
     along: Any,
     values: Mapping[str, Any],
     index: CurveIndex,
     request: Request,
 ) -> Curve:
-    """Evaluate an index along a column; see `CCCResults.curve`."""
-    index.check(res)
+    """Evaluate an index along a column; see `CCCResults.curve`.
+
+    `fit_at` gives the results at a pattern, and their estimator.
+    """
+    index.check(ccc)
     if index.is_bound:
         check_options(f"The {index.key.upper()}", request.options, _DRAWS)
     grid, fixed = _grid(fitted, along, values)
     draws = {name: request.options[name] for name in _DRAWS if name in request.options}
     # Every point must see the same resamples.
     request = replace(request, options={**request.options, "rng": MonteCarlo(**draws).seeded().rng})
-    points = [index.at(res.at({**fixed, grid.name: value})) for value in grid]
+    points = [index.at(*fit_at({**fixed, grid.name: value})) for value in grid]
     rows = [point.row(request) for point in points]
     sides = 1 if index.is_bound or request.side != "two-sided" else 2
     moves = np.column_stack([point.left_out() for point in points])
@@ -323,7 +327,7 @@ def curve(
     few = [note for row in band for note in row.notes if note.code == "few_resamples"]
     labels = {
         p.key: p.label
-        for p in (*analysis_of(res).estimates.estimand.index.parameters, *LIMITS)
+        for p in (*ccc.estimates.estimand.index.parameters, *LIMITS)
         if p.key in table
     }
     labels |= {"band_lower": "Simultaneous, lower", "band_upper": "Simultaneous, upper"}

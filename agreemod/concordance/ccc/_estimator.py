@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from agreemod.base._regression import Likelihood, Regression
-from agreemod.concordance.ccc._difference_source import Differences
 from agreemod.concordance.ccc._indices import ReadingCovariance
 from agreemod.concordance.ccc._notes import MIXTURE
+from agreemod.concordance.ccc._pair_source import PairSource
 from agreemod.data._columns import Factor, is_number
 from agreemod.data._errors import DataError, show
 from agreemod.data._measurements import Measurements
@@ -130,14 +130,14 @@ class CCCEstimator:
         """Return the same fit at a whole pattern."""
         raise NotImplementedError
 
-    def _differences(self, first: int, second: int) -> Differences:
+    def _differences(self, first: int, second: int) -> PairSource:
         raise NotImplementedError
 
     @cached_property
-    def _pairs(self) -> dict[tuple[int, int], Differences]:
+    def _pairs(self) -> dict[tuple[int, int], PairSource]:
         return {}
 
-    def differences(self, first: int, second: int) -> Differences:
+    def differences(self, first: int, second: int) -> PairSource:
         """Return the distribution of the second method's reading minus the first's."""
         if (first, second) not in self._pairs:
             self._pairs[first, second] = self._differences(first, second)
@@ -182,10 +182,6 @@ class CCCEstimator:
     def boundary_notes(self) -> list[Note]:
         """Note estimates at the end of their range."""
         return []
-
-    @property
-    def readings(self) -> Any:  # SHIM
-        return self.covariance  # SHIM
 
     def difference_notes(self, first: int, second: int) -> list[Note]:
         """Check a pair, and return what any figure on its differences must say of the model."""

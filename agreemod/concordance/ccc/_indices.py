@@ -223,6 +223,3 @@ class ImpliedCovariance(ReadingCovariance):
         # The denominator is the mean product of two methods' SDs, as in Lin's precision.
         values = [shared / ((sds**2).mean(0) - sds.var(0, ddof=1)), *(sds[1:] / sds[0])]
         return reported | {p.key: value for p, value in zip(self.scales, values, strict=True)}
-
-
-Covariance = ReadingCovariance  # SHIM

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 from typing_extensions import override
 
-from agreemod.concordance.ccc._indices import Covariance
+from agreemod.concordance.ccc._indices import ReadingCovariance
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
@@ -42,7 +42,9 @@ _RANDOM_METHODS = Note(
 class ClosedForms:
     """The limits that a mixed model has beyond the delta method's."""
 
-    def __init__(self, source: MixedComponents, readings: Covariance, n_methods: int) -> None:
+    def __init__(
+        self, source: MixedComponents, readings: ReadingCovariance, n_methods: int
+    ) -> None:
         self.source, self.readings, self._n_methods = source, readings, n_methods
 
     @cached_property

@@ -1,9 +1,8 @@
 """What a CCC fit says in the readings' units: TDI, CP, repeatability and limits of agreement."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -14,15 +13,14 @@ from agreemod.base._estimates import Estimates
 from agreemod.base._model import AgreementModel
 from agreemod.base._repeatability import repeatability_table
 from agreemod.base._results import AgreementResults
-from agreemod.concordance.ccc._indices import Covariance, error_sds
+from agreemod.concordance.ccc._estimator import CCCEstimator, occasions, rows_at
+from agreemod.concordance.ccc._indices import error_sds
 from agreemod.concordance.ccc._intervals import (
     SatterthwaiteChiSquare,
     SatterthwaiteMover,
     deviation_methods,
     spread_methods,
 )
-from agreemod.concordance.ccc._pair_source import PairSource
-from agreemod.concordance.ccc._pattern import occasions, rows_at
 from agreemod.data._errors import DataError, check_between, listing
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note, merged
@@ -31,7 +29,7 @@ from agreemod.diagnostics._check import Check
 from agreemod.inference._delta import Components
 from agreemod.inference._differences import DeviationInference, NoVariation, pair_codes
 from agreemod.inference._estimand import Estimand, Index
-from agreemod.inference._intervals import Bootstrap, choose_method
+from agreemod.inference._intervals import Bootstrap, ParametricBootstrap, choose_method
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._robust import Robust
@@ -55,78 +53,40 @@ _NO_VARIATION = Note(
 )
 
 
-@dataclass(frozen=True, kw_only=True)
-class CCCAnalysis:
-    """A CCC fit, as the figures that are derived from it need it.
+class _CCCFit(Protocol):
+    """The public methods of `CCCResults` that its limits call."""
 
-    Attributes
-    ----------
-    analysis : Analysis
-        What every fit provides.
-    readings : Covariance
-        The covariance of single readings.
-    differences, pair_notes : callable
-        From two methods' codes, give the source of their difference, and the notes that any
-        figure on it must carry.
-    pattern_facts : callable
-        Gives the summary's lines on the covariate pattern.
-    at, pair_fit : callable
-        Give the same fit at a pattern, from the arguments of `CCCResults.at`, and the fit of two
-        methods alone, from their labels.
-    """
+    def at(self, pattern: Mapping[str, Any] | None = None, /, **values: Any) -> Self: ...
 
-    analysis: Analysis
-    readings: Covariance
-    differences: Callable[[int, int], PairSource]
-    pair_notes: Callable[[int, int], Sequence[Note]]
-    pattern_facts: Callable[[], Sequence[tuple[str, str]]]
-    at: Callable[..., "CCCAnalysis"]
-    pair_fit: Callable[[Any, Any], "CCCAnalysis"]
+    def limits(self, pair: Sequence[Any] | None = None, *, multiplier: float) -> "ModelLimits": ...
 
 
-def _legacy(fit):  # SHIM
-    if isinstance(fit, CCCAnalysis):
-        return fit
-    return CCCAnalysis(
-        analysis=fit._analysis,
-        readings=fit._view.readings,
-        differences=fit._view.differences,
-        pair_notes=fit._pair_notes,
-        pattern_facts=fit._pattern_facts,
-        at=fit.at,
-        pair_fit=fit._pair_fit,
-    )
+def _pair_notes(ccc: Analysis, fitted: CCCEstimator, first: int, second: int) -> tuple[Note, ...]:
+    """Check a pair, and return the notes that any figure on its differences must carry."""
+    return merged(fitted.difference_notes(first, second), ccc.cautions)
 
 
 def deviation_inference(
-    fit: CCCAnalysis, pair: Sequence[Any] | None, inference: str | None, options: MonteCarlo
-) -> DeviationInference:
-    """Return what bounds a pair's TDI and CP, by the interval method that the user named."""
-    estimates = fit.analysis.estimates
-    # The direction does not matter, so both directions share their draws.
-    first, second = sorted(pair_codes(fit.analysis.data.method, pair))
-    notes = fit.pair_notes(first, second)
-    if inference is None and estimates.cov_type == "robust":
-        inference = "robust"
-    source = fit.differences(first, second)
-    return _deviation_inference(source, inference, options, estimates.refusals, notes)
-
-
-def _deviation_inference(
-    source: PairSource,
+    ccc: Analysis,
+    fitted: CCCEstimator,
+    pair: Sequence[Any] | None,
     inference: str | None,
     options: MonteCarlo,
-    refusals: Mapping[str, str],
-    notes: Sequence[Note],
 ) -> DeviationInference:
-    methods = deviation_methods(source.df, refusals)
+    """Return what bounds a pair's TDI and CP, by the interval method that the user named."""
+    # The direction does not matter, so both directions share their draws.
+    first, second = sorted(pair_codes(fitted.data.method, pair))
+    notes, source = _pair_notes(ccc, fitted, first, second), fitted.differences(first, second)
+    if inference is None and ccc.estimates.cov_type == "robust":
+        inference = "robust"
+    methods = deviation_methods(source.df, fitted.refusals)
     # A reason for refusing the CCC's F interval would mislead here, since no TDI has one.
-    reasons = {key: reason for key, reason in refusals.items() if key != "f"}
-    method = methods[0] if inference is None else choose_method(methods, inference, reasons)
+    refusals = {key: reason for key, reason in fitted.refusals.items() if key != "f"}
+    method = methods[0] if inference is None else choose_method(methods, inference, refusals)
     if not source.fitted.sds.any():
         constant = NoVariation("no random variation", [_NO_VARIATION])
         return DeviationInference(source, constant, options, notes)
-    if isinstance(method, Bootstrap) and source.n_units < _FEW_TO_RESAMPLE:
+    if isinstance(method, Bootstrap | ParametricBootstrap) and source.n_units < _FEW_TO_RESAMPLE:
         finding = f"With fewer than {_FEW_TO_RESAMPLE} {source.unit}s this bound is too optimistic."
         small_sample = Note("small_sample", finding, 'Prefer inference="robust".', caution=True)
         notes = merged([small_sample], notes)
@@ -135,45 +95,35 @@ def _deviation_inference(
 
 
 def repeatability(
-    fit: CCCAnalysis,
+    ccc: Analysis,
+    fitted: CCCEstimator,
     alpha: float,
     inference: str | None,
     multiplier: float,
     options: Mapping[str, Any],
 ) -> pd.DataFrame:
     """Tabulate each replicated method's repeatability; see `CCCResults.repeatability`."""
-    data, estimates = fit.analysis.data, fit.analysis.estimates
+    data = fitted.data
     multiplier = check_between("multiplier", multiplier, 0, np.inf)
     labels, replicated = data.method.labels, data.counts.max(0) > 1
     codes = np.flatnonzero(replicated).tolist()
     # Without any replicates, the first method's notes raise the error that says so.
     first = codes[0] if codes else 0
-    notes = list(fit.pair_notes(first, first))
+    notes = list(_pair_notes(ccc, fitted, first, first))
     if not replicated.all():
         finding = f"Method {listing(labels[~replicated])} has no replicates, so no row."
         notes.append(Note("unreplicated", finding))
-    index = error_sds(fit.readings, {code: labels[code] for code in codes})
+    index = error_sds(fitted.covariance, {code: labels[code] for code in codes})
     sds = Estimates(
-        Estimand(estimates.estimand.source, index),
-        spread_methods(SatterthwaiteChiSquare(), estimates.refusals),
-        estimates.cov_type,
-        estimates.refusals,
+        Estimand(fitted.source, index),
+        spread_methods(SatterthwaiteChiSquare(), fitted.refusals),
+        ccc.estimates.cov_type,
+        fitted.refusals,
     )
     rows = labels[codes].rename(data.method.name)
     table = repeatability_table(sds, rows, alpha, inference, options, multiplier)
     table.attrs["notes"] += notes
     return table
-
-
-def model_limits(fit: CCCAnalysis, pair: Sequence[Any] | None, multiplier: float) -> "ModelLimits":
-    """Check the user's arguments and give the limits of agreement; see `CCCResults.limits`."""
-    codes = pair_codes(fit.analysis.data.method, pair)
-    if codes[0] == codes[1]:
-        raise DataError(
-            "Limits of agreement need two different methods. For one method's agreement with "
-            "itself, use repeatability()."
-        )
-    return ModelLimits(fit, codes, check_between("multiplier", multiplier, 0, np.inf))
 
 
 def _limits(multiplier: float, parts: Components) -> Components:
@@ -220,12 +170,25 @@ class ModelLimits(AgreementResults[AgreementModel]):
     [656.0, 1569.0]
     """
 
-    def __init__(self, fit: CCCAnalysis, pair: tuple[int, int], multiplier: float) -> None:
-        fit = _legacy(fit)  # SHIM
-        self._fit, self._pair, self._multiplier = fit, pair, multiplier
-        ccc, source = fit.analysis, fit.differences(*pair)
-        self._labels = list(ccc.data.method.labels[list(pair)])
-        default, refusals = SatterthwaiteMover(multiplier, source.bias_df()), ccc.estimates.refusals
+    def __init__(
+        self,
+        ccc: Analysis,
+        fitted: CCCEstimator,
+        pair: Sequence[Any] | None,
+        multiplier: float,
+        pattern_facts: Sequence[tuple[str, str]],
+    ) -> None:
+        self._ccc, self._fitted, self._pattern_facts = ccc, fitted, pattern_facts
+        self._pair = first, second = pair_codes(fitted.data.method, pair)
+        if first == second:
+            raise DataError(
+                "Limits of agreement need two different methods. For one method's agreement with "
+                "itself, use repeatability()."
+            )
+        self._multiplier = multiplier = check_between("multiplier", multiplier, 0, np.inf)
+        source = fitted.differences(first, second)
+        self._labels = list(fitted.data.method.labels[[first, second]])
+        default, refusals = SatterthwaiteMover(multiplier, source.bias_df()), fitted.refusals
         estimates = Estimates(
             Estimand(source, Index(PARAMETERS, partial(_limits, multiplier))),
             spread_methods(default, refusals),
@@ -259,19 +222,21 @@ class ModelLimits(AgreementResults[AgreementModel]):
         >>> res.limits().at(age=70).bias == res.at(age=70).limits().bias
         True
         """
-        return ModelLimits(self._fit.at(pattern, **values), self._pair, self._multiplier)
+        fit = cast(_CCCFit, self._ccc.results).at(pattern, **values)
+        return fit.limits(self._labels, multiplier=self._multiplier)
 
     @override
     def _pair_fit(self, first: Any, second: Any) -> Self:
-        return type(self)(self._fit.pair_fit(first, second), (0, 1), self._multiplier)
+        fit = cast(_CCCFit, self._ccc.pair_fit(first, second).results)
+        return cast(Self, fit.limits(multiplier=self._multiplier))
 
     @override
     def _run_checks(self) -> list[Check]:
-        return list(self._fit.analysis.checks())
+        return list(self._ccc.checks())
 
     @override
     def _fit_notes(self) -> list[Note]:
-        return list(self._fit.pair_notes(*self._pair))
+        return list(_pair_notes(self._ccc, self._fitted, *self._pair))
 
     @property
     def _contrast(self) -> str:
@@ -279,7 +244,7 @@ class ModelLimits(AgreementResults[AgreementModel]):
 
     @override
     def _wording(self) -> Wording:
-        ccc = self._fit.analysis.wording
+        ccc = self._ccc.wording
         return Wording(
             title="Limits of agreement from the fitted model",
             headline="bias",
@@ -298,7 +263,7 @@ class ModelLimits(AgreementResults[AgreementModel]):
         return [
             ("Differences", self._contrast),
             ("Limits", f"bias ± {self._multiplier:g} SD"),
-            *self._fit.pattern_facts(),
+            *self._pattern_facts,
         ]
 
     def _findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
@@ -317,7 +282,7 @@ class ModelLimits(AgreementResults[AgreementModel]):
         alpha: float = 0.05,
         **options: Any,
     ) -> "Axes":
-        data, pattern = self._data, self._fit.analysis.wording.pattern
+        data, pattern = self._data, self._ccc.wording.pattern
         first, second = _paired(data, self._pair, rows_at(data, pattern))
         points = Points.of(first, second, self._labels, [data.quantity], against)
         lines = self.to_frame(alpha, **options).loc[_LINES, ["estimate", "lower", "upper"]]

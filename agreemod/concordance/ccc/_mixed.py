@@ -1,16 +1,17 @@
-"""The CCC from a fitted mixed model, at a covariate pattern."""
+"""The CCC's estimator by a linear mixed model: its components, differences and refits."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 from typing_extensions import override
 
 from agreemod.base._regression import LinearRegression
 from agreemod.base.plots._residual_plots import mixed_model_plots
 from agreemod.concordance.ccc import _notes as notes
-from agreemod.concordance.ccc._closed_forms import ClosedForms, mean_square_correlation
 from agreemod.concordance.ccc._estimator import (
     CCCEstimator,
     is_between_times,
@@ -18,17 +19,28 @@ from agreemod.concordance.ccc._estimator import (
     random_columns,
 )
 from agreemod.concordance.ccc._indices import ImpliedCovariance
-from agreemod.concordance.ccc._intervals import FisherZ, ccc_methods
-from agreemod.concordance.ccc._mixed_differences import MixedDifferences
-from agreemod.concordance.ccc._refits import Refits, SharedComponents
+from agreemod.concordance.ccc._intervals import (
+    ClosedForms,
+    FisherZ,
+    ccc_methods,
+    mean_square_correlation,
+)
+from agreemod.concordance.ccc._pair_source import PairSource, contrast_keys
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
 from agreemod.data._profile import Profile, build_profile
 from agreemod.data._types import Array
 from agreemod.diagnostics._readings import Readings
 from agreemod.diagnostics._subgroups import shared_variances
+from agreemod.inference._delta import Components
 from agreemod.inference._intervals import IntervalMethod
+from agreemod.inference._pivots import correlated_normals, squared_length_pivot
+from agreemod.inference._resampling import N_REFITS, MonteCarlo, resample_weights, simulate
+from agreemod.inference._sources import CHANCE, Source
+from agreemod.mixed.covariance._implied import Implied
+from agreemod.mixed.linear._components import MixedComponents
 from agreemod.mixed.linear._fit import LinearFit
+from agreemod.mixed.linear._reduced import LinearEstimates
 from agreemod.report._format import number
 
 if TYPE_CHECKING:
@@ -36,6 +48,144 @@ if TYPE_CHECKING:
 
 
 _FORMULAS = {"re_formula": "Random effects", "error_formula": "Log error variance"}
+_MOST_STORED = 20_000_000
+
+
+def _packed(fit: LinearFit, simulated: bool, rng: np.random.Generator, size: int) -> Array:
+    if simulated:
+        fits = fit.simulated(rng, size)
+    else:
+        fits = fit.reweighted(resample_weights(fit.structure.n_units, rng, size))
+    return np.hstack([fits.theta, fits.coef, fits.cov_coef.reshape(size, -1)])
+
+
+class Refits(Source):
+    """Keeps a fit's resampled estimates, so that a curve of many points costs one bootstrap."""
+
+    def __init__(self, fit: LinearFit) -> None:
+        self._fit = fit
+
+    def drawn(self, simulated: bool, cost: int, options: MonteCarlo) -> LinearEstimates | None:
+        """Return the refits, or None if the coefficients' covariances are too large to keep."""
+        fit = self._fit
+        n, p = len(fit.theta), len(fit.beta)
+        if options.size(N_REFITS) * p**2 > _MOST_STORED:
+            return None
+        draw = partial(simulate, partial(_packed, fit, simulated), options, cost=cost)
+        theta, coef, cov = np.split(self.remember(simulated, options, draw), [n, n + p], axis=1)
+        return replace(fit.estimates, theta=theta, coef=coef, cov_coef=cov.reshape(-1, p, p))
+
+
+class SharedComponents(MixedComponents):
+    """A mixed model's components, whose bootstraps come from its shared `refits`."""
+
+    def __init__(self, fit: LinearFit, refits: Refits, *rows: Array, **options: Any) -> None:
+        super().__init__(fit, *rows, **options)
+        self._shared = refits
+
+    @override
+    def bootstrap_draws(self, options: MonteCarlo) -> Components:
+        fits = self._shared.drawn(False, self.resample_cost, options)
+        return super().bootstrap_draws(options) if fits is None else self.of(fits)
+
+    @override
+    def simulation_draws(self, options: MonteCarlo) -> Components:
+        fits = self._shared.drawn(True, self.cost + self.simulation_cost, options)
+        return super().simulation_draws(options) if fits is None else self.of(fits)
+
+
+def _at_patterns(profile: Profile, patterns: Array) -> Profile:
+    """Keep some of a profile's patterns, with equal weights."""
+    (k, m, _), grid = profile.rows.shape, profile.grid
+    if grid is not None:
+        grid = grid.iloc[(m * np.arange(k)[:, None] + patterns).ravel()].reset_index(drop=True)
+    weights = np.full(len(patterns), 1 / len(patterns))
+    return replace(profile, rows=profile.rows[:, patterns], weights=weights, grid=grid)
+
+
+class MixedDifferences(PairSource):
+    """A pair's contrasts at the profile's patterns, with the model's covariance parameters."""
+
+    def __init__(
+        self,
+        fit: LinearFit,
+        refits: Refits,
+        profile: Profile,
+        implied: Implied,
+        pair: tuple[int, int],
+    ) -> None:
+        self.fit, self._profile, self._implied, self._pair = fit, profile, implied, pair
+        self._implied_at: dict[bytes, Implied] = {}
+        observed = np.flatnonzero(profile.weights > 0)
+        rows = (profile.rows[pair[1]] - profile.rows[pair[0]])[observed]
+        theta = dict(zip(fit.structure.names, fit.theta, strict=True))
+        spreads = (
+            implied.differences(theta, *pair)[observed]
+            if implied.varies
+            else np.zeros(len(observed))
+        )
+        self._varies = np.ptp(spreads) > 1e-9 * spreads.max()
+        # Sorting the patterns makes the draws independent of the order of the data's rows.
+        signatures = np.column_stack([rows, spreads * self._varies])
+        _, first, which = np.unique(signatures, axis=0, return_index=True, return_inverse=True)
+        rows, self._patterns = rows[first], observed[first]
+        self.weights = np.bincount(which.ravel(), profile.weights[observed])
+        used, root = np.abs(rows).max(0) > 0, np.sqrt(self.weights)[:, None]
+        used[0] |= not used.any()
+        loadings, upper = np.linalg.qr(root * rows[:, used])
+        self.loadings, self._basis = loadings / root, np.zeros((len(upper), len(used)))
+        self._basis[:, used] = upper
+        contrasts = dict(zip(contrast_keys(len(upper)), self._basis, strict=True))
+        super().__init__(SharedComponents(fit, refits, contrasts=contrasts))
+        if pair[0] != pair[1] and fit.structure.n_rows > len(profile.rows) * self.n_units:
+            self.chance = CHANCE
+        self.rounding = 1e-10 * fit.problem.scale
+
+    @property
+    @override
+    def df(self) -> float:
+        # A cluster's effect cancels in a difference.
+        return len(self.fit.structure.subject) - 1.0
+
+    @override
+    def bias_df(self) -> float:
+        return max(self.fit.satterthwaite(self.weights @ self.loadings @ self._basis), 1.0)
+
+    @override
+    def variance(self, parts: Components) -> Any:
+        return self._implied.difference(parts, *self._pair)
+
+    @override
+    def variances(self, parts: Components, patterns: Array) -> Array:
+        if not self._varies:
+            return super().variances(parts, patterns)
+        if (key := patterns.tobytes()) not in self._implied_at:
+            profile = _at_patterns(self._profile, self._patterns[patterns])
+            self._implied_at[key] = Implied(self.fit.structure, profile)
+        return np.atleast_2d(self._implied_at[key].differences(parts, *self._pair))
+
+    @override
+    def pivots(
+        self, rng: np.random.Generator, size: int, linked: float | None = None
+    ) -> dict[str, Array]:
+        fit, profile = self.fit, self._profile
+        names, n = fit.structure.names, fit.structure.errors.stop
+        parts = MixedComponents(fit, profile.spread(), profile.means.mean(0)).pivots(rng, size)
+        theta = fit.structure.theta(parts)
+        # Pivots centre on estimates that ignore the bounds at zero. Where a variance on that
+        # bound has raised the difference's variance, the pivots must rise with it.
+        unconstrained = self.variance(dict(zip(names, fit.unconstrained()[0], strict=True)))
+        if (fit.theta == 0).any() and 0 < unconstrained < self.variance(self.point):
+            theta[:, :n] *= self.variance(self.point) / unconstrained
+        estimate, cov = fit.contrast(self._basis)
+        errors, noise = correlated_normals(rng, cov, size), np.trace(cov)
+        if noise > 0:
+            drawn = theta[:, :n] @ fit.variance_slopes(self._basis)[:n]
+            errors *= np.sqrt(np.maximum(drawn, 0) / noise)[:, None]
+        values = estimate - errors
+        length = np.maximum(np.linalg.norm(values, axis=1), np.finfo(float).tiny)
+        stretch = np.sqrt(squared_length_pivot(estimate, errors)) / length
+        return dict(zip(self.point, [*theta.T, *values.T], strict=True)) | {"stretch": stretch}
 
 
 class MixedFit:

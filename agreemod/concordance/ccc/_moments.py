@@ -10,11 +10,11 @@ from typing_extensions import override
 from agreemod.base._regression import Regression
 from agreemod.base.plots._plots import qq_plot, residual_plot
 from agreemod.concordance.ccc import _notes as notes
-from agreemod.concordance.ccc._difference_source import Differences, contrast_keys
 from agreemod.concordance.ccc._estimator import CCCEstimator
 from agreemod.concordance.ccc._indices import ReadingCovariance
 from agreemod.concordance.ccc._intervals import FisherZ, LinZ, ccc_methods
 from agreemod.concordance.ccc._mixed import MixedEstimator, MixedFit
+from agreemod.concordance.ccc._pair_source import PairSource, contrast_keys
 from agreemod.data._errors import DataError, counted, listing, show
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
@@ -181,8 +181,32 @@ class MomentSource(_FromSums):
         return self._pivots(rng, size)
 
 
-class MomentDifferences(_FromSums, Differences):
-    """A pair's mean difference at each time, with the variance pooled over times and methods.
+class _PairMoments(_FromSums):
+    """A pair's mean difference at each time, with the variance pooled over times and methods."""
+
+    def __init__(
+        self, table: SubjectMeans, shares: Array, ddof: int, pair: tuple[int, int]
+    ) -> None:
+        self._pair = pair
+        super().__init__(table, shares, ddof)
+
+    @override
+    def _from_moments(self, n: Array, means: Array, variances: Array, error: Array) -> Components:
+        values = (means[..., self._pair[1]] - means[..., self._pair[0]]) * np.sqrt(self._shares)
+        contrasts = zip(contrast_keys(len(self._shares)), values.T, strict=True)
+        return {"variance": 2 * error @ self._shares, **dict(contrasts)}
+
+    @cached_property
+    def cov(self) -> Array:  # type: ignore[override]
+        """For single readings, normal theory's."""
+        if not self._table.is_plain:
+            return self._jackknife_cov()
+        (n, _, k), variance = self._table.deviations.shape, self.point["variance"]
+        return np.diag([2 * variance**2 / ((n - 1) * (k - 1)), variance / (n - 1 + self._ddof)])
+
+
+class MomentDifferences(PairSource):
+    """The difference between two readings, from the sample moments.
 
     `anova_differences` gives the same differences under the table's mean squares, for their pivots.
     """
@@ -193,31 +217,17 @@ class MomentDifferences(_FromSums, Differences):
         shares: Array,
         ddof: int,
         pair: tuple[int, int],
-        anova_differences: Callable[[], Differences],
+        anova_differences: Callable[[], PairSource],
     ) -> None:
-        self._pair, self._anova_differences = pair, anova_differences
+        super().__init__(_PairMoments(table, shares, ddof, pair))
+        self._anova_differences = anova_differences
         self.weights = shares[shares > 0]
         self.loadings = np.diag(self.weights**-0.5)
-        self.rounding, self.has_pivots = 1e-10 * table.deviations.std(), table.is_plain
-        super().__init__(table, shares, ddof)
-
-    @override
-    def _from_moments(self, n: Array, means: Array, variances: Array, error: Array) -> Components:
-        values = (means[..., self._pair[1]] - means[..., self._pair[0]]) * np.sqrt(self.weights)
-        contrasts = zip(contrast_keys(len(self.weights)), values.T, strict=True)
-        return {"variance": 2 * error @ self.weights, **dict(contrasts)}
+        self.rounding = 1e-10 * table.deviations.std()
 
     @override
     def variance(self, parts: Components) -> Any:
         return parts["variance"]
-
-    @cached_property
-    def cov(self) -> Array:  # type: ignore[override]
-        """For single readings, normal theory's."""
-        if not self._table.is_plain:
-            return self._jackknife_cov()
-        (n, _, k), variance = self._table.deviations.shape, self.point["variance"]
-        return np.diag([2 * variance**2 / ((n - 1) * (k - 1)), variance / (n - 1 + self._ddof)])
 
     @override
     def pivots(self, rng: np.random.Generator, size: int) -> Components:
@@ -355,7 +365,7 @@ class SampleMoments(Regression):
         """Draw the components from the mean squares."""
         return self.anova.source.pivots(rng, size)
 
-    def differences(self, first: int, second: int) -> Differences:
+    def differences(self, first: int, second: int) -> PairSource:
         """Return a pair's differences under the mean squares."""
         return self.anova.differences(first, second)
 

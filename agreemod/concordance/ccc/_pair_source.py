@@ -1,22 +1,16 @@
 """The distribution of the difference between two readings that a CCC fit implies."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from typing_extensions import override
 
-from agreemod.concordance.ccc._refits import Refits, SharedComponents
-from agreemod.data._profile import Profile
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components, stack
 from agreemod.inference._differences import DifferenceSource, NormalMixtures
-from agreemod.inference._pivots import correlated_normals, squared_length_pivot
-from agreemod.inference._sources import CHANCE, CHANCE_OF_SINGLES, Derivations
-from agreemod.mixed.covariance._implied import Implied
-from agreemod.mixed.linear._components import MixedComponents
-from agreemod.mixed.linear._fit import LinearFit
+from agreemod.inference._resampling import MonteCarlo
+from agreemod.inference._sources import CHANCE_OF_SINGLES, Deletions, Derivations, Source
 
 _MOST_PATTERNS = 128
 
@@ -31,6 +25,8 @@ class PairSource(DifferenceSource):
 
     It is normal at each covariate pattern, with mean ``loadings @ contrasts``. The loadings are
     orthonormal under the patterns' `weights`, so ``|contrasts|**2`` is the mean squared bias.
+    The estimator's `components` hold those contrasts and whatever gives the variance, and all
+    refits are theirs. A subclass writes `variance` and `pivots`.
 
     Attributes
     ----------
@@ -44,6 +40,36 @@ class PairSource(DifferenceSource):
     loadings: Array
     rounding = 0.0
     chance = CHANCE_OF_SINGLES
+
+    def __init__(self, components: Source) -> None:
+        self._components, self.point = components, components.point
+        self.n_units, self.unit = components.n_units, components.unit
+
+    @property
+    @override
+    def cov(self) -> Array:  # type: ignore[override]
+        return self._components.cov
+
+    @override
+    def reweighted(self, weights: Array) -> Components:
+        return self._components.reweighted(weights)
+
+    @override
+    def leave_out(self) -> Deletions:
+        return self._components.deletions
+
+    @cached_property
+    @override
+    def refitted_deletions(self) -> Deletions:
+        return self._components.refitted_deletions
+
+    @override
+    def bootstrap_draws(self, options: MonteCarlo) -> Components:
+        return self._components.bootstrap_draws(options)
+
+    @override
+    def simulation_draws(self, options: MonteCarlo) -> Components:
+        return self._components.simulation_draws(options)
 
     def variance(self, parts: Components) -> Any:
         """Return the variance about the patterns' biases, averaged over them."""
@@ -135,8 +161,6 @@ class PairSource(DifferenceSource):
             values @ centres.T, np.sqrt(variance + np.maximum(spread, 0)), weights
         )
 
-    normals = distribution  # SHIM
-
     def bias(self, parts: Components) -> Array:
         """Return the mean difference over all the patterns."""
         return self.contrasts(parts) @ (self.weights @ self.loadings)
@@ -158,97 +182,3 @@ class PairSource(DifferenceSource):
     @override
     def derived(self) -> Derivations:
         return {**super().derived, "bias": self.bias, "sd": self.sd, "msd": self.msd}
-
-
-def _at_patterns(profile: Profile, patterns: Array) -> Profile:
-    """Keep some of a profile's patterns, with equal weights."""
-    (k, m, _), grid = profile.rows.shape, profile.grid
-    if grid is not None:
-        grid = grid.iloc[(m * np.arange(k)[:, None] + patterns).ravel()].reset_index(drop=True)
-    weights = np.full(len(patterns), 1 / len(patterns))
-    return replace(profile, rows=profile.rows[:, patterns], weights=weights, grid=grid)
-
-
-class MixedDifferences(SharedComponents, PairSource):
-    """A pair's contrasts at the profile's patterns, with the model's covariance parameters."""
-
-    def __init__(
-        self,
-        fit: LinearFit,
-        refits: Refits,
-        profile: Profile,
-        implied: Implied,
-        pair: tuple[int, int],
-    ) -> None:
-        self._profile, self._implied, self._pair = profile, implied, pair
-        self._implied_at: dict[bytes, Implied] = {}
-        observed = np.flatnonzero(profile.weights > 0)
-        rows = (profile.rows[pair[1]] - profile.rows[pair[0]])[observed]
-        theta = dict(zip(fit.structure.names, fit.theta, strict=True))
-        spreads = (
-            implied.differences(theta, *pair)[observed]
-            if implied.varies
-            else np.zeros(len(observed))
-        )
-        self._varies = np.ptp(spreads) > 1e-9 * spreads.max()
-        # Sorting the patterns makes the draws independent of the order of the data's rows.
-        signatures = np.column_stack([rows, spreads * self._varies])
-        _, first, which = np.unique(signatures, axis=0, return_index=True, return_inverse=True)
-        rows, self._patterns = rows[first], observed[first]
-        self.weights = np.bincount(which.ravel(), profile.weights[observed])
-        used, root = np.abs(rows).max(0) > 0, np.sqrt(self.weights)[:, None]
-        used[0] |= not used.any()
-        loadings, upper = np.linalg.qr(root * rows[:, used])
-        self.loadings, self._basis = loadings / root, np.zeros((len(upper), len(used)))
-        self._basis[:, used] = upper
-        contrasts = dict(zip(contrast_keys(len(upper)), self._basis, strict=True))
-        super().__init__(fit, refits, contrasts=contrasts)
-        if pair[0] != pair[1] and fit.structure.n_rows > len(profile.rows) * self.n_units:
-            self.chance = CHANCE
-        self.rounding = 1e-10 * fit.problem.scale
-
-    @property
-    @override
-    def df(self) -> float:
-        # A cluster's effect cancels in a difference.
-        return len(self.fit.structure.subject) - 1.0
-
-    @override
-    def bias_df(self) -> float:
-        return max(self.fit.satterthwaite(self.weights @ self.loadings @ self._basis), 1.0)
-
-    @override
-    def variance(self, parts: Components) -> Any:
-        return self._implied.difference(parts, *self._pair)
-
-    @override
-    def variances(self, parts: Components, patterns: Array) -> Array:
-        if not self._varies:
-            return super().variances(parts, patterns)
-        if (key := patterns.tobytes()) not in self._implied_at:
-            profile = _at_patterns(self._profile, self._patterns[patterns])
-            self._implied_at[key] = Implied(self.fit.structure, profile)
-        return np.atleast_2d(self._implied_at[key].differences(parts, *self._pair))
-
-    @override
-    def pivots(
-        self, rng: np.random.Generator, size: int, linked: float | None = None
-    ) -> dict[str, Array]:
-        fit, profile = self.fit, self._profile
-        names, n = fit.structure.names, fit.structure.errors.stop
-        parts = MixedComponents(fit, profile.spread(), profile.means.mean(0)).pivots(rng, size)
-        theta = fit.structure.theta(parts)
-        # Pivots centre on estimates that ignore the bounds at zero. Where a variance on that
-        # bound has raised the difference's variance, the pivots must rise with it.
-        unconstrained = self.variance(dict(zip(names, fit.unconstrained()[0], strict=True)))
-        if (fit.theta == 0).any() and 0 < unconstrained < self.variance(self.point):
-            theta[:, :n] *= self.variance(self.point) / unconstrained
-        estimate, cov = fit.contrast(self._basis)
-        errors, noise = correlated_normals(rng, cov, size), np.trace(cov)
-        if noise > 0:
-            drawn = theta[:, :n] @ fit.variance_slopes(self._basis)[:n]
-            errors *= np.sqrt(np.maximum(drawn, 0) / noise)[:, None]
-        values = estimate - errors
-        length = np.maximum(np.linalg.norm(values, axis=1), np.finfo(float).tiny)
-        stretch = np.sqrt(squared_length_pivot(estimate, errors)) / length
-        return dict(zip(self.point, [*theta.T, *values.T], strict=True)) | {"stretch": stretch}

@@ -9,34 +9,25 @@ import numpy as np
 import pandas as pd
 from typing_extensions import Self, override
 
-from agreemod.base._analysis import Wording
+from agreemod.base._analysis import Wording, analysis_of
 from agreemod.base._estimates import INTERVAL_OPTIONS, CovType, Estimates
 from agreemod.base._model import AgreementModel, pair_model
 from agreemod.base._regression import LikelihoodResults, Regression
-from agreemod.base._repeatability import repeatability_table
 from agreemod.base._rows import ROBUST, Request, lazy_table
 from agreemod.base.plots._plots import _FINISHING, concordance_plot
 from agreemod.concordance.ccc import _notes as notes
-from agreemod.concordance.ccc._bounds import bounds_of
+from agreemod.concordance.ccc._comparison import ComparedCCC, Difference, difference
 from agreemod.concordance.ccc._curve import MOST_POINTS, Curve, CurveIndex, curve
-from agreemod.concordance.ccc._difference import Difference, difference
 from agreemod.concordance.ccc._estimator import CCCEstimator, shares_at
-from agreemod.concordance.ccc._indices import agreement_levels, concordance, error_sds
+from agreemod.concordance.ccc._indices import agreement_levels, concordance
 from agreemod.concordance.ccc._intervals import FisherZ, ccc_methods
-from agreemod.concordance.ccc._limits import ModelLimits
-from agreemod.concordance.ccc._spread import spread_methods
-from agreemod.data._errors import DataError, check_between, check_choice, listing, show
+from agreemod.concordance.ccc._limits import ModelLimits, deviation_inference, repeatability
+from agreemod.data._errors import DataError, check_choice, show
 from agreemod.data._notes import Note, merged
 from agreemod.data._types import Seed
 from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._readings import Readings
-from agreemod.inference._deviation_bounds import (
-    Bounds,
-    check_level,
-    check_margin,
-    check_share,
-    pair_codes,
-)
+from agreemod.inference._differences import check_level, check_margin, check_share
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._outcomes import Bound
 from agreemod.inference._resampling import MonteCarlo
@@ -116,8 +107,6 @@ class CCCResults(LikelihoodResults[AgreementModel]):
         estimates = Estimates(estimand, fitted.methods(), cov_type, fitted.refusals)
         super().__init__(model, estimates, estimator=fitted.estimator)
 
-    _view = property(lambda self: self._estimator)  # SHIM
-
     @property
     def ccc(self) -> float:
         """The concordance correlation coefficient."""
@@ -176,7 +165,11 @@ class CCCResults(LikelihoodResults[AgreementModel]):
     @override
     def _run_checks(self) -> list[Check]:
         # The checks are of the fit, whatever the pattern.
-        return super()._run_checks() if self._overall is None else self._overall._checked
+        return (
+            super()._run_checks()
+            if self._overall is None
+            else list(analysis_of(self._overall).checks())
+        )
 
     @override
     def _fit_notes(self) -> list[Note]:
@@ -188,10 +181,6 @@ class CCCResults(LikelihoodResults[AgreementModel]):
             *fitted.boundary_notes(),
             *notes.small_sample(fitted.source, "gci" in self._estimates.inferences),
         ]
-
-    def _pair_notes(self, first: int, second: int) -> tuple[Note, ...]:
-        """Check a pair, and return what any figure on its differences must carry."""
-        return merged(self._estimator.difference_notes(first, second), self._cautions)
 
     def _facts(self) -> list[tuple[str, str]]:
         data, shares = self._estimator.data, self._estimator.shares
@@ -212,17 +201,6 @@ class CCCResults(LikelihoodResults[AgreementModel]):
     @override
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
         return {"concordance": partial(concordance_plot, self), **self._estimator.plots()}
-
-    def _bounds(self, pair: Any, inference: str | None, options: MonteCarlo) -> Bounds:
-        # The direction does not matter, so both directions share their draws.
-        first, second = sorted(pair_codes(self._estimator.data.method, pair))
-        carried = self._pair_notes(first, second)
-        if inference is None and self.cov_type == "robust":
-            inference = "robust"
-        source = self._estimator.differences(first, second)
-        bounds = bounds_of(source, inference, options, self._estimator.refusals)
-        bounds.notes = merged(bounds.notes, carried)
-        return bounds
 
     def tdi(
         self,
@@ -252,10 +230,10 @@ class CCCResults(LikelihoodResults[AgreementModel]):
             method's repeatability.
         alpha : float
             One minus the confidence level of the upper bound.
-        inference : {"gci", "z", "robust", "bootstrap"}, optional
-            Generalized pivots (the default where the model has them); the delta method on the
-            log scale; the robust jackknife (the default after ``fit(cov_type="robust")``); or
-            the percentile bootstrap of subjects.
+        inference : str, optional
+            Any choice of `conf_int` but ``"f"``. The default is ``"gci"`` (generalized pivots)
+            where the model has them, and otherwise ``"z"`` (the delta method on the log scale).
+            After ``fit(cov_type="robust")`` it is ``"robust"``.
         n_resamples, rng, n_jobs, progress
             As for `conf_int`.
 
@@ -273,7 +251,8 @@ class CCCResults(LikelihoodResults[AgreementModel]):
         """
         p, alpha = check_share(p), check_level(alpha)
         options = MonteCarlo(n_resamples, rng, n_jobs, progress)
-        return self._bounds(pair, inference, options).tdi(p, alpha)
+        bounds = deviation_inference(self._analysis, self._estimator, pair, inference, options)
+        return bounds.tdi(p, alpha)
 
     def cp(
         self,
@@ -312,7 +291,8 @@ class CCCResults(LikelihoodResults[AgreementModel]):
         """
         delta, alpha = check_margin(delta), check_level(alpha)
         options = MonteCarlo(n_resamples, rng, n_jobs, progress)
-        return self._bounds(pair, inference, options).cp(delta, alpha)
+        bounds = deviation_inference(self._analysis, self._estimator, pair, inference, options)
+        return bounds.cp(delta, alpha)
 
     @override
     def _tdi_bounds(
@@ -326,7 +306,7 @@ class CCCResults(LikelihoodResults[AgreementModel]):
                 f"A comparison shows the TDI of at most {_MOST_COMPARED} pairs of methods, and "
                 f"this fit has {len(pairs):,}. Leave out p=, and use tdi(pair=)."
             )
-        # An interval that only the CCC has, such as "f", leaves the TDI its default.
+        # Under any other choice for the CCC, the TDI keeps its default.
         shared = inference if inference in ("gci", "robust", "bootstrap") else None
         return {
             (f"{pair[1]} minus {pair[0]}" if len(pairs) > 1 else ""): self.tdi(
@@ -362,14 +342,7 @@ class CCCResults(LikelihoodResults[AgreementModel]):
         >>> res.limits().params[["bias", "lower_limit", "upper_limit"]].round().tolist()
         [-3.0, -23.0, 18.0]
         """
-        codes = pair_codes(self._estimator.data.method, pair)
-        if codes[0] == codes[1]:
-            raise DataError(
-                "Limits of agreement need two different methods. For one method's agreement with "
-                "itself, use repeatability()."
-            )
-        multiplier = check_between("multiplier", multiplier, 0, float("inf"))
-        return ModelLimits(self, codes, multiplier)
+        return ModelLimits(self._analysis, self._estimator, pair, multiplier, self._pattern_facts())
 
     def repeatability(
         self,
@@ -406,21 +379,7 @@ class CCCResults(LikelihoodResults[AgreementModel]):
         >>> res.repeatability().index.tolist()
         ['device1', 'device2']
         """
-        fitted, method = self._estimator, self._estimator.data.method
-        multiplier = check_between("multiplier", multiplier, 0, float("inf"))
-        replicated = fitted.data.counts.max(0) > 1
-        codes = replicated.nonzero()[0].tolist()
-        carried = list(self._pair_notes(*[codes[0] if codes else 0] * 2))
-        if not replicated.all():
-            finding = f"Method {listing(method.labels[~replicated])} has no replicates, so no row."
-            carried.append(Note("unreplicated", finding))
-        index = error_sds(fitted.covariance, {j: method.labels[j] for j in codes})
-        methods = spread_methods("gci" in self._estimates.inferences)
-        sds = Estimates(Estimand(fitted.source, index), methods, self.cov_type, fitted.refusals)
-        labels = method.labels[codes].rename(method.name)
-        table = repeatability_table(sds, labels, alpha, inference, options, multiplier)
-        table.attrs["notes"] += carried
-        return table
+        return repeatability(self._analysis, self._estimator, alpha, inference, multiplier, options)
 
     def by_time(
         self, alpha: float = 0.05, inference: str | None = None, **options: Any
@@ -512,9 +471,13 @@ class CCCResults(LikelihoodResults[AgreementModel]):
         """
         options = {name: values.pop(name) for name in INTERVAL_OPTIONS if name in values}
         index = CurveIndex(key, pair, p, delta)
-        return curve(
-            self, self._estimator, along, values, index, Request(alpha, inference, options)
-        )
+        request = Request(alpha, inference, options)
+        return curve(self._analysis, self._estimator, self._fit_at, along, values, index, request)
+
+    def _fit_at(self, pattern: Mapping[str, Any]) -> tuple[Self, CCCEstimator]:
+        """Return the fit at a pattern, with its estimator."""
+        fit = self.at(pattern)
+        return fit, fit._estimator
 
     @override
     def plot(self, kind: str | None = None, ax: "Axes | None" = None, **options: Any) -> "Axes":
@@ -639,7 +602,10 @@ class CCCResults(LikelihoodResults[AgreementModel]):
         if not isinstance(other, CCCResults):
             raise DataError(f"other must be a fitted CCCModel, not {type(other).__name__}.")
         options = MonteCarlo(n_resamples, rng, n_jobs, progress)
-        return difference(self, other, paired, alpha, alternative, inference, options)
+        first, second = (
+            ComparedCCC(analysis_of(fit), fit._estimator.unit_labels) for fit in (self, other)
+        )
+        return difference(first, second, paired, alpha, alternative, inference, options)
 
     def pair_difference(
         self, first: Sequence[Any], second: Sequence[Any], **options: Any

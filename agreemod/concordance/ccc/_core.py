@@ -1,2 +1,0 @@
-# SHIM
-from typing import Any as Concordance  # noqa
