@@ -112,6 +112,13 @@ class Estimand(Generic[SourceT]):
         unmoved = ~(np.diag(cov) > 0)
         return np.where(unmoved & unmoved[:, None], self.cov, cov)
 
+    @cached_property
+    def acceleration(self) -> Array:
+        """Efron's acceleration of each estimate, for the BCa bootstrap."""
+        # Beside the bootstrap's refits, those of an exact jackknife cost little.
+        values = self.index(self.source.refitted_deletions.parts)
+        return Jackknife(self.index.parameters, self.estimate, values).acceleration
+
     def position(self, key: str) -> int:
         """Return where a parameter is in the arrays."""
         return self.keys.index(key)

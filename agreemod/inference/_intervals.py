@@ -23,7 +23,6 @@ from agreemod.data._types import Array
 from agreemod.inference import _resampling as resampling
 from agreemod.inference._delta import Components, normal_limits, stack
 from agreemod.inference._estimand import Estimand
-from agreemod.inference._jackknife import Jackknife
 from agreemod.inference._outcomes import HypothesisTest, OneSided
 from agreemod.inference._parameters import IDENTITY, Parameter, Scale
 from agreemod.inference._pivots import N_PIVOTS
@@ -330,6 +329,12 @@ class Delta(IntervalMethod[S]):
             return float(gap / (se * scale.slope(estimate)))
 
 
+class LogDelta(Delta[S]):
+    """The delta method for figures in the readings' units, whose SDs are on the log scale."""
+
+    name = "delta method"
+
+
 class Wald(Delta[S]):
     """The estimate plus or minus its standard errors. Variances keep their own scale."""
 
@@ -451,10 +456,7 @@ class BCa(Bootstrap[S]):
 
     @override
     def quantiles(self, estimand: Estimand[S], draws: Array, tail: float) -> Array:
-        # Beside the bootstrap's refits, those of an exact jackknife cost little.
-        index, refits = estimand.index, estimand.source.refitted_deletions
-        skew = Jackknife(index.parameters, estimand.estimate, index(refits.parts)).acceleration
-        return resampling.bca_limits(draws, estimand.estimate, skew, tail)
+        return resampling.bca_limits(draws, estimand.estimate, estimand.acceleration, tail)
 
     @override
     def words(self, estimand: Estimand[S], size: int) -> str:

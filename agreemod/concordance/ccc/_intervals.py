@@ -20,6 +20,7 @@ from agreemod.inference._intervals import (
     Delta,
     Interval,
     IntervalMethod,
+    LogDelta,
     ParametricBootstrap,
     Pivots,
     Wald,
@@ -232,12 +233,6 @@ def _chi_square(value: float, se: float, tail: float, power: int = 2) -> Array:
     return value * (df / special.chdtri(df, np.array([tail, 1 - tail]))) ** (1 / power)
 
 
-class _LogDelta(Delta[Source]):
-    """The delta method, with SDs on the log scale."""
-
-    name = "delta method"
-
-
 class SatterthwaiteChiSquare(Delta[Source]):
     """Limits for multiples of SDs."""
 
@@ -319,7 +314,7 @@ def spread_methods(
     default: SatterthwaiteChiSquare, refusals: Mapping[str, str]
 ) -> list[IntervalMethod[Source]]:
     """List the interval methods for SDs and for limits of agreement, the `default` first."""
-    return _offered([default, _LogDelta(), Wald(), Pivots()], refusals)
+    return _offered([default, LogDelta(), Wald(), Pivots()], refusals)
 
 
 def deviation_methods(df: float, refusals: Mapping[str, str]) -> list[IntervalMethod[Source]]:
