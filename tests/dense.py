@@ -90,8 +90,8 @@ def maximise(data, exog, names, reml=True):
 
     bounds = [(-0.95, 0.95) if n == "ar1" else (1e-6 * ("error" in n), None) for n in names]
     start = [0.1 if name == "ar1" else 1.0 for name in names]
-    found = optimize.minimize(loss, start, bounds=bounds, options={"ftol": 1e-14, "gtol": 1e-7})
-    return dict(zip(names, found.x, strict=True)), -found.fun
+    optimum = optimize.minimize(loss, start, bounds=bounds, options={"ftol": 1e-14, "gtol": 1e-7})
+    return dict(zip(names, optimum.x, strict=True)), -optimum.fun
 
 
 def information(data, exog, values):

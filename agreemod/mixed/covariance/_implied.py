@@ -1,4 +1,4 @@
 # SHIM
-from agreemod.mixed.covariance._structure import ImpliedCovariance as ImpliedCovariance
+from agreemod.mixed.covariance._structure import MarginalCovariance as MarginalCovariance
 
-Implied = ImpliedCovariance  # SHIM
+Implied = MarginalCovariance  # SHIM

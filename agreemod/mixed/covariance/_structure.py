@@ -1,7 +1,7 @@
 """The covariance of the readings: random effects, errors, and perhaps clusters.
 
 A `Structure` sums its components' covariances, and joins their parameters into one vector, theta.
-`ImpliedCovariance` evaluates that sum for single readings of one subject by the different methods,
+`MarginalCovariance` evaluates that sum for single readings of one subject by the different methods,
 which is what the agreement indices are computed from.
 """
 
@@ -176,7 +176,7 @@ class Structure:
         return noise
 
 
-class ImpliedCovariance:
+class MarginalCovariance:
     """The covariance of one subject's readings by each method, taken at one time.
 
     It is averaged over a profile's patterns, and every method is vectorised over draws of the

@@ -87,11 +87,9 @@ class ClusterForms:
         # The errors' second derivatives only speed convergence, so the clusters' slight share of
         # them is left out.
         within, k = self._within.differentiate(forms, reml), self._weights
-        (a, b), (g, w), (once, twice) = (
-            (self._a, self._b),
-            (self._g, self._w),
-            self._total_derivatives,
-        )
+        a, b = (self._a, self._b)
+        g, w = (self._g, self._w)
+        once, twice = self._total_derivatives
         a_r, s_r, a_rs, s_rs = once[..., :-1], once[..., -1], twice[..., :-1], twice[..., -1]
         centred = a_r - s_r[..., None] * b[:, None]
         first_forms = within.first_forms - _sum_outer(k[:, None], b[:, None], centred)

@@ -200,10 +200,8 @@ class MixedComponents(Source):
         for key, rows in rows_by_key.items():
             span, start = slice(start, start + len(rows)), start + len(rows)
             # The variance of a contrast is homogeneous in the variances, and linear if balanced.
-            drawn, at_fit = (
-                theta[:, :n] @ fit.variance_gradient(rows)[:n],
-                np.trace(cov[span, span]),
-            )
+            drawn = theta[:, :n] @ fit.variance_gradient(rows)[:n]
+            at_fit = np.trace(cov[span, span])
             ratio = np.maximum(drawn, 0) / at_fit if at_fit > 0 else np.zeros(size)
             error = errors[:, span] * np.sqrt(ratio)[:, None]
             if key in self._squares:

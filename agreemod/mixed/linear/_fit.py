@@ -11,6 +11,7 @@ degrees of freedom, the predicted random effects, and the estimates without each
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import cast
 
 import numpy as np
@@ -48,7 +49,7 @@ from agreemod.mixed.linear._likelihood import (
     UnitSums,
 )
 from agreemod.mixed.linear._rows import RowArrangement, suits_rows
-from agreemod.mixed.linear._scoring import FeasibleRegion, maximise, unit_diagonal
+from agreemod.mixed.linear._scoring import FeasibleRegion, LocalCoordinates, maximise, unit_diagonal
 from agreemod.mixed.linear._series import SeriesArrangement
 
 _SINGULAR = 1e-9
@@ -158,17 +159,16 @@ class LinearMixed:
         unidentifiable = unidentified(at_start.derivatives().expected)[0]
         if not unidentifiable.any():
             return at_start
-        keys, needs = [], []
+        keys: list[str] = []
+        needs = []
         for component, span in zip(structure.components, structure.spans, strict=True):
             if unidentifiable[span].any():
                 # Where theta is not what is reported, any of its parameters may be affected.
-                reported_as_is = component.names == [
-                    parameter.key for parameter in component.parameters
-                ]
-                flags = zip(component.parameters, unidentifiable[span], strict=True)
-                keys += [
-                    parameter.key for parameter, is_lost in flags if is_lost or not reported_as_is
-                ]
+                reported = [parameter.key for parameter in component.parameters]
+                if component.names == reported:
+                    keys += compress(reported, unidentifiable[span])
+                else:
+                    keys += reported
                 if component.needs:
                     needs.append(component.needs)
         if unidentifiable.sum() == 1:
@@ -186,9 +186,10 @@ class LinearMixed:
         """Maximise the likelihood."""
         structure, at_start = self.structure, self.check_identified()
         several = (
-            structure.n_units < _FEW_UNITS and self._fitting_arrangement.entries < _MOST_ENTRIES
+            structure.n_units < _FEW_UNITS
+            and self._fitting_arrangement.entries < _MOST_ENTRIES
+            and len(structure.names) <= _MOST_PARAMETERS
         )
-        several &= len(structure.names) <= _MOST_PARAMETERS
         starts, error_span = structure.starts(several), structure.error_span
         if not reml:
             # Without error contrasts the full likelihood is unbounded, whatever peaks it also has.
@@ -203,9 +204,8 @@ class LinearMixed:
             theta, converged = self._maximise(self.sums, theta[best] + offsets, reml)
             best = self._highest(theta, converged, reml)
         smallest_error = structure.residual.smallest_variance(theta[best, error_span])
-        if smallest_error < (
-            SMALLEST_ERROR if isinstance(self.sums, InterceptSums) else _TINY_ERROR
-        ):
+        threshold = SMALLEST_ERROR if isinstance(self.sums, InterceptSums) else _TINY_ERROR
+        if smallest_error < threshold:
             # So small an error needs the general sums, in a basis that suits it.
             self.sums = self.unit_sums
             self._check_error_estimable(theta[best])
@@ -236,13 +236,12 @@ class LinearMixed:
             theta[error_span], _TINY_ERROR, set_all=set_all
         )
         errors = error_span if structure.residual.is_logarithmic else structure.errors
-        restricted, full = (
-            np.diag(
-                GaussianLikelihood(structure, self.sums, theta[None], r).derivatives().expected[0]
-            )
-            for r in (True, False)
-        )
-        if (restricted[errors] < _TINY_ERROR * full[errors]).any():
+
+        def information(reml: bool) -> Array:
+            likelihood = GaussianLikelihood(structure, self.sums, theta[None], reml)
+            return np.diag(likelihood.derivatives().expected[0])[errors]
+
+        if (information(reml=True) < _TINY_ERROR * information(reml=False)).any():
             raise NotEstimableError(
                 "The design cannot estimate the error variance: the formula's terms account for "
                 "every difference within subjects.",
@@ -280,9 +279,8 @@ class LinearMixed:
         if self.structure.cluster is None:
             return self.arrangement.accumulate(values, weights)
         cluster = self.structure.unit_of_subject
-        within = self.arrangement.accumulate(
-            values, None if weights is None else weights[:, cluster]
-        )
+        subject_weights = None if weights is None else weights[:, cluster]
+        within = self.arrangement.accumulate(values, subject_weights)
         weights = np.ones((1, self.structure.n_units)) if weights is None else weights
         # Only RowArrangement lacks the clusters' totals, and it is never chosen with clusters.
         return ClusterSums(cast(SubjectSums, within), cluster, weights)
@@ -353,10 +351,8 @@ class LinearMixed:
         def rounding_error(theta: Array) -> Array:
             smallest = structure.residual.smallest_variance(theta[:, error_span])
             spread = np.maximum(theta[:, : structure.errors.stop].max(1), smallest) / smallest
-            return n * (
-                1e-13
-                + 1e-15 * spread * self._fitting_arrangement.rounding_factor(theta[:, error_span])
-            )
+            factor = self._fitting_arrangement.rounding_factor(theta[:, error_span])
+            return n * (1e-13 + 1e-15 * spread * factor)
 
         return maximise(
             evaluate,
@@ -494,12 +490,15 @@ class LinearFit:
     def variance_gradient(self, rows: Array) -> Array:
         """Differentiate the total variance of ``rows @ beta`` with respect to theta."""
         weighted = rows @ self.estimates.basis @ self.estimates.cov_coef[0]
-        gradient = np.einsum(
-            "rij,ij->r", self._derivatives.precision_derivatives[0], weighted.T @ weighted
-        )
-        return gradient / self.problem.theta_scale
+        precision = self._derivatives.precision_derivatives[0]
+        return np.einsum("rij,ij->r", precision, weighted.T @ weighted) / self.problem.theta_scale
 
     variance_slopes = variance_gradient  # SHIM
+
+    def _coordinates(self) -> LocalCoordinates:
+        """Return coordinates at the estimates, which tell what is fixed on a boundary."""
+        theta = self.problem.scaled(self.theta)[None]
+        return self.problem.region.coordinates(theta, self._derivatives.score)
 
     def satterthwaite(self, row: Array) -> float:
         """Return Satterthwaite's degrees of freedom for ``row @ beta``.
@@ -508,9 +507,7 @@ class LinearFit:
         boundary is held there.
         """
         problem, rows = self.problem, np.atleast_2d(row)
-        coordinates = problem.region.coordinates(
-            problem.scaled(self.theta)[None], self._derivatives.score
-        )
+        coordinates = self._coordinates()
         gradient = self.variance_gradient(rows) * problem.theta_scale
         gradient = gradient if coordinates.jacobian is None else gradient @ coordinates.jacobian[0]
         free = np.flatnonzero(coordinates.free[0])
@@ -519,14 +516,9 @@ class LinearFit:
             if not len(free) or np.linalg.eigvalsh(scaled[0])[0] > 1e-10:
                 break
         gradient = gradient[free] / scale[0]
-        variance_of_variance = (
-            gradient @ np.linalg.pinv(scaled[0], 1e-12) @ gradient if len(free) else 0.0
-        )
-        df = (
-            2 * self.contrast(rows)[1][0, 0] ** 2 / variance_of_variance
-            if variance_of_variance > 0
-            else np.inf
-        )
+        variance = self.contrast(rows)[1][0, 0]
+        var_variance = gradient @ np.linalg.pinv(scaled[0], 1e-12) @ gradient if len(free) else 0.0
+        df = 2 * variance**2 / var_variance if var_variance > 0 else np.inf
         # Only an error variance held at zero could claim more than the data have.
         return float(min(df, len(problem.y) - len(self.beta)))
 
@@ -535,11 +527,8 @@ class LinearFit:
 
         In a balanced design this gives the ANOVA estimates, negative or not.
         """
-        derivatives = (
-            self._derivatives
-            if self.reml
-            else self.problem.evaluate(self.theta, True).derivatives()
-        )
+        restricted = self._likelihood if self.reml else self.problem.evaluate(self.theta, True)
+        derivatives = restricted.derivatives()
         cov = self._invert(derivatives)
         return self.theta + cov @ (derivatives.score[0] / self.problem.theta_scale), cov
 
@@ -563,11 +552,9 @@ class LinearFit:
     @cached_property
     def left_out(self) -> LinearEstimates:
         """The estimates without each unit, which all keep this fit's `cov_coef`."""
-        problem, expected = self.problem, self._information(self._derivatives)
+        expected = self._information(self._derivatives)
         # On a boundary the observed information is not that of any maximum.
-        inside = problem.region.coordinates(
-            problem.scaled(self.theta)[None], self._derivatives.score
-        ).free
+        inside = self._coordinates().free
         observed = self._observed() if inside.all() and not self._at_limit else expected
         theta, coef = _deletion_steps(self._likelihood, expected, observed)
         theta = self.theta + theta * self.problem.theta_scale
@@ -609,12 +596,10 @@ class LinearFit:
             system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
         )
         solution = factors.solve(whitened.T @ (whitener @ (problem.y - fixed)))
-        parts, effects = (
-            np.split(
-                solution, np.cumsum([term_loadings.shape[1] for term_loadings in by_term])[:-1]
-            ),
-            [],
+        parts = np.split(
+            solution, np.cumsum([term_loadings.shape[1] for term_loadings in by_term])[:-1]
         )
+        effects = []
         for (term, root), part in zip(roots, parts, strict=True):
             values = part.reshape(-1, len(root)) @ (term.to_user @ root).T
             effects.append(values[:, 0] if len(root) == 1 else values)

@@ -267,10 +267,8 @@ class GaussianLikelihood:
                 damping = vectors * np.maximum(values, 0)[:, None] @ vectors.swapaxes(1, 2)
                 scoring[:, error_span, error_span] += damping
         complete = parts.second_derivatives is not None and self._structure.cluster is None
-        exact, precision = (
-            complete or self._structure.residual.is_linear,
-            parts.first_forms[..., :-1, :-1],
-        )
+        exact = complete or self._structure.residual.is_linear
+        precision = parts.first_forms[..., :-1, :-1]
         return GaussianDerivatives(
             score / 2, expected, observed, scoring, precision, exact, residual_forms[..., :-1]
         )

@@ -104,10 +104,8 @@ class _BoundaryConstraints:
         draws = np.random.default_rng(0).standard_normal((_DRAWS, r)) @ np.linalg.cholesky(cov).T
 
         def evaluate(theta: Array, rows: Array) -> _Quadratic:
-            score, informations = (
-                (draws[rows] - theta) @ info,
-                np.broadcast_to(info, (len(rows), r, r)),
-            )
+            score = (draws[rows] - theta) @ info
+            informations = np.broadcast_to(info, (len(rows), r, r))
             value = -(score * (draws[rows] - theta)).sum(1) / 2
             return _Quadratic(value, score, informations, informations)
 
@@ -171,10 +169,8 @@ def likelihood_ratio_test(first: LinearFit, second: LinearFit, alpha: float) -> 
             "REML likelihoods cannot be compared between different fixed effects: use one "
             'formula for both models, or fit both with estimator="ml".'
         )
-    df, mapping = (
-        _n_parameters(large) - _n_parameters(small),
-        _effect_map(small.structure, large.structure),
-    )
+    df = _n_parameters(large) - _n_parameters(small)
+    mapping = _effect_map(small.structure, large.structure)
     nested = df > 0 and _errors_nested(large.structure, small.structure)
     if coding is None or mapping is None or not nested:
         one, other = (listing(p.key for p in fit.structure.parameters) for fit in (small, large))

@@ -144,11 +144,9 @@ class RowForms:
     @cached_property
     def _traces(self) -> tuple[Array, Array]:
         """Each subject's tr(W D_r) and tr(W D_r W D_s)."""
-        rows, shrinkage, ratios = (
-            self._rows,
-            self._shrinkage[:, :, None],
-            self._error_derivatives * self._precision[:, None],
-        )
+        rows = self._rows
+        shrinkage = self._shrinkage[:, :, None]
+        ratios = self._error_derivatives * self._precision[:, None]
         once = rows.project(
             (ratios * self._precision[:, None])[:, :, None] * rows.columns
         ).swapaxes(1, 2)
@@ -170,13 +168,11 @@ class RowForms:
         return trace, _block_matrix(paired(effects, effects), across, squares)
 
     def differentiate(self, forms: Array, reml: bool) -> DerivativeForms:
-        rows, wz, d, weights, size = (
-            self._rows,
-            self._wz,
-            self._error_derivatives,
-            self._weights,
-            len(forms),
-        )
+        rows = self._rows
+        wz = self._wz
+        d = self._error_derivatives
+        weights = self._weights
+        size = len(forms)
         by_row, by_subject = self._row_weights[:, None], weights[:, None, :, None, None]
         diagonals = d.swapaxes(0, 1)
         # D_r W Z is U times `effects` for an effect's parameter; `errors` is U' P D_r W Z.

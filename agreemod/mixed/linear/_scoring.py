@@ -208,10 +208,8 @@ def maximise(
     for iteration in range(_MAX_ITERATIONS):
         derivatives = current.derivatives()
         rows, value = rows[active], current.value[active]
-        position, scoring = (
-            theta[rows],
-            getattr(derivatives, "scoring", derivatives.expected)[active],
-        )
+        position = theta[rows]
+        scoring = getattr(derivatives, "scoring", derivatives.expected)[active]
         coordinates = region.coordinates(position, derivatives.score[active])
         step, gain = _best_step(coordinates, scoring, derivatives.observed[active], newton)
         trial, slack = region.move(position, step), rounding_error(position)

@@ -9,7 +9,7 @@ from scipy import stats
 import agreemod as am
 from agreemod.data._profile import build_profile
 from agreemod.mixed.covariance import _error_models
-from agreemod.mixed.covariance._structure import ImpliedCovariance, Structure
+from agreemod.mixed.covariance._structure import MarginalCovariance, Structure
 from agreemod.mixed.covariance._terms import Unstructured
 from agreemod.mixed.linear import _nested
 from agreemod.mixed.linear._components import MixedComponents
@@ -96,7 +96,7 @@ def test_the_implied_covariance_is_that_of_new_readings(name):
     profile = build_profile(
         built._data, pattern, built._data.factors.get("time"), built._time_shares
     )
-    implied = ImpliedCovariance(structure, profile)
+    implied = MarginalCovariance(structure, profile)
     rows = pd.DataFrame({"subject": 0, "centre": 0, "replicate": 0, "method": labels, **pattern})
     expected = dense.covariance(rows, reported(structure, theta))
     parts = dict(zip(structure.names, np.outer(theta, [1, 1]), strict=True))
@@ -109,7 +109,7 @@ def test_the_implied_covariance_is_that_of_new_readings(name):
 def test_the_implied_covariance_is_averaged_over_subjects(monkeypatch):
     data = study("errors_slopes", 1, n=10, lost=0)
     built = model(data, STRUCTURES["errors_slopes"][0])
-    structure, implied = built._structure, ImpliedCovariance(built._structure, built._profile)
+    structure, implied = built._structure, MarginalCovariance(built._structure, built._profile)
     theta = inside(structure, np.random.default_rng(0))
     draws = theta[:, None] + 0.02 * np.random.default_rng(1).normal(size=(len(theta), 5))
     variances = np.diag(dense.covariance(data, reported(structure, draws[:, 0])))
