@@ -115,7 +115,7 @@ def test_the_results_work_at_a_zero_variance_and_survive_a_pickle():
     res = pickle.loads(pickle.dumps(model(data, "y ~ rater").fit("reml")))
     mixed = pickle.loads(pickle.dumps(res.mixed))
     assert mixed.vcomp[1] == 0 == mixed.random_effects[0]["method[0]"]
-    assert mixed.llf == res.llf
+    assert mixed.model.loglike(mixed.params_object) == approx(res.llf)
     assert np.isfinite(mixed.random_effects_cov[0].to_numpy()).all()
     mixed.remove_data()
     assert mixed.llf == res.llf and mixed.model.endog is None
