@@ -13,9 +13,8 @@ from typing_extensions import Self, override
 from agreemod.base._analysis import Wording
 from agreemod.base._estimates import CovType, Estimates
 from agreemod.base._model import AgreementModel
-from agreemod.base._pairwise import MOST_PAIRS
 from agreemod.base._results import AgreementResults
-from agreemod.base._rows import Request, lazy_table
+from agreemod.base._rows import MOST_PAIRS, Request, lazy_table
 from agreemod.categorical._coefficients import SPECIFIC, citation, coefficient_labels, in_words
 from agreemod.categorical._intervals import METHODS, RatingsSource
 from agreemod.categorical._plots import agreement_chart, margins_plot

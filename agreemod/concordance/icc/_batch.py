@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from agreemod.base.sets._batch import BatchRows
+from agreemod.base.sets._members import BatchRows
 from agreemod.concordance.icc import _forms as forms
 from agreemod.concordance.icc._intervals import SAMPLED_RATERS, f_name, raters_differ, why_wider
 from agreemod.concordance.icc._source import SampledRaters, with_fixed_raters
@@ -16,7 +16,6 @@ from agreemod.inference._delta import Components
 from agreemod.inference._jackknife import Jackknife
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._robust import RobustComparison, robust_words
-from agreemod.report._format import in_sentence
 
 # Outcomes are solved in slices of about this many ratings, which stay in the cache.
 _SLICE_CELLS = 200_000
@@ -40,7 +39,7 @@ class ICCBatch:
         self._parameters = {p.key: p for p in index.parameters}
 
     def rows(self, key: str | None, tail: float, inference: str | None) -> BatchRows | None:
-        """Estimate a form of the ICC for every outcome; see `Batch`."""
+        """Estimate a form of the ICC for every outcome; see `OutcomeBatch`."""
         key = key or ("icc2" if self._layout.crossed else "icc1")
         parameter, robust = self._parameters.get(key), inference == "robust"
         if parameter is None or parameter.units or inference not in (None, "f", "robust"):
@@ -51,23 +50,10 @@ class ICCBatch:
             return BatchRows(parameter, figures, f_name(False))
         crossed = self._layout.crossed
         differ = np.hstack([crossed & raters_differ(table.strata(True)) for table in self._tables])
-        usual, fixed, sampled = np.split(figures[:, 2:], 3, axis=1)
+        fixed, sampled = figures[:, 4:6], figures[:, 6:]
         n_raters = len(self._layout.data.method)
 
-        def explain(outcome: int, comparison: RobustComparison, level: str = "") -> Note | None:
-            if level:  # SHIM
-                side, name = comparison, f"the {in_sentence(parameter.label)}"
-                alpha, i = tail * (2 if side == "two-sided" else 1), outcome
-                comparison = RobustComparison(
-                    name,
-                    figures[i, 0],
-                    usual[i],
-                    sampled[i],
-                    alpha,
-                    side,
-                    "subject",
-                    len(self._layout.counts),
-                )
+        def explain(outcome: int, comparison: RobustComparison) -> Note | None:
             return why_wider(comparison, fixed[outcome], n_raters, differ[outcome])
 
         name = robust_words("subject") + (SAMPLED_RATERS if crossed else "")

@@ -14,8 +14,8 @@ from typing_extensions import Self, override
 from agreemod.base._analysis import Wording, analysis_of
 from agreemod.base._estimates import CovType, Estimates
 from agreemod.base._model import AgreementModel
+from agreemod.base._plots import qq_plot, residual_plot
 from agreemod.base._regression import LikelihoodResults
-from agreemod.base.plots._plots import qq_plot, residual_plot
 from agreemod.concordance.icc import _forms as forms
 from agreemod.concordance.icc._forms import AVERAGES, FORMS, short_name
 from agreemod.concordance.icc._intervals import METHODS
@@ -27,8 +27,8 @@ from agreemod.data._notes import Note
 from agreemod.data._profile import covariate_pattern
 from agreemod.data._types import Array, Seed
 from agreemod.diagnostics._check import Check
+from agreemod.diagnostics._formula import shared_variances
 from agreemod.diagnostics._readings import Readings
-from agreemod.diagnostics._subgroups import shared_variances
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._parameters import Parameter
 from agreemod.report._axes import COLOURS, INK, MARKERS, axis_label, get_axes, legend_above, scatter

@@ -11,6 +11,7 @@ from scipy.sparse import csgraph
 from agreemod.data._design import triangle
 from agreemod.data._errors import ConvergenceWarning, DataError, NotEstimableError, warn
 from agreemod.data._types import Array
+from agreemod.mixed.covariance._error_models import ERROR_FLOOR
 from agreemod.mixed.linear._crossed_likelihood import (
     WIDE,
     AbsorbedCells,
@@ -19,7 +20,6 @@ from agreemod.mixed.linear._crossed_likelihood import (
     CrossedSums,
     sums_by,
 )
-from agreemod.mixed.linear._problem import ERROR_FLOOR
 from agreemod.mixed.linear._scoring import maximise, unit_diagonal
 
 # Time grows with the cube of the smaller factor's levels, and memory with their square.
