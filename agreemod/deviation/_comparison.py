@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import linalg
+from typing_extensions import override
 
 from agreemod.base._estimates import CovType, Estimates
 from agreemod.data._errors import DataError
@@ -30,9 +31,9 @@ from agreemod.report._plots import DifferencePoints
 _FEW_SUBJECTS = 100
 
 
-def estimate_in_words(row: pd.Series, digits: int) -> str:
+def estimate_in_words(frame: pd.DataFrame, key: str, digits: int) -> str:
     """Write a row of ``to_frame`` for a sentence that has already given the level."""
-    estimate, lower, upper = row[["estimate", "lower", "upper"]]
+    estimate, lower, upper = (frame[column][key] for column in ("estimate", "lower", "upper"))
     if np.isfinite(lower) and np.isfinite(upper):
         return with_interval(estimate, lower, upper, digits).replace("(", "(CI ")
     finite_ends = [
@@ -183,6 +184,7 @@ class StackedEstimand(Estimand[Source]):
         super().__init__(source, Index(parameters, dict), source.point, source.cov)
 
     @cached_property
+    @override
     def robust_cov(self) -> Array:
         return _join_covariances([part.robust_cov for part in self._parts])
 
@@ -197,9 +199,11 @@ class StackedIntervals(IntervalMethod[Source]):
         first = methods[0]
         self.key, self.coincides_with, self.robust = first.key, first.coincides_with, first.robust
 
+    @override
     def n_draws(self, options: MonteCarlo) -> int | None:
         return self._parts[0][1].n_draws(options)
 
+    @override
     def limits(self, estimand: Estimand[Source], tail: float, options: MonteCarlo) -> Interval:
         intervals = [method.clipped_limits(c.estimand, tail, options) for c, method in self._parts]
         shared = [n for n in intervals[0].notes if all(n in other.notes for other in intervals)]
@@ -228,11 +232,13 @@ class ComparisonEstimates(Estimates):
                 if all(key in by_key for by_key in offered)
             ]
             self._default = StackedIntervals(comparisons, [c.default_method for c in comparisons])
+            # Comparisons of different designs can differ in their defaults.
             if len({each.default_method.key for each in comparisons}) > 1:
                 self._default = methods[0]
         refusals = {key: why for each in comparisons for key, why in each.refusals.items()}
         super().__init__(estimand, methods, cov_type, refusals)
 
+    @override
     def method(self, inference: str | None) -> IntervalMethod[Any]:
         if inference is None and self.cov_type != "robust":
             return self._default
@@ -240,15 +246,15 @@ class ComparisonEstimates(Estimates):
 
 
 class LogDelta(Delta[Source]):
-    """The delta method, named for models that have SDs and margins but no correlation."""
+    """The delta method, under a name for fits that have no correlation and so no Fisher's z."""
 
-    name = "delta method, on the log scale for a spread"
+    name = "delta method, with any SD or TDI on the log scale"
 
 
 class LargeSampleMethod(IntervalMethod[Source]):
     """A general `method` whose intervals of an SD are too short in a small study, which it notes.
 
-    `kind` names those intervals in the note.
+    `kind` names those intervals in the note, and `remedy` is its advice.
     """
 
     def __init__(
@@ -266,24 +272,28 @@ class LargeSampleMethod(IntervalMethod[Source]):
         finding = f"With fewer than {_FEW_SUBJECTS} subjects, {self._kind} intervals are too short."
         return [*notes, Note("small_sample", finding, self._remedy, caution=True)]
 
+    @override
     def n_draws(self, options: MonteCarlo) -> int | None:
         return self._method.n_draws(options)
 
+    @override
     def limits(self, estimand: Estimand[Source], tail: float, options: MonteCarlo) -> Interval:
         interval = self._method.limits(estimand, tail, options)
         return replace(interval, notes=self._with_caution(estimand, interval.notes))
 
+    @override
     def bound(
         self, estimand: Estimand[Source], tail: float, side: str, options: MonteCarlo
     ) -> OneSided:
         bound = self._method.bound(estimand, tail, side, options)
-        return bound._replace(notes=self._with_caution(estimand, bound.notes))
+        return OneSided(bound.value, bound.name, self._with_caution(estimand, bound.notes))
 
+    @override
     def pvalue(
         self, estimand: Estimand[Source], value: float, side: str, options: MonteCarlo
     ) -> OneSided:
         pvalue = self._method.pvalue(estimand, value, side, options)
-        return pvalue._replace(notes=self._with_caution(estimand, pvalue.notes))
+        return OneSided(pvalue.value, pvalue.name, self._with_caution(estimand, pvalue.notes))
 
 
 def difference_points(

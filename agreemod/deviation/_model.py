@@ -3,9 +3,9 @@
 import copy
 from typing import Any
 
-from typing_extensions import Self
+from typing_extensions import Self, override
 
-from agreemod.base._model import AgreementModel
+from agreemod.base._model import AgreementModel, with_data
 from agreemod.data._errors import DataError, NotEstimableError, listing
 from agreemod.inference._paired import matched
 
@@ -15,15 +15,19 @@ class DifferenceModel(AgreementModel):
 
     _factor_options = ("replicate",)
     reference: Any = None
-    _parts: dict[Any, Any]
+    # With three or more methods, this holds the model of each other one against the reference.
+    _pair_models: dict[Any, Any]
 
+    @override
     def _prepare(self) -> None:
-        data, self._parts = self._data, {}
+        data, self._pair_models = self._data, {}
         labels = data.method.labels
         code = 0 if self.reference is None else data.method.position(self.reference)
         self.reference = labels[code]
         if len(labels) > 2:
-            self._parts = {label: self._part(label) for label in labels.delete(code)}
+            self._pair_models = {
+                label: self._against_reference(label) for label in labels.delete(code)
+            }
             return
         if "replicate" in data.factors:
             data.check_unique("replicate", advice="Remove it, or give it its own replicate label.")
@@ -38,7 +42,7 @@ class DifferenceModel(AgreementModel):
         """Derive what the fit needs from two methods' matched readings."""
         raise NotImplementedError
 
-    def _part(self, label: Any) -> Self:
+    def _against_reference(self, label: Any) -> Self:
         try:
             return self._for_pair(self.reference, label)
         except NotEstimableError as error:
@@ -47,17 +51,18 @@ class DifferenceModel(AgreementModel):
         except DataError as error:
             raise DataError(f"For {listing([self.reference, label])}: {error}") from error
 
+    @override
     def _for_pair(self, first: Any, second: Any) -> Self:
         other = copy.copy(self)
         other.reference = first
-        return other._with_data(self._data.only_methods([first, second]))
+        return with_data(other, self._data.only_methods([first, second]))
 
     def _compared(self) -> list[Self]:
         """Return the model of each method against the reference."""
-        return list(self._parts.values()) or [self]
+        return list(self._pair_models.values()) or [self]
 
 
 def model_against_reference(model: DifferenceModel, method: Any) -> DifferenceModel:
     """Return the model of one among several methods against the reference."""
-    part: DifferenceModel = model._parts[method]
+    part: DifferenceModel = model._pair_models[method]
     return part

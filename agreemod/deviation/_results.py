@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
-from typing_extensions import Self
+from typing_extensions import Self, override
 
 from agreemod.base._analysis import Wording, analysis_of
 from agreemod.base._estimates import CovType
@@ -35,7 +35,7 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
     # which a comparison's conclusion rests.
     _report_title: str
     _report_subject: str
-    _concluding: tuple[str, ...]
+    _leading_keys: tuple[str, ...]
 
     def __init__(
         self,
@@ -97,10 +97,12 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
         """Return the same kind of results for other comparisons."""
         return type(self)(model, comparisons, self.cov_type)
 
+    @override
     def _pairs(self) -> list[tuple[Any, Any]]:
         # The reference goes first, so that every row is the second minus the first.
         return [(b, a) if b == self.model.reference else (a, b) for a, b in super()._pairs()]
 
+    @override
     def _pair_fit(self, first: Any, second: Any) -> Self:
         if first != self.model.reference:
             return super()._pair_fit(first, second)
@@ -114,6 +116,7 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
             for c in self._comparisons
         }
 
+    @override
     def _default_plot(self, first: str, options: Mapping[str, Any]) -> str:
         return "forest" if self._several and "pair" not in options else first
 
@@ -122,6 +125,7 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
     def _about(self, comparison: C, notes: Iterable[Note]) -> list[Note]:
         return about(comparison.direction(), notes) if self._several else list(notes)
 
+    @override
     def _fit_notes(self) -> list[Note]:
         notes = []
         for each in self._comparisons:
@@ -131,12 +135,14 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
             )
         return notes
 
+    @override
     def _assumptions(self) -> Mapping[str, str]:
         if self._several:
             return {}
         reverse = "Check whether one scale is reversed, or the subjects' readings are mismatched."
         return {"influential_subject": "", "negative_correlation": reverse, "linked_replicates": ""}
 
+    @override
     def _readings(self) -> Readings:
         data = self._data
         if self._first.scale == "difference" or data.y.min() <= 0:
@@ -146,6 +152,7 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
         readings.data = data
         return readings
 
+    @override
     def _run_checks(self) -> list[Check]:
         checks = super()._run_checks()
         if not self._several:
@@ -157,6 +164,7 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
                 checks.append(check)
         return checks
 
+    @override
     def _wording(self) -> Wording:
         first, comparisons = self._first, self._comparisons
         return Wording(
@@ -166,7 +174,7 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
             index_name=first.index_name,
             estimator_name=" or ".join(dict.fromkeys(c.estimator_name for c in comparisons)),
             citation=first.citation,
-            leading=[self._key(key, c) for c in comparisons for key in self._concluding],
+            leading=[self._key(key, c) for c in comparisons for key in self._leading_keys],
             names={
                 self._key(key, c): c.in_words(key) for c in comparisons for key in c.estimand.keys
             },
@@ -203,6 +211,6 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
             rows = frame.loc[[self._key(key, each) for key in keys]].set_axis(keys)
             if each is not self._first:
                 name = each.in_words("bias")
-                sentences.append(f"The {name} was {estimate_in_words(rows.loc['bias'], digits)}.")
+                sentences.append(f"The {name} was {estimate_in_words(rows, 'bias', digits)}.")
             sentences += each.findings(rows, digits)
         return sentences

@@ -111,3 +111,12 @@ def test_equal_differences_bound_themselves(inference):
     res = am.TDIModel.from_differences([2.0] * 9).fit()
     assert res.tdi(inference=inference).bound == 2
     assert res.conf_int(inference=inference).to_numpy().tolist() == [[2, 2], [0, 0]]
+
+
+@pytest.mark.parametrize("inference", GENERAL)
+def test_a_method_without_replicates_has_no_repeatability(inference):
+    readings = dict(zip("abc", np.random.default_rng(0).normal(size=(3, 30)), strict=True))
+    res = am.BlandAltmanModel.from_wide(readings, {"A": ["a", "b"], "B": ["c"]}).fit()
+    table = res.repeatability(inference=inference)
+    assert_encloses(table.loc[["A"]])
+    assert table.loc["B", ["estimate", "lower", "upper"]].isna().all()

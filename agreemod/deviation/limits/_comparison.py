@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from scipy import special
+from typing_extensions import override
 
 from agreemod.base._estimates import CovType, Estimates
 from agreemod.data._notes import Note
@@ -75,15 +76,17 @@ class LimitsComparison(ReferenceComparison):
         """Say where the limits lie, for a sentence."""
         raise NotImplementedError
 
+    @override
     def facts(self) -> list[tuple[str, str]]:
         counts = self.pairs.subjects.counts
         if self.pairs.paired:
             return [self._pairing_fact(counts)]
         return [("Readings", f"{replicates_in_words(counts, 'per subject and method')}, unpaired")]
 
+    @override
     def findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
         lower, upper = (
-            estimate_in_words(frame.loc[key], digits) for key in ("lower_limit", "upper_limit")
+            estimate_in_words(frame, key, digits) for key in ("lower_limit", "upper_limit")
         )
         return [f"The limits of agreement, {self._position_in_words()}, were {lower} and {upper}."]
 
@@ -153,6 +156,7 @@ class NormalLimits(LimitsComparison):
         other._evaluate(magnitude)
         return other
 
+    @override
     def along(self, magnitude: Array, cov_type: CovType) -> Estimates:
         if not self.lines.trend:
             return super().along(magnitude, cov_type)
@@ -167,6 +171,7 @@ class NormalLimits(LimitsComparison):
         estimand = Estimand(self.lines, Index(parameters, combinations))
         return Estimates(estimand, self.methods, cov_type, self.refusals)
 
+    @override
     def residuals(self) -> tuple[Array, str]:
         trend, (bias, slope, sd, sd_slope) = self.lines.trend, self.lines.coef
         if not trend:
@@ -177,6 +182,7 @@ class NormalLimits(LimitsComparison):
         values = trend.differences.average((trend.differences.values - bias - slope * x) / sds)
         return values, "Standardised residual"
 
+    @override
     def notes(self) -> list[Note]:
         trend, (sd, slope), notes = self.lines.trend, self.lines.coef[2:], []
         if sd == 0:
@@ -198,6 +204,7 @@ class NormalLimits(LimitsComparison):
             notes.append(Note("negative_sd", finding, remedy, caution=True))
         return notes
 
+    @override
     def checks(self) -> list[Check | None]:
         trend, values = self.lines.trend, self.residuals()[0]
         consequence = ", so the limits may hold a different share of them than intended"
@@ -213,9 +220,11 @@ class NormalLimits(LimitsComparison):
             ),
         ]
 
+    @override
     def _position_in_words(self) -> str:
         return f"{self.lines.multiplier:g} standard deviations to each side"
 
+    @override
     def facts(self) -> list[tuple[str, str]]:
         facts = [*super().facts(), ("Limits", f"{self.lines.multiplier:g} SD each side")]
         if self.magnitude is not None:
@@ -224,16 +233,18 @@ class NormalLimits(LimitsComparison):
             facts.append(("At", f"the mean magnitude ({self.lines.centre:.6g})"))
         return facts
 
+    @override
     def tables(self, alpha: float, digits: int, cov_type: CovType) -> list[Table]:
         if self.lines.trend or not self.lines.anova.is_replicated:
             return []
         names = ["Paired differences"] if self.pairs.paired else [self.reference, self.other]
         return [within_table(self.pairs, names, alpha, digits, cov_type)]
 
+    @override
     def findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
         sentences = super().findings(frame, digits)
         if self.lines.trend:
-            bias, sd = (number(frame.loc[f"{key}_slope", "estimate"], digits) for key in KEYS[:2])
+            bias, sd = (number(frame["estimate"][f"{key}_slope"], digits) for key in KEYS[:2])
             sentences.append(
                 f"For each unit of magnitude, the mean of the two readings, the "
                 f"{'log ratio' if self.scale == 'ratio' else 'bias'} changed by {bias} and the "
@@ -255,7 +266,7 @@ class QuantileLimits(LimitsComparison):
         data, scale, differences = pairs.data, pairs.scale, pairs.differences
         if not pairs.paired:
             differences = pair_differences(data, data.method.position(pairs.reference), scale)
-        # Rounded, so that 1.96 SDs leave 2.5% and not 2.4998%.
+        # The share is rounded, so that 1.96 SDs leave 2.5% and not 2.4998%.
         self._outside = max(float(f"{special.ndtr(-pairs.multiplier):.3g}"), 1e-15)
         self._quantiles = source = QuantileSource(differences, self._outside, scale == "ratio")
         noun = {"ratio": "ratio", "percent": "percentage difference"}.get(scale, "difference")
@@ -276,6 +287,7 @@ class QuantileLimits(LimitsComparison):
             'is for limits from the SD, which fit() gives without "nonparametric"',
         )
 
+    @override
     def notes(self) -> list[Note]:
         size, notes = self._quantiles.size, []
         if (size + 1) * self._outside < 1 - 1e-9:
@@ -287,6 +299,7 @@ class QuantileLimits(LimitsComparison):
             notes.append(Note("too_few_differences", finding, caution=True))
         return notes
 
+    @override
     def checks(self) -> list[Check | None]:
         spread_remedy = 'Or scale="ratio".' if self.scale == "difference" else ""
         return self._trend_checks("Try trend=True with the default estimator.", spread_remedy)
@@ -294,8 +307,10 @@ class QuantileLimits(LimitsComparison):
     def _percentiles(self) -> str:
         return f"{100 * self._outside:.10g} and {100 * (1 - self._outside):.10g}"
 
+    @override
     def _position_in_words(self) -> str:
         return f"at the percentiles {self._percentiles()}"
 
+    @override
     def facts(self) -> list[tuple[str, str]]:
         return [*super().facts(), ("Limits", f"percentiles {self._percentiles()}")]

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from scipy import special
+from typing_extensions import override
 
 from agreemod.data._types import Array
 from agreemod.deviation._comparison import LargeSampleMethod
@@ -49,10 +50,12 @@ def _t_limits(lines: LimitsSource, rows: Array, tail: float, floored: bool = Fal
 
 
 def _sd_limits(lines: LimitsSource, sd: Array, t_limits: Array, tail: float) -> Array:
+    """Return the confidence limits of the SD at each magnitude."""
     if not lines.trend:
         return np.tile(lines.anova.sd_limits(tail), (len(sd), 1))
-    # Residuals are smaller than errors. An SD is nearer normal on the log scale, but that
-    # limit would explode where the line nears zero, so there it grows linearly.
+    # An SD is nearer normal on the log scale, but that limit would explode where the line nears
+    # zero, so there it grows linearly. The last factor allows for residuals being smaller than
+    # the errors.
     with np.errstate(all="ignore"):
         ratio = (t_limits - sd) / sd
         limits = sd * np.where(ratio < 1, np.exp(ratio), np.e - 1 + ratio)
@@ -66,6 +69,7 @@ class ApproximateLimits(IntervalMethod[LimitsSource]):
     name, trend_name = "Bland and Altman's approximation", "t with jackknife standard errors"
     floored = False
 
+    @override
     def suits(self, estimand: Estimand[LimitsSource]) -> bool:
         return isinstance(estimand.index.function, LinearCombinations)
 
@@ -74,6 +78,7 @@ class ApproximateLimits(IntervalMethod[LimitsSource]):
     ) -> None:
         """Overwrite the t intervals of the two limits, in `limits` of (magnitudes, `KEYS`, 2)."""
 
+    @override
     def limits(
         self, estimand: Estimand[LimitsSource], tail: float, options: MonteCarlo
     ) -> Interval:
@@ -97,6 +102,7 @@ class MoverLimits(ApproximateLimits):
     name, trend_name = "MOVER", "MOVER with jackknife standard errors"
     floored = True
 
+    @override
     def replace_limit_intervals(
         self, lines: LimitsSource, values: Array, limits: Array, tail: float
     ) -> None:
@@ -111,6 +117,7 @@ class ExactLimits(ApproximateLimits):
     key = "exact"
     name = "exact (noncentral t)"
 
+    @override
     def replace_limit_intervals(
         self, lines: LimitsSource, values: Array, limits: Array, tail: float
     ) -> None:

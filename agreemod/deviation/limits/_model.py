@@ -3,6 +3,7 @@
 from typing import Any, Literal
 
 import numpy as np
+from typing_extensions import override
 
 from agreemod.base._builder import one_occasion
 from agreemod.base._estimates import CovType
@@ -85,6 +86,7 @@ class BlandAltmanModel(DifferenceModel):
             endog, exog, groups=groups, method=method, missing=missing, columns=factors
         )
 
+    @override
     def _reduce(self, reference: int) -> None:
         data, scale, paired = self._data, self._scale, is_paired(self._data)
         if not paired:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
+from typing_extensions import override
 
 from agreemod.base._estimates import CovType, Estimates
 from agreemod.base._repeatability import repeatability_table
@@ -51,6 +52,7 @@ class WithinSubjectSource(Source):
     def _sds(scatter: Array, df: Array) -> Array:
         return np.sqrt(scatter / np.where(df > 0, df, np.nan))
 
+    @override
     def reweighted(self, weights: Array) -> Components:
         return self.by_name(self._sds(weights @ self._scatter, weights @ self._df))
 
@@ -59,12 +61,15 @@ class WithinSubjectSource(Source):
         df = np.maximum(self.df, 1)
         return rng.chisquare(df, (size, len(df))) / df
 
+    @override
     def simulated(self, rng: np.random.Generator, size: int) -> Components:
         return self.by_name(self._estimates * np.sqrt(self._chi_squares(rng, size)))
 
+    @override
     def pivots(self, rng: np.random.Generator, size: int) -> Components:
         return self.by_name(self._estimates / np.sqrt(self._chi_squares(rng, size)))
 
+    @override
     def leave_out(self) -> Deletions:
         sds = self._sds(downdate(self._scatter.sum(0), self._scatter), self.df - self._df)
         return Deletions(self.by_name(sds), units=np.arange(self.n_units))
@@ -77,6 +82,7 @@ class ChiSquareSD(IntervalMethod[WithinSubjectSource]):
     # MOVER is the default for the limits, and for a single variance it is this interval.
     coincides_with = ("mover",)
 
+    @override
     def limits(
         self, estimand: Estimand[WithinSubjectSource], tail: float, options: MonteCarlo
     ) -> Interval:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from typing_extensions import Self
+from typing_extensions import Self, override
 
 from agreemod.base._analysis import Wording
 from agreemod.base._estimates import CovType
@@ -64,8 +64,9 @@ class BlandAltmanResults(DifferenceResults[LimitsComparison]):
 
     _report_title = "Bland-Altman limits of agreement"
     _report_subject = "limits of agreement"
-    _concluding = ("bias", "lower_limit", "upper_limit")
+    _leading_keys = ("bias", "lower_limit", "upper_limit")
 
+    @override
     def _refit(self, model: Any) -> Self:
         estimator = None if isinstance(self._first, NormalLimits) else self.estimator
         results: Self = model.fit(estimator, cov_type=self.cov_type)
@@ -183,10 +184,11 @@ class BlandAltmanResults(DifferenceResults[LimitsComparison]):
             MonteCarlo(n_resamples, rng, n_jobs, progress),
         )
         table = self._results_for(pair)._along(at, alpha, inference, options)
-        frame = table["bias"].rename_axis("level")
+        frame = table[["bias"]].droplevel(0, axis="columns").rename_axis("level")
         frame.attrs.update(table.attrs)
         return frame
 
+    @override
     def at(self, pattern: Mapping[str, Any] | None = None, /, **values: Any) -> Self:
         """Evaluate a trend at one magnitude, for a summary, a test or a table.
 
@@ -280,11 +282,13 @@ class BlandAltmanResults(DifferenceResults[LimitsComparison]):
         at = self._first.magnitude
         return {} if at is None else {"magnitude": int(at) if at.is_integer() else at}
 
+    @override
     def _wording(self) -> Wording:
         at_mean = self._first.pairs.trend and not self._pattern
         qualifier = "at the mean magnitude" if at_mean else ""
         return replace(super()._wording(), pattern=self._pattern, qualifier=qualifier)
 
+    @override
     def _fit_notes(self) -> list[Note]:
         at = np.array([*self._pattern.values()])
         beyond = [self._about(each, _extrapolation_notes(each, at)) for each in self._comparisons]
@@ -321,6 +325,7 @@ class BlandAltmanResults(DifferenceResults[LimitsComparison]):
     def _normal_plot(self, ax: "Axes | None" = None, *, pair: Any = None) -> "Axes":
         return _draw_quantiles(self._comparison_for(pair), ax)
 
+    @override
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
         return {"difference": self._difference_plot, "qq": self._normal_plot}
 

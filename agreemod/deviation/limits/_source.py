@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from typing_extensions import override
 
 from agreemod.data._errors import DataError, NotEstimableError
 from agreemod.data._measurements import Measurements
@@ -144,7 +145,8 @@ KEYS = ("bias", "sd", "lower_limit", "upper_limit")
 NO_PIVOTS = "is for limits without a trend, since a line through absolute residuals has no pivots"
 NO_SIMULATION = "needs single pairs with a trend, whose lines do not say how replicates correlate"
 _COEFFICIENTS = ("bias", "bias_slope", "sd", "sd_slope")
-# Up to this many subjects times differences, a trend is refitted without each subject.
+# The jackknife refits a trend while subjects times differences is at most this. Beyond it, each
+# deletion takes one step from the full fit.
 _MOST_REFITTED = 40_000
 
 
@@ -180,11 +182,13 @@ class LimitsSource(DifferenceSource):
             se_sd = anova.se_sd(anova.var_means, self.df, anova.within)
             self.cov, self.floor = np.diag([anova.se_mean, 0, se_sd, 0]) ** 2, np.zeros((4, 4))
 
+    @override
     def reweighted(self, weights: Array) -> Components:
         if self.trend:
             return self.by_name(self.trend.coefficients(weights))
         return self.by_name(_constant_lines(self._subjects.anova(weights)))
 
+    @override
     def simulated(self, rng: np.random.Generator, size: int) -> Components:
         if not self.can_simulate:
             raise DataError(f'inference="parametric-bootstrap" {NO_SIMULATION}.')
@@ -192,12 +196,14 @@ class LimitsSource(DifferenceSource):
             return self.by_name(self.trend.simulate(self.coef, rng, size))
         return self.by_name(_constant_lines(self._subjects.simulate(rng, size)))
 
+    @override
     def pivots(self, rng: np.random.Generator, size: int) -> Components:
         if self.trend:
             raise DataError(f'inference="gci" {NO_PIVOTS}.')
         analyses, abs_bias = self.anova.pivots(rng, size)
         return {**self.by_name(_constant_lines(analyses)), "abs_bias": abs_bias}
 
+    @override
     def leave_out(self) -> Deletions:
         if not self.trend:
             coefficients = _constant_lines(self._subjects.without_each())

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
+from typing_extensions import override
 
 from agreemod.base._estimates import CovType
 from agreemod.data._errors import DataError, counted
@@ -45,6 +46,7 @@ class TDIComparison(ReferenceComparison):
             self.citation = "Quiroz and Burdick 2009"
 
     @property
+    @override
     def default_method(self) -> IntervalMethod[Any]:
         # The user named no bound of the TDI, so these intervals need no note on that choice.
         return ClassicalIntervals()
@@ -80,6 +82,7 @@ class TDIComparison(ReferenceComparison):
         table = {"df": df, "sum_sq": df * squares, "mean_sq": squares, "F": ratio}
         return pd.DataFrame(table | {"PR(>F)": special.fdtrc(*df, ratio)}, ["subject", "error"])
 
+    @override
     def notes(self) -> list[Note]:
         point, df, notes = self.source.point, int(self.source.anova.df[0]), []
         if point["sd"] == 0:
@@ -103,6 +106,7 @@ class TDIComparison(ReferenceComparison):
             notes.append(Note("few_replicates", finding))
         return notes
 
+    @override
     def checks(self) -> list[Check | None]:
         if self.differences is None:
             return []
@@ -119,9 +123,11 @@ class TDIComparison(ReferenceComparison):
             ),
         ]
 
+    @override
     def facts(self) -> list[tuple[str, str]]:
         return [self._pairing_fact(list(self.source.sizes))]
 
+    @override
     def tables(self, alpha: float, digits: int, cov_type: CovType) -> list[Table]:
         if not self.source.anova.is_replicated:
             return []

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy import special
+from typing_extensions import override
 
 from agreemod.data._errors import NotEstimableError
 from agreemod.data._notes import Note
@@ -70,9 +71,11 @@ class ClassicalIntervals(IntervalMethod[TDISource]):
     def __init__(self, choice: str | None = None) -> None:
         self.key, self._stands_in = choice or "t", choice is not None
 
+    @override
     def suits(self, estimand: Estimand[TDISource]) -> bool:
         return estimand.keys == list(estimand.source.point)
 
+    @override
     def limits(self, estimand: Estimand[TDISource], tail: float, options: MonteCarlo) -> Interval:
         anova, notes = estimand.source.anova, []
         if self._stands_in:
@@ -99,6 +102,7 @@ class NonparametricBootstrap(Bootstrap[Source]):
 class TDIAndCPMethod(IntervalMethod[TDISource]):
     """A method that gives only the upper bound of a TDI, the lower one of a CP, and their test."""
 
+    @override
     def suits(self, estimand: Estimand[TDISource]) -> bool:
         return isinstance(estimand, TDIEstimand | CPEstimand)
 
@@ -128,6 +132,7 @@ class ExactBounds(TDIAndCPMethod):
             notes.append(_LIBERAL_ABOVE_30)
         return OneSided(float(value), self._name, notes)
 
+    @override
     def bound(
         self, estimand: Estimand[TDISource], tail: float, side: str, options: MonteCarlo
     ) -> OneSided:
@@ -144,6 +149,7 @@ class ExactBounds(TDIAndCPMethod):
         z = exact.lowest_truth(source.n_units, statistic, tail, self._exact)
         return self._result(source, special.ndtr(z), low_share=1e-3 < estimand.estimate[0] < 0.5)
 
+    @override
     def pvalue(
         self, estimand: Estimand[TDISource], value: float, side: str, options: MonteCarlo
     ) -> OneSided:
@@ -198,9 +204,11 @@ class LinBounds(TDIAndCPMethod):
         centre, se = self._logit_cp(estimand.source, estimand.delta)
         return float(special.expit(centre - z * se))
 
+    @override
     def estimate(self, estimand: Estimand[TDISource]) -> float:
         return self._limit(estimand, 0.0)
 
+    @override
     def bound(
         self, estimand: Estimand[TDISource], tail: float, side: str, options: MonteCarlo
     ) -> OneSided:
@@ -254,6 +262,7 @@ class LogTDIBootstrap(TDIAndCPMethod):
         name = f"parametric {kind}, {options.size(N_PIVOTS):,} resamples"
         return OneSided(float(value), name, notes)
 
+    @override
     def bound(
         self, estimand: Estimand[TDISource], tail: float, side: str, options: MonteCarlo
     ) -> OneSided:
@@ -281,6 +290,7 @@ class LogTDIBootstrap(TDIAndCPMethod):
         z = exact.rising_root(excess, float(np.clip(start, least, MOST_PROBIT)), 0.25)
         return self._result(source, special.ndtr(z) if z > least + 1e-6 else 0.0, options)
 
+    @override
     def pvalue(
         self, estimand: Estimand[TDISource], value: float, side: str, options: MonteCarlo
     ) -> OneSided:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from typing_extensions import override
 
 from agreemod.base._builder import one_occasion
 from agreemod.base._estimates import CovType
@@ -114,6 +115,7 @@ class TDIModel(DifferenceModel):
             endog, exog, groups=groups, method=method, missing=missing, columns=factors
         )
 
+    @override
     def _check_replicates(self) -> None:
         data = self._data
         if "replicate" not in data.factors and data.counts.max() > 1:
@@ -123,6 +125,7 @@ class TDIModel(DifferenceModel):
                 "use the tdi() of a CCCModel with interaction=True, or BlandAltmanModel."
             )
 
+    @override
     def _reduce(self, reference: int) -> None:
         self._set_differences(pair_differences(self._data, reference))
 
@@ -134,7 +137,7 @@ class TDIModel(DifferenceModel):
     @classmethod
     def _without_readings(cls) -> "TDIModel":
         model = cls.__new__(cls)
-        model._parts = {}
+        model._pair_models = {}
         return model
 
     @classmethod
@@ -190,7 +193,7 @@ class TDIModel(DifferenceModel):
             )
         check_units(float(values.max()) - float(values.min()), "the differences")
         order, model = np.lexsort((values, subject)), cls._without_readings()
-        # The readings behind the differences are unknown; allow them to dwarf the spread.
+        # Rounding error depends on the unknown readings, so allow them 10,000 times the spread.
         largest_reading = float(
             np.abs(values).max() + 1e4 * np.median(np.abs(values - np.median(values)))
         )
@@ -308,6 +311,7 @@ class TDIModel(DifferenceModel):
         results.n_dropped = self._n_dropped
         return results
 
+    @override
     def __repr__(self) -> str:
         if self._measurements is None and self._differences is not None:
             return f"<TDIModel of {counted(len(self._differences.values), 'difference')}>"

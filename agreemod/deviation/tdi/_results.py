@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from scipy import special
+from typing_extensions import override
 
 from agreemod.base._analysis import Wording
 from agreemod.base._describe import describe
@@ -89,7 +90,7 @@ class TDIResults(DifferenceResults[TDIComparison]):
 
     _report_title = "Total deviation index and coverage probability"
     _report_subject = "total deviation index"
-    _concluding = ("bias", "sd")
+    _leading_keys = ("bias", "sd")
 
     def tdi(
         self,
@@ -196,6 +197,7 @@ class TDIResults(DifferenceResults[TDIComparison]):
         bound = self.tdi(p, **options).bound
         return -bound, bound
 
+    @override
     def test(  # type: ignore[override]
         self,
         p: float | None = None,
@@ -300,6 +302,7 @@ class TDIResults(DifferenceResults[TDIComparison]):
         """
         return self._comparison_for(pair).anova()
 
+    @override
     def summary(
         self,
         alpha: float = 0.05,
@@ -357,6 +360,7 @@ class TDIResults(DifferenceResults[TDIComparison]):
         tables = [facts, Table(header[:width], rows), *others]
         return Summary(replace(document, tables=tables, notes=[*merged(notes), *document.notes]))
 
+    @override
     def describe(
         self,
         alpha: float = 0.05,
@@ -401,6 +405,7 @@ class TDIResults(DifferenceResults[TDIComparison]):
             sentences += [n.finding for n in self._new_notes(compared, bounds) if n.caution]
         return describe(self._analysis, None, alpha, inference, digits, options, sentences)
 
+    @override
     def pairwise(
         self,
         alpha: float = 0.05,
@@ -470,12 +475,14 @@ class TDIResults(DifferenceResults[TDIComparison]):
         )
         return [n for n in (about(compared, notes) if compared else notes) if n not in self.notes]
 
+    @override
     def _tdi_bounds(
         self, p: float | None, alpha: float, inference: str | None, options: Mapping[str, Any]
     ) -> dict[str, Bound]:
         by_direction = self._indices([0.9 if p is None else p], None, alpha, inference, options)
         return {compared: bound for compared, (bound,) in by_direction.items()}
 
+    @override
     def _wording(self) -> Wording:
         if self._first.differences is None:
             return super()._wording()
@@ -531,6 +538,7 @@ class TDIResults(DifferenceResults[TDIComparison]):
     def _normal_plot(self, ax: "Axes | None" = None, *, pair: Any = None) -> "Axes":
         return _draw_quantiles(self._comparison_for(pair), ax)
 
+    @override
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
         kinds: dict[str, Callable[..., Axes]] = {
             "difference": self._difference_plot,

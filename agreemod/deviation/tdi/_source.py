@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from typing_extensions import override
 
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components
@@ -59,14 +60,17 @@ class TDISource(DifferenceSource):
         slopes *= [anova.se_mean, *np.sqrt(2 / np.r_[anova.n, anova.df]) * [var_means, within]]
         return slopes @ slopes.T
 
+    @override
     def reweighted(self, weights: Array) -> Components:
         if self.differences is None:
             return super().reweighted(weights)
         return self._estimates(self.differences.subjects.anova(weights))
 
+    @override
     def simulated(self, rng: np.random.Generator, size: int) -> Components:
         return self._estimates(simulate_anovas(self.anova, self.sizes, rng, size))
 
+    @override
     def pivots(self, rng: np.random.Generator, size: int) -> Components:
         anova, abs_bias = self.anova.pivots(rng, size)
         within = anova.within[:, 0]
@@ -74,6 +78,7 @@ class TDISource(DifferenceSource):
         values = (anova.mean, np.sqrt(anova.variance), between, within)
         return {**dict(zip(self.point, values, strict=False)), "abs_bias": abs_bias}
 
+    @override
     def leave_out(self) -> Deletions:
         if self.differences is None:
             return super().leave_out()
