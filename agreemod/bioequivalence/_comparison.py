@@ -23,9 +23,9 @@ from agreemod.data._notes import Note, merged
 from agreemod.data._types import Array
 from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._shape import normality
-from agreemod.mixed.covariance._errors import ByLevel
+from agreemod.mixed.covariance._error_models import ByLevel
 from agreemod.mixed.covariance._structure import Structure
-from agreemod.mixed.covariance._unstructured import Unstructured
+from agreemod.mixed.covariance._terms import Unstructured
 from agreemod.mixed.linear._mixedlm import fit_mixed_model
 from agreemod.report._format import p_value
 

@@ -17,7 +17,7 @@ from agreemod.data._notes import Note
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.report._document import Document, Table
 from agreemod.report._format import confidence, number, p_value, percent, with_interval
-from agreemod.report._lines import limits_plot
+from agreemod.report._plots import equivalence_plot
 from agreemod.report._summary import Summary
 
 if TYPE_CHECKING:
@@ -214,6 +214,11 @@ class AverageBioequivalence(BioequivalenceVerdict):
     def pvalue(self) -> float:
         """The larger of the two one-sided p-values."""
         return max(test.pvalue for test in self.tests)
+
+    @property
+    def _level(self) -> str:
+        """The name of the interval in a table's heading; see `NamesItsLevel`."""
+        return confidence(2 * self.alpha)
 
     @override
     def _against_limits(self) -> _IntervalAndLimits:
@@ -505,4 +510,4 @@ def verdicts_plot(
         for name, *figures in verdict._hypotheses()
     ]
     columns = ["name", "estimate", "lower", "upper", "lower_limit", "upper_limit"]
-    return limits_plot(pd.DataFrame(rows, columns=columns).set_index("name"), ax)
+    return equivalence_plot(pd.DataFrame(rows, columns=columns).set_index("name"), ax)

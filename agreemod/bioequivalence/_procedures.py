@@ -39,7 +39,7 @@ from agreemod.inference._jackknife import Jackknife
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo
-from agreemod.inference._robust import materially_wider, robust_words, wider_note
+from agreemod.inference._robust import limits_in_words, robust_is_wider, robust_words, wider_note
 from agreemod.report._format import confidence, number, percent
 
 # The reference's within-subject SD, of logarithms, at which each agency starts to scale.
@@ -107,14 +107,15 @@ def average_test(
     estimand, options = ratio_estimand(contrast, used), MonteCarlo()
     # The ratio of unlogged readings can be infinite.
     with np.errstate(over="ignore", invalid="ignore"):
-        intervals = [method.held(estimand, alpha, options) for method in METHODS]
+        intervals = [method.clipped_limits(estimand, alpha, options) for method in METHODS]
         interval = intervals[1] if robust else intervals[0]
         usual, wider = (each.array()[0] for each in intervals)
-        robust_is_wider = not robust and materially_wider(np.ptp(wider), np.ptp(usual), used.sum())
+        ratio = estimand.estimate[0]
+        show_robust = not robust and robust_is_wider(ratio, usual, wider, "two-sided", used.sum())
     notes += interval.notes
-    if robust_is_wider:
+    if show_robust:
         what = f"{confidence(2 * alpha)} of the ratio of geometric means"
-        notes.append(wider_note(what, " to ".join(map(number, wider)), "subject"))
+        notes.append(wider_note(what, limits_in_words(wider, "two-sided"), "subject"))
     tests = [_t_test(contrast, limits[0], -1, alpha), _t_test(contrast, limits[1], 1, alpha)]
     if robust:
         for i, side in enumerate(["larger", "smaller"]):
@@ -252,7 +253,7 @@ def _linearised_bound(
     name, margin, notes = "Howe's linearisation", usual_margin, []
     if robust:
         name, margin = f"{name}, with a {robust_words('subject')}", robust_margin
-    elif materially_wider(robust_margin, usual_margin, used.sum()):
+    elif robust_is_wider(0.0, [0, usual_margin], [0, robust_margin], "smaller", used.sum()):
         what = f"{percent(1 - alpha)} upper bound of the linearised criterion"
         notes.append(wider_note(what, number(estimate + robust_margin), "subject", "bound"))
     fields = {"estimate": float(estimate), "upper": float(estimate + margin)}

@@ -13,8 +13,8 @@ from typing_extensions import override
 from agreemod.base._analysis import Wording
 from agreemod.base._estimates import CovType, Estimates
 from agreemod.base._model import AgreementModel, data_of
+from agreemod.base._plots import qq_plot, residual_plot
 from agreemod.base._results import AgreementResults
-from agreemod.base.plots._plots import qq_plot, residual_plot
 from agreemod.bioequivalence._comparison import ONE_PERIOD, FormulationPair, left_out_notes
 from agreemod.bioequivalence._outcomes import (
     MODELS,
@@ -54,7 +54,7 @@ from agreemod.data._notes import Note, about, merged
 from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._crossover import net_of_periods, scale_doubt
 from agreemod.diagnostics._readings import Readings
-from agreemod.inference._deviation_bounds import pair_codes
+from agreemod.inference._differences import pair_codes
 from agreemod.report._document import Table
 
 if TYPE_CHECKING:

@@ -239,10 +239,6 @@ class Design:
         finally:
             self._observed = was_observed
 
-    @property
-    def _info(self) -> patsy.DesignInfo:  # SHIM
-        return self.info
-
     @override
     def __getstate__(self) -> dict[str, Any]:
         return {

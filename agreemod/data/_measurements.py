@@ -39,10 +39,6 @@ class Origin:
     columns: Sequence[Any] = ()
     positions: Array | None = None
 
-    @property
-    def kept(self) -> Array | None:  # SHIM
-        return self.positions
-
     @override
     def __reduce__(self) -> tuple[Any, ...]:
         # A pickle must not carry off the columns that the model does not use.

@@ -212,6 +212,3 @@ def build_profile(
     rows[:, where] = varying_columns
     extra = grid[further] if further else None
     return Profile(rows.reshape(k, m, -1), shares / shares.sum(), tuple(notes), method.name, extra)
-
-
-_pattern = covariate_pattern  # SHIM

@@ -162,9 +162,6 @@ def from_arrays(
     return source, names["groups"], method_name, {role: names[role] for role in others}
 
 
-settled = resolve_columns  # SHIM
-
-
 @dataclass(frozen=True)
 class StackedData:
     """Long data, with the names of their subjects' and methods' columns.
