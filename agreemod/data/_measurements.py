@@ -12,7 +12,7 @@ from typing_extensions import override
 
 from agreemod.data._columns import Factor, column_of, crossed
 from agreemod.data._design import Design
-from agreemod.data._errors import DataError, NotEstimableError, counted, listing, show
+from agreemod.data._errors import NotEstimableError, counted, listing, show
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
@@ -209,7 +209,9 @@ class Measurements:
         if repeated.any():
             row = int(repeated.to_numpy().argmax())
             where = ", ".join(f"{f.name} {show(f.label(row))}" for f in factors)
-            raise DataError(f"There is more than one row (a duplicate) for {where}. {advice}")
+            raise NotEstimableError(
+                f"There is more than one row (a duplicate) for {where}.", advice
+            )
 
     def to_frame(self, y: Array) -> pd.DataFrame:
         """Return long data with these rows' labels and covariates, and `y` as the response."""
