@@ -18,7 +18,7 @@ from agreemod.data._types import Array
 from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._shape import bias_trend, off_line, spread_trend
 from agreemod.inference._estimand import Estimand, Index
-from agreemod.inference._intervals import Delta, Interval, IntervalMethod
+from agreemod.inference._intervals import Interval, IntervalMethod
 from agreemod.inference._outcomes import OneSided
 from agreemod.inference._paired import Differences
 from agreemod.inference._resampling import MonteCarlo
@@ -243,12 +243,6 @@ class ComparisonEstimates(Estimates):
         if inference is None and self.cov_type != "robust":
             return self._default
         return super().method(inference)
-
-
-class LogDelta(Delta[Source]):
-    """The delta method, under a name for fits that have no correlation and so no Fisher's z."""
-
-    name = "delta method, with any SD or TDI on the log scale"
 
 
 class LargeSampleMethod(IntervalMethod[Source]):

@@ -15,7 +15,6 @@ from agreemod.data._errors import DataError, listing
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
-from agreemod.deviation._comparison import LogDelta
 from agreemod.deviation.limits._source import MatchedReadings
 from agreemod.inference._delta import Components
 from agreemod.inference._estimand import Estimand, Index
@@ -24,6 +23,7 @@ from agreemod.inference._intervals import (
     Bootstrap,
     Interval,
     IntervalMethod,
+    LogDelta,
     ParametricBootstrap,
     Pivots,
     Wald,

@@ -14,7 +14,7 @@ from typing_extensions import override
 from agreemod.data._errors import NotEstimableError
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
-from agreemod.deviation._comparison import LargeSampleMethod, LogDelta
+from agreemod.deviation._comparison import LargeSampleMethod
 from agreemod.deviation.tdi._source import TDISource, fitted_normal, parametric_refits
 from agreemod.inference import _exact_deviation as exact
 from agreemod.inference._deviation import (
@@ -32,6 +32,7 @@ from agreemod.inference._intervals import (
     Bootstrap,
     Interval,
     IntervalMethod,
+    LogDelta,
     ParametricBootstrap,
     Pivots,
     Wald,
