@@ -12,7 +12,15 @@ from agreemod.base._builder import ModelBuilder, callers_names
 from agreemod.base._specification import Specification
 from agreemod.data import _sources
 from agreemod.data._columns import as_frame
-from agreemod.data._errors import DataError, check_units, counted, listing, quoted, show
+from agreemod.data._errors import (
+    DataError,
+    NotEstimableError,
+    check_units,
+    counted,
+    listing,
+    quoted,
+    show,
+)
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._measurements import Measurements
 from agreemod.data._sources import LongData
@@ -326,25 +334,28 @@ class AgreementModel:
             one[subject.codes] = method.codes
             shared = np.bincount(subject.codes, method.codes != one[subject.codes]) > 0
             if not shared.any():
-                raise DataError(
+                raise NotEstimableError(
                     f"No subject in column {show(subject.name)} was measured by two methods of "
-                    f"column {show(method.name)}. Check that a subject has the same ID under "
-                    "every method, and that method= names the right column."
+                    f"column {show(method.name)}.",
+                    "Check that a subject has the same ID under every method, and that method= "
+                    "names the right column.",
                 )
             linked = np.bincount(method.codes, shared[subject.codes]) > 0
             if not linked.all():
-                raise DataError(
+                raise NotEstimableError(
                     f"Method {listing(method.labels[~linked])} shares no subject with another "
-                    f"method. Check its IDs in column {show(subject.name)}, or remove its rows."
+                    "method.",
+                    f"Check its IDs in column {show(subject.name)}, or remove its rows.",
                 )
         if self._categorical_response:
             return
         spread = float(data.y.max()) - float(data.y.min())
         check_units(spread, show(data.response))
         if spread == 0 and not self._allows_constant_response:
-            raise DataError(
+            raise NotEstimableError(
                 f"The response {show(data.response)} is constant (always {data.y[0]:g}), so "
-                "agreement cannot be measured. Check that it is the right column."
+                "agreement cannot be measured.",
+                "Check that it is the right column.",
             )
 
     @override

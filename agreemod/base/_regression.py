@@ -19,7 +19,6 @@ from agreemod.inference._jackknife import Jackknife
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import generator
-from agreemod.mixed.linear._effects import predict_effects
 from agreemod.mixed.linear._nested import likelihood_ratio_test
 from agreemod.mixed.linear._problem import LinearFit
 from agreemod.report._document import Table
@@ -74,7 +73,7 @@ class LinearRegression(Regression):
 
     @override
     def fitted(self) -> Array:
-        return predict_effects(self._fit)[1]
+        return self._fit.predict_effects()[1]
 
     @override
     def draw(self, rng: np.random.Generator) -> Array:
