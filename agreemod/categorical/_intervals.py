@@ -17,7 +17,7 @@ from agreemod.inference._delta import Components
 from agreemod.inference._estimand import Estimand, Index
 from agreemod.inference._intervals import BCa, Bootstrap, Interval, IntervalMethod, Wald
 from agreemod.inference._parameters import Parameter
-from agreemod.inference._resampling import MonteCarlo, bca_limits
+from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._robust import Robust, RobustComparison
 from agreemod.inference._sources import Deletions, Source
 
@@ -85,19 +85,14 @@ class RatingsSource(Source):
         if ratings.scale.weights == "ordinal":
             self.cost += 3 * (len(frequency) + len(ratings.scale) ** 2)
 
-    def _lower_bound(self, key: str) -> float:
+    def lower_bound(self, key: str) -> float:
+        """Return the least value that a coefficient can take."""
         if key in ("agreement", *SPECIFIC):
             return 0.0
         if key in ("gwet", "brennan_prediger"):
             # With weights these two can fall below -1.
             return float(np.fmin(1 - 1 / self.fit.chance["brennan_prediger"][0], -1))
         return -np.inf if self.point[key] < -1 - 1e-12 else min(-1.0, self.point[key])
-
-    def estimand(self) -> Estimand["RatingsSource"]:
-        """Describe every coefficient."""
-        names = coefficient_labels(self.ratings)
-        parameters = [Parameter(key, names[key], self._lower_bound(key), 1.0) for key in self.point]
-        return Estimand(self, Index(parameters, dict), self.point, self.cov)
 
     @property
     @override
@@ -134,6 +129,24 @@ class RatingsSource(Source):
     def effective_sizes(self) -> Array:
         """The sample sizes for Wilson's interval."""
         return effective_sizes(self.ratings)
+
+
+class KappaEstimand(Estimand[RatingsSource]):
+    """Every coefficient of the kappa family."""
+
+    def __init__(self, source: RatingsSource) -> None:
+        names = coefficient_labels(source.ratings)
+        parameters = [Parameter(k, names[k], source.lower_bound(k), 1.0) for k in source.point]
+        super().__init__(source, Index(parameters, dict), source.point, source.cov)
+
+    @cached_property
+    @override
+    def acceleration(self) -> Array:
+        # The influence values give the acceleration without a jackknife.
+        source = self.source
+        se = source.exact_se.to_numpy()
+        scaled = np.nan_to_num(source.influence / np.where(se > 0, se, np.inf))
+        return source.ratings.frequency @ (scaled * scaled * scaled) / 6
 
 
 class KappaWilson(IntervalMethod[RatingsSource]):
@@ -186,18 +199,6 @@ class WilsonFallback(IntervalMethod[RatingsSource]):
         return method.deviate(estimand, key, value, options)
 
 
-class RatingsBCa(BCa[RatingsSource]):
-    """The BCa bootstrap, whose acceleration the influence values give without a jackknife."""
-
-    @override
-    def quantiles(self, estimand: Estimand[RatingsSource], draws: Array, tail: float) -> Array:
-        source = estimand.source
-        se = source.exact_se.to_numpy()
-        scaled = np.nan_to_num(source.influence / np.where(se > 0, se, np.inf))
-        skew = source.ratings.frequency @ (scaled * scaled * scaled) / 6
-        return bca_limits(draws, estimand.estimate, skew, tail)
-
-
 class KappaRobust(Robust[RatingsSource]):
     """The robust interval, with kappa's own reason for a usual interval that is too narrow."""
 
@@ -223,5 +224,5 @@ METHODS = (
     KappaWilson(),
     KappaRobust(KappaWilson()),
     WilsonFallback(Bootstrap()),
-    WilsonFallback(RatingsBCa()),
+    WilsonFallback(BCa()),
 )

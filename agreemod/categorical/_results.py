@@ -16,7 +16,7 @@ from agreemod.base._model import AgreementModel
 from agreemod.base._results import AgreementResults
 from agreemod.base._rows import MOST_PAIRS, Request, lazy_table
 from agreemod.categorical._coefficients import SPECIFIC, citation, coefficient_labels, in_words
-from agreemod.categorical._intervals import METHODS, RatingsSource
+from agreemod.categorical._intervals import METHODS, KappaEstimand, RatingsSource
 from agreemod.categorical._plots import agreement_chart, margins_plot
 from agreemod.categorical._ratings import MIN_SUBJECTS, UNNAMED_RATERS, Ratings
 from agreemod.data._errors import DataError, check_between, check_choice, counted, listing, show
@@ -75,7 +75,7 @@ class KappaResults(AgreementResults[AgreementModel]):
         self._headline_key = headline or ("fleiss" if ratings.anonymous else "kappa")
         super().__init__(
             model,
-            Estimates(self._source.estimand(), METHODS, cov_type),
+            Estimates(KappaEstimand(self._source), METHODS, cov_type),
             estimator="moments",
             notes=notes,
             nobs=int(ratings.frequency @ ratings.sizes),
