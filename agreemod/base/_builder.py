@@ -84,7 +84,8 @@ class ModelBuilder(Generic[Model]):
     @property
     def occasion(self) -> str | None:
         """The model's name for the column of readings taken together, if it has one."""
-        return next((name for name in _OCCASIONS if name in self.column_options), None)
+        offered = set(self.column_options) & set(self.options)
+        return next((name for name in _OCCASIONS if name in offered), None)
 
     def read_options(self, options: Mapping[str, Any]) -> dict[str, Any]:
         """Refuse unknown options, parse formulas, and spell the occasion as the model does."""
