@@ -20,7 +20,6 @@ from agreemod.data._columns import encode, match_column
 from agreemod.data._errors import DataError, check_count, show
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
-from agreemod.mixed.linear._effects import standardised_residuals, subject_effects
 from agreemod.mixed.linear._problem import LinearFit
 from agreemod.report._axes import (
     INK,
@@ -101,15 +100,15 @@ _RESIDUAL_LABEL = "Residual / error SD"
 
 
 def _against_fitted(fit: LinearFit, ax: "Axes | None" = None) -> "Axes":
-    return residual_plot(*standardised_residuals(fit), ax, label=_RESIDUAL_LABEL)
+    return residual_plot(*fit.standardised_residuals(), ax, label=_RESIDUAL_LABEL)
 
 
 def _residual_quantiles(fit: LinearFit, ax: "Axes | None" = None) -> "Axes":
-    return qq_plot(standardised_residuals(fit)[1], _RESIDUAL_LABEL, ax)
+    return qq_plot(fit.standardised_residuals()[1], _RESIDUAL_LABEL, ax)
 
 
 def _subject_quantiles(fit: LinearFit, ax: "Axes | None" = None) -> "Axes":
-    return qq_plot(subject_effects(fit), "Predicted subject effect", ax)
+    return qq_plot(fit.subject_effects(), "Predicted subject effect", ax)
 
 
 def mixed_model_plots(fit: LinearFit) -> dict[str, Callable[..., "Axes"]]:

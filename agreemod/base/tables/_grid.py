@@ -123,8 +123,8 @@ class Grid:
 
     def _texts(self, digits: int | Mapping[Any, int] | None) -> list[list[str]]:
         """Write the cells, column by column."""
-        chosen = self._decimals()
         requested = self._digits(digits)
+        chosen = self._decimals() if None in requested else {}
 
         def text(entry: GridEntry, j: int, row: Row) -> str:
             if (places := requested[j]) is None:
