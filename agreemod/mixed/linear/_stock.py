@@ -1,2 +1,0 @@
-# SHIM
-from agreemod.mixed.linear._mixedlm import FormulaData as FormulaData
