@@ -33,7 +33,7 @@ from agreemod.mixed.glmm._fit import GLMMFit
 from agreemod.mixed.glmm._likelihood import INTERACTION, GLMMStructure
 
 # The most values that the methods' predictors take at once, over patterns and draws.
-_BLOCK_SIZE = 1_000_000
+_BLOCK_SIZE = 100_000
 _EXTRAS = {
     DISPERSION: Parameter.variance(DISPERSION, "Dispersion", 0),
     ZERO_ODDS: Parameter("zero_inflation", "Share of extra zeros", 0, 1, LOGIT, component=True),

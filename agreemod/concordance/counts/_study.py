@@ -98,7 +98,7 @@ class CountStudy:
         if solution.success and solution.fun < -0.5:
             row = self.counts.order[zero][(moves @ solution.x).argmin()]
             raise NotEstimableError(
-                f"The counts are all zero where {values_in(data.frame, list(data.frame), row)} "
+                f"The counts are all zero where {values_in(data.frame, list(data.frame.columns), row)} "
                 "and in every row like it, so a coefficient is infinite.",
                 "Merge that level with another, or remove its rows or its term.",
             )
