@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from agreemod.bioequivalence._average import USUAL, ratio_limits
+from agreemod.bioequivalence._outcomes import USUAL
+from agreemod.bioequivalence._procedures import ratio_limits
 from agreemod.data._errors import DataError, check_between, check_count, listing, show
 from agreemod.data._types import Array
 from agreemod.inference._exact_deviation import sd_quadrature

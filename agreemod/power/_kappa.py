@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from agreemod.categorical._scale import build_scale
+from agreemod.categorical._ratings import build_scale
 from agreemod.data._errors import DataError, check_between, check_choice, check_count, show
 from agreemod.data._types import Array, Seed
 from agreemod.inference._resampling import generator

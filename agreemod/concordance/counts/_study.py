@@ -97,8 +97,9 @@ class CountStudy:
         solution = optimize.milp(moves.sum(0), constraints=limits, bounds=(-np.inf, np.inf))
         if solution.success and solution.fun < -0.5:
             row = self.counts.order[zero][(moves @ solution.x).argmin()]
+            where = values_in(data.frame, list(data.frame.columns), row)
             raise NotEstimableError(
-                f"The counts are all zero where {values_in(data.frame, list(data.frame.columns), row)} "
+                f"The counts are all zero where {where} "
                 "and in every row like it, so a coefficient is infinite.",
                 "Merge that level with another, or remove its rows or its term.",
             )
