@@ -12,19 +12,16 @@ from agreemod.data._errors import DataError, check_choice, show
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.inference._estimand import Estimand
-from agreemod.inference._intervals import InferenceError as InferenceError  # SHIM
-from agreemod.inference._intervals import IntervalMethod, sidedness
-from agreemod.inference._intervals import choose_method as choose_method
+from agreemod.inference._intervals import IntervalMethod, choose_method, sidedness
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo
-from agreemod.inference._robust import Robust, RobustComparison, join_wider_notes, wider_note
+from agreemod.inference._robust import Robust, RobustComparison, join_wider_notes
 from agreemod.inference._sources import Source
 from agreemod.report._format import confidence, in_sentence
 
 CovType: TypeAlias = Literal["nonrobust", "robust"]
 _LIMITS = pd.Index(["lower", "upper"])
 INTERVAL_OPTIONS = ("alternative", "n_resamples", "rng", "n_jobs", "progress")
-_INTERVAL_OPTIONS = INTERVAL_OPTIONS  # SHIM
 
 
 @lru_cache(maxsize=64)
@@ -121,10 +118,6 @@ class Estimates:
         frame.attrs.update(level=confidence(alpha, one_sided), labels=labels)
         return frame
 
-    def wider_note(self, what: str, figures: str) -> Note:  # SHIM
-        """Give a robust interval, and the reason why it is wider than the usual one."""
-        return wider_note(what, figures, self.estimand.source.unit)
-
     def robust_if_wider(
         self,
         frame: pd.DataFrame,
@@ -165,17 +158,8 @@ class Estimates:
             )
             if not comparison.is_wider:
                 continue
-            if type(method).__dict__.get("explain") is None and type(self) is not Estimates:  # SHIM
-                notes.append(self.wider_note(comparison.what, comparison.figures))
-                continue
             if not isinstance(method, Robust):
                 notes.append(comparison.note())
             elif (note := method.explain(estimand, key, comparison)) is not None:
                 notes.append(note)
         return (robust if notes else None), join_wider_notes(notes)
-
-    _wider = robust_if_wider  # SHIM
-    _estimand = property(lambda self: self.estimand)  # SHIM
-    _params = property(lambda self: self.params)  # SHIM
-    _method = method  # SHIM
-    _parameter = parameter  # SHIM

@@ -177,9 +177,9 @@ def _cp(delta: float, parts: Components) -> Components:
     return {"cp": parts["distribution"].cp(delta)}
 
 
-def tdi_index(p: float) -> Index:
+def tdi_index(p: float, derived: Derivations = {}) -> Index:
     """Return the TDI: the margin that holds the share `p` of the differences."""
-    return Index([_TDI], partial(_tdi, p))
+    return Index([_TDI], partial(_tdi, p), derived=derived)
 
 
 def cp_index(delta: float) -> Index:
@@ -194,7 +194,7 @@ class TDIEstimand(Estimand[_D]):
         self.p, fitted = p, source.fitted
         # Newton's steps need a density, which differences that do not vary lack.
         estimate = fitted.each_tdi(p)[0] if fitted.sds.any() else fitted.tdi(p)
-        super().__init__(source, tdi_index(p), {"tdi": estimate})
+        super().__init__(source, tdi_index(p, source.derived), {"tdi": estimate})
 
     @override
     def order_statistic(self, draws: Components, rank: int, side: str) -> float:

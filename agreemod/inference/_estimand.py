@@ -68,7 +68,7 @@ class Estimand(Generic[SourceT]):
         estimate: Mapping[str, float] | None = None,
         cov: Array | None = None,
     ) -> None:
-        if derived := source.derived:
+        if (derived := source.derived) != index.derived:
             index = replace(index, derived=derived)
         self.source, self.index = source, index
         self.parameters = {parameter.key: parameter for parameter in index.parameters}

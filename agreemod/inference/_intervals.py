@@ -121,7 +121,6 @@ class IntervalMethod(Generic[S]):
 
     key: str
     coincides_with: tuple[str, ...] = ()
-    aliases: tuple[str, ...] = ()  # SHIM
     robust = False
     piles_up = True
 
@@ -171,15 +170,6 @@ class IntervalMethod(Generic[S]):
                     )
                 )
         return Interval(np.column_stack([lower, upper]), interval.name, notes)
-
-    held = clipped_limits  # SHIM
-
-    def __init_subclass__(cls, **options: Any) -> None:  # SHIM
-        super().__init_subclass__(**options)
-        for old, new in (("held", "clipped_limits"), ("known", "closed_forms")):
-            for a, b in ((old, new), (new, old)):
-                if a in vars(cls) and b not in vars(cls):
-                    setattr(cls, b, vars(cls)[a])
 
     def interval(
         self, estimand: Estimand[S], alpha: float, alternative: str, options: MonteCarlo
@@ -276,8 +266,6 @@ def choose_method(
             for method in methods:
                 if key == method.key or key in method.coincides_with:
                     return method
-                if key in method.aliases:  # SHIM
-                    return method
     choices = listing([method.key for method in methods], 20, "or")
     if isinstance(inference, str) and inference in refusals:
         raise InferenceError(
@@ -303,8 +291,6 @@ class Delta(IntervalMethod[S]):
     def closed_forms(self, estimand: Estimand[S], tail: float) -> Mapping[str, Any]:
         """Return the limits of the parameters that have something better."""
         return {}
-
-    known = closed_forms  # SHIM
 
     @override
     def limits(self, estimand: Estimand[S], tail: float, options: MonteCarlo) -> Interval:
@@ -339,7 +325,6 @@ class Wald(Delta[S]):
     """The estimate plus or minus its standard errors. Variances keep their own scale."""
 
     key = "wald"
-    aliases: tuple[str, ...] = ("delta",)  # SHIM
     name = "Wald"
 
     @override

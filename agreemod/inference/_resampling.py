@@ -12,7 +12,14 @@ import numpy as np
 from scipy import special
 from typing_extensions import override
 
-from agreemod.data._errors import DataError, ResamplingWarning, check_count, show, warn
+from agreemod.data._errors import (
+    DataError,
+    NotEstimableError,
+    ResamplingWarning,
+    check_count,
+    show,
+    warn,
+)
 from agreemod.data._notes import Note
 from agreemod.data._types import Array, Seed
 
@@ -200,9 +207,10 @@ def drop_failed(draws: Array, defined: Array | None = None) -> tuple[Array, list
         return draws, []
     note = f"{failed.sum():,} of {len(draws):,} resamples could not be fitted"
     if failed.mean() > MOST_FAILED:
-        raise DataError(
+        raise NotEstimableError(
             f"{note}, more than the {MOST_FAILED:.0%} allowed. The sample is too small, or a "
-            "method, category or covariate level is too rare, to resample. Use another inference."
+            "method, category or covariate level is too rare, to resample.",
+            "Use another inference.",
         )
     note += " and were left out."
     warn(note, ResamplingWarning)

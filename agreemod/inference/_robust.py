@@ -5,18 +5,22 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import optimize, special
 from typing_extensions import override
 
 from agreemod.data._errors import counted
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.inference._estimand import Estimand
-from agreemod.inference._intervals import Interval, IntervalMethod, S
+from agreemod.inference._intervals import FARTHEST, Interval, IntervalMethod, S
 from agreemod.inference._jackknife import Jackknife
 from agreemod.inference._outcomes import OneSided
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._sources import CHANCE
 from agreemod.report._format import confidence, number
+
+# The ends of an interval that each alternative bounds.
+_ENDS = {"larger": [0], "smaller": [1], "two-sided": [0, 1]}
 
 
 def robust_words(unit: str) -> str:
@@ -48,6 +52,25 @@ class JackknifeInterval(IntervalMethod[S]):
     def limits(self, estimand: Estimand[S], tail: float, options: MonteCarlo) -> Interval:
         limits, unit = self._jackknifed(estimand, tail), estimand.source.unit
         return Interval(limits, robust_words(unit), failed_deletions(estimand.jackknife, unit))
+
+    @override
+    def pvalue(
+        self, estimand: Estimand[S], value: float, side: str, options: MonteCarlo
+    ) -> OneSided:
+        # Searching the bare limits takes half the time of the general route.
+        target, value, side = estimand.equivalent_test(value, side)
+        sign, end = (1, 0) if side == "larger" else (-1, 1)
+
+        def excess(deviate: float) -> float:
+            limit = self._jackknifed(target, special.ndtr(-deviate))[0, end]
+            return max(sign * (limit - value), -1e300)
+
+        deviate = FARTHEST if excess(FARTHEST) > 0 else 0.0
+        if not deviate and excess(0) > 0:
+            deviate = optimize.brentq(excess, 0, FARTHEST, xtol=1e-10)
+        unit = target.source.unit
+        notes = failed_deletions(target.jackknife, unit)
+        return OneSided(special.ndtr(-deviate), robust_words(unit), notes)
 
 
 class Robust(IntervalMethod[S]):
@@ -94,7 +117,7 @@ class Robust(IntervalMethod[S]):
     def pvalue(
         self, estimand: Estimand[S], value: float, side: str, options: MonteCarlo
     ) -> OneSided:
-        jackknife = self.jackknife.pvalue(estimand, value, side, MonteCarlo())
+        jackknife = self.jackknife.pvalue(estimand, value, side, options)
         usual = self.model.pvalue(estimand, value, side, options)
         return OneSided(max(jackknife.value, usual.value), jackknife.name, jackknife.notes)
 
@@ -103,13 +126,6 @@ class Robust(IntervalMethod[S]):
     ) -> Note | None:
         """Say why a parameter's robust interval is wider; None leaves that interval unshown."""
         return comparison.note()
-
-
-def materially_wider(robust, usual, n_units, chance=CHANCE):  # SHIM
-    return np.greater(robust, np.multiply(usual, max(1.2, 1 + chance / n_units**0.75)))
-
-
-_ENDS = {"larger": [0], "smaller": [1], "two-sided": [0, 1]}
 
 
 def robust_is_wider(
@@ -143,9 +159,6 @@ def limits_in_words(limits: ArrayLike, side: str, digits: int = 3) -> str:
 def influence_reason(unit: str) -> str:
     """Say, after "because", why a usual interval is too narrow."""
     return f"some {unit}s influence the estimate more than the usual method allows"
-
-
-swaying = influence_reason  # SHIM
 
 
 class _WiderNote(Note):
@@ -225,6 +238,3 @@ def join_wider_notes(notes: Sequence[Note]) -> list[Note]:
         return list(notes)
     joined = _note_on([note.clause for note in wider], wider[0].unit, "ones are")
     return list(dict.fromkeys(joined if note in wider else note for note in notes))
-
-
-said_once = join_wider_notes  # SHIM

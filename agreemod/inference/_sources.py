@@ -209,5 +209,3 @@ class Source:
     def by_name(self, rows: Array) -> dict[str, Array]:
         """Name the columns of a (draws, components) array."""
         return dict(zip(self.point, rows.T, strict=True))
-
-    _named = by_name  # SHIM

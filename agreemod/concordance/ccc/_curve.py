@@ -198,7 +198,8 @@ class Curve(pd.DataFrame):
         """What to know about the curve and the fit behind it."""
         return list(self.attrs["notes"])
 
-    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
+    @override
+    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":  # type: ignore[override]
         """Draw the curve with both bands. This needs matplotlib (the ``plot`` extra).
 
         Parameters
@@ -298,7 +299,7 @@ def _notes(fitted: CCCEstimator, rows: list[Row], grid: pd.Index) -> list[Note]:
 def curve(
     ccc: Analysis,
     fitted: CCCEstimator,
-    fit_at: Callable[[Mapping[str, Any]], tuple[Any, CCCEstimator]],
+    fit_at: Callable[[Mapping[Any, Any]], tuple[Any, CCCEstimator]],
     along: Any,
     values: Mapping[str, Any],
     index: CurveIndex,

@@ -89,7 +89,7 @@ class ClosedForms:
     def f_limits(self, tail: float) -> tuple[float, float]:
         """Bound the CCC as if the methods were random, with their mean square on k - 1 df."""
         source, strata = self.source, self.source.strata
-        rest = (self._unshared(self._unit) - source.noise_slopes) @ strata.mix
+        rest = (self._unshared(self._unit) - source.noise_gradient) @ strata.mix
         # In an unbalanced design the subjects' mean square leaks a little into the methods' one.
         leak, rest[0] = rest[0] * strata.mean_squares[0], 0
         between = max(source.point["var_method"] + source.noise + leak, 0)

@@ -202,6 +202,7 @@ class ModelLimits(AgreementResults[AgreementModel]):
         """The mean difference: the second method minus the first."""
         return float(self._params["bias"])
 
+    @override
     def at(self, pattern: Mapping[str, Any] | None = None, /, **values: Any) -> "ModelLimits":
         """Give the same limits at a covariate pattern.
 
@@ -269,7 +270,7 @@ class ModelLimits(AgreementResults[AgreementModel]):
     def _findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
         ends = []
         for key in _LINES[1:]:
-            estimate, _, lower, upper = frame.loc[key]
+            estimate, _, lower, upper = frame.loc[key].to_numpy()
             ends.append(with_interval(estimate, lower, upper, digits))
         return [f"The limits of agreement (± {self._multiplier:g} SD) were {' and '.join(ends)}."]
 

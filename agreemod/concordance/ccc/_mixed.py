@@ -180,7 +180,7 @@ class MixedDifferences(PairSource):
         estimate, cov = fit.contrast(self._basis)
         errors, noise = correlated_normals(rng, cov, size), np.trace(cov)
         if noise > 0:
-            drawn = theta[:, :n] @ fit.variance_slopes(self._basis)[:n]
+            drawn = theta[:, :n] @ fit.variance_gradient(self._basis)[:n]
             errors *= np.sqrt(np.maximum(drawn, 0) / noise)[:, None]
         values = estimate - errors
         length = np.maximum(np.linalg.norm(values, axis=1), np.finfo(float).tiny)

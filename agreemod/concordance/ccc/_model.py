@@ -7,13 +7,13 @@ from typing_extensions import override
 
 from agreemod.base._builder import one_occasion
 from agreemod.base._estimates import CovType
-from agreemod.base._model import AgreementModel
+from agreemod.base._model import AgreementModel, data_of
 from agreemod.concordance.ccc._batch import CCCBatch, batch_of
 from agreemod.concordance.ccc._mixed import MixedEstimator, MixedFit
 from agreemod.concordance.ccc._moments import MomentEstimator, SampleMoments, usable
 from agreemod.concordance.ccc._results import CCCResults
 from agreemod.concordance.ccc._structure import build_structure, time_shares
-from agreemod.data._errors import DataError, check_choice, listing, show
+from agreemod.data._errors import DataError, NotEstimableError, check_choice, listing, show
 from agreemod.data._measurements import Measurements
 from agreemod.data._profile import build_profile
 from agreemod.data._sources import LongData
@@ -161,7 +161,7 @@ class CCCModel(AgreementModel):
         try:
             super()._check_methods(data)
         except DataError as error:
-            raise DataError(f"{error} {_ONE_METHOD}") from None
+            raise NotEstimableError(str(error), _ONE_METHOD) from None
 
     @override
     def _prepare(self) -> None:
@@ -170,9 +170,9 @@ class CCCModel(AgreementModel):
         self._time_shares = None
         if time is not None:
             if len(time) < 2:
-                raise DataError(
-                    f"Column {show(time.name)} has one time ({listing(time.labels)}): "
-                    "leave out time=."
+                raise NotEstimableError(
+                    f"Column {show(time.name)} has one time ({listing(time.labels)}).",
+                    "Leave out time=.",
                 )
             self._time_shares = time_shares(time, self._time_weights)
         self._structure, self._time_step = build_structure(data, self._interaction, self._error)
@@ -242,7 +242,7 @@ class CCCModel(AgreementModel):
             raise DataError(f'{name} does not take {self._mixed_options[0]}: use estimator="reml".')
         complete = self._with_data(usable(self._data, estimator))
         moments = MomentEstimator(
-            SampleMoments(complete._data, estimator, ddof), complete._time_shares
+            SampleMoments(data_of(complete), estimator, ddof), complete._time_shares
         )
         return CCCResults(complete, moments, cov_type, options, self)
 

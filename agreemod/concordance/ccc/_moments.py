@@ -15,7 +15,7 @@ from agreemod.concordance.ccc._indices import ReadingCovariance
 from agreemod.concordance.ccc._intervals import FisherZ, LinZ, ccc_methods
 from agreemod.concordance.ccc._mixed import MixedEstimator, MixedFit
 from agreemod.concordance.ccc._pair_source import PairSource, contrast_keys
-from agreemod.data._errors import DataError, counted, listing, show
+from agreemod.data._errors import DataError, NotEstimableError, counted, listing, show
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
 from agreemod.data._profile import build_profile
@@ -156,6 +156,7 @@ class MomentSource(_FromSums):
         return parts
 
     @cached_property
+    @override
     def cov(self) -> Array:  # type: ignore[override]
         """For single readings, normal theory's: with two methods, Lin's (2000) variance."""
         if not self._table.is_plain:
@@ -197,6 +198,7 @@ class _PairMoments(_FromSums):
         return {"variance": 2 * error @ self._shares, **dict(contrasts)}
 
     @cached_property
+    @override
     def cov(self) -> Array:  # type: ignore[override]
         """For single readings, normal theory's."""
         if not self._table.is_plain:
@@ -263,10 +265,10 @@ def _check_times(data: Measurements, name: str, sizes: Array) -> None:
     """Refuse times that too few subjects share."""
     time = data.factors["time"]
     if (sizes < _FEWEST).any():
-        raise DataError(
+        raise NotEstimableError(
             f"{name} needs {_FEWEST} subjects read by every method at each time, but column "
-            f"{show(time.name)} has fewer at {listing(time.labels[sizes < _FEWEST], 4)}. Group "
-            f"the times into visits, or {_REML}."
+            f"{show(time.name)} has fewer at {listing(time.labels[sizes < _FEWEST], 4)}.",
+            f"Group the times into visits, or {_REML}.",
         )
 
 
@@ -293,9 +295,10 @@ def usable(data: Measurements, estimator: str) -> Measurements:
     if estimator == "lin" and len(data.subject) >= _FEWEST:
         readings = (data.y[data.method.codes == j] for j in range(len(data.method)))
         if (constant := np.array([np.ptp(values) == 0 for values in readings])).any():
-            raise DataError(
+            raise NotEstimableError(
                 f"Method {listing(data.method.labels[constant])} gives every subject the same "
-                f"value, so its correlation is undefined: {_REML}."
+                "value, so its correlation is undefined.",
+                'Use estimator="reml".',
             )
     return data
 
@@ -323,10 +326,12 @@ class SampleMoments(Regression):
         return np.linalg.pinv(rows.reshape(-1, matrix.shape[1]))
 
     @cached_property
+    @override
     def beta(self) -> Array:  # type: ignore[override]
         return self._coding @ self.table.centres.ravel()
 
     @cached_property
+    @override
     def cov(self) -> Array:  # type: ignore[override]
         return self.jackknife.cov
 

@@ -118,6 +118,7 @@ class CCCResults(LikelihoodResults[AgreementModel]):
         return self._estimator.mixed
 
     @property
+    @override
     def _regression(self) -> Regression:  # type: ignore[override]
         return self._estimator.regression
 

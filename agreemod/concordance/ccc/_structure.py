@@ -8,7 +8,7 @@ import pandas as pd
 
 from agreemod.data._columns import Factor, is_date, is_number
 from agreemod.data._design import Design
-from agreemod.data._errors import DataError, listing, show
+from agreemod.data._errors import DataError, NotEstimableError, listing, show
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
@@ -54,7 +54,8 @@ def time_positions(data: Measurements) -> tuple[Array, str]:
         unit = ""
     elif is_date(labels):
         labels = labels if labels.dtype.kind == "m" else pd.to_datetime(labels)
-        values, unit = ((labels - labels.min()) / pd.Timedelta(days=1)).to_numpy(float), " days"
+        elapsed = pd.TimedeltaIndex(labels - labels.min())
+        values, unit = (elapsed / pd.Timedelta(days=1)).to_numpy(float), " days"
     elif "time" in data.stated_orders:
         order = data.stated_orders["time"]
         positions = order.get_indexer(time.labels).astype(float)
@@ -144,10 +145,10 @@ def _interaction(data: Measurements, interaction: bool | str | None) -> list[Ter
     if not interaction:
         return []
     if data.counts.max() < 2:
-        raise DataError(
+        raise NotEstimableError(
             "A subject-by-method interaction needs replicates, but no subject in column "
-            f"{show(data.subject.name)} has two readings by one {show(data.method.name)}. "
-            "Use interaction=False: the interaction is then part of the error."
+            f"{show(data.subject.name)} has two readings by one {show(data.method.name)}.",
+            "Use interaction=False: the interaction is then part of the error.",
         )
     return [(EachLevel if interaction == "by_method" else Levels)(data.method, "method")]
 
@@ -186,9 +187,10 @@ def _clusters(data: Measurements) -> Factor | None:
             f"{show(cluster.name)} has {len(cluster)} ({listing(cluster.labels)}): {way}."
         )
     if len(cluster) == len(subject):
-        raise DataError(
+        raise NotEstimableError(
             f"Every cluster in column {show(cluster.name)} has one subject, so var_cluster cannot "
-            "be told from the subjects' variance: leave out cluster=."
+            "be told from the subjects' variance.",
+            "Leave out cluster=.",
         )
     return cluster
 
