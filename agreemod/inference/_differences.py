@@ -28,7 +28,7 @@ from agreemod.inference._intervals import Interval, IntervalMethod
 from agreemod.inference._outcomes import Bound, HypothesisTest, OneSided
 from agreemod.inference._parameters import LOGIT, Parameter
 from agreemod.inference._resampling import MonteCarlo, smallest
-from agreemod.inference._robust import Robust, robust_is_wider, wider_note
+from agreemod.inference._robust import Robust, material_ratio, wider_note
 from agreemod.inference._sources import Derivations, Source
 from agreemod.report._format import number, percent
 
@@ -177,9 +177,9 @@ def _cp(delta: float, parts: Components) -> Components:
     return {"cp": parts["distribution"].cp(delta)}
 
 
-def tdi_index(p: float, derived: Derivations = {}) -> Index:
+def tdi_index(p: float) -> Index:
     """Return the TDI: the margin that holds the share `p` of the differences."""
-    return Index([_TDI], partial(_tdi, p), derived=derived)
+    return Index([_TDI], partial(_tdi, p))
 
 
 def cp_index(delta: float) -> Index:
@@ -194,7 +194,7 @@ class TDIEstimand(Estimand[_D]):
         self.p, fitted = p, source.fitted
         # Newton's steps need a density, which differences that do not vary lack.
         estimate = fitted.each_tdi(p)[0] if fitted.sds.any() else fitted.tdi(p)
-        super().__init__(source, tdi_index(p, source.derived), {"tdi": estimate})
+        super().__init__(source, tdi_index(p), {"tdi": estimate})
 
     @override
     def order_statistic(self, draws: Components, rank: int, side: str) -> float:
@@ -276,8 +276,18 @@ def _without_brackets(name: str) -> str:
     return name.replace(" (", ", ").replace(")", "")
 
 
-def _probit(share: Array) -> Array:
-    return np.clip(special.ndtri(share), -_NEARLY_CERTAIN, _NEARLY_CERTAIN)
+def _material_threshold(bound: Bound, estimand: Estimand[Any], source: Source) -> float | None:
+    """Return the value past which a robust bound is materially wider; None if there is none."""
+    estimate, usual = bound.estimate, bound.bound
+    if is_share := isinstance(estimand, CPEstimand):
+        probits = special.ndtri([estimate, usual])
+        estimate, usual = np.clip(probits, -_NEARLY_CERTAIN, _NEARLY_CERTAIN)
+    if usual == estimate:
+        return None
+    threshold = estimate + material_ratio(source.n_units, source.chance) * (usual - estimate)
+    if not is_share:
+        return threshold
+    return float(special.ndtr(threshold)) if abs(threshold) < _NEARLY_CERTAIN else None
 
 
 class DeviationInference:
@@ -352,14 +362,13 @@ class DeviationInference:
         if self.robust is None:
             return bound
         source, options = self.source, self._robust_options
-        jackknifed = self.robust.jackknife.bound(estimand, bound.alpha, side, options).value
-        # The jackknife is centred on the model's estimate, which may not be the method's own.
-        outer = min if side == "larger" else max
-        figures = np.array([bound.estimate, bound.bound, outer(jackknifed, bound.estimate)])
-        estimate, usual, robust = _probit(figures) if isinstance(estimand, CPEstimand) else figures
-        if usual == estimate or not robust_is_wider(
-            estimate, [usual, usual], [robust, robust], side, source.n_units, source.chance
-        ):
+        threshold = _material_threshold(bound, estimand, source)
+        if threshold is None:
+            return bound
+        # Asking whether the jackknife's bound passes the threshold spares a CP its inversion.
+        target, value, end = estimand.equivalent_test(threshold, side)
+        jackknifed = self.robust.jackknife.bound(target, bound.alpha, end, options).value
+        if not (jackknifed < value if end == "larger" else jackknifed > value):
             return bound
         figure = float(self.robust.bound(estimand, bound.alpha, side, options).value)
         what = f"{percent(1 - bound.alpha)} {bound.side} bound of the {bound.name}"

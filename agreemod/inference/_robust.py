@@ -128,6 +128,15 @@ class Robust(IntervalMethod[S]):
         return comparison.note()
 
 
+def material_ratio(n_units: int, chance: float = CHANCE) -> float:
+    """Return how many times longer than the usual interval a robust one must be to be shown.
+
+    This is the one rule for showing it unasked: it must be longer by 20%, and beyond `chance`,
+    which is as in `Source`.
+    """
+    return max(1.2, 1 + chance / n_units**0.75)
+
+
 def robust_is_wider(
     estimate: ArrayLike,
     usual: ArrayLike,
@@ -136,18 +145,17 @@ def robust_is_wider(
     n_units: int,
     chance: float = CHANCE,
 ) -> Array:
-    """Tell whether a robust interval is longer than the usual one by 20%, and beyond chance.
+    """Tell whether a robust interval is longer than the usual one by `material_ratio`.
 
-    This is the one rule for showing a robust interval unasked. `usual` and `robust` are
-    (..., 2) limits about the `estimate`, and only the ends that `side` bounds are compared.
-    `chance` is as in `Source`.
+    `usual` and `robust` are (..., 2) limits about the `estimate`. Only the ends that `side`
+    bounds are compared.
     """
     centre = np.asarray(estimate)[..., None]
     with np.errstate(invalid="ignore"):
         usual_length, robust_length = (
             abs(np.asarray(limits)[..., _ENDS[side]] - centre).sum(-1) for limits in (usual, robust)
         )
-    return np.greater(robust_length, usual_length * max(1.2, 1 + chance / n_units**0.75))
+    return np.greater(robust_length, usual_length * material_ratio(n_units, chance))
 
 
 def limits_in_words(limits: ArrayLike, side: str, digits: int = 3) -> str:
