@@ -10,18 +10,20 @@ from agreemod.base.sets._result_set import ResultSet
 from agreemod.base.tables._compare import Comparison, compare
 from agreemod.base.tables._table import ResultTable, table
 from agreemod.bioequivalence._model import BioequivalenceModel
-from agreemod.bioequivalence._outcomes import AverageBioequivalence, ScaledBioequivalence
+from agreemod.bioequivalence._outcomes import (
+    AverageBioequivalence,
+    ReferenceScaledBioequivalence,
+    ScaledBioequivalence,
+)
 from agreemod.bioequivalence._results import BioequivalenceResults
-from agreemod.bioequivalence._scaled import ReferenceScaledBioequivalence
 from agreemod.categorical._model import KappaModel
 from agreemod.categorical._results import KappaResults
+from agreemod.concordance.ccc._comparison import Difference
 from agreemod.concordance.ccc._curve import Curve
-from agreemod.concordance.ccc._difference import Difference
 from agreemod.concordance.ccc._limits import ModelLimits
 from agreemod.concordance.ccc._model import CCCModel
 from agreemod.concordance.ccc._results import CCCResults
-from agreemod.concordance.counts._model import CountCCCModel
-from agreemod.concordance.counts._results import CountCCCResults
+from agreemod.concordance.counts._model import CountCCCModel, CountCCCResults
 from agreemod.concordance.icc._model import ICCModel
 from agreemod.concordance.icc._results import ICCResults
 from agreemod.data._errors import AgreementWarning, ConvergenceWarning, DataError, ResamplingWarning
@@ -31,14 +33,11 @@ from agreemod.deviation.limits._model import BlandAltmanModel
 from agreemod.deviation.limits._results import BlandAltmanResults
 from agreemod.deviation.tdi._model import TDIModel
 from agreemod.deviation.tdi._results import TDIResults
-from agreemod.individual._model import CIAModel
-from agreemod.individual._results import CIAResults
+from agreemod.individual._model import CIAModel, CIAResults
 from agreemod.inference._outcomes import Bound, HypothesisTest
 from agreemod.report._summary import Summary
-from agreemod.structural.regression._deming_model import DemingModel
-from agreemod.structural.regression._deming_results import DemingResults
-from agreemod.structural.regression._passing_model import PassingBablokModel
-from agreemod.structural.regression._passing_results import PassingBablokResults
+from agreemod.structural.regression._deming import DemingModel, DemingResults
+from agreemod.structural.regression._passing_bablok import PassingBablokModel, PassingBablokResults
 from agreemod.structural.sem._equivalence import StructuralEquivalence
 from agreemod.structural.sem._model import StructuralModel
 from agreemod.structural.sem._results import StructuralResults

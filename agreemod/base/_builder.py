@@ -15,8 +15,7 @@ from agreemod.data._columns import as_frame
 from agreemod.data._errors import DataError, caller
 from agreemod.data._formula import Formula
 from agreemod.data._notes import Note
-from agreemod.data._sources import LongData
-from agreemod.data._wide import stack_wide
+from agreemod.data._sources import LongData, stack_wide
 
 Model = TypeVar("Model", covariant=True)
 
@@ -120,8 +119,6 @@ class ModelBuilder(Generic[Model]):
         construct: Callable[..., Model] = self.model
         return construct(source, **options | names)
 
-    __call__ = build  # SHIM
-
     def stack(
         self, data: Any, columns: Any, groups: Any, covariates: Any, subset: Any, options: Any
     ) -> tuple[LongData, dict[str, Any]]:
@@ -144,8 +141,6 @@ class ModelBuilder(Generic[Model]):
                 options[occasion] = long.occasion if occasion == "time" else long.replicate
             source = replace(source, notes=(*source.notes, _several_rows(occasion is not None)))
         return source, {"groups": long.groups, "method": long.method, **options}
-
-    _stacked = stack  # SHIM
 
 
 def _parse(text: Any) -> Any:

@@ -81,19 +81,15 @@ def _completed(analysis: Analysis, check: Check, remedy: str) -> Check:
 
 def shared_checks(
     analysis: Analysis,
-    assumptions: Mapping[str, str] = {},  # SHIM
-    examined: Callable[[], Readings] = Readings,  # SHIM
-    occasion_option: str = "",  # SHIM
+    assumptions: Mapping[str, str],
+    examined: Callable[[], Readings],
+    occasion_option: str,
 ) -> list[Check]:
     """Run the checks of the formula, and those of a model's assumptions.
 
     `assumptions` holds the codes of the checks, each with the model's own remedy or else "".
     `occasion_option` is the model's option for readings that were taken together.
     """
-    if not isinstance(analysis, Analysis):  # SHIM
-        res = analysis  # SHIM
-        analysis, assumptions, examined = res._analysis, res._assumptions(), res._readings  # SHIM
-        occasion_option = "time"  # SHIM
     if analysis.measurements is None:
         return []
     checks = [_formula.ambiguous_method(analysis.data)]

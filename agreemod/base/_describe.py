@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from agreemod.base._analysis import Analysis, analysis_of
+from agreemod.base._analysis import Analysis
 from agreemod.data._errors import DataError, check_choice, check_count, counted, listing
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note, merged
@@ -98,7 +98,6 @@ def describe(
 
     `further` sentences come before the cautions.
     """
-    analysis = analysis if isinstance(analysis, Analysis) else analysis_of(analysis)  # SHIM
     digits = check_count("digits", digits, 0)
     estimates, wording = analysis.estimates, analysis.wording
     key = analysis.described if key is None else key

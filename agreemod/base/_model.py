@@ -23,9 +23,8 @@ from agreemod.data._errors import (
 )
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._measurements import Measurements
-from agreemod.data._sources import LongData
+from agreemod.data._sources import MANY_METHODS, LongData, refuse_wide
 from agreemod.data._validate import validate
-from agreemod.data._wide_formula import MANY_METHODS, refuse_wide
 from agreemod.diagnostics._check import Change
 
 Model = TypeVar("Model", bound="AgreementModel")

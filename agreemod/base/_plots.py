@@ -20,7 +20,7 @@ from agreemod.data._columns import encode, match_column
 from agreemod.data._errors import DataError, check_count, show
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
-from agreemod.mixed.linear._problem import LinearFit
+from agreemod.mixed.linear._fit import LinearFit
 from agreemod.report._axes import (
     INK,
     axis_label,

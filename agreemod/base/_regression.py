@@ -19,8 +19,8 @@ from agreemod.inference._jackknife import Jackknife
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import generator
+from agreemod.mixed.linear._fit import LinearFit
 from agreemod.mixed.linear._nested import likelihood_ratio_test
-from agreemod.mixed.linear._problem import LinearFit
 from agreemod.report._document import Table
 from agreemod.report._format import number, p_value, percent, with_interval
 
@@ -316,12 +316,6 @@ class LikelihoodResults(AgreementResults[ModelT]):
 
     def _simulated_frame(self, y: Array) -> pd.DataFrame:
         return self._data.to_frame(y)
-
-    def _tables(self, alpha: float, digits: int) -> list[Table]:  # SHIM
-        return [*super()._tables(alpha, digits), *self._fixed_effects_table(alpha, digits)]
-
-    def _evaluated_at(self) -> Mapping[str, Any]:  # SHIM
-        return self._pattern
 
     def _pattern_facts(self) -> list[tuple[str, str]]:
         where = ", ".join(f"{name} = {value}" for name, value in self._pattern.items())

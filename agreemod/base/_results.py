@@ -13,7 +13,6 @@ from agreemod.base._analysis import Analysis, Wording, required
 from agreemod.base._checks import shared_checks
 from agreemod.base._describe import describe, summarise
 from agreemod.base._estimates import CovType, Estimates
-from agreemod.base._fit import Fit, legacy_estimates  # SHIM
 from agreemod.base._habits import no_attribute
 from agreemod.base._model import (
     AgreementModel,
@@ -23,9 +22,8 @@ from agreemod.base._model import (
     pair_model,
     with_data,
 )
-from agreemod.base._pairwise import pair_table
-from agreemod.base._rows import headline_table as headline_table  # SHIM
-from agreemod.base.plots._plots import concordance_plot, draw, forest_plot
+from agreemod.base._plots import concordance_plot, draw, forest_plot
+from agreemod.base._rows import pair_table
 from agreemod.data._errors import DataError, check_between, check_choice, counted
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note, merged
@@ -44,7 +42,7 @@ if TYPE_CHECKING:
 ModelT = TypeVar("ModelT", bound=AgreementModel, covariant=True)
 
 
-class AgreementResults(Fit[ModelT], Generic[ModelT]):
+class AgreementResults(Generic[ModelT]):
     """Base class of the results.
 
     Attributes
@@ -65,14 +63,12 @@ class AgreementResults(Fit[ModelT], Generic[ModelT]):
         self,
         model: ModelT,
         estimates: Estimates,
-        *old: Any,  # SHIM
+        *,
         estimator: str,
         notes: Iterable[Note] = (),
         nobs: int | None = None,
         n_groups: int | None = None,
-        **older: Any,  # SHIM
     ) -> None:
-        estimates = legacy_estimates(self, estimates, *old, **older)  # SHIM
         self.model, self.estimator = model, estimator
         self.cov_type: CovType = estimates.cov_type
         self._estimates = estimates
@@ -87,7 +83,7 @@ class AgreementResults(Fit[ModelT], Generic[ModelT]):
 
     def _wording(self) -> Wording:
         """Say how the fit is reported."""
-        return self._legacy_wording()  # SHIM
+        raise NotImplementedError
 
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
         """Return the plots by kind, the default first. Each takes ``ax`` and its own options."""
@@ -108,8 +104,7 @@ class AgreementResults(Fit[ModelT], Generic[ModelT]):
     def _run_checks(self) -> list[Check]:
         """Run the shared checks. A model adds its own to these."""
         occasion = occasion_option(self.model) or "time"
-        shared = shared_checks(self._analysis, self._assumptions(), self._readings, occasion)
-        return [*shared, *self._checks()]  # SHIM
+        return shared_checks(self._analysis, self._assumptions(), self._readings, occasion)
 
     def _fit_notes(self) -> list[Note]:
         """Return notes that cost time to find; they are sought when first asked for."""

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from typing_extensions import override
 
+from agreemod.base._plots import draw
 from agreemod.base._verdict import Tabulated, apart, conclusion
-from agreemod.base.plots._plots import draw
 from agreemod.bioequivalence._anova import log_normal_cv
 from agreemod.data._errors import check_count
 from agreemod.data._notes import Note

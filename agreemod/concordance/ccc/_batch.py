@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from agreemod.base.sets._batch import BatchRows
+from agreemod.base.sets._members import BatchRows
 from agreemod.concordance.ccc._indices import ReadingCovariance, concordance
 from agreemod.concordance.ccc._intervals import FisherZ
 from agreemod.data._measurements import Measurements

@@ -10,8 +10,8 @@ from typing_extensions import override
 
 from agreemod.base._analysis import Analysis, analysis_of
 from agreemod.base._habits import check_options
+from agreemod.base._plots import draw
 from agreemod.base._rows import Request, Row, bound_row, row_frame
-from agreemod.base.plots._plots import draw
 from agreemod.concordance.ccc._estimator import CCCEstimator
 from agreemod.concordance.ccc._limits import PARAMETERS as LIMITS
 from agreemod.data._columns import is_number

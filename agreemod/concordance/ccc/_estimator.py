@@ -12,12 +12,12 @@ from agreemod.base._regression import Likelihood, Regression
 from agreemod.concordance.ccc._indices import ReadingCovariance
 from agreemod.concordance.ccc._notes import MIXTURE
 from agreemod.concordance.ccc._pair_source import PairSource
-from agreemod.data._columns import Factor, is_number
+from agreemod.data._columns import Factor, crossed, is_number
 from agreemod.data._errors import DataError, show
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
-from agreemod.diagnostics._readings import Readings, crossed
+from agreemod.diagnostics._readings import Readings
 from agreemod.inference._intervals import IntervalMethod
 from agreemod.inference._sources import Source
 

@@ -12,8 +12,7 @@ from agreemod.data._profile import Profile
 from agreemod.inference._delta import Components
 from agreemod.inference._estimand import Index
 from agreemod.inference._parameters import Parameter
-from agreemod.mixed.covariance._implied import Implied
-from agreemod.mixed.covariance._structure import Structure
+from agreemod.mixed.covariance._structure import MarginalCovariance, Structure
 
 SUBJECT = Parameter.variance("var_subject", "Subject variance")
 METHOD = Parameter.variance("var_method", "Method variance")
@@ -163,7 +162,7 @@ class ImpliedCovariance(ReadingCovariance):
     """
 
     def __init__(self, structure: Structure, profile: Profile, labels: Sequence[Any]) -> None:
-        self.implied, self._structure = Implied(structure, profile), structure
+        self.implied, self._structure = MarginalCovariance(structure, profile), structure
         unit = dict(zip(structure.names, np.eye(len(structure.names)), strict=True))
         slopes, k = self.implied.effects(unit), len(labels)
         variances = np.einsum("rjj->rj", slopes)

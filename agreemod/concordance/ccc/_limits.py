@@ -33,8 +33,8 @@ from agreemod.inference._intervals import Bootstrap, ParametricBootstrap, choose
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._robust import Robust
-from agreemod.report._differences import Points, limits_plot
 from agreemod.report._format import with_interval
+from agreemod.report._plots import DifferencePoints, bland_altman_plot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -285,9 +285,9 @@ class ModelLimits(AgreementResults[AgreementModel]):
     ) -> "Axes":
         data, pattern = self._data, self._ccc.wording.pattern
         first, second = _paired(data, self._pair, rows_at(data, pattern))
-        points = Points.of(first, second, self._labels, [data.quantity], against)
+        points = DifferencePoints.of(first, second, self._labels, [data.quantity], against)
         lines = self.to_frame(alpha, **options).loc[_LINES, ["estimate", "lower", "upper"]]
-        return limits_plot(points, lines.to_numpy(), alpha, ax, digits=digits)
+        return bland_altman_plot(points, lines.to_numpy(), alpha, ax, digits=digits)
 
     @override
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:

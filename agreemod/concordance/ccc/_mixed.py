@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from typing_extensions import override
 
+from agreemod.base._plots import mixed_model_plots
 from agreemod.base._regression import LinearRegression
-from agreemod.base.plots._residual_plots import mixed_model_plots
 from agreemod.concordance.ccc import _notes as notes
 from agreemod.concordance.ccc._estimator import (
     CCCEstimator,
@@ -30,17 +30,16 @@ from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
 from agreemod.data._profile import Profile, build_profile
 from agreemod.data._types import Array
+from agreemod.diagnostics._formula import shared_variances
 from agreemod.diagnostics._readings import Readings
-from agreemod.diagnostics._subgroups import shared_variances
 from agreemod.inference._delta import Components
 from agreemod.inference._intervals import IntervalMethod
 from agreemod.inference._pivots import correlated_normals, squared_length_pivot
 from agreemod.inference._resampling import N_REFITS, MonteCarlo, resample_weights, simulate
 from agreemod.inference._sources import CHANCE, Source
-from agreemod.mixed.covariance._implied import Implied
+from agreemod.mixed.covariance._structure import MarginalCovariance
 from agreemod.mixed.linear._components import MixedComponents
-from agreemod.mixed.linear._fit import LinearFit
-from agreemod.mixed.linear._reduced import LinearEstimates
+from agreemod.mixed.linear._fit import LinearEstimates, LinearFit
 from agreemod.report._format import number
 
 if TYPE_CHECKING:
@@ -111,11 +110,11 @@ class MixedDifferences(PairSource):
         fit: LinearFit,
         refits: Refits,
         profile: Profile,
-        implied: Implied,
+        implied: MarginalCovariance,
         pair: tuple[int, int],
     ) -> None:
         self.fit, self._profile, self._implied, self._pair = fit, profile, implied, pair
-        self._implied_at: dict[bytes, Implied] = {}
+        self._implied_at: dict[bytes, MarginalCovariance] = {}
         observed = np.flatnonzero(profile.weights > 0)
         rows = (profile.rows[pair[1]] - profile.rows[pair[0]])[observed]
         theta = dict(zip(fit.structure.names, fit.theta, strict=True))
@@ -161,7 +160,7 @@ class MixedDifferences(PairSource):
             return super().variances(parts, patterns)
         if (key := patterns.tobytes()) not in self._implied_at:
             profile = _at_patterns(self._profile, self._patterns[patterns])
-            self._implied_at[key] = Implied(self.fit.structure, profile)
+            self._implied_at[key] = MarginalCovariance(self.fit.structure, profile)
         return np.atleast_2d(self._implied_at[key].differences(parts, *self._pair))
 
     @override

@@ -18,8 +18,8 @@ from agreemod.data._measurements import Measurements
 from agreemod.data._profile import build_profile
 from agreemod.data._sources import LongData
 from agreemod.data._types import Array
+from agreemod.mixed.linear._fit import LinearFit
 from agreemod.mixed.linear._mixedlm import fit_mixed_model
-from agreemod.mixed.linear._problem import LinearFit
 
 _ONE_METHOD = "For the agreement of repeated readings by one method, use ICCModel with 'y ~ 1'."
 

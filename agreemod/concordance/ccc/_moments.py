@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from typing_extensions import override
 
+from agreemod.base._plots import qq_plot, residual_plot
 from agreemod.base._regression import Regression
-from agreemod.base.plots._plots import qq_plot, residual_plot
 from agreemod.concordance.ccc import _notes as notes
 from agreemod.concordance.ccc._estimator import CCCEstimator
 from agreemod.concordance.ccc._indices import ReadingCovariance
@@ -24,9 +24,9 @@ from agreemod.inference._delta import Components, stack
 from agreemod.inference._intervals import IntervalMethod
 from agreemod.inference._pivots import correlated_normals
 from agreemod.inference._sources import Deletions, Source
+from agreemod.mixed.covariance._error_models import ERROR_FLOOR
 from agreemod.mixed.covariance._structure import Structure
 from agreemod.mixed.linear._mixedlm import fit_mixed_model
-from agreemod.mixed.linear._problem import ERROR_FLOOR
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,9 +12,9 @@ from typing_extensions import Self, override
 from agreemod.base._analysis import Wording, analysis_of
 from agreemod.base._estimates import INTERVAL_OPTIONS, CovType, Estimates
 from agreemod.base._model import AgreementModel, pair_model
+from agreemod.base._plots import LABEL_OPTIONS, concordance_plot
 from agreemod.base._regression import LikelihoodResults, Regression
 from agreemod.base._rows import ROBUST, Request, lazy_table
-from agreemod.base.plots._plots import _FINISHING, concordance_plot
 from agreemod.concordance.ccc import _notes as notes
 from agreemod.concordance.ccc._comparison import ComparedCCC, Difference, difference
 from agreemod.concordance.ccc._curve import MOST_POINTS, Curve, CurveIndex, curve
@@ -514,7 +514,7 @@ class CCCResults(LikelihoodResults[AgreementModel]):
             }
             return self.limits(**arguments).plot(ax=ax, **options)
         if kind == "curve":
-            finishing = {name: options.pop(name) for name in _FINISHING if name in options}
+            finishing = {name: options.pop(name) for name in LABEL_OPTIONS if name in options}
             return self.curve(options.pop("along", None), **options).plot(ax, **finishing)
         return super().plot(kind, ax, **options)
 

@@ -12,12 +12,17 @@ from agreemod.data._errors import DataError, NotEstimableError, listing, show
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
-from agreemod.mixed.covariance._codes import one_of, pairs, serial_gaps, summer
-from agreemod.mixed.covariance._errors import ByLevel, ErrorModel, LogLinear, Pooled
-from agreemod.mixed.covariance._serial import AR1
+from agreemod.mixed.covariance._codes import pairs, representative_rows, serial_gaps, summing_matrix
+from agreemod.mixed.covariance._error_models import AR1, ByLevel, ErrorModel, LogLinear, Pooled
 from agreemod.mixed.covariance._structure import Structure
-from agreemod.mixed.covariance._terms import EachLevel, Intercept, Levels, Slopes, Term
-from agreemod.mixed.covariance._unstructured import Unstructured
+from agreemod.mixed.covariance._terms import (
+    EachLevel,
+    Intercept,
+    Levels,
+    RandomSlopes,
+    Term,
+    Unstructured,
+)
 
 
 def time_shares(time: Factor, weights: Any) -> Array:
@@ -121,7 +126,7 @@ def _component(data: Measurements, key: tuple[str, Any]) -> Term:
     column = None if _has_intercept(formula) else _one_factor(data, formula)
     term: Term
     if column is None:
-        term = Slopes(_design(data, key, _MOST_COLUMNS), name)
+        term = RandomSlopes(_design(data, key, _MOST_COLUMNS), name)
     elif column == data.method.name:
         term = Levels(data.method, name)
     else:
@@ -130,7 +135,10 @@ def _component(data: Measurements, key: tuple[str, Any]) -> Term:
         factor = Factor(column, levels.codes.to_numpy(np.intp), levels.categories)
         # Methods that never meet at a level, such as those with their own observers, share none.
         cell, owners, _ = pairs(data.subject.codes, factor.codes)
-        meetings = summer(cell, len(owners)) @ summer(data.method.codes, len(data.method)).T
+        meetings = (
+            summing_matrix(cell, len(owners))
+            @ summing_matrix(data.method.codes, len(data.method)).T
+        )
         term = Levels(factor, name, 1.0 * ((meetings.T @ meetings).toarray() > 0))
     term.name = name
     return term
@@ -170,7 +178,7 @@ def _clusters(data: Measurements) -> Factor | None:
     subject, cluster = data.subject, data.factors.get("cluster")
     if cluster is None:
         return None
-    of_subject = cluster.codes[one_of(subject.codes)]
+    of_subject = cluster.codes[representative_rows(subject.codes)]
     if (strays := of_subject[subject.codes] != cluster.codes).any():
         row = int(strays.argmax())
         both = cluster.labels[np.unique(cluster.codes[subject.codes == subject.codes[row]])]

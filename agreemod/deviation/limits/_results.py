@@ -11,7 +11,7 @@ from typing_extensions import Self, override
 
 from agreemod.base._analysis import Wording
 from agreemod.base._estimates import CovType
-from agreemod.base.plots._plots import qq_plot
+from agreemod.base._plots import qq_plot
 from agreemod.data._columns import aligned, to_numbers
 from agreemod.data._errors import DataError, check_between, listing, show, warn
 from agreemod.data._notes import Note, merged

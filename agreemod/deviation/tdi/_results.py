@@ -11,8 +11,8 @@ from typing_extensions import override
 
 from agreemod.base._analysis import Wording
 from agreemod.base._describe import describe
+from agreemod.base._plots import qq_plot
 from agreemod.base._results import AgreementResults
-from agreemod.base.plots._plots import qq_plot
 from agreemod.data._errors import DataError, check_choice
 from agreemod.data._notes import Note, about, merged
 from agreemod.data._types import Seed

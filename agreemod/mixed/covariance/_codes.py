@@ -70,7 +70,3 @@ def serial_gaps(subject: Factor, series: Factor, positions: Array) -> Array:
     """Return the distances between successive readings of each subject and series."""
     order, linked = serial_links(subject, series, positions)
     return np.diff(positions[order])[linked]
-
-
-one_of = representative_rows  # SHIM
-summer = summing_matrix  # SHIM

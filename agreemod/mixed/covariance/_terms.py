@@ -367,6 +367,3 @@ def join_terms(terms: list[tuple[Array, Array]]) -> tuple[Array, Array]:
         basis[row : row + size, column : column + q, column : column + q] = term_basis
         row, column = row + size, column + q
     return columns, basis
-
-
-Slopes = RandomSlopes  # SHIM

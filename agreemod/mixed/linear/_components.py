@@ -92,8 +92,6 @@ class MixedComponents(Source):
         """The derivative of `noise` with respect to theta."""
         return self.fit.variance_gradient(self._squares["var_method"])
 
-    noise_slopes = property(lambda self: self.noise_gradient)  # SHIM
-
     @cached_property
     @override
     @override

@@ -493,8 +493,6 @@ class LinearFit:
         precision = self._derivatives.precision_derivatives[0]
         return np.einsum("rij,ij->r", precision, weighted.T @ weighted) / self.problem.theta_scale
 
-    variance_slopes = variance_gradient  # SHIM
-
     def _coordinates(self) -> LocalCoordinates:
         """Return coordinates at the estimates, which tell what is fixed on a boundary."""
         theta = self.problem.scaled(self.theta)[None]

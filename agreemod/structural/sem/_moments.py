@@ -299,6 +299,3 @@ class Reduction:
         # Shifted, so that equal replicates give exactly zero.
         shares = 1 / self._counts - 1 / self._counts[0]
         return replace(StructuralMoments(**single), spread=np.cov(shares.T, ddof=0))
-
-
-Moments = StructuralMoments  # SHIM

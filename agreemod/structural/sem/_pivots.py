@@ -166,6 +166,3 @@ def line_limits(slope: Array) -> dict[str, Array]:
     if slope[0] < 0 <= slope[1]:
         sizes[0] = 0
     return limits | {"sd_ratio": sizes}
-
-
-Chance = PivotVariates  # SHIM

@@ -1,2 +1,0 @@
-# SHIM
-from agreemod.base._plots import mixed_model_plots as mixed_model_plots

@@ -1,2 +1,0 @@
-# SHIM
-from agreemod.base.sets._members import BatchRows as BatchRows

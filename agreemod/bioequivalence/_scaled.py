@@ -1,4 +1,0 @@
-# SHIM
-from agreemod.bioequivalence._outcomes import (
-    ReferenceScaledBioequivalence as ReferenceScaledBioequivalence,
-)

@@ -1,2 +1,0 @@
-# SHIM
-from agreemod.categorical._ratings import build_scale as build_scale

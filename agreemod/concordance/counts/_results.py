@@ -1,2 +1,0 @@
-# SHIM
-from agreemod.concordance.counts._model import CountCCCResults as CountCCCResults

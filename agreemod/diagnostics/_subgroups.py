@@ -1,2 +1,0 @@
-# SHIM
-from agreemod.diagnostics._formula import shared_variances as shared_variances

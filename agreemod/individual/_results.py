@@ -1,2 +1,0 @@
-# SHIM
-from agreemod.individual._model import CIAResults as CIAResults

@@ -1,2 +1,0 @@
-# SHIM
-from agreemod.mixed.covariance._error_models import AR1 as AR1

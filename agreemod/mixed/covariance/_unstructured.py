@@ -1,2 +1,0 @@
-# SHIM
-from agreemod.mixed.covariance._terms import Unstructured as Unstructured

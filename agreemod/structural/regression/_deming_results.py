@@ -1,2 +1,0 @@
-# SHIM
-from agreemod.structural.regression._deming import DemingResults as DemingResults

@@ -1,2 +1,0 @@
-# SHIM
-from agreemod.structural.regression._passing_bablok import PassingBablokModel as PassingBablokModel
