@@ -1,4 +1,4 @@
-"""Find the studies of a suite, run them, and write their tables for the manual."""
+"""Find the studies of a suite, run them, and write their tables."""
 
 import argparse
 import importlib
@@ -8,15 +8,17 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from types import ModuleType
 
-MEASURED = Path(__file__).resolve().parents[1] / "docs" / "measured"
+MEASURED = Path(__file__).resolve().parent / "measured"
 
 
 def parser(suite: str, description: str | None) -> argparse.ArgumentParser:
     """Return the command line that both suites share."""
-    found = argparse.ArgumentParser(f"python -m benchmarks.{suite}", description=description)
-    found.add_argument("names", nargs="*", help=f"any of: {', '.join(names(suite))} (default: all)")
-    found.add_argument("--save", action="store_true", help="also rewrite docs/measured/")
-    return found
+    command = argparse.ArgumentParser(f"python -m benchmarks.{suite}", description=description)
+    command.add_argument(
+        "names", nargs="*", help=f"any of: {', '.join(names(suite))} (default: all)"
+    )
+    command.add_argument("--save", action="store_true", help="also rewrite benchmarks/measured/")
+    return command
 
 
 def names(suite: str) -> list[str]:
@@ -25,11 +27,11 @@ def names(suite: str) -> list[str]:
     return [module.name for module in modules if not module.name.startswith("_")]
 
 
-def studies(suite: str, wanted: Sequence[str]) -> Iterator[tuple[str, ModuleType]]:
-    """Import the wanted studies, or all of them."""
-    if unknown := set(wanted) - set(names(suite)):
+def studies(suite: str, chosen: Sequence[str]) -> Iterator[tuple[str, ModuleType]]:
+    """Import the chosen studies, or all of them."""
+    if unknown := set(chosen) - set(names(suite)):
         raise SystemExit(f"No study {', '.join(unknown)}. Choose from {', '.join(names(suite))}.")
-    for name in wanted or names(suite):
+    for name in chosen or names(suite):
         yield name, importlib.import_module(f"benchmarks.{suite}.{name}")
 
 

@@ -73,7 +73,7 @@ def _failed_resamples_are_expected():
 @pytest.mark.parametrize(("name", "world"), CASES)
 def test_an_interval_holds_its_estimate(name, world):
     res = fit(name, world)
-    for inference in res._inferences:
+    for inference in res._estimates.inferences:
         frame = res.to_frame(inference=inference, **FEW)
         frame = frame.dropna(subset=["estimate", "lower", "upper"])
         assert ((frame.lower <= frame.estimate) & (frame.estimate <= frame.upper)).all(), inference

@@ -128,8 +128,8 @@ def test_estimates(case, res):
 
 
 def test_every_interval(case, res):
-    extra = ["bca"] * ("bootstrap" in res._inferences)
-    for inference in [*res._inferences, *extra]:
+    extra = ["bca"] * ("bootstrap" in res._estimates.inferences)
+    for inference in [*res._estimates.inferences, *extra]:
         options = {"inference": inference, "n_resamples": RESAMPLES}
         wide, narrow = res.conf_int(0.1, **options), res.conf_int(0.5, **options)
         assert wide.index.equals(res.params.index)
@@ -173,7 +173,7 @@ def test_wide_data(case, res):
 def test_the_order_of_rows_does_not_matter(case, res):
     shuffled = case.build(case.data.sample(frac=1, random_state=0)).fit()
     assert_same(shuffled, res)
-    if "bootstrap" in res._inferences:
+    if "bootstrap" in res._estimates.inferences:
         one, two = (
             r.conf_int(inference="bootstrap", n_resamples=RESAMPLES) for r in (res, shuffled)
         )

@@ -135,7 +135,7 @@ class Request:
                     se,
                     lower,
                     upper,
-                    None if robust is None else tuple(robust.loc[key]),
+                    None if robust is None else (robust["lower"][key], robust["upper"][key]),
                     self.level,
                     frame.attrs["inference"],
                     fit.n_groups,
@@ -314,7 +314,8 @@ def _report_fit(make: Callable[[], Results], request: Request, extra: Extra | No
     fit = make()
     analysis = analysis_of(fit)
     (row,) = request.rows(fit)
-    others, notes = analysis.estimates.params.to_dict(), list(row.notes)
+    estimand, notes = analysis.estimates.estimand, list(row.notes)
+    others = dict(zip(estimand.keys, estimand.estimate.tolist(), strict=True))
     labels = {key: analysis.label(key) for key in others}
     details = [key for key in others if key not in analysis.leading]
     for key, bound in (extra(fit) if extra else {}).items():

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import special
+from typing_extensions import override
 
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
@@ -132,15 +133,18 @@ class NonparametricBounds(IntervalMethod[DifferenceSource]):
         sizes = np.abs(differences.values)
         return EmpiricalDistribution(sizes, differences.subject, differences.rounding)
 
+    @override
     def suits(self, estimand: Estimand[DifferenceSource]) -> bool:
         return isinstance(estimand, TDIEstimand | CPEstimand)
 
+    @override
     def estimate(self, estimand: Estimand[DifferenceSource]) -> float:
         if isinstance(estimand, TDIEstimand):
             return float(self._sizes.values[self._sizes.position(estimand.p)])
         assert isinstance(estimand, CPEstimand)
         return float(self._sizes.up_to(estimand.delta)[0])
 
+    @override
     def bound(
         self, estimand: Estimand[DifferenceSource], tail: float, side: str, options: MonteCarlo
     ) -> OneSided:
@@ -156,6 +160,7 @@ class NonparametricBounds(IntervalMethod[DifferenceSource]):
             0.0 if betas is None else special.betaincinv(*betas, tail).min(), sizes.name
         )
 
+    @override
     def pvalue(
         self, estimand: Estimand[DifferenceSource], value: float, side: str, options: MonteCarlo
     ) -> OneSided:
@@ -227,6 +232,7 @@ class QuantileEstimand(Estimand[QuantileSource]):
     """Sample quantiles, whose covariance is already robust."""
 
     @cached_property
+    @override
     def robust_cov(self) -> Array:
         # The jackknife fails for quantiles, and their own covariance assumes no distribution.
         return self.cov
@@ -239,6 +245,7 @@ class OrderStatistics(IntervalMethod[QuantileSource]):
     coincides_with = ("robust",)
     robust = True
 
+    @override
     def limits(
         self, estimand: Estimand[QuantileSource], tail: float, options: MonteCarlo
     ) -> Interval:

@@ -28,8 +28,8 @@ BLOCK = re.compile(
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
 
-def _mismatches(page: Path, text: str) -> list[tuple[re.Match, str]]:
-    namespace, found = {"__name__": "__main__"}, []
+def mismatches(page: Path, text: str) -> list[tuple[re.Match, str]]:
+    namespace, wrong = {"__name__": "__main__"}, []
     for block in BLOCK.finditer(text):
         above = "\n" * text.count("\n", 0, block.start("code"))
         with contextlib.redirect_stdout(io.StringIO()) as printed:
@@ -38,8 +38,8 @@ def _mismatches(page: Path, text: str) -> list[tuple[re.Match, str]]:
         if block["output"] and not doctest.OutputChecker().check_output(
             block["output"], output, FLAGS
         ):
-            found.append((block, output))
-    return found
+            wrong.append((block, output))
+    return wrong
 
 
 def run_page(page: Path, update: bool = False) -> None:
@@ -54,7 +54,7 @@ def run_page(page: Path, update: bool = False) -> None:
         os.chdir(folder)
         try:
             with matplotlib.rc_context({"savefig.dpi": 130}):
-                wrong = _mismatches(page, text)
+                wrong = mismatches(page, text)
         finally:
             os.chdir(home)
             pyplot.close("all")

@@ -125,7 +125,7 @@ def test_extra_zeros_that_the_likelihood_doubts_have_a_lower_limit_of_zero():
 def test_every_interval_and_view():
     data = study(12, cell=0.1, lost=0.15)
     res = pickle.loads(pickle.dumps(fit(data, "y ~ method + site", **BOTH).at(site=1)))
-    for inference in set(res._inferences) - {"wald"}:
+    for inference in set(res._estimates.inferences) - {"wald"}:
         table = res.to_frame(0.2, inference, n_resamples=20).drop("var_method")
         assert ((table.lower < table.estimate) & (table.estimate < table.upper)).all(), inference
     other = (
