@@ -58,6 +58,8 @@ class Wording:
         What the summary calls the methods. If it is empty, the summary does not list them.
     sample : str
         What a model that has no readings was built from, if not summary statistics.
+    model : callable
+        Gives the sentences that state the model in a methods paragraph.
     facts : callable
         Gives the model's own lines for the summary's first table.
     verdict_tables, tables : callable
@@ -86,6 +88,7 @@ class Wording:
     direction: str = ""
     method_noun: str = "Methods"
     sample: str = ""
+    model: Callable[[], Sequence[str]] = _nothing
     facts: Callable[[], Sequence[tuple[str, str]]] = _nothing
     verdict_tables: Callable[[str | None, int], Sequence[Table]] = _nothing
     tables: Callable[[float, int], Sequence[Table]] = _nothing
