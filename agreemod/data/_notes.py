@@ -1,9 +1,53 @@
-"""Notes: the findings and cautions that accompany a result."""
+"""Notes: the findings and cautions that accompany a result, and their shorter forms."""
 
-from collections.abc import Iterable
-from typing import Any
+import math
+import re
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
 
 from typing_extensions import override
+
+# What a finding can put in doubt: the mean difference between the methods, the scatter of the
+# differences about it, or the range of the subjects, against which a correlation measures both.
+Topic = Literal["bias", "scatter", "range"]
+
+# A sentence ends at a full stop before a capital or a digit, but not after "et al." or "e.g.".
+_SENTENCE_END = re.compile(r"(?<!\bet al\.)(?<!\be\.g\.)(?<!\bvs\.)(?<=\.) (?=[A-Z\d])")
+_EVIDENCE = re.compile(r" \((?:[^()]*, )?p [<=] [^()]*\)")
+_MOST_REMINDERS = 3
+
+
+@dataclass(frozen=True)
+class NoteDetails:
+    """What decides where a note is shown, in what order, and in which words.
+
+    Attributes
+    ----------
+    brief : str
+        The finding in one line of about ten words, which does not quote the fit's index. By
+        default it is the finding's first sentence, without its p-value.
+    anonymous : str
+        The finding without subjects' identifiers, if it has any. Paragraphs and saved tables
+        use it.
+    gist : str
+        The finding without its figures, for a footnote that many cells share.
+    effect, brief_effect : str
+        The sentence of the finding that says what the fit's index would be, and the same in a few
+        words to follow `brief`. A result with an index of its own drops both.
+    shift : float
+        How far the finding moves the answer, in standard errors, if that is known.
+    bears_on : collection of {"bias", "scatter", "range"}
+        What it puts in doubt. If this is empty, it bears on everything.
+    """
+
+    brief: str = ""
+    anonymous: str = ""
+    gist: str = ""
+    effect: str = ""
+    brief_effect: str = ""
+    shift: float = math.nan
+    bears_on: Collection[Topic] = ()
 
 
 class Note(str):
@@ -17,6 +61,9 @@ class Note(str):
         What was found, in a paper's words.
     remedy : str
         What to do about it, in code. It may be empty.
+    options : dict
+        The options of the model that the remedy changes, such as ``{"interaction": True}``. It is
+        empty if the remedy is of another kind.
     caution : bool
         Whether it casts doubt on the numbers. ``describe()``, tests and bounds repeat these.
 
@@ -31,35 +78,140 @@ class Note(str):
     code: str
     finding: str
     remedy: str
+    options: dict[str, Any]
     caution: bool
-    _gist: str
+    _details: NoteDetails
 
     def __new__(
-        cls, code: str, finding: str, remedy: str = "", caution: bool = False, gist: str = ""
+        cls,
+        code: str,
+        finding: str,
+        remedy: str = "",
+        caution: bool = False,
+        gist: str = "",
+        *,
+        options: Mapping[str, Any] | None = None,
+        **details: Any,
     ) -> "Note":
         note = super().__new__(cls, f"{finding} {remedy}".strip())
         note.code, note.finding, note.remedy, note.caution = code, finding, remedy, caution
-        note._gist = gist
+        note.options, note._details = dict(options or {}), NoteDetails(gist=gist, **details)
         return note
 
     @override
     def __reduce__(self) -> tuple[Any, ...]:
-        return Note, (self.code, self.finding, self.remedy, self.caution, self._gist)
+        return Note, (self.code, self.finding, self.remedy, self.caution), vars(self)
+
+
+def details_of(note: Note) -> NoteDetails:
+    """Look behind the public attributes of a note."""
+    return note._details
 
 
 def gist_of(note: Note) -> str:
-    """Return the finding without its figures, for a footnote that many cells share.
+    """Return the finding without its figures, or "" if the note has no such form."""
+    return note._details.gist
 
-    It is empty if the note has no such form.
-    """
-    return note._gist
+
+def revised(note: Note, **changes: Any) -> Note:
+    """Copy a note, with other values for some of its attributes or details."""
+    public = {name: getattr(note, name) for name in ("code", "finding", "remedy", "caution")}
+    return Note(**public | {"options": note.options} | vars(note._details) | changes)
+
+
+def with_effect(note: Note, effect: str, brief_effect: str, shift: float) -> Note:
+    """Add what the fit's index would be: as a sentence, in a few words, and in standard errors."""
+    anonymous = note._details.anonymous
+    return revised(
+        note,
+        finding=f"{note.finding} {effect}".strip(),
+        anonymous=f"{anonymous} {effect}".strip() if anonymous else "",
+        effect=effect,
+        brief_effect=brief_effect,
+        shift=shift,
+    )
 
 
 def about(subject: str, notes: Iterable[Note]) -> list[Note]:
     """Say which part of a result some notes concern, as in "B minus A: ..."."""
-    return [Note(n.code, f"{subject}: {n.finding}", n.remedy, n.caution, n._gist) for n in notes]
+
+    def prefixed(text: str) -> str:
+        return f"{subject}: {text}" if text else ""
+
+    return [
+        revised(
+            note,
+            finding=prefixed(note.finding),
+            brief=prefixed(note._details.brief),
+            anonymous=prefixed(note._details.anonymous),
+        )
+        for note in notes
+    ]
 
 
 def merged(*groups: Iterable[Note]) -> tuple[Note, ...]:
     """Join lists of notes, saying each once."""
     return tuple(dict.fromkeys(note for group in groups for note in group))
+
+
+def carried(notes: Iterable[Note], *topics: Topic) -> list[Note]:
+    """Return the cautions of a fit that a result with an index of its own must carry.
+
+    They are those that bear on any of `topics`, or all if none is named, and they do not
+    quote the fit's index.
+    """
+    cautions = []
+    for note in notes:
+        details = note._details
+        bears = not topics or not details.bears_on or set(topics) & set(details.bears_on)
+        if note.caution and bears:
+            finding, anonymous = (
+                text.replace(f" {details.effect}", "") if details.effect else text
+                for text in (note.finding, details.anonymous)
+            )
+            cautions.append(
+                revised(note, finding=finding, anonymous=anonymous, effect="", brief_effect="")
+            )
+    return cautions
+
+
+def for_paper(note: str) -> str:
+    """Return a note as a paper's readers get it: without its remedy or any subject's identifier."""
+    return (note._details.anonymous or note.finding) if isinstance(note, Note) else note
+
+
+def in_brief(note: str) -> str:
+    """Return a note in one line."""
+    if not isinstance(note, Note):
+        return note
+    details = note._details
+    line = details.brief or _EVIDENCE.sub("", _SENTENCE_END.split(note.finding)[0])
+    return f"{line.removesuffix('.')} ({details.brief_effect})." if details.brief_effect else line
+
+
+def by_importance(notes: Iterable[Note]) -> list[Note]:
+    """Order notes by how far they move the answer, with cautions before the others.
+
+    A model that contradicts the data comes first. A caution of unknown effect counts as one
+    standard error.
+    """
+
+    def rank(note: Note) -> tuple[bool, bool, float]:
+        shift = note._details.shift
+        return (
+            note.code != "contradicts_data",
+            not note.caution,
+            -(1 if math.isnan(shift) else shift),
+        )
+
+    return sorted(notes, key=rank)
+
+
+def with_reminder(result: str, notes: Collection[Note]) -> str:
+    """Print a derived result, and under it a line for each of its few most important notes."""
+    lines = list(dict.fromkeys(map(in_brief, by_importance(notes))))
+    if len(lines) > _MOST_REMINDERS:
+        lines[_MOST_REMINDERS:] = [f"See .notes for {len(lines) - _MOST_REMINDERS} more."]
+    elif any(note not in lines for note in notes):
+        lines.append("See .notes for details.")
+    return "\n".join([result, *lines])

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from agreemod.data._notes import Note
+from agreemod.data._notes import Note, details_of, for_paper, revised
 from agreemod.report._format import with_minus
 
 # Line breaks and control characters break a row in every format, and XML forbids most of them.
@@ -70,7 +70,7 @@ class Document:
 
     def without_remedies(self) -> "Document":
         """Return the document for a paper's readers, who have no use for advice in code."""
-        findings = (note.finding if isinstance(note, Note) else note for note in self.notes)
+        findings = map(for_paper, self.notes)
         return replace(self, notes=list(dict.fromkeys(filter(None, findings))))
 
     def typeset(self) -> "Document":
@@ -84,5 +84,12 @@ class Document:
 
 def _clean_note(note: str) -> str:
     if isinstance(note, Note):
-        return Note(note.code, one_line(note.finding).strip(), one_line(note.remedy), note.caution)
+        details = details_of(note)
+        return revised(
+            note,
+            finding=one_line(note.finding).strip(),
+            remedy=one_line(note.remedy),
+            brief=one_line(details.brief),
+            anonymous=one_line(details.anonymous),
+        )
     return one_line(note).strip()
