@@ -77,11 +77,14 @@ class Deletions:
         How many units each deletion stands for, where many are alike. By default one.
     units : ndarray, optional
         The code of the unit that each deletion leaves out; None if they leave out groups.
+    rows : ndarray, optional
+        With `counts`, the deletion that stands for each unit, in the order of the units' codes.
     """
 
     parts: Components
     counts: Array | None = None
     units: Array | None = None
+    rows: Array | None = None
 
 
 class Source:
@@ -104,6 +107,8 @@ class Source:
         What such a unit is called.
     chance : float
         How far the robust interval can exceed the usual one before that is pointed out.
+    smooth : bool
+        Whether refits without each unit give a valid jackknife. Those of a quantile do not.
     cost, simulation_cost : int
         The floats that one reweighted refit holds, and those that a simulated one adds.
     """
@@ -113,6 +118,7 @@ class Source:
     n_units: int
     unit = "subject"
     chance = CHANCE
+    smooth = True
     cost = 1
     simulation_cost = 0
 

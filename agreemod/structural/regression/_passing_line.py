@@ -162,6 +162,8 @@ class PassingSource(Source):
     behaved. The deletions here are those shares, times the rate at which the sums move the line.
     """
 
+    smooth = False
+
     def __init__(self, points: LinePoints, slopes: PairwiseSlopes, slope: float) -> None:
         self.x, self.y, self.slopes, self.n_units = points.x, points.y, slopes, len(points.x)
         # Listed slopes are resampled one at a time, so only a search needs small batches.
