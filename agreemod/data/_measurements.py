@@ -142,6 +142,16 @@ class Measurements:
         return len(self.y)
 
     @property
+    def sides(self) -> Array:
+        """For each row, -1 if the value lies below `y`, 1 if it lies above, and 0 if it is `y`."""
+        return self.numbers["censored"] if "censored" in self.numbers else np.zeros(self.nobs)
+
+    @property
+    def n_censored(self) -> int:
+        """The number of rows in which `y` is a detection limit, and not a reading."""
+        return int(np.count_nonzero(self.numbers.get("censored", 0)))
+
+    @property
     def covariates(self) -> list[str]:
         """The columns on the formula's right side, other than the method."""
         return [name for name in self.frame.columns.tolist() if name != self.method.name]
