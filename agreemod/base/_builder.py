@@ -11,11 +11,12 @@ import pandas as pd
 
 from agreemod.base._habits import check_options
 from agreemod.data import _sources
-from agreemod.data._columns import as_frame
-from agreemod.data._errors import DataError, caller
+from agreemod.data._columns import as_frame, match_column
+from agreemod.data._errors import DataError, caller, unknown_column
 from agreemod.data._formula import Formula
 from agreemod.data._notes import Note
 from agreemod.data._sources import LongData, stack_wide
+from agreemod.data._validate import find_method
 
 Model = TypeVar("Model", covariant=True)
 
@@ -23,6 +24,8 @@ Model = TypeVar("Model", covariant=True)
 _SHARED = ("endog", "exog", "groups", "method", "missing")
 # Two names for the column that says which readings were taken together.
 _OCCASIONS = ("time", "replicate")
+# The columns that stacking wide data adds, which a formula can use.
+_STACKED = ("replicate", "occasion")
 
 
 def callers_names() -> Mapping[str, Any]:
@@ -51,6 +54,17 @@ def _several_rows(linked: bool) -> Note:
 
 
 @dataclass(frozen=True)
+class ModelCall:
+    """The arguments that built a model from a table, so that a specification can repeat them.
+
+    `wide` has each method's columns if the table was wide.
+    """
+
+    arguments: Mapping[str, Any]
+    wide: Any = None
+
+
+@dataclass(frozen=True)
 class ModelBuilder(Generic[Model]):
     """Builds the models of one class from tables.
 
@@ -66,6 +80,8 @@ class ModelBuilder(Generic[Model]):
         Whether the response is a number, and not a category.
     refuse : callable
         Refuses, with the model's own advice, options that belong to other models.
+    construct : callable
+        Makes a model from its `ModelCall`, its long data and its constructor's keywords.
     """
 
     model: type[Model]
@@ -73,6 +89,7 @@ class ModelBuilder(Generic[Model]):
     formula_options: tuple[str, ...]
     numeric: bool
     refuse: Callable[[Mapping[str, Any]], None]
+    construct: Callable[[ModelCall, LongData, Mapping[str, Any]], Model]
 
     @cached_property
     def options(self) -> tuple[str, ...]:
@@ -109,15 +126,21 @@ class ModelBuilder(Generic[Model]):
                 formulas[option] = _parse(value)
         return formulas
 
-    def build(self, source: LongData, /, subset: Any = None, **options: Any) -> Model:
-        """Build a model of long data. Options that hold a column's values join the table."""
+    def build(
+        self, source: LongData, /, subset: Any = None, call: ModelCall | None = None, **options: Any
+    ) -> Model:
+        """Build a model of long data. Options that hold a column's values join the table.
+
+        `call` is what the user gave, if that was not these arguments.
+        """
         options = self.read_options({"groups": None, "method": None, **options})
+        subset = subset(source.frame) if callable(subset) else subset
+        call = call or ModelCall({**options, "subset": subset})
         roles = [role for role in ("groups", "method", *self.column_options) if role in options]
         source, names = _sources.resolve_columns(
             source, {role: options[role] for role in roles}, subset
         )
-        construct: Callable[..., Model] = self.model
-        return construct(source, **options | names)
+        return self.construct(call, source, options | names)
 
     def stack(
         self, data: Any, columns: Any, groups: Any, covariates: Any, subset: Any, options: Any
@@ -126,6 +149,8 @@ class ModelBuilder(Generic[Model]):
         options = self.read_options(options)
         named = {role: options[role] for role in self.column_options if role in options}
         table = LongData(_sources.additive_formula("y", []), as_frame(data))
+        subset = subset(table.frame) if callable(subset) else subset
+        call = ModelCall({"groups": groups, **options, "subset": subset}, columns)
         table, named = _sources.resolve_columns(
             table, {"groups": groups, **named}, subset, formula=False
         )
@@ -140,7 +165,51 @@ class ModelBuilder(Generic[Model]):
             if occasion is not None:
                 options[occasion] = long.occasion if occasion == "time" else long.replicate
             source = replace(source, notes=(*source.notes, _several_rows(occasion is not None)))
-        return source, {"groups": long.groups, "method": long.method, **options}
+        return source, {"groups": long.groups, "method": long.method, "call": call, **options}
+
+    def stack_by_formula(
+        self,
+        formula: Formula,
+        table: pd.DataFrame,
+        columns: Any,
+        arguments: Mapping[str, Any],
+        response: str,
+    ) -> tuple[LongData, dict[str, Any]]:
+        """Stack wide columns under the names that a formula uses, with `response` for theirs."""
+        options = dict(arguments)
+        groups, subset = options.pop("groups", None), options.pop("subset", None)
+        used = right_side(formula, table.columns)
+        method = options.pop("method", None) or find_method(formula, used, True)
+        known = LongData(formula, table).columns
+        if isinstance(groups, str) and match_column(groups, known, []) not in map(str, known):
+            error = unknown_column(groups, known)
+            raise DataError(f"{error} If each row is a subject, leave out groups=.")
+        absent = [name for name in _STACKED if name not in known]
+        covariates = [name for name in used if name != method and name not in absent]
+        source, options = self.stack(table, columns, groups, covariates, subset, options)
+        stacked = source.formula.response
+        response = _sources.fresh_name(response, [*source.frame.columns.drop(stacked), method])
+        names = {stacked: response, options["method"]: method or options["method"]}
+        formula = formula.renamed(outcome_name(formula), response)
+        source = replace(source, formula=formula, frame=source.frame.rename(columns=names))
+        return source, options | {"method": names[options["method"]]}
+
+
+def right_side(formula: Formula, columns: Any) -> list[str]:
+    """List the names on a formula's right side that are, or must be, columns."""
+    codes = (factor.code for term in formula.terms for factor in term.factors)
+    return list(dict.fromkeys(name for code in codes for name in formula.unknowns(code, columns)))
+
+
+def outcome_name(formula: Formula) -> str:
+    """Find the name in the response that stands for the outcome."""
+    names = formula.unknowns(formula.response, ["y"])
+    names = ["y"] if "y" in names else names or list(formula.names[formula.response])
+    if len(names) != 1:
+        raise DataError(
+            f"Cannot tell which name in {formula.response} stands for the outcome: call it y."
+        )
+    return names[0]
 
 
 def _parse(text: Any) -> Any:

@@ -15,6 +15,11 @@ _RESULTS = {
     ),
     "save": 'Save a table with res.summary().save("table.docx"), or use res.to_frame().',
     "load": "Results are not stored: keep the script and the data, and fit again.",
+    **dict.fromkeys(
+        ("refine", "steps", "specification"),
+        "The models with a choice of structures are CCCModel and CountCCCModel. A refined CCC fit "
+        "gives limits(), tdi() and cp() too.",
+    ),
     "summary2": "Use res.summary().",
     "get_robustcov_results": 'Use fit(cov_type="robust"), or conf_int(inference="robust").',
     "confint": "Use res.conf_int().",

@@ -1,14 +1,16 @@
 """What every model shares: how data get in, and the checks that all of them need."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Concatenate, ParamSpec, TypeVar, overload
 
 import numpy as np
+import pandas as pd
 from typing_extensions import Self, override
 
 from agreemod.base._analysis import required
-from agreemod.base._builder import ModelBuilder, callers_names
+from agreemod.base._builder import ModelBuilder, ModelCall, callers_names
 from agreemod.base._specification import Specification
 from agreemod.data import _sources
 from agreemod.data._columns import as_frame
@@ -55,6 +57,8 @@ class AgreementModel:
 
     # The options that the model was given, other than columns.
     _arguments: Mapping[str, Any]
+    # None for a model that was not built from a table.
+    _call: ModelCall | None = None
     # None for a model built from a paper's summary statistics.
     _measurements: Measurements | None = None
 
@@ -104,6 +108,12 @@ class AgreementModel:
             raise
         if method is None and len(data.method) > MANY_METHODS:
             refuse_wide(endog, groups, type(self).__name__)
+
+    @classmethod
+    def _construct(cls, call: ModelCall, source: LongData, options: Mapping[str, Any]) -> Self:
+        model = cls(source, **options)
+        model._call = call
+        return model
 
     @classmethod
     def _refuse_options(cls, options: Mapping[str, Any]) -> None:
@@ -257,8 +267,9 @@ class AgreementModel:
         if "method" in options:
             raise TypeError("from_wide has no option 'method': its columns are the methods.")
         builder = _builder(cls)
+        options["missing"] = missing
         source, options = builder.stack(data, columns, groups, covariates, subset, options)
-        return builder.build(source, missing=missing, **options)
+        return builder.build(source, **options)
 
     @property
     def _data(self) -> Measurements:
@@ -375,7 +386,7 @@ def _builder(model: type[Model]) -> ModelBuilder[Model]:
         columns = (*model._factor_options, *model._number_options)
         numeric = not model._categorical_response
         _BUILDERS[model] = ModelBuilder(
-            model, columns, model._formula_options, numeric, model._refuse_options
+            model, columns, model._formula_options, numeric, model._refuse_options, model._construct
         )
     return _BUILDERS[model]
 
@@ -416,6 +427,53 @@ def changed_model(model: Model, change: Change) -> Model | None:
     terms = data.formula.text.partition("~")[2] if change.terms is None else change.terms
     formula = Formula(f"{quoted(data.response)} ~ {terms}", data.formula.scope)
     frame = data.to_frame(data.y).assign(**change.columns)
-    options = {"groups": data.subject.name, "method": data.method.name, **model._arguments}
-    options |= {role: factor.name for role, factor in data.factors.items()} | dict(data.numbers)
-    return builder.build(LongData(formula, frame), **options | dict(change.options))
+    for role, order in data.stated_orders.items():
+        name = data.factors[role].name
+        frame[name] = pd.Categorical(frame[name], order, ordered=True)
+    options = {"groups": data.subject.name, "method": data.method.name, **options_of(model)}
+    options |= {**data.numbers, **change.options}
+    call = _call_of(model)
+    call = replace(call, arguments={**call.arguments, **builder.read_options(change.options)})
+    return builder.build(LongData(formula, frame), call=call, **options)
+
+
+def with_origin_of(changed: Model, original: AgreementModel, notes: Iterable[Note]) -> Model:
+    """Give a `changed_model` the user's response, row labels and notes back, and further notes."""
+    data, source = changed._data, original._data
+    terms = data.formula.text.partition("~")[2].strip()
+    formula = Formula(
+        f"{source.formula.response} ~ {terms}", {**source.formula.scope, **data.formula.scope}
+    )
+    notes = list(notes)
+    earlier = (note for note in source.notes if note.code not in {new.code for new in notes})
+    return changed._with_data(
+        replace(
+            data,
+            formula=formula,
+            origin=source.origin,
+            n_dropped=source.n_dropped,
+            method_guessed=source.method_guessed,
+            notes=merged(earlier, data.notes if changed is not original else (), notes),
+        )
+    )
+
+
+def options_of(model: AgreementModel) -> dict[str, Any]:
+    """Return the options that a model was given, with its columns of labels by name."""
+    factors, offered = model._data.factors, _builder(type(model)).options
+    return {**model._arguments, **{role: factors[role].name for role in factors if role in offered}}
+
+
+def _call_of(model: AgreementModel) -> ModelCall:
+    """Return the call that built a model; for arrays, one that reads ``simulate``'s columns."""
+    data = model._data
+    columns = {"groups": data.subject.name, "method": data.method.name}
+    return model._call or ModelCall({**columns, **options_of(model), **data.numbers})
+
+
+def specification_of(model: Model, fit_options: Mapping[str, Any]) -> Specification[Model]:
+    """Return the specification that builds a model from the user's table and fits it."""
+    call = _call_of(model)
+    arguments = {"groups": None, "method": None, "missing": "drop", **call.arguments}
+    builder, formula = _builder(type(model)), model._data.formula
+    return Specification(builder, formula, arguments, fit_options, call.wide)

@@ -1,11 +1,15 @@
 """A model without data."""
 
+import inspect
+import json
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Generic, Protocol, TypeVar
 
+from pandas.api.types import is_list_like, is_scalar
 from typing_extensions import override
 
-from agreemod.base._builder import ModelBuilder
+from agreemod.base._builder import ModelBuilder, outcome_name
 from agreemod.base._habits import check_keywords
 from agreemod.base.sets._members import fit_members
 from agreemod.base.sets._result_set import ResultSet
@@ -18,6 +22,7 @@ from agreemod.inference._resampling import MonteCarlo
 
 Model = TypeVar("Model", covariant=True)
 ResultsT = TypeVar("ResultsT", covariant=True)
+_LONGEST_LIST = 12
 
 
 class _Fittable(Protocol[ResultsT]):
@@ -26,8 +31,45 @@ class _Fittable(Protocol[ResultsT]):
     def fit(self) -> ResultsT: ...
 
 
+def as_code(value: Any) -> str:
+    """Write an argument as it would stand in a script."""
+    value = value.text if isinstance(value, Formula) else value
+    if isinstance(value, str):
+        return repr(value) if '"' in value else json.dumps(value, ensure_ascii=False)
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{as_code(k)}: {as_code(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(as_code, value))}]"
+    return repr(value.tolist() if hasattr(value, "tolist") else value)
+
+
+def _keywords(arguments: Mapping[str, Any]) -> list[str]:
+    """Write keyword arguments. One that holds a column's values is written as a variable."""
+
+    def written(name: str, value: Any) -> str:
+        is_column = is_list_like(value) and not isinstance(value, Mapping)
+        is_column = is_column and name != "wide" and len(value) > _LONGEST_LIST
+        return name if is_column or callable(value) else as_code(value)
+
+    return [f"{name}={written(name, value)}" for name, value in arguments.items()]
+
+
+def _not_defaults(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Leave out the arguments that a function would take anyway."""
+    if not arguments:
+        return {}
+    defaults = {name: p.default for name, p in inspect.signature(function).parameters.items()}
+    return {
+        name: value
+        for name, value in arguments.items()
+        if value is not None and not (is_scalar(value) and value == defaults.get(name))
+    }
+
+
 class Specification(Generic[Model]):
     """A model without data, from ``from_formula``; fit it to any number of data sets.
+
+    It prints as the call that makes it.
 
     Examples
     --------
@@ -38,19 +80,34 @@ class Specification(Generic[Model]):
     """
 
     def __init__(
-        self, builder: ModelBuilder[Model], formula: Formula, arguments: dict[str, Any]
+        self,
+        builder: ModelBuilder[Model],
+        formula: Formula,
+        arguments: Mapping[str, Any],
+        fit_options: Mapping[str, Any] = {},
+        wide: Any = None,
     ) -> None:
         self._builder, self._formula, self._arguments = builder, formula, arguments
+        # A specification that comes from a fit also knows how that was fitted, and to what layout.
+        model: Any = builder.model
+        self._fit_options, self._wide = _not_defaults(model.fit, fit_options), wide
 
     def fit(
-        self: "Specification[_Fittable[ResultsT]]", data: Any = None, **options: Any
+        self: "Specification[_Fittable[ResultsT]]",
+        data: Any = None,
+        *,
+        wide: Any = None,
+        **options: Any,
     ) -> ResultsT:
         """Fit the model to `data`.
 
         Parameters
         ----------
         data : pandas or polars DataFrame, or dict of columns
-            Long data.
+            Long data, or a wide sheet.
+        wide : list or mapping, optional
+            For a wide sheet, each method's column or replicate columns, as ``from_wide`` takes
+            them. The formula's response and method then name the stacked readings.
         **options
             The options of the model's ``fit``.
 
@@ -67,8 +124,13 @@ class Specification(Generic[Model]):
         """
         if data is None:
             raise DataError(f"{self!r} has no data yet: call fit(data=...).")
-        model = self._builder.build(LongData(self._formula, as_frame(data)), **self._arguments)
-        return model.fit(**options)
+        formula, frame, wide = self._formula, as_frame(data), self._wide if wide is None else wide
+        source, arguments = LongData(formula, frame), self._arguments
+        if wide is not None:
+            source, arguments = self._builder.stack_by_formula(
+                formula, frame, wide, arguments, outcome_name(formula)
+            )
+        return self._builder.build(source, **arguments).fit(**self._fit_options | options)
 
     def fit_each(
         self,
@@ -120,10 +182,15 @@ class Specification(Generic[Model]):
         """
         run = MonteCarlo(n_jobs=n_jobs, progress=progress)
         model: Any = self._builder.model
+        options = self._fit_options | options
         check_keywords("fit_each", partial(model.fit, None), options)
         study = Study(self._builder, self._formula, self._arguments, data, outcomes, by, wide)
         return ResultSet(study, fit_members(study, options, run))
 
     @override
     def __repr__(self) -> str:
-        return f"<{self._builder.model.__name__} specification {self._formula.text!r}>"
+        model = self._builder.model
+        arguments = [as_code(self._formula), *_keywords(_not_defaults(model, self._arguments))]
+        call = f"am.{model.__name__}.from_formula({', '.join(arguments)})"
+        fitting = _keywords(_not_defaults(model, {"wide": self._wide}) | self._fit_options)
+        return f"{call}.fit(data, {', '.join(fitting)})" if fitting else call

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_hashable, is_list_like
 
-from agreemod.base._builder import ModelBuilder
+from agreemod.base._builder import ModelBuilder, outcome_name, right_side
 from agreemod.data._columns import as_frame, column_of, encode, look_alikes, match_column
 from agreemod.data._errors import DataError, counted, listing, show, unknown_column
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._notes import Note
-from agreemod.data._sources import LongData, chosen_rows, fresh_name
+from agreemod.data._sources import LongData, chosen_rows
 from agreemod.data._types import Array
 from agreemod.data._validate import find_method
 from agreemod.report._format import series
@@ -189,22 +189,6 @@ def _without(value: Any, columns: list[str]) -> Any:
     return value.without(columns) if isinstance(value, Formula) else value
 
 
-def _right_side(formula: Formula, columns: Any) -> list[str]:
-    codes = (factor.code for term in formula.terms for factor in term.factors)
-    return list(dict.fromkeys(name for code in codes for name in formula.unknowns(code, columns)))
-
-
-def _placeholder(formula: Formula) -> str:
-    """Find the name in the response that each outcome replaces."""
-    names = formula.unknowns(formula.response, ["y"])
-    names = ["y"] if "y" in names else names or list(formula.names[formula.response])
-    if len(names) != 1:
-        raise DataError(
-            f"Cannot tell which name in {formula.response} stands for the outcome: call it y."
-        )
-    return names[0]
-
-
 @dataclass(frozen=True)
 class MemberInputs:
     """All that one member's model needs; a worker gets this, and no other outcome.
@@ -231,7 +215,13 @@ class MemberInputs:
         if self.rows is not None:
             mask = np.bincount(self.rows, minlength=len(table)) > 0
         if self.outcome is not None and self.outcome.layout is not None:
-            source, arguments = self._stacked(table, self.outcome.layout, mask)
+            source, arguments = self.builder.stack_by_formula(
+                self.formula,
+                table,
+                self.outcome.layout,
+                arguments | {"subset": mask},
+                str(self.key),
+            )
             mask = None
         else:
             source = LongData(self._formula_of(self.outcome and self.outcome.column), table)
@@ -242,28 +232,7 @@ class MemberInputs:
     def _formula_of(self, column: Any) -> Formula:
         if self.outcome is None:
             return self.formula
-        return self.formula.renamed(_placeholder(self.formula), column)
-
-    def _stacked(
-        self, table: pd.DataFrame, layout: Mapping[Any, list[Any]], mask: Array | None
-    ) -> tuple[LongData, dict[str, Any]]:
-        """Stack wide columns, under the names that the formula uses."""
-        options = dict(self.arguments)
-        groups, missing = options.pop("groups"), options.pop("missing")
-        used = _right_side(self.formula, table.columns)
-        method = options.pop("method") or find_method(self.formula, used, True)
-        known = LongData(self.formula, table).columns
-        if isinstance(groups, str) and match_column(groups, known, []) not in map(str, known):
-            error = unknown_column(groups, known)
-            raise DataError(f"{error} If each row is a subject, leave out groups=.")
-        covariates = [name for name in used if name != method]
-        source, options = self.builder.stack(table, layout, groups, covariates, mask, options)
-        stacked = source.formula.response
-        response = fresh_name(str(self.key), [*source.frame.columns.drop(stacked), method])
-        names = {stacked: response, options["method"]: method or options["method"]}
-        frame, formula = source.frame.rename(columns=names), self._formula_of(response)
-        options |= {"method": names[options["method"]], "missing": missing}
-        return replace(source, formula=formula, frame=frame), options
+        return self.formula.renamed(outcome_name(self.formula), column)
 
 
 def _without_constant_covariates(
@@ -272,14 +241,14 @@ def _without_constant_covariates(
     """Leave out the covariates that are constant in a subgroup."""
     notes, known = list(source.notes), source.columns
     formula = source.formula.for_columns(known, notes)
-    right = _right_side(formula, known)
+    right = right_side(formula, known)
     method = arguments["method"]
     if method is None:
         method = find_method(formula, right, True)
     elif not pd.api.types.is_hashable(method):
         method = getattr(method, "name", None)
     right += [
-        name for further in _option_formulas(arguments) for name in _right_side(further, known)
+        name for further in _option_formulas(arguments) for name in right_side(further, known)
     ]
     used = [n for n in (*formula.names[formula.response], *right) if n in known]
     rows = pd.DataFrame({name: column_of(source.frame, name) for name in used})
@@ -331,7 +300,7 @@ class Study:
         self.subgroups: Mapping[Subgroup, Array | None]
         self.subgroups = {(): None if subset is None else np.flatnonzero(included)}
         if outcomes is not None or wide is not None:
-            _placeholder(formula)
+            outcome_name(formula)
             self.outcomes = {**find_outcomes(frame, outcomes, wide, self.notes)}
         if by is not None:
             refuse = arguments["missing"] == "raise"
@@ -373,7 +342,7 @@ class Study:
             for name, dtype in zip(frame.columns.tolist(), frame.dtypes, strict=True)
             if kinds[dtype]
         }
-        numeric -= set(self._table.columns) - {_placeholder(self.formula)}
+        numeric -= set(self._table.columns) - {outcome_name(self.formula)}
         first = shape(next(iter(outcomes.values())))
         keys = [
             key
