@@ -128,7 +128,7 @@ def test_estimates(case, res):
 
 
 def test_every_interval(case, res):
-    extra = ["bca"] * ("bootstrap" in res._estimates.inferences)
+    extra = ["bca"] if "bootstrap" in res._estimates.inferences else []
     for inference in [*res._estimates.inferences, *extra]:
         options = {"inference": inference, "n_resamples": RESAMPLES}
         wide, narrow = res.conf_int(0.1, **options), res.conf_int(0.5, **options)
@@ -258,7 +258,7 @@ def test_reports(case, res, tmp_path):
     assert res.conf_int().attrs["inference"] in " ".join(summary.as_text().split())
     assert "Ours" in res.summary(labels={case.headline: "Ours"}).as_text()
     assert estimate in res.describe()
-    assert res._citation in res.describe()
+    assert res._wording().citation in res.describe()
 
 
 def test_all_families_share_one_table():

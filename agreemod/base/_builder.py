@@ -4,10 +4,12 @@ import inspect
 from collections import ChainMap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Generic, TypeVar
+from functools import cache, cached_property, wraps
+from types import MethodType
+from typing import Any, Generic, TypeVar, cast
 
 import pandas as pd
+from typing_extensions import override
 
 from agreemod.base._habits import check_options
 from agreemod.data import _sources
@@ -19,6 +21,7 @@ from agreemod.data._sources import LongData, stack_wide
 from agreemod.data._validate import find_method
 
 Model = TypeVar("Model", covariant=True)
+_Method = TypeVar("_Method")
 
 # The arguments that every model's constructor has.
 _SHARED = ("endog", "exog", "groups", "method", "missing")
@@ -39,6 +42,34 @@ def one_occasion(time: Any, replicate: Any) -> Any:
     if time is not None and replicate is not None:
         raise DataError("time= and replicate= mean the same here: give only one.")
     return replicate if time is None else time
+
+
+def _options_of(model: type[Any]) -> list[inspect.Parameter]:
+    """Return the keywords that a model's constructor adds to the shared ones."""
+    parameters = list(inspect.signature(model.__init__).parameters.values())[1:]
+    return [parameter for parameter in parameters if parameter.name not in _SHARED]
+
+
+class _ListsOptions(classmethod):
+    """A classmethod whose signature, as ``help()`` shows it, spells out its ``**options``."""
+
+    @override
+    def __get__(self, instance: object, owner: Any = None) -> Any:
+        return MethodType(_with_options(self.__func__, owner), owner)
+
+
+@cache
+def _with_options(function: Callable[..., Any], model: type) -> Callable[..., Any]:
+    copy: Any = wraps(function)(lambda *arguments, **options: function(*arguments, **options))
+    signature = inspect.signature(function)
+    *shared, _ = signature.parameters.values()
+    copy.__signature__ = signature.replace(parameters=[*shared, *_options_of(model)])
+    return copy
+
+
+def lists_options(method: _Method) -> _Method:
+    """Show each model's own options in the signature of a classmethod that takes ``**options``."""
+    return cast(_Method, _ListsOptions(method.__func__))  # type: ignore[attr-defined]
 
 
 def _several_rows(linked: bool) -> Note:
@@ -94,8 +125,7 @@ class ModelBuilder(Generic[Model]):
     @cached_property
     def options(self) -> tuple[str, ...]:
         """The names of the model's own options."""
-        parameters = list(inspect.signature(self.model.__init__).parameters)[1:]
-        return tuple(name for name in parameters if name not in _SHARED)
+        return tuple(parameter.name for parameter in _options_of(self.model))
 
     @property
     def occasion(self) -> str | None:

@@ -10,7 +10,7 @@ import pandas as pd
 from typing_extensions import Self, override
 
 from agreemod.base._analysis import required
-from agreemod.base._builder import ModelBuilder, ModelCall, callers_names
+from agreemod.base._builder import ModelBuilder, ModelCall, callers_names, lists_options
 from agreemod.base._specification import Specification
 from agreemod.data import _sources
 from agreemod.data._columns import as_frame
@@ -25,6 +25,7 @@ from agreemod.data._errors import (
 )
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._measurements import Measurements
+from agreemod.data._notes import Note, merged
 from agreemod.data._sources import MANY_METHODS, LongData, refuse_wide
 from agreemod.data._validate import validate
 from agreemod.diagnostics._check import Change
@@ -140,7 +141,8 @@ class AgreementModel:
         **options: Options.kwargs,
     ) -> Specification[Model]: ...
 
-    @classmethod  # type: ignore[misc]
+    @lists_options  # type: ignore[misc]
+    @classmethod
     def from_formula(
         cls: Any,
         formula: str,
@@ -220,7 +222,8 @@ class AgreementModel:
         **options: Options.kwargs,
     ) -> Model: ...
 
-    @classmethod  # type: ignore[misc]
+    @lists_options  # type: ignore[misc]
+    @classmethod
     def from_wide(
         cls: Any,
         data: Any,

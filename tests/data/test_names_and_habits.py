@@ -141,6 +141,8 @@ def test_a_logical_or_is_no_random_term():
 @pytest.mark.parametrize("model", MODELS)
 def test_options_show_in_help(model):
     options = set(inspect.signature(model).parameters) - {"endog", "exog", "method"}
+    for build in (model.from_formula, model.from_wide):
+        assert options <= set(inspect.signature(build).parameters)
     documented = inspect.getdoc(model).partition("Parameters")[2]
     assert options and all(name in documented for name in options)
     with pytest.raises(TypeError, match=f"{model.__name__} has no option 'freq_weights'.*weighted"):
