@@ -72,8 +72,9 @@ class CCCModel(AgreementModel):
         As in statsmodels, further random effects with one variance each, by name:
         ``{"day": "0 + C(day)"}`` adds ``var_subject_day``. The subject's own effect stays.
     error_formula : str, optional
-        Terms in which the log of the error variance is linear, such as ``"method + time"`` or
-        ``"np.log(level)"``.
+        Terms in which the log of the error variance is linear, such as ``"method + time"``. Its
+        columns must not be made from the readings, as the subjects' means are: the fit would
+        explain the largest subjects as error. Use ``error="by_level"`` for that.
     cluster : str or array_like, optional
         What the subjects are nested in, such as centres. ``ccc`` is then within a cluster, and
         ``ccc_overall`` counts the clusters' variance as agreement.
