@@ -39,6 +39,21 @@ class Change:
     terms: str | None = None
 
 
+def change_of_options(words: str, options: Mapping[str, Any]) -> tuple[str, Change]:
+    """Return the remedy of refitting with other options, in words and as data.
+
+    An option whose value is None is one to leave out.
+    """
+    added = [f"{name}={_as_code(value)}" for name, value in options.items() if value is not None]
+    removed = "".join(f", without {name}" for name, value in options.items() if value is None)
+    return f"Refit with {' and '.join(added)}{removed}.", Change(words, options)
+
+
+def _as_code(value: Any) -> str:
+    text = repr(value)
+    return text if '"' in text else text.replace("'", '"')
+
+
 @dataclass(frozen=True)
 class Check:
     """What a check measured, and its note if the data fail it in a way that matters."""
@@ -49,9 +64,12 @@ class Check:
     note: Note | None = None
     change: Change | None = field(default=None, compare=False)
 
-    def flagged(self, finding: str, remedy: str, change: Change | None = None) -> "Check":
-        """Return the same check, failed."""
-        return replace(self, note=Note(self.code, finding, remedy, caution=True), change=change)
+    def flagged(
+        self, finding: str, remedy: str, change: Change | None = None, **details: Any
+    ) -> "Check":
+        """Return the same check, failed; `details` are those of its `Note`."""
+        note = Note(self.code, finding, remedy, caution=True, **details)
+        return replace(self, note=note, change=change)
 
 
 def tabulate(checks: Iterable[Check]) -> pd.DataFrame:

@@ -5,13 +5,25 @@ from scipy import special
 
 from agreemod.data._columns import crossed
 from agreemod.data._errors import quoted
-from agreemod.data._sources import fresh_name
+from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
 from agreemod.diagnostics._check import LEVEL, MATERIAL, Change, Check, p_words, ratio_test
+from agreemod.diagnostics._implied import Cause
 from agreemod.diagnostics._readings import Readings, additive, means, owner
 
 _MOST_LEVELS = 20
-_UNDERSTATED = "The model takes the subject's own change for error, which understates agreement."
+_OWN_CHANGE = "The model takes the subject's own change for error."
+
+
+def pairing_cause(data: Measurements, name: str, option: str) -> Cause:
+    """Blame the unused column `name`, which the model's `option` would pair the readings by."""
+    in_use = name in data.to_frame(data.y)
+    columns = {} if in_use else {name: dict(data.pairings)[name]}
+    return Cause(
+        "It does not pair them, and so takes the subject's own change for error.",
+        f'If they were taken together, pair them: {option}="{name}".',
+        Change("With the readings paired", {option: name}, columns),
+    )
 
 
 def _linked_by(readings: Readings, name: str, codes: Array, option: str) -> Check | None:
@@ -28,13 +40,14 @@ def _linked_by(readings: Readings, name: str, codes: Array, option: str) -> Chec
         or correlation.value * readings.error < MATERIAL * readings.disagreement
     ):
         return check
-    column = fresh_name("occasion", readings.data.to_frame(readings.data.y))
+    cause = pairing_cause(readings.data, name, option)
     return check.flagged(
         f"Readings with the same {name} vary together between methods (correlation "
         f"{correlation.value:.2f}, {p_words(correlation.pvalue)}), as if taken at one time. "
-        f"{_UNDERSTATED}",
+        f"{_OWN_CHANGE}",
         f'If so, pair them: {option}="{name}".',
-        Change("With the readings paired", {option: column}, {column: codes}),
+        cause.change,
+        brief=f"Readings seem paired by {name}.",
     )
 
 
@@ -55,7 +68,7 @@ def linked_replicates(readings: Readings, option: str = "time") -> Check | None:
         return best or check
     return check.flagged(
         "The methods' means for a subject are closer than independent replicates would make them "
-        f"({p_words(check.pvalue)}), as if the methods took them together. {_UNDERSTATED}",
+        f"({p_words(check.pvalue)}), as if the methods took them together. {_OWN_CHANGE}",
         f"If so, pair them: pass the column that numbers the occasions as {option}=.",
     )
 

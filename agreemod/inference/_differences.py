@@ -350,7 +350,9 @@ class DeviationInference:
         unmoved = math.isclose(limit, raw.value, rel_tol=1e-6, abs_tol=1e-12 * abs(estimate))
         notes = merged(raw.notes, [] if unmoved else [_MOVED_TO_ESTIMATE], self.notes)
         end = "lower" if side == "larger" else "upper"
-        bound = Bound(estimate, limit, alpha, _without_brackets(raw.name), name, end, notes)
+        modelled = None if self.method.key == "nonparametric" else estimand
+        inference = _without_brackets(raw.name)
+        bound = Bound(estimate, limit, alpha, inference, name, end, notes, _estimand=modelled)
         try:
             return self._with_robust_bound(bound, estimand, side)
         except DataError:

@@ -198,6 +198,8 @@ class QuantileSource(Source):
     `rising` is the distribution of the differences, and `falling` that of their negatives.
     """
 
+    smooth = False
+
     def __init__(self, differences: Differences, outside: float, ratio: bool) -> None:
         self.levels, self.ratio = np.array([0.5, outside, 1 - outside]), ratio
         self.rising, self.falling = (

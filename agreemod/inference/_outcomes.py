@@ -1,12 +1,14 @@
 """What a test or a one-sided bound returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import InitVar, dataclass
+from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
 from typing_extensions import override
 
-from agreemod.data._notes import Note
+from agreemod.data._notes import Note, with_reminder
 from agreemod.report._format import number, p_value, percent
 
 
@@ -58,6 +60,35 @@ class HypothesisTest:
         """Whether the null hypothesis is rejected at level `alpha`."""
         return bool(self.pvalue < self.alpha)
 
+    def to_frame(self) -> pd.DataFrame:
+        """Return the test as one row, labelled by its null hypothesis.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``statistic``, ``pvalue``, ``alpha``, ``reject`` and ``inference``, with
+            ``df`` (and ``df_denominator``) where the test has them. ``attrs`` hold the notes.
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> res = am.CCCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit()
+        >>> res.test(0.9).to_frame()["reject"].tolist()
+        [False]
+        """
+        degrees = () if self.df is None else np.atleast_1d(self.df)
+        row = {
+            "statistic": self.statistic,
+            **dict(zip(("df", "df_denominator"), degrees, strict=False)),
+            "pvalue": self.pvalue,
+            "alpha": self.alpha,
+            "reject": self.reject,
+            "inference": self.inference,
+        }
+        frame = pd.DataFrame([row], pd.Index([self.null], name="null"))
+        frame.attrs.update(inference=self.inference, notes=list(self.notes))
+        return frame
+
     @override
     def __repr__(self) -> str:
         p = p_value(self.pvalue)
@@ -66,7 +97,7 @@ class HypothesisTest:
             f"p {p if p.startswith('<') else '= ' + p} ({self.inference}): "
             f"{'rejected' if self.reject else 'not rejected'} at the {percent(self.alpha)} level."
         )
-        return "\n".join([line, *self.notes])
+        return with_reminder(line, self.notes)
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,6 +120,9 @@ class Bound:
         Cautions.
     robust_bound : float or None
         The robust bound, where that lies materially further from the estimate.
+    observed : float or None
+        The same index counted in the paired readings, with no model. It is printed where it
+        differs from `estimate`, and is None if there are no readings to count.
 
     Examples
     --------
@@ -107,6 +141,44 @@ class Bound:
     side: str
     notes: tuple[Note, ...] = ()
     robust_bound: float | None = None
+    observed: float | None = None
+    _estimand: InitVar[Any] = None
+
+    def __post_init__(self, _estimand: Any) -> None:
+        object.__setattr__(self, "_estimand", _estimand)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The estimand holds the whole fit, which a saved bound does not need.
+        return {**vars(self), "_estimand": None}
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the bound as one row, labelled by its `name`.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``bound``, ``side``, ``alpha``, ``observed``, ``robust_bound``
+            and ``inference``. ``attrs`` hold the notes.
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> res = am.CCCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit()
+        >>> res.tdi(0.9).to_frame().index.tolist()
+        ['TDI(0.9)']
+        """
+        row = {
+            "estimate": self.estimate,
+            "bound": self.bound,
+            "side": self.side,
+            "alpha": self.alpha,
+            "observed": np.nan if self.observed is None else self.observed,
+            "robust_bound": np.nan if self.robust_bound is None else self.robust_bound,
+            "inference": self.inference,
+        }
+        frame = pd.DataFrame([row], [self.name])
+        frame.attrs.update(inference=self.inference, notes=list(self.notes))
+        return frame
 
     @override
     def __repr__(self) -> str:
@@ -114,4 +186,9 @@ class Bound:
             f"{self.name} = {number(self.estimate)}, {percent(1 - self.alpha)} {self.side} "
             f"bound {number(self.bound)} ({self.inference})"
         )
-        return "\n".join([line, *self.notes])
+        return with_reminder(line, self.notes)
+
+
+def estimand_of(bound: Bound) -> Any:
+    """Return the `Estimand` that a bound is of; None if its estimate was counted."""
+    return vars(bound)["_estimand"]

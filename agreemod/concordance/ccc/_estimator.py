@@ -94,6 +94,15 @@ def rows_at(data: Measurements, pattern: Mapping[str, Any]) -> Array:
     return rows
 
 
+def counted_rows(data: Measurements, pattern: Mapping[str, Any]) -> Array:
+    """Select the rows that have exactly a pattern's values, continuous ones too."""
+    rows = rows_at(data, pattern)
+    for name, value in pattern.items():
+        if is_number(column := _column(data, name)):
+            rows &= np.isclose(column.to_numpy(float), float(value), rtol=1e-9, atol=0)
+    return rows
+
+
 class CCCEstimator:
     """An estimator's fit, evaluated at a covariate pattern and a weighting of the times.
 
@@ -109,6 +118,8 @@ class CCCEstimator:
         The components of `covariance`, with ``var_method`` and ``mean``.
     refusals : mapping
         Why some of the usual interval methods are not offered.
+    remedies : mapping
+        The estimator's own remedy for any of the checks, by code.
     """
 
     estimator: str
@@ -121,6 +132,7 @@ class CCCEstimator:
     covariance: ReadingCovariance
     likelihood: Likelihood | None = None
     refusals: Mapping[str, str] = {}
+    remedies: Mapping[str, str] = {}
 
     def methods(self) -> Sequence[IntervalMethod[Any]]:
         """Return the interval methods, the default first."""

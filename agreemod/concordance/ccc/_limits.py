@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from typing_extensions import Self, override
 
-from agreemod.base._analysis import Analysis, Wording
+from agreemod.base._analysis import Analysis, Wording, analysis_of
 from agreemod.base._estimates import Estimates
 from agreemod.base._model import AgreementModel
 from agreemod.base._repeatability import repeatability_table
@@ -229,7 +229,12 @@ class ModelLimits(AgreementResults[AgreementModel]):
     @override
     def _pair_fit(self, first: Any, second: Any) -> Self:
         fit = cast(_CCCFit, self._ccc.pair_fit(first, second).results)
-        return cast(Self, fit.limits(multiplier=self._multiplier))
+        return cast(Self, fit.limits((first, second), multiplier=self._multiplier))
+
+    @override
+    def _analysis_with_data(self, data: Measurements) -> Analysis:
+        fit = cast(_CCCFit, self._ccc.refit(data).results)
+        return analysis_of(fit.limits(self._labels, multiplier=self._multiplier))
 
     @override
     def _run_checks(self) -> list[Check]:

@@ -19,6 +19,7 @@ from agreemod.concordance.ccc import _notes as notes
 from agreemod.concordance.ccc._comparison import ComparedCCC, Difference, difference
 from agreemod.concordance.ccc._curve import MOST_POINTS, Curve, CurveIndex, curve
 from agreemod.concordance.ccc._estimator import CCCEstimator, shares_at
+from agreemod.concordance.ccc._implied import implied_differences
 from agreemod.concordance.ccc._indices import agreement_levels, concordance
 from agreemod.concordance.ccc._intervals import FisherZ, ccc_methods
 from agreemod.concordance.ccc._limits import ModelLimits, deviation_inference, repeatability
@@ -26,6 +27,7 @@ from agreemod.data._errors import DataError, check_choice, show
 from agreemod.data._notes import Note, merged
 from agreemod.data._types import Seed
 from agreemod.diagnostics._check import Check
+from agreemod.diagnostics._implied import ImpliedDifferences
 from agreemod.diagnostics._readings import Readings
 from agreemod.inference._differences import check_level, check_margin, check_share
 from agreemod.inference._estimand import Estimand
@@ -157,11 +159,15 @@ class CCCResults(LikelihoodResults[AgreementModel]):
 
     @override
     def _assumptions(self) -> Mapping[str, str]:
-        return dict.fromkeys(self._estimator.assumptions(), "")
+        fitted = self._estimator
+        return {code: fitted.remedies.get(code, "") for code in fitted.assumptions()}
 
     @override
     def _readings(self) -> Readings:
         return self._estimator.residuals()
+
+    def _implied_differences(self) -> ImpliedDifferences:
+        return implied_differences(self._estimator, getattr(self.model, "reference", None))
 
     @override
     def _run_checks(self) -> list[Check]:

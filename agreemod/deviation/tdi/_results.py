@@ -413,6 +413,7 @@ class TDIResults(DifferenceResults[TDIComparison]):
         *,
         p: float = 0.9,
         delta: float | None = None,
+        simultaneous: bool = False,
         **options: Any,
     ) -> pd.DataFrame:
         """Fit each pair of methods alone; differences are the second minus the first.
@@ -420,9 +421,11 @@ class TDIResults(DifferenceResults[TDIComparison]):
         Parameters
         ----------
         alpha, inference, **options
-            As for `conf_int`. Nothing is adjusted for multiplicity.
+            As for `conf_int`.
         p, delta : float
             The share at which to give the TDI and, optionally, the margin for the CP.
+        simultaneous : bool
+            Whether the intervals of all the pairs hold at once, and likewise each column of bounds.
 
         Returns
         -------
@@ -439,12 +442,13 @@ class TDIResults(DifferenceResults[TDIComparison]):
         ('X', 'Z')
         """
 
-        def extra(fit: TDIResults) -> dict[str, Bound]:
+        def extra(fit: TDIResults, alpha: float = alpha) -> dict[str, Bound]:
             (bounds,) = fit._indices([p], delta, alpha, inference, options).values()
             return dict(zip(("tdi", "cp"), bounds, strict=False))
 
         p, delta = check_share(p), None if delta is None else check_margin(delta)
-        return self._pair_table(alpha, inference, options, extra)
+        request = {**options, "simultaneous": True} if simultaneous else options
+        return self._pair_table(alpha, inference, request, extra)
 
     # What the methods above share.
 
