@@ -45,6 +45,7 @@ def covariance(data, values):
         return np.equal.outer(*[pd.factorize(data[name])[0]] * 2)
 
     subject, cov, logs = same("subject"), np.zeros((len(data), len(data))), 0
+    lags = abs(np.subtract.outer(*[data.visit.to_numpy()] * 2))
     for key, value in values.items():
         stem, _, inside = key[:-1].partition("[") if "[" in key else (key, "", "")
         columns = [_column(data, name) for name in inside.split(", ") if name]
@@ -52,6 +53,10 @@ def covariance(data, values):
             logs = logs + value * columns[0]
         elif stem == "var_cluster":
             cov += value * same("centre")
+        elif stem == "var_cluster_method":
+            cov += value * same("centre") * same("method")
+        elif stem == "var_subject_time" and "signal_ar1" in values:
+            cov += value * subject * values["signal_ar1"] ** lags
         elif columns and "subject" in stem:
             outer = np.outer(columns[0], columns[-1])
             cov += value * subject * (outer + outer.T if stem == "cov_subject" else outer)
@@ -65,7 +70,6 @@ def covariance(data, values):
     errors = np.array([values.get(f"var_error[{m}]", values.get("var_error")) for m in data.method])
     if "ar1" not in values:
         return cov + np.diag(errors)
-    lags = abs(np.subtract.outer(*[data.visit.to_numpy()] * 2))
     return cov + subject * same("method") * errors * values["ar1"] ** lags
 
 
@@ -88,8 +92,8 @@ def maximise(data, exog, names, reml=True):
     def loss(theta):
         return -loglike(data, exog, dict(zip(names, theta, strict=True)), reml)[0]
 
-    bounds = [(-0.95, 0.95) if n == "ar1" else (1e-6 * ("error" in n), None) for n in names]
-    start = [0.1 if name == "ar1" else 1.0 for name in names]
+    bounds = [(-0.99, 0.99) if "ar1" in n else (1e-6 * ("error" in n), None) for n in names]
+    start = [0.1 if "ar1" in name else 1.0 for name in names]
     optimum = optimize.minimize(loss, start, bounds=bounds, options={"ftol": 1e-14, "gtol": 1e-7})
     return dict(zip(names, optimum.x, strict=True)), -optimum.fun
 

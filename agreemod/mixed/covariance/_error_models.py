@@ -43,8 +43,8 @@ _CORRELATION = Parameter("ar1", "AR(1) correlation", -1.0, 1.0, FISHER_Z, compon
 _MAX_CORRELATION = 0.999
 
 
-class NonlinearErrors(Protocol):
-    """The errors' covariance in some blocks of rows, where it is not linear in theta."""
+class NonlinearCovariance(Protocol):
+    """A part of the covariance in some blocks of rows that is not linear in its parameters."""
 
     def matrices(self, theta: Array) -> tuple[Array, Array]:
         """Return the covariance as (batch, blocks, n, n), and its derivatives by parameter."""
@@ -152,7 +152,7 @@ class ErrorModel(CovarianceComponent):
         constant = ERROR_FLOOR * (1 - self._indicators.sum(0))[codes] * share
         return (self._indicators[:, codes] * share)[..., None] * eye, constant[..., None] * eye
 
-    def in_blocks(self, rows: Array, codes: Array, share: Array) -> NonlinearErrors:
+    def in_blocks(self, rows: Array, codes: Array, share: Array) -> NonlinearCovariance:
         """Return the covariance in some blocks, for a model that is not linear."""
         raise NotImplementedError
 
@@ -376,7 +376,7 @@ class LogLinear(ErrorModel):
         return np.ones(len(theta))
 
     @override
-    def in_blocks(self, rows: Array, codes: Array, share: Array) -> NonlinearErrors:
+    def in_blocks(self, rows: Array, codes: Array, share: Array) -> NonlinearCovariance:
         return _LogLinearBlocks(self.columns[codes], share)
 
     @override
@@ -445,8 +445,12 @@ class AR1(ErrorModel):
     @override
     def starts(self, shares: Array, several: bool) -> list[Array]:
         typical = np.array([0.3, 0.9, -0.6 if self._integer_times else 0.05] if several else [0.3])
-        rhos = np.sign(typical) * abs(typical) ** self._per_step
+        rhos = self.per_step(typical)
         return [np.column_stack([shares, np.full(len(shares), rho)]) for rho in rhos]
+
+    def per_step(self, typical: Array) -> Array:
+        """Turn correlations at a typical gap into correlations at one step."""
+        return np.sign(typical) * abs(typical) ** self._per_step
 
     @override
     def notes(self, theta: Array, information: Array) -> list[Note]:
@@ -465,7 +469,7 @@ class AR1(ErrorModel):
         return None if variance is None else np.append(variance, 0.0)
 
     @override
-    def in_blocks(self, rows: Array, codes: Array, share: Array) -> NonlinearErrors:
+    def in_blocks(self, rows: Array, codes: Array, share: Array) -> NonlinearCovariance:
         times, real = self._positions[rows], share > 0
         apart = abs(times[:, :, None] - times[:, None, :])
         lags, where = np.unique(apart, return_inverse=True)

@@ -21,7 +21,14 @@ from agreemod.mixed.covariance._codes import representative_rows
 from agreemod.mixed.covariance._component import CovarianceComponent
 from agreemod.mixed.covariance._cone import SemidefiniteCone
 from agreemod.mixed.covariance._error_models import ByLevel, ErrorModel, Pooled
-from agreemod.mixed.covariance._terms import Cluster, CrossedFactor, Intercept, Term
+from agreemod.mixed.covariance._signal import SerialLevels
+from agreemod.mixed.covariance._terms import (
+    Cluster,
+    ClusterByMethod,
+    CrossedFactor,
+    Intercept,
+    Term,
+)
 
 
 class Structure:
@@ -30,17 +37,21 @@ class Structure:
     Attributes
     ----------
     subject : Factor
-        Subjects are independent, but for their cluster's effect.
+        Subjects are independent, but for their cluster's effects.
     terms : tuple of Term
         The subject's own effects, and then those within it, from the largest stratum down.
     residual : ErrorModel
-        The model of the errors. Its parameters come last in theta, at `error_span`.
-    cluster : Factor or None
-        Each row's cluster. Its variance comes first in theta.
+        The model of the errors. Its parameters follow the effects' in theta, at `error_span`.
+    signal : SerialLevels or None
+        The one of `terms` whose effects are correlated in time. That correlation ends theta.
+    cluster, cluster_by : Factor or None
+        Each row's cluster, and its method if the clusters have an effect for each.
+    cluster_terms : tuple of Term
+        The clusters' effects, whose variances come first in theta.
     effects : tuple of Term
-        The cluster's term, if there is one, and then `terms`.
+        `cluster_terms`, and then `terms`.
     components : tuple of CovarianceComponent
-        `effects`, and then `residual`.
+        `effects`, then `residual`, and then any signal's correlation.
     spans : list of slice
         Where each component is in theta.
     """
@@ -51,14 +62,23 @@ class Structure:
         terms: Sequence[Term] = (Intercept(),),
         residual: ErrorModel | None = None,
         cluster: Factor | None = None,
+        cluster_by: Factor | None = None,
     ) -> None:
         self.subject, self.terms, self.cluster = subject, tuple(terms), cluster
         self.residual = residual or Pooled()
-        self.effects = self.terms if cluster is None else (Cluster(cluster), *self.terms)
+        self.signal = next((term for term in terms if isinstance(term, SerialLevels)), None)
+        self.cluster_by = cluster_by
+        self.cluster_terms: tuple[Term, ...] = ()
+        if cluster is not None:
+            by_method = [] if cluster_by is None else [ClusterByMethod(cluster, cluster_by)]
+            self.cluster_terms = (Cluster(cluster), *by_method)
+        self.effects = (*self.cluster_terms, *self.terms)
         self.components: tuple[CovarianceComponent, ...] = (*self.effects, self.residual)
+        if self.signal is not None:
+            self.components += (self.signal.correlation,)
         ends = accumulate((len(component.parameters) for component in self.components), initial=0)
         self.spans = [slice(*span) for span in pairwise(ends)]
-        self.error_span = self.spans[-1]
+        self.error_span = self.spans[len(self.effects)]
         self.names = [name for component in self.components for name in component.names]
         self.parameters: list[Parameter] = [
             p for component in self.components for p in component.parameters
@@ -82,6 +102,33 @@ class Structure:
         start = self.error_span.start
         return slice(start, start + self.residual.n_variances)
 
+    def within_clusters(self, component: CovarianceComponent) -> Array:
+        """Return the places of a component's parameters in theta without the clusters' variances.
+
+        A signal has two places: those of its variance and of its correlation.
+        """
+        places = np.arange(len(self.names)) - len(self.cluster_terms)
+        span = self.spans[self.components.index(component)]
+        return np.append(places[span], places[-1]) if component is self.signal else places[span]
+
+    @property
+    def cluster_columns(self) -> Array:
+        """What a cluster's effects multiply in each row: one, or the methods' indicators."""
+        if self.cluster_by is None:
+            return np.ones((self.n_rows, 1))
+        return np.eye(len(self.cluster_by))[self.cluster_by.codes]
+
+    @property
+    def cluster_basis(self) -> Array:
+        """The derivatives of those effects' covariance, as (cluster terms, q, q)."""
+        q = 1 if self.cluster_by is None else len(self.cluster_by)
+        return np.array([np.ones((q, q)), np.eye(q)])[: len(self.cluster_terms)]
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the covariance is linear in theta."""
+        return self.residual.is_linear and self.signal is None
+
     @property
     def cones(self) -> list[tuple[slice, SemidefiniteCone]]:
         """The slices of theta that are covariance matrices."""
@@ -96,7 +143,7 @@ class Structure:
     @property
     def is_plain(self) -> bool:
         """Whether stock ``MixedLM`` can express it."""
-        return isinstance(self.residual, Pooled) and self.cluster is None
+        return isinstance(self.residual, Pooled) and self.cluster is None and self.signal is None
 
     @property
     def no_pivots(self) -> str | None:
@@ -153,7 +200,8 @@ class Structure:
         # The variance is shared equally, or one share takes nearly all of it, or nearly none.
         shares = np.vstack([np.ones(ends[-1]), eye + 0.01, 1.01 - eye, eye[0] + 1e-4])
         shares = np.unique(shares, axis=0)[::-1]
-        shares /= (shares[:, : ends[-2]].sum(1) + shares[:, ends[-2] :].mean(1))[:, None]
+        n_effects = ends[len(self.effects) - 1]
+        shares /= (shares[:, :n_effects].sum(1) + shares[:, n_effects:].mean(1))[:, None]
         split = zip(self.components, np.split(shares, ends[:-1], axis=1), strict=True)
         by_component = [
             component.starts(component_shares, several) for component, component_shares in split
@@ -172,7 +220,10 @@ class Structure:
         noise = self.residual.simulate_errors(theta[self.error_span], noise)
         for term, span in zip(self.effects, self.spans, strict=False):
             loadings = term.loadings(self.subject, term.root(theta[span]))
-            noise += loadings @ rng.standard_normal((loadings.shape[1], size))
+            effects = rng.standard_normal((loadings.shape[1], size))
+            if isinstance(term, SerialLevels):
+                effects = term.process.simulate_errors(np.array([1.0, theta[-1]]), effects)
+            noise += loadings @ effects
         return noise
 
 
@@ -194,7 +245,8 @@ class MarginalCovariance:
         self._errors = structure.residual.variances_at(profile)
         self._n_patterns = len(profile.weights)
         self._terms, derivatives = [], []
-        for term in structure.terms:
+        # A cluster's own effect is left out, but its effects by method are disagreement.
+        for term in structure.effects[self._first_term :]:
             columns, shared = term.columns_at(profile), term.shared(profile) * np.ones((k, k))
             self._terms.append((columns, term.basis, shared))
             weights = profile.weights if columns.shape[1] > 1 else np.ones(1)

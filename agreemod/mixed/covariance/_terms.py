@@ -160,6 +160,28 @@ class Cluster(Term):
         return self._factor.codes, clusters, clusters
 
 
+class ClusterByMethod(Term):
+    """An effect for each cluster by each method, all with one variance: a cluster's own bias."""
+
+    name = "cluster_method"
+    parameters = (Parameter.variance("var_cluster_method", "Cluster-by-method variance"),)
+    needs = (
+        "cluster_interaction=True needs several clusters that used more than one method, and a "
+        "formula without each cluster's own bias."
+    )
+
+    def __init__(self, cluster: Factor, method: Factor) -> None:
+        self._cluster, self._method = cluster, method
+
+    @override
+    def shared(self, profile: Profile) -> Array | float:
+        return np.eye(len(profile.rows))
+
+    @override
+    def owners(self, subject: Factor) -> tuple[Array, Array, Array]:
+        return pairs(self._cluster.codes, self._method.codes)
+
+
 class Levels(Term):
     """An effect for each subject at each level of a factor, all with one variance.
 

@@ -23,7 +23,7 @@ import numpy as np
 
 from agreemod.data._types import Array
 from agreemod.mixed.covariance._codes import pairs, representative_rows, sum_by
-from agreemod.mixed.covariance._error_models import NonlinearErrors
+from agreemod.mixed.covariance._error_models import NonlinearCovariance
 from agreemod.mixed.covariance._structure import Structure
 from agreemod.mixed.linear._likelihood import DerivativeForms, invert, multiply, take_batch, traces
 
@@ -42,11 +42,11 @@ class Blocks:
     subject, df, layout : (blocks,)
         Each block's subject, its share of a degree of freedom, and its layout.
     patterns : (parameters, layouts, size, size)
-        What each linear parameter multiplies in the covariance matrix.
+        What each parameter multiplies in the covariance matrix; zero if it is not linear.
     padding : (layouts, size, size)
         The matrix's constant part: ones on the diagonal of the unused slots.
-    nonlinear : NonlinearErrors or None
-        The errors' part, if it is not linear in their parameters.
+    nonlinear : list of (ndarray, NonlinearCovariance)
+        The parts that are not linear, each with the places of its parameters in theta.
     """
 
     slots: Array
@@ -55,7 +55,7 @@ class Blocks:
     layout: Array
     patterns: Array
     padding: Array
-    nonlinear: NonlinearErrors | None = None
+    nonlinear: list[tuple[Array, NonlinearCovariance]]
 
     @classmethod
     def of(
@@ -65,21 +65,28 @@ class Blocks:
         effects: Array,
         rows: Array,
         share: Array,
+        has_signal: bool = False,
     ) -> "Blocks":
         """Build blocks from their first four fields, `parts`, and the patterns of the `effects`.
 
         This adds the errors and sorts the blocks by layout. For each item of a layout, `rows` holds
         a typical row, and `share` its share of that row's error variance, which is zero for
-        padding.
+        padding. It also adds the structure's signal, if the blocks have one.
         """
-        residual, nonlinear = structure.residual, None
+        residual, signal, nonlinear = structure.residual, structure.signal, []
         codes = residual.codes(structure.n_rows)[rows]
         padding = np.eye(share.shape[1]) * (share == 0)[:, None]
         if residual.is_linear:
             errors, constant = residual.patterns(codes, share)
             effects, padding = np.concatenate([effects, errors]), padding + constant
         else:
-            nonlinear = residual.in_blocks(rows, codes, share)
+            in_blocks = residual.in_blocks(rows, codes, share)
+            nonlinear.append((structure.within_clusters(residual), in_blocks))
+        if signal is not None and has_signal:
+            in_blocks = signal.process.in_blocks(signal.cells[rows], codes, share)
+            nonlinear.append((structure.within_clusters(signal), in_blocks))
+        if n_others := len(structure.names) - len(structure.cluster_terms) - len(effects):
+            effects = np.concatenate([effects, np.zeros((n_others, *padding.shape))])
         order = _by_layout(parts[3])
         slots, subject, df, layout = (part[order] for part in parts)
         return cls(slots, subject, df, layout, effects, padding, nonlinear)
@@ -117,14 +124,15 @@ class Blocks:
 
     def covariance(self, theta: Array) -> tuple[Array, Array]:
         """Return each layout's covariance matrix, and its derivatives."""
-        n = len(self.patterns)
-        flat = theta[:, :n] @ self.patterns.reshape(n, -1)
+        flat = theta @ self.patterns.reshape(len(self.patterns), -1)
         cov = flat.reshape(-1, *self.padding.shape) + self.padding
-        if self.nonlinear is None:
+        if not self.nonlinear:
             return cov, self.patterns[None]
-        errors, derivatives = self.nonlinear.matrices(theta[:, n:])
-        linear = np.broadcast_to(self.patterns, (len(theta), *self.patterns.shape))
-        return cov + errors, np.concatenate([linear, derivatives], axis=1)
+        derivatives = np.repeat(self.patterns[None], len(theta), axis=0)
+        for places, part in self.nonlinear:
+            matrices, derivatives[:, places] = part.matrices(theta[:, places])
+            cov += matrices
+        return cov, derivatives
 
     def gather(self, items: Array, rows: Array | None = None) -> Array:
         """Fill the slots with `items` (or with ``items[rows]``), and padding with zeros."""
@@ -238,7 +246,7 @@ def _block_cost(blocks: Blocks, width: int, n_parameters: int) -> int:
     """Count the floats that one resample of these blocks holds."""
     n, size = blocks.slots.shape
     n_values = n if _pooling_pays(blocks, width) else n * size * width
-    n_derivatives = len(blocks.patterns) if blocks.nonlinear is None else n_parameters
+    n_derivatives = n_parameters if blocks.nonlinear else len(blocks.patterns)
     return n_values + n_derivatives * (2 * blocks.padding.size + width**2)
 
 
@@ -287,17 +295,19 @@ def _total(arrays: Sequence[Array]) -> Array:
 
 @dataclass(frozen=True)
 class _ClusterTotals:
-    """The subjects' blocks, which alone carry a cluster's effect, summed by cluster and layout."""
+    """The subjects' blocks, which alone carry a cluster's effects, summed by cluster and layout."""
 
-    values: Array  # (batch, pairs, size, c + 1), the last column being the reduced ones
+    values: Array  # (batch, pairs, size, c + q), ending in the reduced `cluster_columns`
     layout: Array
     starts: Array
-    ones: Array  # (layouts, size, 1)
+    columns: Array  # (layouts, size, q)
 
     def times(self, vectors: Array) -> Array:
-        """Map (batch, m, layouts, size) to each cluster's products: (batch, m, clusters, c + 1)."""
-        by_pair = np.moveaxis(vectors[:, :, self.layout], 1, 2) @ self.values
-        return np.moveaxis(np.add.reduceat(by_pair, self.starts, axis=1), 1, 2)
+        """Map (batch, m, layouts, size, q) to the products (batch, m, clusters, c + q, q)."""
+        batch, m, n_layouts, size, q = vectors.shape
+        by_layout = vectors.transpose(0, 2, 1, 4, 3).reshape(batch, n_layouts, m * q, size)
+        totals = np.add.reduceat(by_layout[:, self.layout] @ self.values, self.starts, axis=1)
+        return totals.reshape(*totals.shape[:2], m, q, -1).transpose(0, 2, 1, 4, 3)
 
 
 class BlockArrangement:
@@ -323,15 +333,16 @@ class BlockArrangement:
         m = len(self.structure.names)
         total = sum(_block_cost(blocks, width, m) for blocks in self.blocks)
         if self.structure.cluster is not None:
-            total += len(self._by_cluster[1]) * m * m * (width + 1)
+            q = self.structure.cluster_basis.shape[1]
+            total += len(self._by_cluster[1]) * m * m * (width + q) * q
         return total
 
     @cached_property
     def _by_cluster(self) -> tuple[Array, Array, Array, Array]:
         top = self.blocks[0]
         pair, cluster, layout = pairs(self.structure.unit_of_subject[top.subject], top.layout)
-        ones = self.reduce(np.ones((self.structure.n_rows, 1)))[0]
-        return pair, layout, np.flatnonzero(np.diff(cluster, prepend=-1)), ones
+        columns = self.reduce(self.structure.cluster_columns)[0]
+        return pair, layout, np.flatnonzero(np.diff(cluster, prepend=-1)), columns
 
     def accumulate(self, values: list[Array], weights: Array | None = None) -> "BlockSums":
         parts = [
@@ -340,11 +351,11 @@ class BlockArrangement:
         ]
         totals = None
         if self.structure.cluster is not None:
-            pair, layout, starts, ones = self._by_cluster
-            wide = np.concatenate([values[0], np.repeat(ones[None], len(values[0]), 0)], axis=-1)
+            pair, layout, starts, columns = self._by_cluster
+            wide = np.concatenate([values[0], np.repeat(columns[None], len(values[0]), 0)], axis=-1)
             summed = sum_by(pair, wide.swapaxes(0, 1), len(layout)).swapaxes(0, 1)
             totals = _ClusterTotals(
-                summed, layout, starts, ones[representative_rows(self.blocks[0].layout)]
+                summed, layout, starts, columns[representative_rows(self.blocks[0].layout)]
             )
         return BlockSums(parts, values, totals)
 
@@ -402,14 +413,15 @@ class BlockForms:
         for part, (inverse, _), (ratios, sandwiches) in kinds:
             df = part.df[:, None, :, None, None]
             weighted, spread = ratios * df, multiply(inverse, part.outer(forms))
-            if part.blocks.nonlinear is not None:
+            if part.blocks.nonlinear:
                 residual = spread[:, 1:] + spread[:, :1] if reml else spread[:, 1:]
                 excess = multiply(residual, inverse) - inverse * df
-                error_theta = self._theta[:, len(part.blocks.patterns) :]
-                share = part.blocks.nonlinear.second_derivatives(error_theta, excess[:, 0])
-                second_derivatives = (
-                    share if second_derivatives is None else share + second_derivatives
-                )
+                if second_derivatives is None:
+                    second_derivatives = np.zeros((*self._theta.shape, self._theta.shape[1]))
+                for places, nonlinear in part.blocks.nonlinear:
+                    second_derivatives[:, places[:, None], places] += nonlinear.second_derivatives(
+                        self._theta[:, places], excess[:, 0]
+                    )
             second_forms = [traces(ratios, multiply(ratios, spread[:, f : f + 1])) for f in (0, 1)]
             trace, trace_products = np.einsum("brlii->br", weighted), traces(weighted, ratios)
             terms.append(
@@ -421,16 +433,16 @@ class BlockForms:
     def cluster_products(self) -> Array:
         totals = self._sums.totals
         assert totals is not None
-        return totals.times((self._matrices[0][0] @ totals.ones)[..., 0])[:, 0]
+        return totals.times(self._matrices[0][0] @ totals.columns)[:, 0]
 
     def cluster_derivatives(self) -> tuple[Array, Array]:
         totals, (ratios, sandwiches) = self._sums.totals, self._ratios[0]
         assert totals is not None
-        once = sandwiches @ totals.ones
-        twice = (ratios[:, :, None] @ once[:, None])[..., 0]
+        once = sandwiches @ totals.columns
+        twice = ratios[:, :, None] @ once[:, None]
         size, m = once.shape[:2]
         second = totals.times(twice.reshape(size, m * m, *twice.shape[3:]))
-        return totals.times(once[..., 0]), second.reshape(size, m, m, *second.shape[2:])
+        return totals.times(once), second.reshape(size, m, m, *second.shape[2:])
 
     def _kinds(self) -> list[tuple[Blocks, Array, Array]]:
         """Return the blocks, the values and W of each kind, for a batch of one."""

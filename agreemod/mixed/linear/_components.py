@@ -67,8 +67,10 @@ class MixedComponents(Source):
     def of(self, fits: LinearEstimates) -> dict[str, Array]:
         """Return the components of a batch of fits."""
         structure = self.fit.structure
-        first = structure.spans[0 if structure.cluster is None else 1].stop
+        first = structure.spans[len(structure.cluster_terms)].stop
         exact = (fits.theta[:, first : self._n_variances] == 0).all(1) & (first < self._n_variances)
+        if structure.cluster_by is not None:
+            exact &= fits.theta[:, 1] == 0
         # Without any error, what is left of an exact zero is rounding.
         rounding = np.where(exact, 1e-10 * fits.theta[:, :first].max(1), 0)
         squares = {key: fits.squared_length(rows) for key, rows in self._squares.items()}
@@ -140,9 +142,9 @@ class MixedComponents(Source):
             )
 
     def _strata(self, cov: Array) -> tuple[Strata, Array]:
-        """Decorrelate the variances given any serial correlation; also return their slope on it."""
+        """Decorrelate the variances given any serial correlations; also return their slopes."""
         n = self._n_variances
-        slope = cov[:n, n:] / np.diag(cov)[n:]
+        slope = cov[:n, n:] @ np.linalg.inv(cov[n:, n:])
         conditional = cov[:n, :n] - slope @ cov[n:, :n]
         return Strata.from_covariance(self.fit.theta[:n], conditional), slope
 
@@ -186,7 +188,7 @@ class MixedComponents(Source):
         draws = strata.moved_to(unconstrained[:n] - slope @ (unconstrained[n:] - rho)).draw(
             rng, size, linked
         )
-        normal = rng.standard_normal((size, len(rho)))
+        normal = correlated_normals(rng, cov[n:, n:] / se / se[:, None], size)
         rhos = np.tanh(np.arctanh(rho) + normal * se / (1 - rho**2))
         theta = np.column_stack([draws + (rhos - rho) @ slope.T, rhos])
         parts = dict(zip(fit.structure.names, theta.T, strict=True))

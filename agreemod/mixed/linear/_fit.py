@@ -12,7 +12,6 @@ degrees of freedom, the predicted random effects, and the estimates without each
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
-from typing import cast
 
 import numpy as np
 from scipy import linalg, sparse
@@ -45,7 +44,6 @@ from agreemod.mixed.linear._likelihood import (
     GaussianDerivatives,
     GaussianLikelihood,
     GaussianSums,
-    SubjectSums,
     UnitSums,
 )
 from agreemod.mixed.linear._rows import RowArrangement, suits_rows
@@ -60,7 +58,8 @@ _FEW_UNITS = 50
 _MOST_ENTRIES, _MOST_PARAMETERS = 100_000, 25
 _TINY_ERROR = 1e-5
 _FEW_CLUSTERS = 10
-# A log variance on its way to minus infinity has no information, so it is given this much.
+# A log variance on its way to minus infinity has no information, nor has the correlation of a
+# signal without variance, so they are given this much.
 _RIDGE = 1e-4
 # Among more units than this, one with little leverage takes only its average share.
 _MOST_EXACT_DELETIONS, _SLIGHT_LEVERAGE = 2000, 0.02
@@ -200,7 +199,7 @@ class LinearMixed:
         if several and structure.no_pivots:
             # A first step often jumps past a maximum to the boundary, so restart from just inside.
             offsets = np.outer([0, 1e-3, 1e-2, 0.1, 1], structure.starts(False)[0])
-            offsets[:, error_span] = 0
+            offsets[:, error_span.start :] = 0
             theta, converged = self._maximise(self.sums, theta[best] + offsets, reml)
             best = self._highest(theta, converged, reml)
         smallest_error = structure.residual.smallest_variance(theta[best, error_span])
@@ -282,8 +281,7 @@ class LinearMixed:
         subject_weights = None if weights is None else weights[:, cluster]
         within = self.arrangement.accumulate(values, subject_weights)
         weights = np.ones((1, self.structure.n_units)) if weights is None else weights
-        # Only RowArrangement lacks the clusters' totals, and it is never chosen with clusters.
-        return ClusterSums(cast(SubjectSums, within), cluster, weights)
+        return ClusterSums(within, cluster, weights, self.structure.cluster_basis)
 
     @property
     def resample_cost(self) -> int:
@@ -351,7 +349,7 @@ class LinearMixed:
         def rounding_error(theta: Array) -> Array:
             smallest = structure.residual.smallest_variance(theta[:, error_span])
             spread = np.maximum(theta[:, : structure.errors.stop].max(1), smallest) / smallest
-            factor = self._fitting_arrangement.rounding_factor(theta[:, error_span])
+            factor = self._fitting_arrangement.rounding_factor(theta[:, error_span.start :])
             return n * (1e-13 + 1e-15 * spread * factor)
 
         return maximise(
@@ -443,6 +441,8 @@ class LinearFit:
             error_span = self.structure.error_span
             values, vectors = np.linalg.eigh(info[error_span, error_span])
             info[error_span, error_span] += vectors * np.maximum(_RIDGE - values, 0) @ vectors.T
+        if self.structure.signal is not None:
+            info[-1, -1] = max(info[-1, -1], _RIDGE)
         return info
 
     def _invert(self, derivatives: GaussianDerivatives) -> Array:
@@ -502,14 +502,20 @@ class LinearFit:
         """Return Satterthwaite's degrees of freedom for ``row @ beta``.
 
         As in SAS and lmerTest, they rest on the observed information, and an estimate on a
-        boundary is held there.
+        boundary is held there. A cluster-by-method variance is not, because an estimate of zero
+        from a few clusters does not show that they have one bias.
         """
         problem, rows = self.problem, np.atleast_2d(row)
         coordinates = self._coordinates()
         gradient = self.variance_gradient(rows) * problem.theta_scale
         gradient = gradient if coordinates.jacobian is None else gradient @ coordinates.jacobian[0]
-        free = np.flatnonzero(coordinates.free[0])
-        for info in (self._derivatives.observed, self._derivatives.expected):
+        is_free, informations = coordinates.free[0].copy(), [self._derivatives.expected]
+        if self.structure.cluster_by is not None and not is_free[1]:
+            is_free[1] = True
+        else:
+            informations.insert(0, self._derivatives.observed)
+        free = np.flatnonzero(is_free)
+        for info in informations:
             scaled, scale = unit_diagonal(coordinates.information(info)[:, free[:, None], free])
             if not len(free) or np.linalg.eigvalsh(scaled[0])[0] > 1e-10:
                 break
@@ -541,7 +547,7 @@ class LinearFit:
         if derivatives.exact:
             return observed
         for r in range(self.structure.errors.stop, len(self.theta)):
-            step = 1e-3 * np.eye(len(observed))[r] / np.sqrt(derivatives.expected[0, r, r])
+            step = 1e-4 * np.eye(len(observed))[r] / np.sqrt(derivatives.expected[0, r, r])
             ends = [self.theta + sign * step * problem.theta_scale for sign in (-1, 1)]
             down, up = (problem.evaluate(end, self.reml).derivatives().score[0] for end in ends)
             observed[r] = observed[:, r] = (down - up) / (2 * step[r])
@@ -578,7 +584,8 @@ class LinearFit:
         """
         problem, structure = self.problem, self.structure
         terms = list(zip(structure.effects, structure.spans, strict=False))
-        terms = terms if structure.cluster is None else [*terms[1:], terms[0]]
+        n = len(structure.cluster_terms)
+        terms = [*terms[n:], *terms[:n]]
         # Henderson's equations stay solvable at a zero variance if the effects have unit variance.
         roots = [(term, term.root(self.theta[span])) for term, span in terms]
         by_term = [term.loadings(structure.subject, root) for term, root in roots]
@@ -588,7 +595,11 @@ class LinearFit:
             self.theta[structure.error_span], structure.n_rows, floor
         )
         whitened = whitener @ loadings
-        system = (whitened.T @ whitened + sparse.identity(whitened.shape[1])).tocsc()
+        precisions = [sparse.identity(term_loadings.shape[1]) for term_loadings in by_term]
+        if (signal := structure.signal) is not None:
+            process = signal.process.banded(np.array([1.0, self.theta[-1]]), len(signal.subjects))
+            precisions[structure.terms.index(signal)] = process.transform
+        system = (whitened.T @ whitened + sparse.block_diag(precisions)).tocsc()
         # The system is positive definite, and pivoting would fill in the rows of a long series.
         factors = splu(
             system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}

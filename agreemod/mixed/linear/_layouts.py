@@ -50,7 +50,8 @@ class LayoutArrangement(BlockArrangement):
 
     def __init__(self, structure: Structure) -> None:
         self.structure, n_rows = structure, structure.n_rows
-        subject, exchangeable = structure.subject.codes, [t for t in structure.terms if t.levels]
+        subject = structure.subject.codes
+        exchangeable = [t for t in structure.terms if t.levels and t is not structure.signal]
         # The factor with the most levels gains the most from being averaged over.
         self._averaged = None
         if exchangeable and not structure.residual.is_serial:
@@ -59,6 +60,8 @@ class LayoutArrangement(BlockArrangement):
         for term in structure.terms:
             if term is not self._averaged and term.kinds is not None:
                 kind = pairs(kind, term.kinds)[0]
+        if structure.cluster_by is not None:
+            kind = pairs(kind, structure.cluster_by.codes)[0]
 
         # A unit is a subject at one level of that factor; a cell is one kind of the unit's rows.
         unit, unit_subject = subject, np.arange(len(structure.subject))
@@ -127,13 +130,14 @@ class LayoutArrangement(BlockArrangement):
                 patterns.append(
                     (real_pairs * equal_pairs(group[typical]) * level_share[typical][:, None])[None]
                 )
-            elif are_means:
+            elif are_means and term is not self.structure.signal:
                 patterns.append(real_pairs * term.patterns(rows))
             else:
-                # The other effects cancel in a deviation from the mean of the levels.
+                # The other effects cancel in a deviation from the mean of the levels, and a
+                # signal is not linear.
                 patterns.append(np.zeros((len(term.basis), *real_pairs.shape)))
         share = error_share[typical] * real
-        return Blocks.of(self.structure, parts, np.concatenate(patterns), rows, share)
+        return Blocks.of(self.structure, parts, np.concatenate(patterns), rows, share, are_means)
 
     @override
     def reduce(self, data: Array) -> list[Array]:
@@ -155,7 +159,7 @@ class LayoutArrangement(BlockArrangement):
 def suits_regressions(structure: Structure) -> bool:
     """Tell whether a structure has slopes, and few enough effects for this to pay."""
     width, n_rows = sum(term.width for term in structure.terms), structure.n_rows
-    if structure.residual.is_serial or width > _MOST_COLUMNS:
+    if structure.residual.is_serial or structure.signal is not None or width > _MOST_COLUMNS:
         return False
     sloped = [term for term in structure.terms if term.columns is not None]
     if not any(term.kinds is not None and term.kinds.max() >= term.width for term in sloped):
@@ -179,8 +183,8 @@ class RegressionArrangement(BlockArrangement):
         self.structure, n = structure, structure.n_rows
         terms = [term.expanded(n) for term in structure.terms]
         if structure.cluster is not None:
-            # The residuals must be free of the cluster's effect too.
-            terms.append((np.ones((n, 1)), np.zeros((0, 1, 1))))
+            # The residuals must be free of the cluster's effects too.
+            terms.append((structure.cluster_columns, structure.cluster_basis[:0]))
         columns, basis = join_terms(terms)
         q, codes = columns.shape[1], structure.residual.codes(n)
         cell, cell_subject, cell_code = pairs(structure.subject.codes, codes)

@@ -38,9 +38,10 @@ class DerivativeForms:
         tr(W D_r) and tr(W D_r W D_s).
     second_forms : (batch, 2, m, m)
         tr(F Z' W D_r W D_s W Z), for each of the two matrices F that `differentiate` is given.
-    second_derivatives : (batch, errors, errors) or None
-        Twice the score, with the second derivatives of the errors' covariance in place of D_r.
-        It is None if that covariance is linear in theta, or the arrangement leaves this term out.
+    second_derivatives : (batch, k, k) or None
+        Twice the score, with the covariance's second derivatives in place of D_r, for the last k
+        parameters. It is None if the covariance is linear in theta, or the arrangement leaves this
+        term out.
     """
 
     first_forms: Array
@@ -80,13 +81,19 @@ class QuadraticForms(Protocol):
 
 
 class SubjectForms(QuadraticForms, Protocol):
-    """The forms of independent subjects, to which a cluster's effect can be added."""
+    """The forms of independent subjects, to which a cluster's effects can be added."""
 
     def cluster_products(self) -> Array:
-        """Return each cluster's [Z 1]' W 1, as (batch, clusters, c + 1)."""
+        """Return each cluster's [Z U]' W U, as (batch, clusters, c + q, q).
+
+        U is the structure's `cluster_columns`.
+        """
 
     def cluster_derivatives(self) -> tuple[Array, Array]:
-        """Return `cluster_products` with W D_r W in place of W, and with W D_r W D_s W."""
+        """Return `cluster_products` with W D_r W in place of W, and with W D_r W D_s W.
+
+        The axes of r and s come after that of the batch.
+        """
 
 
 class GaussianSums(Protocol):
@@ -132,7 +139,7 @@ class Arrangement(Protocol):
         """The number of entries in the matrices that one theta needs."""
 
     def rounding_factor(self, theta: Array) -> Array | float:
-        """Return by how much it magnifies rounding errors, given the errors' parameters."""
+        """Return by how much it magnifies rounding errors, given theta from the errors' on."""
 
     def cost(self, width: int) -> int:
         """Count the floats that one resample holds."""
@@ -140,7 +147,7 @@ class Arrangement(Protocol):
     def reduce(self, data: Array) -> list[Array]:
         """Map (rows, columns) linearly to arrays whose last axis is those columns."""
 
-    def accumulate(self, values: list[Array], weights: Array | None = None) -> UnitSums:
+    def accumulate(self, values: list[Array], weights: Array | None = None) -> SubjectSums:
         """Sum a batch of reduced data, with (batch, subjects) weights if there are any."""
 
 
@@ -190,7 +197,7 @@ class GaussianDerivatives:
     precision_derivatives : ndarray
         X' W D_r W X, which is minus the derivative of the coefficients' precision.
     exact : bool
-        If False, `observed` lacks some of what a non-linear error model adds to it.
+        If False, `observed` lacks some of what a non-linear covariance adds to it.
     cross : ndarray
         The observed information between theta and the coefficients.
     """
@@ -258,16 +265,20 @@ class GaussianLikelihood:
         )
         observed = parts.second_forms[:, 1] - profiling - expected
         if parts.second_derivatives is not None:
-            error_span = self._structure.error_span
-            observed[:, error_span, error_span] -= parts.second_derivatives / 2
+            error_span, k = self._structure.error_span, parts.second_derivatives.shape[1]
+            curvature = np.zeros_like(observed)
+            curvature[:, -k:, -k:] = -parts.second_derivatives / 2
+            observed += curvature
             if self._structure.residual.is_logarithmic:
                 # On its way to zero a log variance loses its information faster than its score.
-                values, vectors = np.linalg.eigh(np.nan_to_num(-parts.second_derivatives / 2))
+                values, vectors = np.linalg.eigh(
+                    np.nan_to_num(curvature[:, error_span, error_span])
+                )
                 scoring = expected.copy()
                 damping = vectors * np.maximum(values, 0)[:, None] @ vectors.swapaxes(1, 2)
                 scoring[:, error_span, error_span] += damping
         complete = parts.second_derivatives is not None and self._structure.cluster is None
-        exact = complete or self._structure.residual.is_linear
+        exact = complete or self._structure.is_linear
         precision = parts.first_forms[..., :-1, :-1]
         return GaussianDerivatives(
             score / 2, expected, observed, scoring, precision, exact, residual_forms[..., :-1]

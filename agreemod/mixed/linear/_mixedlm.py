@@ -252,7 +252,7 @@ class Translation:
     @property
     def span(self) -> slice:
         """Where the terms are in theta."""
-        return slice(int(self.structure.cluster is not None), self.structure.error_span.start)
+        return slice(len(self.structure.cluster_terms), self.structure.error_span.start)
 
     @property
     def to_user(self) -> Array:
@@ -324,10 +324,10 @@ class Translation:
 
 
 class LayoutMixedLM(MixedLM):
-    """A ``MixedLM`` that is fitted by layouts, and can also have an error model and clusters.
+    """A ``MixedLM`` that is fitted by layouts, and takes a richer covariance.
 
-    With either of those, the members that rest on ``MixedLM``'s own parameters refuse. The
-    arguments are those of `fit_mixed_model`.
+    With an error model, a signal or clusters, the members that rest on ``MixedLM``'s own parameters
+    refuse. The arguments are those of `fit_mixed_model`.
     """
 
     def __init__(
@@ -372,8 +372,8 @@ class LayoutMixedLM(MixedLM):
         """Refuse something that assumes one error variance and independent subjects."""
         if not self._plain:
             raise DataError(
-                f"Stock MixedLM has no error models or clusters, so {what} is not available for "
-                "this fit."
+                f"Stock MixedLM has no error models or clusters, nor a correlated signal, so {what} "
+                "is not available for this fit."
             )
 
     def stock(self) -> MixedLM:
@@ -456,8 +456,9 @@ class LayoutMixedLMResults(MixedLMResults):
     layout_fit : LinearFit
         The estimates. The members of ``MixedLMResults`` are derived from it on first use.
     further_params : DataFrame
-        What ``MixedLM`` has no place for, with standard errors: a cluster's variance and the
-        parameters of an error model. `scale` is then the mean error variance.
+        What ``MixedLM`` has no place for, with standard errors: the clusters' variances, the
+        parameters of an error model and a signal's correlation. `scale` is then the mean error
+        variance.
     """
 
     def __init__(self, model: LayoutMixedLM, fit: GaussianFit, reml: bool) -> None:

@@ -137,6 +137,8 @@ def _mixture_weights(small: LinearFit, large: LinearFit, mapping: Array) -> list
     )
     assert errors is not None
     null = np.append(mapping @ small.theta[: mapping.shape[1]], errors)
+    if large_structure.signal is not None:
+        null = np.append(null, 0.0 if small_structure.signal is None else small.theta[-1])
     cov = (
         constraints.rows
         @ LinearFit(large.problem, null, large.reml, True).cov_theta
@@ -150,6 +152,15 @@ def _mixture_weights(small: LinearFit, large: LinearFit, mapping: Array) -> list
 def _errors_nested(large: Structure, small: Structure) -> bool:
     theta = np.random.default_rng(0).uniform(0.3, 0.9, len(small.residual.parameters))
     return large.residual.equivalent_theta(small.residual, theta, small.n_rows) is not None
+
+
+def _signal_nested(large: Structure, small: Structure) -> bool:
+    if small.signal is None:
+        return True
+    if large.signal is None or not same_grouping(large.signal.cells, small.signal.cells):
+        return False
+    process, n = small.signal.process, len(small.signal.subjects)
+    return large.signal.process.equivalent_theta(process, np.ones(2), n) is not None
 
 
 def likelihood_ratio_test(first: LinearFit, second: LinearFit, alpha: float) -> HypothesisTest:
@@ -172,6 +183,7 @@ def likelihood_ratio_test(first: LinearFit, second: LinearFit, alpha: float) -> 
     df = _n_parameters(large) - _n_parameters(small)
     mapping = _effect_map(small.structure, large.structure)
     nested = df > 0 and _errors_nested(large.structure, small.structure)
+    nested = nested and _signal_nested(large.structure, small.structure)
     if coding is None or mapping is None or not nested:
         one, other = (listing(p.key for p in fit.structure.parameters) for fit in (small, large))
         raise DataError(

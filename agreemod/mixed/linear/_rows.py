@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from agreemod.data._types import Array
+from agreemod.mixed.covariance._codes import sum_by
 from agreemod.mixed.covariance._error_models import ERROR_FLOOR, LogLinear, bounded_exp
 from agreemod.mixed.covariance._structure import Structure
 from agreemod.mixed.covariance._terms import join_terms
@@ -26,7 +27,7 @@ _MOST_COLUMNS, _FEW_ROWS = 6, 200
 def suits_rows(structure: Structure) -> bool:
     """Tell whether the errors have so many kinds that the rows are cheaper than their blocks."""
     n = structure.n_rows
-    if not isinstance(structure.residual, LogLinear) or structure.cluster is not None:
+    if not isinstance(structure.residual, LogLinear) or structure.signal is not None:
         return False
     kinds = structure.residual.codes(n).max() + 1
     few = sum(term.width for term in structure.terms) <= _MOST_COLUMNS
@@ -41,6 +42,7 @@ class RowArrangement:
     def __init__(self, structure: Structure) -> None:
         residual, n = structure.residual, structure.n_rows
         assert isinstance(residual, LogLinear)
+        self.structure = structure
         self._order = np.argsort(structure.subject.codes, kind="stable")
         self.counts = np.bincount(structure.subject.codes)
         self._starts = np.cumsum(self.counts) - self.counts
@@ -50,11 +52,18 @@ class RowArrangement:
         self.errors = np.ascontiguousarray(residual.columns[residual.codes(n)[self._order]].T)
         self.entries = n * len(structure.names) * (len(self.columns) + 1)
 
+    @cached_property
+    def cluster_columns(self) -> Array:
+        """The structure's `cluster_columns`, as (q, rows)."""
+        return np.ascontiguousarray(self.structure.cluster_columns[self._order].T)
+
     def rounding_factor(self, theta: Array) -> float:
         return 1.0
 
     def cost(self, width: int) -> int:
-        return self.entries * width // 2
+        m, q = len(self.structure.names), self.structure.cluster_basis.shape[1]
+        by_cluster = 0 if self.structure.cluster is None else self.structure.n_rows * m * m * q
+        return self.entries * width // 2 + by_cluster
 
     def reduce(self, data: Array) -> list[Array]:
         return [data[self._order]]
@@ -226,6 +235,43 @@ class RowForms:
             second_forms,
             second_derivatives,
         )
+
+    def _weighted(self, values: Array) -> Array:
+        """Multiply (batch, columns, rows) by W."""
+        rows, precision = self._rows, self._precision[:, None]
+        effects = multiply(self._k, rows.project(precision * values))
+        return precision * (values - rows.expand(effects))
+
+    def _differentiated(self, values: Array) -> Array:
+        """Multiply (batch, columns, rows) by each D_r, giving (batch, m * columns, rows)."""
+        rows = self._rows
+        totals = rows.project(values)
+        effects = [rows.expand(multiply(basis, totals)) for basis in rows.basis]
+        errors = [values * diagonal[:, None] for diagonal in self._error_derivatives.swapaxes(0, 1)]
+        return np.concatenate([*effects, *errors], axis=1)
+
+    @cached_property
+    def _wu(self) -> Array:
+        """W times the columns of the clusters' effects."""
+        return self._weighted(self._rows.cluster_columns[None])
+
+    def _by_cluster(self, values: Array) -> Array:
+        """Sum [Z U]' W times (batch, m * q, rows), giving (batch, m, clusters, c + q, q)."""
+        rows, structure = self._rows, self._rows.structure
+        left = np.concatenate([self._wz, self._wu], axis=1).swapaxes(0, 1)
+        by_subject = np.array([rows.total(values * column[:, None]) for column in left])
+        totals = sum_by(structure.unit_of_subject, by_subject.T, structure.n_units)
+        totals = totals.reshape(len(totals), -1, self._wu.shape[1], *totals.shape[2:])
+        return totals.transpose(3, 1, 0, 4, 2)
+
+    def cluster_products(self) -> Array:
+        return self._by_cluster(self._rows.cluster_columns[None])[:, 0]
+
+    def cluster_derivatives(self) -> tuple[Array, Array]:
+        differentiated = self._differentiated(self._wu)
+        once = self._by_cluster(differentiated)
+        twice = self._by_cluster(self._differentiated(self._weighted(differentiated)))
+        return once, twice.reshape(*once.shape[:2], *once.shape[1:])
 
     def unit_gradients(self, e: Array) -> Array:
         return self._rows.total(self._z[0] * (e @ self._wz[0])).T

@@ -6,95 +6,58 @@ A subject's covariance is C + U G U'. The core C holds the errors and the effect
 share, such as a time's. After the rows are reordered, C and its derivatives are banded; AR(1)
 errors are first multiplied by their tridiagonal precision matrix to make them so. The few effects U
 that many rows share are added by Woodbury's formula, with A = U' inv(C) U and K = G inv(I + A G).
-The traces are derivatives of log det C, so no inverse is formed. The rest of the notation is that
-of `_likelihood`.
+
+A signal adds L S F S L' to the core, where L picks each row's time, S is the signal's correlation
+matrix, Q its tridiagonal inverse, and F is the signal's variance times Q. That term is dense, so
+the core is bordered by two further rows for each time:
+
+    [ C    L   0 ]
+    [ L'   0   Q ]
+    [ 0    Q   F ]
+
+This matrix is banded too. The first block of its inverse is the inverse that is needed, and its
+determinant is the one needed times that of Q squared. The signal's derivatives are those of F
+alone, as they are tridiagonal once multiplied by Q on each side. So the same formulas serve, and
+they hold at a variance of zero.
+
+The rest of the notation is that of `_likelihood`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.linalg import lapack
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy import sparse
 
 from agreemod.data._errors import DataError
 from agreemod.data._types import Array
-from agreemod.mixed.covariance._codes import sum_by
+from agreemod.mixed.covariance._codes import pairs, sum_by
+from agreemod.mixed.covariance._error_models import BandedErrors
 from agreemod.mixed.covariance._structure import Structure
-from agreemod.mixed.covariance._terms import join_terms
+from agreemod.mixed.covariance._terms import Term, join_terms
+from agreemod.mixed.linear._banded import BandOrdering
 from agreemod.mixed.linear._likelihood import DerivativeForms, take_batch, traces
 
-# These steps are relative to W D: an imaginary one, and a real one for central differences.
-_IMAGINARY, _REAL = 1e-20, 1e-4
 # This allows about 500 MB for the largest array.
 _MOST_ENTRIES = 60_000_000
 
 
-class BandOrdering:
-    """An order of the rows, subject by subject, that keeps a pattern's entries near the diagonal.
+def _placed(matrix: sparse.csr_matrix, start: int, size: int) -> sparse.csr_matrix:
+    """Put a square matrix on the diagonal of a larger one of zeros."""
+    matrix = matrix.tocsr()
+    pointers = np.pad(matrix.indptr, (start, size - start - matrix.shape[0]), "edge")
+    return sparse.csr_matrix((matrix.data, matrix.indices + start, pointers), (size, size))
 
-    Attributes
-    ----------
-    order, starts : ndarray
-        The rows in that order, and where each subject's begin.
-    width : int
-        The farthest that an entry lies from the diagonal.
-    """
 
-    def __init__(self, pattern: sparse.csr_matrix, subject: Array) -> None:
-        order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
-        self.order = order[np.argsort(subject[order], kind="stable")].astype(np.intp)
-        self.starts = np.flatnonzero(np.diff(subject[self.order], prepend=-1))
-        self.place = np.argsort(self.order)
-        entries = pattern.tocoo()
-        self.width = int(abs(self.place[entries.row] - self.place[entries.col]).max())
-
-    def stored(self, matrix: sparse.csr_matrix) -> Array:
-        """Store a matrix as LAPACK's LU wants it: the diagonal is in row ``2 * width``."""
-        entries, band = matrix.tocoo(), np.zeros((len(self.order), 3 * self.width + 1)).T
-        i, j = self.place[entries.row], self.place[entries.col]
-        band[2 * self.width + i - j, j] = entries.data
-        return band
-
-    def by_subject(self, values: Array) -> Array:
-        """Sum values that are in this order."""
-        return np.add.reduceat(values, self.starts)
-
-    def cholesky(self, band: Array) -> Array:
-        """Factorise a stored matrix; NaN if rounding has left it indefinite."""
-        try:
-            return linalg.cholesky_banded(band[2 * self.width :], lower=True, check_finite=False)
-        except np.linalg.LinAlgError:
-            return np.full((self.width + 1, len(self.order)), np.nan)
-
-    def _trace(self, band: Array, derivative: Array, size: float) -> Array:
-        """Return each subject's tr(inv(band) D), as a complex-step derivative of log det(band)."""
-        step, perturbed = _IMAGINARY / size, np.empty(band.shape, complex, order="F")
-        perturbed.real, perturbed.imag = band, step * derivative
-        pivots = lapack.zgbtrf(perturbed, self.width, self.width, overwrite_ab=True)[0][
-            2 * self.width
-        ]
-        return self.by_subject(pivots.imag / pivots.real) / step
-
-    def traces(self, band: Array, derivatives: list[Array], sizes: Array) -> tuple[Array, Array]:
-        """Return each subject's tr(W D_r) and tr(W D_r W D_s), without forming the inverse W.
-
-        `sizes` gives the magnitude of W D_r, or zero where D_r is positive semi-definite.
-        """
-        first = np.array([self._trace(band, derivative, 1e10) for derivative in derivatives])
-        # Where all the eigenvalues have one sign, their mean gives the magnitude.
-        typical = first.sum(1) / [max(np.count_nonzero(s[2 * self.width]), 1) for s in derivatives]
-        sizes = np.where(sizes > 0, sizes, np.maximum(typical, 1e-30))
-        second = np.empty((len(derivatives), *first.shape))
-        for s, derivative in enumerate(derivatives):
-            step = _REAL / sizes[s]
-            down, up = band - step * derivative, band + step * derivative
-            for r in range(s + 1):
-                ends = [self._trace(shifted, derivatives[r], sizes[r]) for shifted in (down, up)]
-                second[r, s] = second[s, r] = (ends[0] - ends[1]) / (2 * step)
-        return first.T, np.moveaxis(second, 2, 0)
+def _subject_layouts(structure: Structure, terms: list[Term]) -> Array:
+    """Number the subjects so that those with the same core, but for its order, are equal."""
+    kind, subject = structure.residual.kinds(structure.n_rows), structure.subject.codes
+    for term in terms:
+        assert term.kinds is not None
+        kind = pairs(kind, term.kinds)[0]
+    by_subject = np.split(kind[np.lexsort((kind, subject))], np.cumsum(np.bincount(subject))[:-1])
+    layouts: dict[bytes, int] = {}
+    return np.array([layouts.setdefault(kinds.tobytes(), len(layouts)) for kinds in by_subject])
 
 
 class SeriesArrangement:
@@ -103,28 +66,79 @@ class SeriesArrangement:
     log_jacobian, entries = 0.0, np.inf
 
     def __init__(self, structure: Structure) -> None:
-        self.structure, n = structure, structure.n_rows
-        shared, self.local, term_in_core = [], [], []
+        self.structure, n, signal = structure, structure.n_rows, structure.signal
+        shared, local, self._local = [], [], []
+        # This marks the parameters of the core, in theta without the clusters' variances.
+        self.in_core = np.ones(len(structure.names) - len(structure.cluster_terms), bool)
         for term in structure.terms:
             sizes = np.bincount(term.owners(structure.subject)[0])
-            is_local = term.levels is not None and sizes.max() <= term.width
+            is_local = term is signal or (term.levels is not None and sizes.max() <= term.width)
             self.check_size((sizes**2).sum() if is_local else n * term.width)
             if is_local:
-                self.local.append(term.loadings(structure.subject))
+                local.append(term)
+                self._local.append((term, term.loadings(structure.subject)))
             else:
                 shared.append(term.expanded(n))
-            term_in_core += [is_local] * len(term.basis)
+                self.in_core[structure.within_clusters(term)] = False
         self.columns, self.basis = join_terms(shared)
-        # This marks the parameters of the core, in theta without any cluster's variance.
-        self.in_core = np.array(term_in_core + [True] * len(structure.residual.parameters))
-        self.error_span = slice(len(term_in_core), None)
-        errors = structure.residual.banded(structure.starts(False)[0, structure.error_span], n)
-        pattern = abs(errors.matrix)
-        for loadings in self.local:
-            transformed = (abs(errors.transform) > 0) @ loadings
-            pattern = pattern + transformed @ transformed.T
-        self.band = BandOrdering(pattern.tocsr(), structure.subject.codes)
-        self.check_size(n * (3 * self.band.width + 1) * (self.in_core.sum() + 5) / 2)
+        subject = structure.subject.codes
+        if signal is not None:
+            subject = np.concatenate([subject, signal.subjects, signal.subjects])
+        self.band = BandOrdering(self._pattern(), subject, _subject_layouts(structure, local))
+        self.check_size(self.band.entries(self.in_core.sum()))
+
+    def _pattern(self) -> sparse.csr_matrix:
+        """Return a matrix that has an entry wherever the core can have one."""
+        structure = self.structure
+        # Correlations are taken at their limit, where they reach across the longest gaps.
+        upper = np.concatenate([component.bounds()[1] for component in structure.components])
+        theta = np.minimum(upper, 1)
+        errors = structure.residual.banded(theta[structure.error_span], structure.n_rows)
+        errors = replace(errors, transform=abs(errors.transform), matrix=abs(errors.matrix))
+        return abs(self._core(errors, theta[len(structure.cluster_terms) :]).matrix)
+
+    def core(self, theta: Array) -> BandedErrors:
+        """Return the core, with any border, at one theta without the clusters' variances."""
+        structure, residual = self.structure, self.structure.residual
+        errors = residual.banded(theta[structure.within_clusters(residual)], structure.n_rows)
+        return self._core(errors, theta)
+
+    def _core(self, errors: BandedErrors, theta: Array) -> BandedErrors:
+        structure, matrix, transform = self.structure, errors.matrix, errors.transform
+        derivatives = dict(
+            zip(structure.within_clusters(structure.residual), errors.derivatives, strict=True)
+        )
+        for term, loadings in self._local:
+            transformed, place = transform @ loadings, structure.within_clusters(term)[0]
+            if term is structure.signal:
+                border = transformed
+            else:
+                derivatives[place] = transformed @ transformed.T
+                matrix = matrix + theta[place] * derivatives[place]
+        logs = errors.logs
+        if structure.signal is not None:
+            places, (n, k) = structure.within_clusters(structure.signal), border.shape
+            signal = structure.signal.process.banded(theta[places], k)
+            size, q = n + 2 * k, signal.transform
+            blocks = [[matrix, border, None], [border.T, None, q], [None, q, signal.matrix]]
+            matrix = sparse.bmat(blocks, "csr")
+            derivatives = {r: _placed(d, 0, size) for r, d in derivatives.items()}
+            for r, derivative in zip(places, signal.derivatives, strict=True):
+                derivatives[r] = _placed(derivative, n + k, size)
+            transform = _placed(transform, 0, size)[:, :n]
+            logs = np.concatenate([logs, signal.logs, np.zeros(k)])
+        ordered = [derivatives[r].tocsr() for r in sorted(derivatives)]
+        return BandedErrors(transform, matrix.tocsr(), ordered, logs)
+
+    def derivative_sizes(self, theta: Array) -> Array:
+        """Return the `sizes` that `BandOrdering.traces` needs."""
+        structure, sizes = self.structure, np.zeros(len(theta))
+        places = structure.within_clusters(structure.residual)
+        sizes[places] = structure.residual.derivative_sizes(theta[places])
+        if structure.signal is not None:
+            places = structure.within_clusters(structure.signal)
+            sizes[places] = structure.signal.process.derivative_sizes(theta[places])
+        return sizes[self.in_core]
 
     def check_size(self, entries: float) -> None:
         """Refuse a design that needs an array of too many entries."""
@@ -138,12 +152,15 @@ class SeriesArrangement:
             )
 
     def rounding_factor(self, theta: Array) -> Array | float:
-        return self.structure.residual.rounding_factor(theta)
+        factor, signal = self.structure.residual.rounding_factor(theta), self.structure.signal
+        if signal is None:
+            return factor
+        return factor + signal.process.rounding_factor(theta[:, -2:])
 
     def cost(self, width: int) -> int:
-        width += self.columns.shape[1] + 1
+        width += self.columns.shape[1] + self.structure.cluster_basis.shape[1]
         squares = len(self.structure.subject) * (width * (len(self.in_core) + 1)) ** 2
-        return self.structure.n_rows * (width + 12 * self.band.width) + squares
+        return len(self.band.order) * (width + 12 * self.band.width) + squares
 
     def reduce(self, data: Array) -> list[Array]:
         width = (data.shape[1] + self.columns.shape[1]) * (self.in_core.sum() + 1)
@@ -177,37 +194,24 @@ class SeriesSums:
 
 
 class _SeriesSubjects:
-    """Each subject's quadratic forms at one theta, for the columns [Z 1]."""
+    """Each subject's quadratic forms at one theta, for Z and then the `cluster_columns`."""
 
     def __init__(self, series: SeriesArrangement, values: Array, theta: Array) -> None:
         self._series, self._theta, band = series, theta, series.band
-        errors = series.structure.residual.banded(theta[series.error_span], len(values))
-        transformed = [errors.transform @ loadings for loadings in series.local]
-        local = [loadings @ loadings.T for loadings in transformed]
-        self._derivatives, core = [*local, *errors.derivatives], errors.matrix
-        for variance, matrix in zip(theta[series.in_core], local, strict=False):
-            core = core + variance * matrix
-        self._core = band.stored(core)
-        self._root = band.cholesky(self._core)
-        self._c = c = values.shape[1] + 1
-        columns = np.column_stack([values, np.ones(len(values)), series.columns])
-        self._columns = (errors.transform @ columns)[band.order]
+        self._core = core = series.core(theta)
+        self._solve, logs = band.factorise(core.matrix, definite=series.structure.signal is None)
+        columns = np.hstack([values, series.structure.cluster_columns, series.columns])
+        self._c = c = columns.shape[1] - series.columns.shape[1]
+        self._columns = (core.transform @ columns)[band.order]
         self._solved = self._solve(self._columns)
-        self._gram = gram = self._products(self._columns, self._solved)
+        self._gram = gram = band.products(self._columns, self._solved)
         cov = np.tensordot(theta[~series.in_core], series.basis, 1)
         self._i_plus_ag = np.eye(len(cov)) + gram[:, c:, c:] @ cov
         # Woodbury's inverse is W - W U K U' W, with this K.
         self._k = cov @ np.linalg.inv(self._i_plus_ag)
         self.products = gram[:, :c, :c] - gram[:, :c, c:] @ self._k @ gram[:, c:, :c]
-        logs = band.by_subject(np.log(self._root[0]) - errors.logs[band.order])
-        self.logdet = 2 * logs + np.linalg.slogdet(self._i_plus_ag)[1]
-
-    def _solve(self, columns: Array) -> Array:
-        return linalg.cho_solve_banded((self._root, True), columns, check_finite=False)
-
-    def _products(self, left: Array, right: Array) -> Array:
-        runs = pairwise([*self._series.band.starts, len(left)])
-        return np.array([left[a:b].T @ right[a:b] for a, b in runs])
+        logs = band.by_subject(logs - 2 * core.logs[band.order])
+        self.logdet = logs + np.linalg.slogdet(self._i_plus_ag)[1]
 
     @cached_property
     def derivative_forms(self) -> tuple[Array, Array, Array]:
@@ -217,9 +221,9 @@ class _SeriesSubjects:
         core, shared = np.flatnonzero(series.in_core), np.flatnonzero(~series.in_core)
         solved = self._solved[band.place]
         differentiated = np.hstack(
-            [(derivative @ solved)[band.order] for derivative in self._derivatives]
+            [(derivative @ solved)[band.order] for derivative in self._core.derivatives]
         )
-        gram = self._products(
+        gram = band.products(
             np.hstack([self._columns, differentiated]),
             np.hstack([self._solved, self._solve(differentiated)]),
         )
@@ -237,9 +241,8 @@ class _SeriesSubjects:
         edge = gram[:, c:w] @ combination
         products = combination.swapaxes(1, 2) @ gram @ combination - edge.swapaxes(1, 2) @ k @ edge
 
-        sizes = series.structure.residual.derivative_sizes(self._theta[series.error_span])
-        sizes = np.append(np.zeros(len(series.local)), sizes)
-        first, second = band.traces(self._core, [band.stored(s) for s in self._derivatives], sizes)
+        sizes = series.derivative_sizes(self._theta)
+        first, second = band.traces(self._core.matrix, self._core.derivatives, sizes)
         blocks = gram.reshape(n, len(core) + 1, w, -1, w)[:, :, c:, :, c:].swapaxes(2, 3)
         once, twice = blocks[:, 1:, 0], blocks[:, 1:, 1:]
         ratios, shared_ratios = k[:, None] @ once, series.basis @ left[:, None, :, c:]
@@ -266,7 +269,8 @@ class SeriesForms:
         self._batch = [
             _SeriesSubjects(sums.series, *both) for both in zip(values, theta, strict=True)
         ]
-        self.products = self._total([subjects.products[:, :-1, :-1] for subjects in self._batch])
+        self._c = c = values.shape[2]
+        self.products = self._total([subjects.products[:, :c, :c] for subjects in self._batch])
         self.logdet = self._total([subjects.logdet for subjects in self._batch])
 
     def _total(self, shares: list[Array]) -> Array:
@@ -275,38 +279,43 @@ class SeriesForms:
         )
 
     def differentiate(self, forms: Array, reml: bool) -> DerivativeForms:
-        # The errors' second derivatives are left out, so Newton's steps are inexact, by a share
-        # that falls with the length of the series.
+        # The covariance's second derivatives are left out, so Newton's steps are inexact, by a
+        # share that falls with the length of the series.
         parts = zip(*(subjects.derivative_forms for subjects in self._batch), strict=True)
         products, trace, squares = (self._total(list(part)) for part in parts)
-        second_forms = np.einsum("bfij,brsij->bfrs", forms, products[:, 1:, 1:, :-1, :-1])
-        return DerivativeForms(products[:, 1:, 0, :-1, :-1], trace, squares, second_forms)
+        products = products[..., : self._c, : self._c]
+        second_forms = np.einsum("bfij,brsij->bfrs", forms, products[:, 1:, 1:])
+        return DerivativeForms(products[:, 1:, 0], trace, squares, second_forms)
 
     def _by_cluster(self, shares: list[Array]) -> Array:
         codes, n = self._structure.unit_of_subject, self._structure.n_units
-        return np.array([np.moveaxis(sum_by(codes, share, n), 0, -2) for share in shares])
+        return np.array([np.moveaxis(sum_by(codes, share, n), 0, -3) for share in shares])
 
     def cluster_products(self) -> Array:
-        return self._by_cluster([subjects.products[..., -1] for subjects in self._batch])
+        return self._by_cluster([subjects.products[..., self._c :] for subjects in self._batch])
 
     def cluster_derivatives(self) -> tuple[Array, Array]:
         both = self._by_cluster(
-            [subjects.derivative_forms[0][:, 1:, :, :, -1] for subjects in self._batch]
+            [subjects.derivative_forms[0][:, 1:, :, :, self._c :] for subjects in self._batch]
         )
         return both[:, :, 0], both[:, :, 1:]
 
+    @property
+    def _unit_products(self) -> Array:
+        return self._batch[0].products[:, : self._c, : self._c]
+
     def unit_gradients(self, e: Array) -> Array:
-        return self._batch[0].products[:, :-1, :-1] @ e
+        return self._unit_products @ e
 
     def unit_leverages(self, root: Array) -> Array:
-        return (self._batch[0].products[:, :-1, :-1] * (root @ root.T)).sum((1, 2))
+        return (self._unit_products * (root @ root.T)).sum((1, 2))
 
     def unit_products(self, chosen: Array) -> Array:
-        return self._batch[0].products[chosen, :-1, :-1]
+        return self._unit_products[chosen]
 
     def unit_scores(self, e: Array, unit_e: Array) -> Array:
-        products, trace, _ = self._batch[0].derivative_forms
-        return (products[:, 1:, 0, :-1, :-1] @ e * unit_e[:, None]).sum(-1) - trace
+        (products, trace, _), c = self._batch[0].derivative_forms, self._c
+        return (products[:, 1:, 0, :c, :c] @ e * unit_e[:, None]).sum(-1) - trace
 
     def unit_trace_products(self) -> Array:
         return self._batch[0].derivative_forms[2]
