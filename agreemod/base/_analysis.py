@@ -11,6 +11,8 @@ from agreemod.data._errors import DataError
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
 from agreemod.diagnostics._check import Change, Check
+from agreemod.diagnostics._contradiction import Contradiction
+from agreemod.diagnostics._implied import ImpliedDifferences
 from agreemod.inference._outcomes import Bound
 from agreemod.report._document import Table
 from agreemod.report._format import in_sentence
@@ -129,6 +131,9 @@ class Analysis:
         The readings. A model that was built from summary statistics has none.
     checks : callable
         Gives the outcome of each check, which is run only once.
+    implied, contradiction : callable
+        Give what the fit implies of the differences between paired readings, and how that differs
+        from them. Neither runs the other checks or any refit.
     pairs, pair_fit : callable
         Give the pairs of methods, and the same analysis of one pair alone.
     refit : callable
@@ -146,6 +151,8 @@ class Analysis:
     wording: Wording
     measurements: Measurements | None
     checks: Callable[[], Sequence[Check]]
+    implied: Callable[[], ImpliedDifferences]
+    contradiction: Callable[[], Contradiction]
     pairs: Callable[[], list[tuple[Any, Any]]]
     pair_fit: Callable[[Any, Any], "Analysis"]
     refit: Callable[[Measurements], "Analysis"]

@@ -27,6 +27,7 @@ from agreemod.data._formula import Formula, plain_column
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note, merged
 from agreemod.data._sources import MANY_METHODS, LongData, refuse_wide
+from agreemod.data._types import Array
 from agreemod.data._validate import validate
 from agreemod.diagnostics._check import Change
 
@@ -48,6 +49,8 @@ class AgreementModel:
     # The options that are formulas without a response, or mappings of them.
     _formula_options: ClassVar[tuple[str, ...]] = ()
     _takes_covariates: ClassVar[bool] = False
+    # Where to turn for an adjusted analysis, if the model takes no covariates.
+    _covariate_advice: ClassVar[str] = ""
     _categorical_response: ClassVar[bool] = False
     _allows_constant_response: ClassVar[bool] = False
     # Methods that get no columns in a design matrix can be any number.
@@ -332,7 +335,8 @@ class AgreementModel:
         if extra and not self._takes_covariates:
             raise DataError(
                 f"{type(self).__name__} cannot adjust for covariates: remove {listing(extra)}, "
-                f"and use the formula '{formula.response} ~ {quoted(method)}'."
+                f"and use the formula '{formula.response} ~ {quoted(method)}'. "
+                f"{self._covariate_advice}".strip()
             )
 
     def _check_sample(self, data: Measurements) -> None:
@@ -422,6 +426,16 @@ def pair_model(model: Model, first: Any, second: Any) -> Model:
     return model._for_pair(first, second)
 
 
+def _pairing_labels(data: Measurements, name: str, codes: Array) -> Any:
+    """Return the values of one of the columns that could pair the readings."""
+    if data.origin.columns:
+        return codes
+    if name in data.origin.table.columns:
+        return data.column(name).array
+    # A pickled model has the pairing but not the column, so its labels have no order.
+    return codes.astype(str)
+
+
 def changed_model(model: Model, change: Change) -> Model | None:
     """Return a model of the same rows with other options or terms; None if it lacks the options."""
     builder, data = _builder(type(model)), model._data
@@ -429,14 +443,23 @@ def changed_model(model: Model, change: Change) -> Model | None:
         return None
     terms = data.formula.text.partition("~")[2] if change.terms is None else change.terms
     formula = Formula(f"{quoted(data.response)} ~ {terms}", data.formula.scope)
-    frame = data.to_frame(data.y).assign(**change.columns)
+    frame = data.to_frame(data.y)
+    # The columns that could pair the readings come along, since the checks look for them.
+    unused = {name: _pairing_labels(data, name, codes) for name, codes in data.pairings}
+    frame = frame.assign(**{n: unused[n] for n in unused if n not in frame})
+    frame = frame.assign(**change.columns)
     for role, order in data.stated_orders.items():
         name = data.factors[role].name
         frame[name] = pd.Categorical(frame[name], order, ordered=True)
     options = {"groups": data.subject.name, "method": data.method.name, **options_of(model)}
-    options |= {**data.numbers, **change.options}
+    changes = builder.read_options(change.options)
+    for name, value in changes.items():
+        if isinstance(value, Mapping):
+            # A further variance component joins those that the model has.
+            changes[name] = {**(options.get(name) or {}), **value}
+    options |= {**data.numbers, **changes}
     call = _call_of(model)
-    call = replace(call, arguments={**call.arguments, **builder.read_options(change.options)})
+    call = replace(call, arguments={**call.arguments, **changes})
     return builder.build(LongData(formula, frame), call=call, **options)
 
 

@@ -1,6 +1,6 @@
 """What every result offers: its checks and tests, its summary and plots, and pairs of methods."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import combinations
@@ -22,6 +22,7 @@ from agreemod.base._model import (
     pair_model,
     with_data,
 )
+from agreemod.base._observed import observed_table
 from agreemod.base._plots import concordance_plot, draw, forest_plot
 from agreemod.base._rows import pair_table
 from agreemod.data._errors import DataError, check_between, check_choice, counted
@@ -29,6 +30,8 @@ from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note, merged
 from agreemod.data._types import Seed
 from agreemod.diagnostics._check import Change, Check, tabulate
+from agreemod.diagnostics._contradiction import Contradiction, find_contradiction
+from agreemod.diagnostics._implied import ImpliedDifferences
 from agreemod.diagnostics._readings import Readings
 from agreemod.inference._intervals import check_null, sidedness
 from agreemod.inference._outcomes import Bound, HypothesisTest
@@ -101,6 +104,10 @@ class AgreementResults(Generic[ModelT]):
         """Return what the shared checks examine."""
         return Readings(self._data)
 
+    def _implied_differences(self) -> ImpliedDifferences:
+        """Say how the readings pair, and what the fit implies of their differences."""
+        return ImpliedDifferences(self._data, getattr(self.model, "reference", None))
+
     def _run_checks(self) -> list[Check]:
         """Run the shared checks. A model adds its own to these."""
         occasion = occasion_option(self.model) or "time"
@@ -143,6 +150,8 @@ class AgreementResults(Generic[ModelT]):
             wording=self._wording(),
             measurements=self._measurements,
             checks=self._all_checks,
+            implied=lambda: self._implied,
+            contradiction=lambda: self._contradiction,
             pairs=self._pairs,
             pair_fit=self._pair_analysis,
             refit=self._analysis_with_data,
@@ -161,6 +170,14 @@ class AgreementResults(Generic[ModelT]):
         return None if model is None else self._refit(model)._analysis
 
     @cached_property
+    def _implied(self) -> ImpliedDifferences:
+        return self._implied_differences()
+
+    @cached_property
+    def _contradiction(self) -> Contradiction:
+        return Contradiction() if self._measurements is None else find_contradiction(self._implied)
+
+    @cached_property
     def _checked(self) -> list[Check]:
         return self._run_checks()
 
@@ -177,7 +194,8 @@ class AgreementResults(Generic[ModelT]):
     def notes(self) -> list[Note]:
         """What to know about the fit: dropped rows, a boundary, and each check that it fails."""
         flagged = (check.note for check in self._checked if check.note is not None)
-        return list(merged(self._notes, flagged, self._fit_notes()))
+        notes = merged(self._notes, flagged, self._fit_notes())
+        return sorted(notes, key=lambda note: note.code != "contradicts_data")
 
     @property
     def params(self) -> pd.Series:
@@ -308,6 +326,43 @@ class AgreementResults(Generic[ModelT]):
         ['flagged', 'statistic', 'pvalue', 'finding', 'remedy']
         """
         return tabulate(self._checked)
+
+    def observed(
+        self, pair: Sequence[Any] | None = None, *, alpha: float = 0.05, time: Any = None
+    ) -> pd.DataFrame:
+        """Describe the differences between paired readings without a model, beside the model's.
+
+        A pair is two readings of one subject at one time. If the model has no times, each reading
+        by one method is paired with each by the other. Pairs weigh equally, and the intervals are
+        the jackknife's of subjects, or of clusters. After `at`, only the readings at that pattern
+        count. The figures are in the response's units, whatever ``scale`` the model has.
+
+        Parameters
+        ----------
+        pair : pair of labels, optional
+            The reference and the other method; needed if there are more than two. Differences
+            are the second minus the first.
+        alpha : float
+            One minus the confidence level.
+        time : str, optional
+            A column that pairs the readings, in place of the model's own pairing.
+
+        Returns
+        -------
+        DataFrame
+            Rows ``bias``, ``sd``, ``mae`` (the mean absolute difference), ``rmse`` and ``mape``
+            (the mean absolute difference in percent of the reference's reading, or MARD). The
+            columns are ``estimate``, ``se``, ``lower``, ``upper`` and ``model``, which is NaN
+            where the model has no such figure. ``attrs["notes"]`` says how readings were paired.
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> res = am.CCCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit()
+        >>> res.observed().loc["sd", ["estimate", "model"]].round().tolist()
+        [856.0, 856.0]
+        """
+        return observed_table(self._implied, pair, time, alpha)
 
     def test(
         self,
