@@ -1,6 +1,5 @@
 """A fit in words: its summary, and the sentences for a paper's methods and results."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,58 +7,14 @@ import numpy as np
 import pandas as pd
 
 from agreemod.base._analysis import Analysis
-from agreemod.data._errors import DataError, check_choice, check_count, counted, listing
-from agreemod.data._measurements import Measurements
-from agreemod.data._notes import Note, merged
+from agreemod.base._methods import complete_subjects, fit_methods
+from agreemod.base._overlap import Overlap
+from agreemod.data._errors import DataError, check_choice, check_count, listing
+from agreemod.data._notes import Note, by_importance, for_paper, merged
 from agreemod.inference._intervals import sidedness
 from agreemod.report._document import Document, Table, one_line
-from agreemod.report._format import confidence, number, percent, series, spoken, with_interval
+from agreemod.report._format import called, confidence, number, percent, spoken, with_interval
 from agreemod.report._summary import Summary
-
-# Names of a method column that can stand in a sentence.
-_NOUNS = ("rater", "observer", "reader", "judge", "device", "instrument", "assay", "formulation")
-
-
-def _subject(data: Measurements | None) -> str:
-    """Say what was compared."""
-    if data is None:
-        return "Agreement"
-    labels = data.method.labels
-    response = f" in {spoken(data.quantity)}" if data.quantity else ""
-    name = data.method.name.lower()
-    plural = f"{name}s" if name in _NOUNS else "methods"
-    if len(labels) == 1:
-        return f"Agreement{response} between repeated readings"
-    if len(labels) > 6:
-        return f"Agreement{response} among {len(labels):,} {plural}"
-    # Bare codes need a noun: "raters 1 and 2".
-    noun = f"{plural} " if all(len(str(label)) < 3 for label in labels) else ""
-    return (
-        f"Agreement{response} {'between' if len(labels) == 2 else 'among'} {noun}{series(labels)}"
-    )
-
-
-def _methods(analysis: Analysis, key: str, interval: str) -> list[str]:
-    data, res, wording = analysis.measurements, analysis.results, analysis.wording
-    sample = wording.sample or f"summary statistics of {counted(res.n_groups, 'subject')}"
-    adjusted, unit = "", "reading"
-    if data is not None:
-        unit = "reading" if data.categories is None else "rating"
-        sample = f"{counted(res.nobs, unit)} of {counted(res.n_groups, 'subject')}"
-        time = data.factors.get("time")
-        sample += "" if time is None else f" at {counted(len(time), 'time')}"
-        sample = f"the whole sample of {sample}" if wording.pattern else sample
-        if names := [name for name in data.covariates if time is None or name != time.name]:
-            adjusted = f", adjusted for {series(map(spoken, names))}"
-    if res.n_dropped:
-        sample += f" ({counted(res.n_dropped, f'more {unit}')} could not be used)"
-    interval = re.sub(r" \(([^()]*)\)", r", \1", interval)
-    name, citation = analysis.cited(key)
-    return [
-        f"{_subject(data)} was assessed with the {name} ({citation}){adjusted}.",
-        f"Estimates were obtained by {wording.estimator_name} from {sample}, with confidence "
-        f"intervals ({interval}).",
-    ]
 
 
 def _result(
@@ -77,6 +32,12 @@ def _result(
         return f"{start} undefined."
     if np.isnan([lower, upper]).all():
         return f"{start} {number(estimate, digits)}; it has no confidence interval."
+    if np.isnan([lower, upper]).any():
+        which, limit = ("upper", upper) if np.isnan(lower) else ("lower", lower)
+        return (
+            f"{start} {number(estimate, digits)}; the {which} limit of its {level} CI was "
+            f"{number(limit, digits)}, and the other could not be computed."
+        )
     if side == "two-sided":
         figures = with_interval(estimate, lower, upper, digits)
         return f"{start} {figures.replace('(', f'({level} CI ')}."
@@ -93,30 +54,49 @@ def describe(
     digits: int,
     options: Mapping[str, Any],
     further: Sequence[str] = (),
+    *,
+    part: str | None = None,
+    labels: Mapping[Any, str] | None = None,
+    notes: bool = True,
 ) -> str:
-    """Write one paragraph: the index and its source, the design, and what was found.
+    """Write the methods paragraph, the results paragraph, or both with a blank line between.
 
-    `further` sentences come before the cautions.
+    `further` sentences of results come before the cautions; a `Note` among them is one of those.
     """
     digits = check_count("digits", digits, 0)
-    estimates, wording = analysis.estimates, analysis.wording
+    check_choice("part", part, ("methods", "results", None))
+    check_choice("notes", notes, (True, False))
+    if not isinstance(labels, Mapping | None):
+        raise DataError('labels must be a dict of names, such as {"sbp": "systolic pressure"}.')
+    estimates = analysis.estimates
     key = analysis.described if key is None else key
     check_choice("key", key, estimates.estimand.keys)
     frame = estimates.to_frame(alpha, inference, **options)
     side = sidedness(options.get("alternative", "two-sided"))
-    reported = frame.loc[list(wording.reported.get(key, [key]))].iterrows()
-    sentences = [
-        *_methods(analysis, key, frame.attrs["inference"]),
-        *wording.verdict(digits, inference),
-        *(_result(analysis, str(name), row, alpha, side, digits) for name, row in reported),
-        *wording.findings(frame, digits),
-        *further,
-    ]
-    keys = list(dict.fromkeys([*analysis.leading, key]))
-    wider = estimates.robust_if_wider(frame, keys, alpha, inference, options, digits)[1]
-    on_interval = [note for note in frame.attrs["notes"] if note.caution]
-    sentences += [note.finding for note in (*on_interval, *wider, *analysis.cautions)]
-    return one_line(" ".join(dict.fromkeys(sentences)))
+    wording, paragraphs = analysis.wording, []
+    with called(labels or {}):
+        if part != "results":
+            level = confidence(alpha, side != "two-sided").removesuffix(" CI")
+            paragraphs.append(fit_methods(analysis, key, level, frame.attrs["inference"]))
+        if part != "methods":
+            reported = frame.loc[list(wording.reported.get(key, [key]))].iterrows()
+            sentences = [
+                *complete_subjects(analysis.measurements),
+                *wording.verdict(digits, inference),
+                *(_result(analysis, str(name), row, alpha, side, digits) for name, row in reported),
+                *wording.findings(frame, digits),
+                *(sentence for sentence in further if not isinstance(sentence, Note)),
+            ]
+            if notes:
+                keys = list(dict.fromkeys([*analysis.leading, key]))
+                wider = estimates.robust_if_wider(frame, keys, alpha, inference, options, digits)[1]
+                on_further = [note for note in further if isinstance(note, Note)]
+                # What concerns an interval stays next to it.
+                on_intervals = merged(on_further, frame.attrs["notes"], wider)
+                cautions = merged(on_intervals, by_importance(analysis.cautions))
+                sentences += [for_paper(note) for note in cautions if note.caution]
+            paragraphs.append(sentences)
+    return "\n\n".join(one_line(" ".join(dict.fromkeys(each))) for each in paragraphs)
 
 
 def design_facts(analysis: Analysis) -> list[tuple[str, str]]:
@@ -127,12 +107,23 @@ def design_facts(analysis: Analysis) -> list[tuple[str, str]]:
         labels = [str(label) for label in data.method.labels]
         shown = ", ".join(labels) if len(labels) <= 8 else f"{', '.join(labels[:6])}, ..."
         facts.append((wording.method_noun, f"{len(labels)} ({shown})"))
+    facts.append(("Subjects", f"{res.n_groups:,}"))
+    if (overlap := Overlap.of(data)) is not None and overlap.n_both < overlap.n_subjects:
+        facts.append((f"With {overlap.methods}", f"{overlap.n_both:,}"))
     return [
         *facts,
-        ("Subjects", f"{res.n_groups:,}"),
         ("Rows", f"{res.nobs:,} used, {res.n_dropped:,} dropped"),
         *wording.facts(),
     ]
+
+
+def _refinement(analysis: Analysis) -> str:
+    """Advise ``refine`` if the fit has findings on its structure that have not been acted on."""
+    results = analysis.results
+    can_refine = hasattr(type(results), "refine") and getattr(results, "steps", None) is None
+    if can_refine and any(note.options for note in analysis.cautions):
+        return "refine() fits the structure that these data need."
+    return ""
 
 
 def summarise(
@@ -142,8 +133,10 @@ def summarise(
     digits: int,
     labels: Mapping[str, str],
     options: Mapping[str, Any],
+    notes: bool = True,
 ) -> Summary:
-    """Lay out the design, each estimate with its interval, and the notes."""
+    """Lay out the design, each estimate with its interval, and the notes by their importance."""
+    check_choice("notes", notes, (True, False))
     digits = check_count("digits", digits, 0)
     estimates, wording = analysis.estimates, analysis.wording
     if unknown := [key for key in dict(labels) if key not in estimates.params]:
@@ -177,5 +170,8 @@ def summarise(
         *wording.tables(alpha, digits),
     ]
     how = f"Estimator: {wording.estimator_name}. Interval: {frame.attrs['inference']}."
-    notes = merged([Note("method", how)], frame.attrs["notes"], wider, analysis.results.notes)
-    return Summary(Document(wording.title, tables, notes))
+    if not notes:
+        return Summary(Document(wording.title, tables, [Note("method", how)]))
+    findings = by_importance(merged(frame.attrs["notes"], wider, analysis.results.notes))
+    all_notes = [Note("method", how), *findings]
+    return Summary(Document(wording.title, tables, all_notes, next_step=_refinement(analysis)))

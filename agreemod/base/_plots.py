@@ -15,23 +15,27 @@ from scipy import special
 from agreemod.base._analysis import Analysis, Results, analysis_of
 from agreemod.base._estimates import INTERVAL_OPTIONS
 from agreemod.base._habits import check_options
+from agreemod.base._profiles import profiles_plot
 from agreemod.base._rows import Quantity, Request, Row, cell, decimals, pair_rows
-from agreemod.data._columns import encode, match_column
-from agreemod.data._errors import DataError, check_count, show
+from agreemod.base._subgroups import MOST_SERIES, subgroup_rows
+from agreemod.data._errors import DataError, check_choice, check_count
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
 from agreemod.mixed.linear._fit import LinearFit
 from agreemod.report._axes import (
     INK,
+    annotated,
     axis_label,
     get_axes,
+    is_annotated,
     legend_above,
     literal,
     measured_in,
     scatter,
-    small_font,
     stacked_axes,
+    title_above,
     wrapped,
+    write_above,
 )
 from agreemod.report._format import with_minus
 from agreemod.report._plots import forest, row_height
@@ -40,7 +44,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # The options that every plot takes.
-LABEL_OPTIONS = ("units", "xlabel", "ylabel", "title")
+LABEL_OPTIONS = ("units", "xlabel", "ylabel", "title", "notes")
 
 
 def draw(
@@ -53,16 +57,14 @@ def draw(
         # The plot passes these on to an interval.
         known += ["alpha", "inference", *INTERVAL_OPTIONS]
     check_options(f"The {kind} plot", options, dict.fromkeys([*known, *LABEL_OPTIONS]))
-    with measured_in(options.get("units")):
+    check_choice("notes", notes := options.get("notes", True), (True, False))
+    with measured_in(options.get("units")), annotated(notes):
         ax = function(ax=ax, **{name: value for name, value in options.items() if name in known})
     for name, text in (("xlabel", ax.xaxis.label), ("ylabel", ax.yaxis.label)):
         if options.get(name) is not None:
             text.set_text(literal(options[name]))
     if options.get("title") is not None:
-        legend, pad = ax.get_legend(), 6.0
-        if legend is not None and (box := legend.get_window_extent()).y1 > ax.bbox.y1:
-            pad += 72 * box.height / ax.figure.dpi
-        ax.set_title(literal(options["title"]), fontsize=ax.xaxis.label.get_fontsize(), pad=pad)
+        title_above(ax, options["title"])
     return ax
 
 
@@ -120,9 +122,6 @@ def mixed_model_plots(fit: LinearFit) -> dict[str, Callable[..., "Axes"]]:
     }
 
 
-# Past this, a legend can no longer be read.
-_MOST_SERIES = 12
-
 # A legend's entry, the subjects' means by method, and the methods to draw.
 _Series = tuple[str, Array, list[int]]
 
@@ -155,22 +154,15 @@ def _subgroups(
     analysis: Analysis, by: Any, others: list[int], request: Request, digits: int
 ) -> list[_Series]:
     data = analysis.data
-    codes, levels = encode(data.column(match_column(by, data.origin.table.columns, [])))
-    if len(used := np.unique(codes)) > _MOST_SERIES:
-        raise DataError(
-            f"Column {show(by)} has {len(used):,} values, and a plot can tell {_MOST_SERIES} "
-            "apart. Cut it into bands first, as with pandas.cut."
-        )
     series = []
-    for code in sorted(used, key=lambda code: code < 0):
-        level = "unknown" if code < 0 else levels[code]
-        name = level if isinstance(level, str) and code >= 0 else f"{by} {level}"
-        if analysis.wording.concordance_key:
+    for name, rows in subgroup_rows(data, by).items():
+        entry = name
+        if analysis.wording.concordance_key and is_annotated():
             figures = "not estimable"
             with suppress(DataError):
-                figures = _concordance(_subgroup_fit(analysis, codes == code), request, digits)[1]
-            name = f"{name}: {figures}"
-        series.append((name, _means(data, codes == code), others))
+                figures = _concordance(_subgroup_fit(analysis, rows), request, digits)[1]
+            entry = f"{name}: {figures}"
+        series.append((entry, _means(data, rows), others))
     return series
 
 
@@ -202,7 +194,7 @@ def concordance_plot(
     first = data.method.position(reference)
     others = [j for j in range(len(labels)) if j != first]
     text = ""
-    if analysis.wording.concordance_key:
+    if analysis.wording.concordance_key and is_annotated():
         name, figures = _concordance(analysis, request, digits)
         usual, _, robust = figures.partition(" [")
         gap = "\n" if len(name) > 14 else " "
@@ -212,11 +204,11 @@ def concordance_plot(
     series: list[_Series] = [("", means, others)]
     if by is not None:
         series = _subgroups(analysis, by, others, request, digits)
-    elif 1 < len(others) <= _MOST_SERIES:
+    elif 1 < len(others) <= MOST_SERIES:
         series = [(labels[j], means, [j]) for j in others]
     has_legend = by is not None or len(series) > 1
     legend_height = (0.09 if by is None else 0.14) * len(series) if has_legend else 0
-    ax, points = get_axes(ax, height=3.4 + legend_height), []
+    ax, points = get_axes(ax, height=3.6 + legend_height), []
     crowd = sum(np.isfinite(series_means[:, columns]).sum() for _, series_means, columns in series)
     for i, (_, series_means, columns) in enumerate(series):
         x, y = np.tile(series_means[:, first], len(columns)), series_means[:, columns].T.ravel()
@@ -232,8 +224,7 @@ def concordance_plot(
     ax.set(xlim=span, ylim=span, aspect="equal")
     ax.set(xlabel=axis_label(labels[first], *details), ylabel=axis_label(other, *details))
     ax.locator_params(nbins=6)
-    if text:
-        ax.text(0.03, 0.98, text, transform=ax.transAxes, va="top", fontsize=small_font(ax))
+    write_above(ax, text)
     if has_legend:
         legend_above(ax, points, [name for name, *_ in series], width=22 if by is None else 56)
     return ax
@@ -295,7 +286,7 @@ def _draw_panel(lines: Sequence[ForestLine], texts: Sequence[str], ax: "Axes") -
     # A bound's line runs from the estimate.
     figures = np.where(np.isnan(figures), figures[:, :1], figures)
     robust = None
-    if any(line.row.robust for line in lines):
+    if is_annotated() and any(line.row.robust for line in lines):
         robust = np.array([line.row.robust or (np.nan, np.nan) for line in lines])
         robust = np.where(np.isnan(robust), figures[:, :1], robust)
     forest(names, figures, "", "", 3, ax, texts=texts, robust=robust)
@@ -311,7 +302,7 @@ def forest_of(lines: Sequence[ForestLine], digits: int | None, ax: "Axes | None"
         )
     panels, texts, heights = _panels(lines), [], []
     for panel in panels:
-        rows = [line.row for line in panel]
+        rows = [line.row if is_annotated() else replace(line.row, robust=None) for line in panel]
         places = decimals(rows) if digits is None else check_count("digits", digits, 0)
         texts.append([re.sub(r" (?=[(\[])", "\n", with_minus(cell(row, places))) for row in rows])
         heights.append(len(panel) * row_height([line.name for line in panel], texts[-1]))
@@ -338,3 +329,16 @@ def forest_plot(
     rows = pair_rows(res, key, Request(alpha, inference, options))
     lines = [ForestLine(f"{b} vs {a}", row, units=units or "") for (a, b), row in rows.items()]
     return forest_of(lines, digits, ax)
+
+
+def with_shared_plots(
+    res: Results, plots: Mapping[str, Callable[..., "Axes"]]
+) -> dict[str, Callable[..., "Axes"]]:
+    """Return a model's own plots by kind, and after them those that its data allow."""
+    kinds, data = dict(plots), analysis_of(res).measurements
+    if data is not None and data.categories is None:
+        if len(data.method) > 1:
+            kinds.setdefault("concordance", partial(concordance_plot, res))
+        if data.counts.max() > 1:
+            kinds.setdefault("profiles", partial(profiles_plot, data))
+    return kinds | {"forest": partial(forest_plot, res)}

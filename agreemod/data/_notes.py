@@ -16,6 +16,8 @@ Topic = Literal["bias", "scatter", "range"]
 _SENTENCE_END = re.compile(r"(?<!\bet al\.)(?<!\be\.g\.)(?<!\bvs\.)(?<=\.) (?=[A-Z\d])")
 _EVIDENCE = re.compile(r" \((?:[^()]*, )?p [<=] [^()]*\)")
 _MOST_REMINDERS = 3
+# The codes of notes that say what the figures are. They are never shortened or left out.
+STATEMENTS = ("method", "verdict", "definition")
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class NoteDetails:
         How far the finding moves the answer, in standard errors, if that is known.
     bears_on : collection of {"bias", "scatter", "range"}
         What it puts in doubt. If this is empty, it bears on everything.
+    rows : collection
+        For a note on a frame, the labels of the rows of which it is true, if not all.
     """
 
     brief: str = ""
@@ -48,6 +52,7 @@ class NoteDetails:
     brief_effect: str = ""
     shift: float = math.nan
     bears_on: Collection[Topic] = ()
+    rows: Collection[Any] = ()
 
 
 class Note(str):
@@ -132,21 +137,20 @@ def with_effect(note: Note, effect: str, brief_effect: str, shift: float) -> Not
     )
 
 
+def prefixed(prefix: str, note: Note) -> Note:
+    """Put some words, or a footnote's mark, before every form of a note's finding."""
+    brief, anonymous = note._details.brief, note._details.anonymous
+    return revised(
+        note,
+        finding=prefix + note.finding,
+        brief=prefix + brief if brief else "",
+        anonymous=prefix + anonymous if anonymous else "",
+    )
+
+
 def about(subject: str, notes: Iterable[Note]) -> list[Note]:
     """Say which part of a result some notes concern, as in "B minus A: ..."."""
-
-    def prefixed(text: str) -> str:
-        return f"{subject}: {text}" if text else ""
-
-    return [
-        revised(
-            note,
-            finding=prefixed(note.finding),
-            brief=prefixed(note._details.brief),
-            anonymous=prefixed(note._details.anonymous),
-        )
-        for note in notes
-    ]
+    return [prefixed(f"{subject}: ", note) for note in notes]
 
 
 def merged(*groups: Iterable[Note]) -> tuple[Note, ...]:
@@ -182,8 +186,8 @@ def for_paper(note: str) -> str:
 
 def in_brief(note: str) -> str:
     """Return a note in one line."""
-    if not isinstance(note, Note):
-        return note
+    if not isinstance(note, Note) or note.code in STATEMENTS:
+        return str(note)
     details = note._details
     line = details.brief or _EVIDENCE.sub("", _SENTENCE_END.split(note.finding)[0])
     return f"{line.removesuffix('.')} ({details.brief_effect})." if details.brief_effect else line
@@ -205,6 +209,12 @@ def by_importance(notes: Iterable[Note]) -> list[Note]:
         )
 
     return sorted(notes, key=rank)
+
+
+def next_step(notes: Iterable[str]) -> str:
+    """Return the remedy of the most important note that has one, or else ""."""
+    advice = by_importance(note for note in notes if isinstance(note, Note) and note.remedy)
+    return advice[0].remedy if advice else ""
 
 
 def with_reminder(result: str, notes: Collection[Note]) -> str:

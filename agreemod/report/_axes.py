@@ -26,6 +26,9 @@ COLUMN_WIDTH = 3.5  # inches: one column of a journal
 
 # The units of the readings in the plot that is being drawn.
 _UNITS = ContextVar("units", default="")
+# Whether figures and remarks are written on it.
+_ANNOTATED = ContextVar("annotated", default=True)
+_HEADING = "heading"
 
 
 def get_axes(ax: "Axes | None", height: float = 3.0) -> "Axes":
@@ -79,6 +82,51 @@ def measured_in(units: object) -> Iterator[None]:
         _UNITS.reset(token)
 
 
+@contextmanager
+def annotated(notes: bool) -> Iterator[None]:
+    """Turn the figures and remarks on a plot on or off, while it is drawn."""
+    token = _ANNOTATED.set(notes)
+    try:
+        yield
+    finally:
+        _ANNOTATED.reset(token)
+
+
+def is_annotated() -> bool:
+    """Tell whether figures and remarks are to be written on the plot that is being drawn."""
+    return _ANNOTATED.get()
+
+
+def write_above(ax: "Axes", text: str) -> None:
+    """Write a plot's index or equation over the axes, where no point or line can reach it."""
+    if text and is_annotated():
+        size = small_font(ax)
+        ax.text(
+            0.5,
+            1.02,
+            text,
+            transform=ax.transAxes,
+            ha="center",
+            va="bottom",
+            size=size,
+            gid=_HEADING,
+        )
+
+
+def _heading_height(ax: "Axes") -> float:
+    """Return the points that `write_above` has taken."""
+    headings = (text for text in ax.texts if text.get_gid() == _HEADING)
+    return sum(1.25 * small_font(ax) * (text.get_text().count("\n") + 1) + 3 for text in headings)
+
+
+def title_above(ax: "Axes", title: object) -> None:
+    """Set a title over the axes, and over any heading and legend that stand there."""
+    legend, pad = ax.get_legend(), 6.0 + _heading_height(ax)
+    if legend is not None and (box := legend.get_window_extent()).y1 > ax.bbox.y1:
+        pad += 72 * box.height / ax.figure.dpi
+    ax.set_title(literal(title), fontsize=ax.xaxis.label.get_fontsize(), pad=pad)
+
+
 def literal(label: object) -> str:
     """Keep matplotlib from reading a user's label as mathematics, or breaking an SVG with it."""
     return "\n".join(map(one_line, str(label).split("\n"))).replace("$", r"\$")
@@ -129,6 +177,7 @@ def legend_above(
 ) -> None:
     """Put a legend over the axes, in as many columns as fit: of `handles`, or of all labelled."""
     from matplotlib.collections import PathCollection
+    from matplotlib.transforms import ScaledTranslation
 
     if handles is None or names is None:
         handles, names = ax.get_legend_handles_labels()
@@ -139,11 +188,13 @@ def legend_above(
         for n in range(1, min(len(texts), 4) + 1)
         if n == 1 or sum(max(map(len, part)) + 6 for part in np.array_split(texts, n)) <= 50
     )
+    lift = ScaledTranslation(0, _heading_height(ax) / 72, ax.figure.dpi_scale_trans)
     legend = ax.legend(
         handles,
         ["series"] * len(texts),
         loc="lower center",
         bbox_to_anchor=(0.5, 1.0),
+        bbox_transform=ax.transAxes + lift,
         ncols=columns,
         fontsize=small_font(ax),
         frameon=False,

@@ -3,8 +3,11 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +30,8 @@ _BETWEEN_ESTIMATES = re.compile(r"(?<=;) | (?=\[)")
 _BEFORE_INTERVALS = re.compile(r"(?<=;) | (?=[(\[])")
 MOST_STACKED = 3
 _NEGATIVE = re.compile(r"(?<![^\s(\[])-(?=\d)")
+
+_COLUMN_NAMES = ContextVar[Mapping[str, str] | None]("column_names", default=None)
 
 
 def stacked(cell: str, level: int) -> list[str]:
@@ -134,13 +139,27 @@ def as_label(value: object) -> str:
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
+@contextmanager
+def called(names: Mapping[Any, str]) -> Iterator[None]:
+    """Have `spoken` use the user's own names for columns, while a paragraph is written."""
+    token = _COLUMN_NAMES.set({str(column): str(name) for column, name in names.items()})
+    try:
+        yield
+    finally:
+        _COLUMN_NAMES.reset(token)
+
+
 def spoken(column: object) -> str:
-    """Write a column's name as words: "heart rate"."""
-    return re.sub(r"(?<=\w)_+(?=\w)", " ", str(column))
+    """Write a column's name as words: "heart rate". A function of one keeps its form."""
+    names, text = _COLUMN_NAMES.get() or {}, str(column)
+    if text in names:
+        return names[text]
+    text = re.sub(r"(?<=\()\w+(?=\))", lambda inner: names.get(inner[0], inner[0]), text)
+    return re.sub(r"(?<=\w)_+(?=\w)", " ", text)
 
 
 def in_sentence(label: str) -> str:
     """Write a table's label as a sentence has it: "upper limit", but "CCC" and "Cohen's kappa"."""
     first = label.partition(" ")[0]
-    is_proper_name = not first[1:].islower() or "'" in first
+    is_proper_name = first != "A" and (not first[1:].islower() or "'" in first)
     return label if is_proper_name else label[0].lower() + label[1:]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import NamedTuple
 
+from agreemod.data._errors import DataError, show
 from agreemod.report._document import Document
 from agreemod.report._format import split_marks
 from agreemod.report._layout import Page, Panel, ems, first_page, panels
@@ -157,14 +158,16 @@ class _FloatStyle:
     sideways: bool
 
 
-# The article class gives 345 by 550 points; an em of \footnotesize is 8.5, and a line 9.5.
+# The article class gives at least 345 by 540 points; an em of the 8-point font is 8.5.
+# Sizes are in points, because \footnotesize grows with the class's size faster than its line does.
 # A table on its side is centred, and can extend 45 points into each margin.
 _UPRIGHT = Page(_measure, width=40.5, gap=0.8, least_label=8.0, least_column=5.0)
+_EIGHT_POINTS = r"\fontsize{8}{9.5}\selectfont"
 _STYLES = {
-    _UPRIGHT: _FloatStyle(r"\footnotesize", 50, False),
-    replace(_UPRIGHT, width=62.0): _FloatStyle(r"\footnotesize", 42, True),
-    replace(_UPRIGHT, width=66.0): _FloatStyle(r"\scriptsize", 50, True),
-    replace(_UPRIGHT, width=77.0): _FloatStyle(r"\tiny", 66, True),
+    _UPRIGHT: _FloatStyle(_EIGHT_POINTS, 50, False),
+    replace(_UPRIGHT, width=62.0): _FloatStyle(_EIGHT_POINTS, 42, True),
+    replace(_UPRIGHT, width=66.0): _FloatStyle(r"\fontsize{7}{8}\selectfont", 50, True),
+    replace(_UPRIGHT, width=77.0): _FloatStyle(r"\fontsize{5}{6}\selectfont", 66, True),
 }
 # Turns a box on its side: with graphicx if that is loaded, or else with pdfTeX's own commands.
 _TURN = (
@@ -172,6 +175,8 @@ _TURN = (
     r"\hbox to\dimexpr\ht9+\dp9\relax{\hskip\ht9\vbox to\wd9{\vss\hbox{\pdfsave"
     r"\pdfsetmatrix{0 1 -1 0}\smash{\rlap{\box9}}\pdfrestore}}\hss}\fi}"
 )
+
+_LABEL = re.compile(r"[\w:.+/ -]+", re.ASCII)
 
 # Some LaTeX, and the lines of the page that it takes.
 Block = tuple[str, float]
@@ -259,12 +264,14 @@ def _paged(rows: Sequence[_BodyRow], room: float, notes: float) -> list[list[_Bo
     return pages
 
 
-def _float(title: str, body: str, style: _FloatStyle, continued: bool) -> str:
+def _float(title: str, body: str, style: _FloatStyle, continued: bool, label: str | None) -> str:
     # The list of tables is set where the fallback is not defined.
     short_title = "[]" if "agreemodchar" in title else ""
     caption = rf"\caption{short_title}{{{title}}}"
     if continued:
         caption = rf"\addtocounter{{table}}{{-1}}\caption[]{{{title} (continued)}}"
+    elif label is not None:
+        caption += rf"\label{{{label}}}"
     settings = rf"\smallskip{style.font}\raggedright\setlength{{\tabcolsep}}{{0.4em}}"
     lines = [caption, settings, body]
     if style.sideways:
@@ -276,7 +283,7 @@ def _float(title: str, body: str, style: _FloatStyle, continued: bool) -> str:
     return "\n".join([rf"\begin{{table}}[{place}]", *lines, r"\end{table}"])
 
 
-def _floats(document: Document, page: Page) -> list[str]:
+def _floats(document: Document, page: Page, label: str | None) -> list[str]:
     title, lines = _paragraph(document.title, page)
     room = _STYLES[page].lines - 2 * (lines - 1)
     rows: list[_BodyRow] = []
@@ -295,23 +302,28 @@ def _floats(document: Document, page: Page) -> list[str]:
             overflow += f"\n{text}\\par\\smallskip"
     # LaTeX holds only so many floats at a time.
     floats = [
-        _float(title, body, _STYLES[page], i > 0) + ("\n\\clearpage" if i % 12 == 11 else "")
+        _float(title, body, _STYLES[page], i > 0, label) + ("\n\\clearpage" if i % 12 == 11 else "")
         for i, body in enumerate(bodies)
     ]
     if overflow:
         # A float cannot break, so notes that outgrow a page follow it as running text.
         fallback = _FALLBACK if r"\agreemodchar" in overflow else ""
-        floats.append(rf"\clearpage{{{fallback}\footnotesize\raggedright{overflow}}}")
+        floats.append(rf"\clearpage{{{fallback}{_EIGHT_POINTS}\raggedright{overflow}}}")
     return floats
 
 
-def as_latex(document: Document) -> str:
+def as_latex(document: Document, label: str | None = None) -> str:
     """Render for a manuscript that loads booktabs. What overflows a float goes on in another."""
+    if label is not None and not (isinstance(label, str) and _LABEL.fullmatch(label)):
+        raise DataError(
+            f'label must be a name such as "tab:agreement", of letters, digits, spaces and the '
+            f"signs : . _ + / -, not {show(label)}."
+        )
     pages = list(_STYLES)
     page = first_page(document.tables, pages)
-    floats = _floats(document, page)
+    floats = _floats(document, page, label)
     if document.in_one_piece and len(floats) == 2:
         # One step down in size, or a turn, is worth it to stay on one page.
-        layouts = (_floats(document, other) for other in pages[pages.index(page) + 1 : -1])
+        layouts = (_floats(document, other, label) for other in pages[pages.index(page) + 1 : -1])
         floats = next((layout for layout in layouts if len(layout) == 1), floats)
     return "\n".join(floats)

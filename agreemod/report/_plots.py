@@ -1,13 +1,13 @@
-"""Plots drawn from plain numbers: Bland and Altman's, a forest, a line, and equivalence limits."""
+"""Plots drawn from plain numbers: differences, a forest, a line, and equivalence limits."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from agreemod.data._errors import check_choice, check_count
+from agreemod.data._errors import DataError, check_between, check_choice, check_count, show
 from agreemod.data._types import Array
 from agreemod.report._axes import (
     COLOURS,
@@ -15,16 +15,47 @@ from agreemod.report._axes import (
     LINES,
     axis_label,
     get_axes,
+    is_annotated,
     legend_above,
     literal,
     scatter,
     small_font,
     wrapped,
+    write_above,
 )
 from agreemod.report._format import number, percent, suited_digits, with_interval, with_minus
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+def margin_limits(margin: Any, agreement: float = 0.0) -> tuple[float, float] | None:
+    """Read the allowable range, from its two ends or from one size that holds in both directions.
+
+    `agreement` is 0 for differences, and 1 for ratios.
+    """
+    if margin is None:
+        return None
+    if not pd.api.types.is_list_like(margin):
+        name = "margin (a ratio, such as 1.2)" if agreement else "margin"
+        size = check_between(name, margin, agreement, np.inf)
+        return (1 / size, size) if agreement else (-size, size)
+    ends = [check_between("Each end of margin", end, -np.inf, np.inf) for end in margin]
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise DataError(
+            f"margin must be one number, or a lower and a higher one, not {show(margin)}."
+        )
+    return ends[0], ends[1]
+
+
+def draw_margin(ax: "Axes", span: Array, margin: tuple[float, float] | None) -> None:
+    """Draw the two ends of an allowable range."""
+    if margin is None:
+        return
+    low, high = (with_minus(f"{end:.4g}") for end in margin)
+    size = f"±{high}" if margin[0] == -margin[1] else f"{low} to {high}"
+    for end, label in zip(margin, (f"Allowable: {size}", None), strict=True):
+        ax.plot(span, [end] * 2, LINES[3], color="0.35", linewidth=0.9, label=label)
 
 
 @dataclass(frozen=True)
@@ -37,6 +68,9 @@ class DifferencePoints:
     ylabel: str
     # The height at which the methods agree.
     agreement: float = 0.0
+    # The points of each subgroup, as masks by name.
+    subgroups: Mapping[str, Array] = field(default_factory=dict)
+    margin: tuple[float, float] | None = None
 
     @classmethod
     def of(
@@ -58,6 +92,10 @@ class DifferencePoints:
         ylabel = axis_label(f"{methods[1]} minus {methods[0]}")
         return cls(x, second - first, axis_label(name, *details), ylabel)
 
+    def marked(self, subgroups: Mapping[str, Array], margin: Any) -> "DifferencePoints":
+        """Add the subgroups, and the user's allowable `margin` on the scale of the y axis."""
+        return replace(self, subgroups=subgroups, margin=margin_limits(margin, self.agreement))
+
     @property
     def span(self) -> Array:
         """The ends of a line that passes every point."""
@@ -65,9 +103,15 @@ class DifferencePoints:
         return np.array([low, high]) + 0.04 * (high - low or abs(low) or 1.0) * np.array([-1, 1])
 
     def draw(self, ax: "Axes | None") -> "Axes":
-        """Draw the points and the line of agreement."""
-        ax = get_axes(ax, height=3.2)
-        scatter(ax, self.x, self.y)
+        """Draw the points, the line of agreement and any margin."""
+        ax = get_axes(ax, height=3.2 + 0.07 * len(self.subgroups))
+        for i, (name, mask) in enumerate(self.subgroups.items()):
+            # The second colour is that of the limits, and a legend skips a leading underscore.
+            series = scatter(ax, self.x[mask], self.y[mask], i + 1 if i else 0, len(self.x))
+            series.set_label(f" {name}" if name.startswith("_") else name)
+        if not self.subgroups:
+            scatter(ax, self.x, self.y)
+        draw_margin(ax, self.span, self.margin)
         ax.plot(self.span, [self.agreement] * 2, color="0.6", linewidth=0.6, zorder=0)
         ax.set(xlim=self.span, xlabel=self.xlabel, ylabel=self.ylabel)
         ax.locator_params(nbins=6)
@@ -78,6 +122,8 @@ def write_values(
     ax: "Axes", heights: Sequence[float], colours: Sequence[str], digits: int | None
 ) -> None:
     """Write the heights of level lines at their right ends, in a margin that is kept clear."""
+    if not is_annotated():
+        return
     values = np.array(heights, dtype=float)
     digits = suited_digits(np.ptp(values) / 10) if digits is None else digits
     texts = [with_minus(number(value, check_count("digits", digits, 0))) for value in values]
@@ -147,7 +193,8 @@ def bland_altman_plot(
     x = points.span if along is None else along
     lines = np.repeat(lines[..., None], 2, axis=2) if along is None else lines
     heights = np.append(
-        lines[np.isfinite(lines)], [points.y.min(), points.y.max(), points.agreement]
+        lines[np.isfinite(lines)],
+        [points.y.min(), points.y.max(), points.agreement, *(points.margin or ())],
     )
     margin = 0.05 * (np.ptp(heights) or 1.0)
     ax.set_ylim(edges := (heights.min() - margin, heights.max() + margin))
@@ -159,7 +206,7 @@ def bland_altman_plot(
         ax.fill_between(x, low, high, color=colour, alpha=0.13, linewidth=0, zorder=0, label=level)
     if along is None:
         write_values(ax, lines[:, 0, 0].tolist(), colours, digits)
-    elif equations:
+    elif equations and is_annotated():
         _write_equations(ax, equations, centre)
     legend_above(ax)
     return ax
@@ -264,20 +311,33 @@ def line_plot(
     ax.plot(ends, ends, color=INK, linewidth=0.8, linestyle="--", label="Identity")
     sign, start = "−" if slope < 0 else "+", with_minus(number(intercept, digits))
     equation = f"y = {start} {sign} {number(abs(slope), digits)} x"
-    # The corner that the points leave free: they rise to the right, above or below identity.
-    above = slope > 0 and np.median(y) > np.median(x)
-    corner = (0.97, 0.97) if slope < 0 else (0.97, 0.03) if above else (0.03, 0.97)
-    ax.text(
-        *corner,
-        equation,
-        transform=ax.transAxes,
-        fontsize=small_font(ax),
-        color=INK,
-        ha="right" if corner[0] > 0.5 else "left",
-        va="bottom" if above else "top",
-    )
+    write_above(ax, equation)
     xlabel, ylabel = (axis_label(method, quantity) for method in methods)
     ax.set(xlim=ends, ylim=ends, xlabel=xlabel, ylabel=ylabel)
+    legend_above(ax)
+    return ax
+
+
+def bias_plot(
+    levels: Array,
+    line: Array,
+    level_name: str,
+    points: DifferencePoints,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot a line's bias against the level, over the differences.
+
+    `line` has rows for the estimate and its two limits, which `level_name` names.
+    """
+    ax = points.draw(ax)
+    heights = np.append(line[np.isfinite(line)], [*points.y, 0.0, *(points.margin or ())])
+    padding = 0.05 * (np.ptp(heights) or 1.0)
+    ax.set_ylim(edges := (heights.min() - padding, heights.max() + padding))
+    ax.plot(levels, line[0], color=COLOURS[1], linewidth=1.4, label="Bias")
+    lower, upper = np.clip(line[1:], *edges)
+    ax.fill_between(
+        levels, lower, upper, color=COLOURS[1], alpha=0.18, linewidth=0, zorder=0, label=level_name
+    )
     legend_above(ax)
     return ax
 

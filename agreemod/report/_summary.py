@@ -6,6 +6,8 @@ import shutil
 import uuid
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -31,8 +33,8 @@ def _published(render: Callable[[Document], _T]) -> Callable[[Document], _T]:
     return lambda document: render(document.without_remedies().typeset())
 
 
-def _as_latex(document: Document) -> str:
-    return _latex.as_latex(document.without_remedies())
+def _as_latex(document: Document, label: str | None = None) -> str:
+    return _latex.as_latex(document.without_remedies().with_split_columns(), label)
 
 
 def _as_csv(document: Document) -> str:
@@ -41,14 +43,14 @@ def _as_csv(document: Document) -> str:
 
 
 _WRITERS = {
-    ".txt": _encoded(_render.as_text),
+    ".txt": _encoded(lambda document: _render.as_text(document.without_remedies())),
     ".md": _encoded(_published(_render.as_markdown)),
     ".html": _encoded(_published(_render.as_html_page)),
     ".tex": _encoded(_as_latex),
     # Excel reads a CSV file as UTF-8 only if it starts with a byte-order mark.
     ".csv": _encoded(_as_csv, "utf-8-sig"),
     ".xlsx": _published(_office.as_excel),
-    ".docx": _published(_office.as_word),
+    ".docx": _published(lambda document: _office.as_word(document.with_split_columns())),
 }
 
 
@@ -88,8 +90,9 @@ def _from_statsmodels(table: SimpleTable) -> Table:
 class Summary(summary.Summary):
     """Tables and notes, ready to print or to put in a paper.
 
-    It prints as text and shows as HTML in a notebook. There a note says what to do
-    about its finding; the formats for a paper give the finding alone. Labels stay text.
+    It prints as text and shows as HTML in a notebook. There each finding has one line, and one
+    next step follows. Saved files and the formats for a paper give each finding in full, without
+    its remedy or any subject's identifier. Labels stay text.
 
     Attributes
     ----------
@@ -98,7 +101,7 @@ class Summary(summary.Summary):
     tables : list of statsmodels SimpleTable
         The tables, as in any statsmodels summary. Remove one to leave it out.
     extra_txt : str
-        The notes, one on each line.
+        The notes in full, one on each line.
 
     Examples
     --------
@@ -114,7 +117,7 @@ class Summary(summary.Summary):
     def __init__(self, document: Document) -> None:
         super().__init__()
         document = document.cleaned()
-        self.title, self._in_one_piece = document.title, document.in_one_piece
+        self.title, self._document = document.title, document
         self.tables = [_to_statsmodels(table) for table in document.tables]
         self.extra_txt = "\n".join(document.notes)
         # extra_txt is the user's to edit; a line that is still a note keeps its two parts.
@@ -156,7 +159,7 @@ class Summary(summary.Summary):
         >>> res.summary().as_text().splitlines()[0]
         'Concordance correlation coefficient'
         """
-        return _render.as_text(document_of(self))
+        return _render.as_text(document_of(self).on_screen())
 
     def as_markdown(self) -> str:
         """Return Markdown, with the pipe tables that GitHub, pandoc and Quarto read.
@@ -192,8 +195,15 @@ class Summary(summary.Summary):
         return _published(_render.as_html)(document_of(self))
 
     @override
-    def as_latex(self) -> str:
+    def as_latex(self, label: str | None = None) -> str:
         """Return a LaTeX ``table`` float, for a document that loads booktabs.
+
+        It fits the line of the standard article at 10, 11 and 12 points.
+
+        Parameters
+        ----------
+        label : str, optional
+            The name by which the text refers to the table, such as ``"tab:agreement"``.
 
         Returns
         -------
@@ -206,7 +216,7 @@ class Summary(summary.Summary):
         >>> "toprule" in res.summary().as_latex()
         True
         """
-        return _as_latex(document_of(self))
+        return _as_latex(document_of(self), label)
 
     @override
     def as_csv(self) -> str:
@@ -227,7 +237,7 @@ class Summary(summary.Summary):
         """
         return _as_csv(document_of(self))
 
-    def save(self, path: "str | os.PathLike[str]") -> None:
+    def save(self, path: "str | os.PathLike[str]", *, label: str | None = None) -> None:
         """Write a file in the format that its extension names, replacing any that is there.
 
         Parameters
@@ -235,6 +245,8 @@ class Summary(summary.Summary):
         path : str or path
             Ends in ``.txt``, ``.md``, ``.html``, ``.tex``, ``.csv``, ``.xlsx`` or ``.docx``.
             The last two need the ``office`` extra.
+        label : str, optional
+            For a ``.tex`` file, as in `as_latex`.
 
         Examples
         --------
@@ -253,6 +265,10 @@ class Summary(summary.Summary):
                 f"The extension picks the format, so {show(file.name)} must end in "
                 f"{listing(_WRITERS, last='or')}."
             )
+        if label is not None:
+            if file.suffix.lower() != ".tex":
+                raise DataError(f"label= is for a .tex file, not for {show(file.name)}.")
+            write = _encoded(partial(_as_latex, label=label))
         _replace(file, write(document_of(self)))
 
     @override
@@ -268,9 +284,9 @@ def document_of(report: Summary) -> Document:
     """Return what a summary says, with the user's edits to its title, tables and notes."""
     tables = [_from_statsmodels(table) for table in report.tables]
     notes = [report._notes.get(line, line) for line in (report.extra_txt or "").split("\n")]
-    return Document(report.title, tables, notes, report._in_one_piece).cleaned()
+    return replace(report._document, title=report.title, tables=tables, notes=notes).cleaned()
 
 
 def notebook_html(report: Summary) -> str:
-    """Render a summary for a notebook, where its notes keep their remedies."""
-    return _render.as_html(document_of(report).typeset())
+    """Render a summary for a notebook, with its notes as on any screen."""
+    return _render.as_html(document_of(report).on_screen().typeset())

@@ -7,13 +7,21 @@ def test_the_paragraph_names_the_method_the_design_and_the_result():
     data = DATA.assign(sbp=DATA.sbp.mask(DATA.index < 2))
     res = am.CCCModel.from_formula("sbp ~ method + sex + age", data, groups="subject").fit()
     lower, upper = res.conf_int().loc["ccc"]
-    assert res.describe().startswith(
+    methods, results = res.describe().split("\n\n")
+    assert methods.startswith(
         "Agreement in sbp between device1 and device2 was assessed with the concordance "
-        "correlation coefficient (Carrasco and Jover 2003), adjusted for sex and age. Estimates "
-        "were obtained by restricted maximum likelihood from 158 readings of 40 subjects (2 more "
-        "readings could not be used), with confidence intervals (Fisher's z). The "
-        "concordance correlation coefficient "
-        f"was {res.ccc:.3f} (95% CI {lower:.3f} to {upper:.3f})."
+        "correlation coefficient (Carrasco and Jover 2003), adjusted for sex and age."
+    )
+    assert methods.endswith(
+        "Estimates were obtained by restricted maximum likelihood from 158 readings of 40 "
+        "subjects. Confidence intervals (95%) were based on Fisher's z. A further 2 readings could "
+        "not be used, because a value was missing. Subjects with fewer readings than others were "
+        "retained, which assumes that readings are missing at random. Nothing was imputed. "
+        f"Analyses were performed in Python with agreemod {am.__version__}."
+    )
+    assert results.startswith(
+        "Of the 40 subjects, 39 had readings by both methods, giving 78 pairs. The concordance "
+        f"correlation coefficient was {res.ccc:.3f} (95% CI {lower:.3f} to {upper:.3f})."
     )
 
 

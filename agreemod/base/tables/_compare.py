@@ -10,14 +10,15 @@ import pandas as pd
 
 from agreemod.base._analysis import Analysis, Results, analysis_of, is_results
 from agreemod.base._describe import design_facts
+from agreemod.base._methods import TableFigure, table_methods
 from agreemod.base._plots import ForestLine, draw, forest_of
 from agreemod.base._rows import Request, Row, bound_row, row_frame
-from agreemod.base.tables._grid import Grid, GridEntry
+from agreemod.base.tables._grid import Grid, GridEntry, checked_methods
 from agreemod.data._errors import DataError, check_choice, check_count, listing, show
-from agreemod.data._notes import Note
+from agreemod.data._notes import Note, next_step
 from agreemod.inference._intervals import InferenceError
 from agreemod.report._document import Document, one_line
-from agreemod.report._format import number
+from agreemod.report._format import called, number, series
 from agreemod.report._summary import Summary
 
 if TYPE_CHECKING:
@@ -51,9 +52,32 @@ class Comparison(Summary):
     True
     """
 
-    def __init__(self, document: Document, models: Mapping[str, _ComparedFit], digits: int) -> None:
+    def __init__(
+        self, document: Document, models: Mapping[str, _ComparedFit], digits: int, methods: str
+    ) -> None:
         super().__init__(document)
-        self._models, self._digits = models, digits
+        self._models, self._digits, self._methods = models, digits, methods
+
+    def describe(self, *, part: str = "methods") -> str:
+        """Write one methods paragraph for all the models.
+
+        Parameters
+        ----------
+        part : {"methods"}
+            The table itself holds the results.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> model = am.CCCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"])
+        >>> print(am.compare({"REML": model.fit(), "ML": model.fit("ml")}).describe())
+        Agreement between methods X and Y was assessed with the concordance correlation ...
+        """
+        return checked_methods(self._methods, part)
 
     def to_frame(self) -> pd.DataFrame:
         """Return every model's `params`, unrounded.
@@ -323,6 +347,7 @@ def compare(
     keys: Iterable[str] | None = None,
     p: float | None = None,
     fit_statistics: bool = True,
+    notes: bool = True,
     **options: Any,
 ) -> Comparison:
     """Set fitted models side by side, each one's headline index and its interval on top.
@@ -352,6 +377,8 @@ def compare(
         a `CCCModel` shows its TDI only if this is given.
     fit_statistics : bool
         Whether to show log-likelihoods and AICs.
+    notes : bool
+        Whether to list the models' findings. What each model is, is always stated.
 
     Returns
     -------
@@ -366,6 +393,7 @@ def compare(
     ...
     """
     digits, named = check_count("digits", digits, 0), _named(results)
+    check_choice("notes", notes, (True, False))
     if labels is not None and not isinstance(labels, Mapping):
         raise DataError('labels must be a dict from keys to names, such as {"ccc": "Agreement"}.')
     names = {key: str(label) for key, label in (labels or {}).items()}
@@ -401,6 +429,21 @@ def compare(
         _model_notes(fits[name], model.rows[model.headline], tdis[name], requests[name], digits)
         for name, model in models.items()
     ]
-    notes = _likelihood_notes(list(fits.values())) if fit_statistics else []
-    grid = Grid("", list(fits), entries, notes, column_notes=column_notes, strict_digits=False)
-    return Comparison(grid.document("Comparison of models", digits), models, digits)
+    general = _likelihood_notes(list(fits.values())) if fit_statistics else []
+    grid = Grid("", list(fits), entries, general, column_notes=column_notes, strict_digits=False)
+    document = grid.document("Comparison of models", digits, notes)
+    if step := next_step(document.notes):
+        concerned = [
+            name
+            for name, its_notes in zip(fits, column_notes, strict=True)
+            if any(isinstance(note, Note) and note.remedy == step for note in its_notes)
+        ]
+        if 0 < len(concerned) < len(fits):
+            document = replace(document, next_step=f"({series(concerned)}) {step}")
+    figures = [
+        TableFigure(name, "", replace(row, fit=fits[name].results))
+        for name, model in models.items()
+        for row in (model.rows[model.headline], *(row for _, row in tdis[name]))
+    ]
+    with called(names):
+        return Comparison(document, models, digits, table_methods(figures))

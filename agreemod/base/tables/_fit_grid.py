@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from agreemod.base._analysis import Analysis, Results, analysis_of
+from agreemod.base._methods import adjusted_for
 from agreemod.base._rows import P_VALUE, Quantity, Request, Row
 from agreemod.base.sets._members import Label
 from agreemod.base.sets._result_set import SetContents
@@ -12,7 +13,7 @@ from agreemod.base.tables._grid import Grid, GridEntry
 from agreemod.data._errors import DataError, show
 from agreemod.data._formula import plain_column
 from agreemod.data._notes import Note
-from agreemod.report._format import p_value, series, spoken
+from agreemod.report._format import in_sentence, p_value, series, spoken
 
 # The user's own names for subgroups, covariates and keys.
 Names = Mapping[Any, str]
@@ -55,40 +56,32 @@ def _definitions(row: Row, fit: Analysis, names: Names) -> list[str]:
     return sentences
 
 
-def _with_definitions(cells: Sequence[Sequence[Row]], names: Names) -> list[list[Row]]:
-    """Add to one outcome's cells in a column what their fits adjust for, and what they are."""
-    sentences, covariates = list[str](), list[str]()
-    for row in (row for rows in cells for row in rows):
-        if row.fit is not None:
-            analysis = analysis_of(row.fit)
-            sentences += _definitions(row, analysis, names)
-            if (data := analysis.measurements) is not None:
-                time = data.factors.get("time")
-                adjusted = (name for name in data.covariates if time is None or name != time.name)
-                covariates += [names.get(name, spoken(name)) for name in adjusted]
-    if covariates:
-        sentences.insert(0, f"Adjusted for {series(dict.fromkeys(covariates))}.")
-    notes = [Note("definition", text, caution=True) for text in dict.fromkeys(sentences)]
-    return [
-        [row if row.reason else replace(row, notes=[*notes, *row.notes]) for row in rows]
-        for rows in cells
-    ]
+def _with_definitions(rows: Sequence[Row], names: Names) -> list[Row]:
+    """Add to each figure what its fit adjusts for, and what it is."""
+
+    def defined(row: Row) -> Row:
+        if row.fit is None or row.reason:
+            return row
+        analysis = analysis_of(row.fit)
+        sentences = _definitions(row, analysis, names)
+        if covariates := adjusted_for(analysis.measurements):
+            spelled = (names.get(name, spoken(name)) for name in covariates)
+            sentences.insert(0, f"Adjusted for {series(spelled)}.")
+        notes = [Note("definition", text, caution=True) for text in sentences]
+        return replace(row, notes=[*notes, *row.notes])
+
+    return list(map(defined, rows))
 
 
 def _cells(column: SetColumn, request: Request, names: Names) -> dict[Label, list[Row]]:
-    outcomes: dict[Any, dict[Label, list[Row]]] = {}
+    cells = {}
     for contents in filter(None, [column.overall, column.fits]):
         try:
             report = contents.report(column.quantities, request, batched=False)
         except DataError as error:
             raise DataError(f"For the column {show(column.heading)}: {error}") from error
-        for label, rows in report.items():
-            outcomes.setdefault(label[0], {})[label] = rows
-    return {
-        label: rows
-        for cells in outcomes.values()
-        for label, rows in zip(cells, _with_definitions(list(cells.values()), names), strict=True)
-    }
+        cells |= {label: _with_definitions(rows, names) for label, rows in report.items()}
+    return cells
 
 
 def _tests(column: SetColumn, inference: str | None) -> dict[Any, list[Row]]:
@@ -109,6 +102,8 @@ def _tests(column: SetColumn, inference: str | None) -> dict[Any, list[Row]]:
                     n for n in test.notes if n.code in ("untested_subgroup", "shared_clusters")
                 ]
                 row = Row(P_VALUE, test.pvalue, inference=test.inference, notes=notes, text=text)
+                if robust:
+                    row = replace(row, others={"robust_pvalue": robust.pvalue})
             rows.setdefault(outcome, []).append(row)
     return rows
 
@@ -144,13 +139,16 @@ def set_grid(
         corner = series(names.get(column, spoken(column)) for column in by)
     else:
         corner = ""
-    notes = {
-        note.finding: 0
-        for contents in sets
-        for note in contents.notes
-        if note.code not in _UNPRINTED
-    }
-    return Grid(corner, [column.heading for column in columns], entries, list(notes))
+    notes = [note for contents in sets for note in contents.notes if note.code not in _UNPRINTED]
+    outcomes = (name for members in rows.values() for name, _ in members.values() if name)
+    return Grid(
+        corner,
+        [column.heading for column in columns],
+        entries,
+        notes,
+        outcomes=[in_sentence(name) for name in dict.fromkeys(outcomes)],
+        by=[names.get(column, spoken(column)) for column in by],
+    )
 
 
 def fit_cell(
@@ -158,7 +156,7 @@ def fit_cell(
 ) -> list[Row]:
     """Report some quantities of one fit, with what defines them."""
     rows = request.report(fit, quantities or [analysis_of(fit).described])
-    return _with_definitions([rows], names)[0]
+    return _with_definitions(rows, names)
 
 
 def fits_grid(
@@ -195,9 +193,9 @@ def params_grid(fit: Results, keys: Sequence[str] | None, request: Request, name
     parameters = analysis_of(fit).estimates.estimand.parameters
     if keys is None:
         keys = [key for key, kind in parameters.items() if not (kind.component or kind.assumed)]
-    cells = _with_definitions([[row] for row in request.rows(fit, keys)], names)
+    rows = _with_definitions(request.rows(fit, keys), names)
     entries = [
-        GridEntry("", names.get(key, parameters[key].label), [rows], key)
-        for key, rows in zip(keys, cells, strict=True)
+        GridEntry("", names.get(key, parameters[key].label), [[row]], key)
+        for key, row in zip(keys, rows, strict=True)
     ]
     return Grid("", ["Estimate"], entries, keys=["estimate"])

@@ -6,8 +6,17 @@ from dataclasses import dataclass, field
 from itertools import chain
 from typing import NamedTuple
 
+from agreemod.base._analysis import analysis_of
 from agreemod.base._rows import Row
-from agreemod.data._notes import Note, gist_of
+from agreemod.data._notes import (
+    STATEMENTS,
+    Note,
+    by_importance,
+    carried,
+    for_paper,
+    gist_of,
+    prefixed,
+)
 from agreemod.inference._robust import influence_reason
 from agreemod.report._format import MARKS, series
 
@@ -28,6 +37,8 @@ _IN_GENERAL = {
     "spread_grows": "The spread of the differences changes with the magnitude.",
 }
 _MOST_QUOTED = 3
+# The notes without which a figure would be misread. A table without notes still has these.
+ESSENTIAL = (*STATEMENTS, "undefined", "fewer_subjects")
 
 # A cell's row and column.
 Cell = tuple[int, int]
@@ -39,7 +50,7 @@ class PlacedNote(NamedTuple):
     """A footnote and the places of its mark. With no places, it concerns the whole table."""
 
     places: Sequence[Place]
-    paragraphs: Sequence[Note]
+    paragraphs: Sequence[str]
 
 
 def brackets(notes: Iterable[Note]) -> str:
@@ -52,13 +63,22 @@ def brackets(notes: Iterable[Note]) -> str:
     )
 
 
+def _cautions(row: Row) -> list[Note]:
+    """Return the cautions that bear on a figure. They quote an index only under that index."""
+    if row.fit is None or row.parameter is None:
+        return [note for note in row.notes if note.caution]
+    if row.parameter.key in analysis_of(row.fit).leading:
+        return [note for note in row.notes if note.caution]
+    return carried(row.notes, "bias", "scatter") if row.parameter.units else carried(row.notes)
+
+
 def findings(rows: Iterable[Row], explained: Container[Note]) -> list[Note]:
     """Return what a reader must know of a cell's figures, besides what is `explained` already."""
     notes = []
     for row in rows:
         if row.reason:
             notes.append(Note("undefined", f"Not estimable. {row.cause or row.reason}"))
-        notes += [note for note in row.notes if note.caution and note not in explained]
+        notes += [note for note in _cautions(row) if note not in explained]
     return notes
 
 
@@ -135,14 +155,14 @@ def cell_footnotes(
             kind = note.code, note.finding if note.code == "definition" else ""
             gist = _IN_GENERAL.get(note.code, gist_of(note))
             cells = kinds.setdefault(kind, _Footnote(note.code, gist)).cells
-            if note.finding not in (before := cells.get(cell, "")):
-                cells[cell] = f"{before} {note.finding}".strip()
+            if (finding := for_paper(note)) not in (before := cells.get(cell, "")):
+                cells[cell] = f"{before} {finding}".strip()
     # A cell without figures does not keep a finding from its column's heading.
     failed = kinds.get(("undefined", ""), _Footnote("")).cells.keys()
     return [
         PlacedNote(
             footnote.places(notes.keys() - (() if footnote.code == "undefined" else failed)),
-            [Note(footnote.code, footnote.text(rows, columns))],
+            [footnote.text(rows, columns)],
         )
         for footnote in kinds.values()
     ]
@@ -160,14 +180,14 @@ def column_footnotes(notes: Sequence[Sequence[str]]) -> list[PlacedNote]:
         notes_by_places.setdefault(headings if len(headings) < len(notes) else (), []).append(note)
     footnotes = []
     for places, texts in notes_by_places.items():
-        paragraphs = [text for text in texts if isinstance(text, Note)]
+        paragraphs: list[str] = [*by_importance(text for text in texts if isinstance(text, Note))]
         if sentences := [text for text in texts if not isinstance(text, Note)]:
-            paragraphs.insert(0, Note("definition", " ".join(sentences)))
+            paragraphs.insert(0, " ".join(sentences))
         footnotes.append(PlacedNote(places, paragraphs))
     return footnotes
 
 
-def lettered(footnotes: Sequence[PlacedNote]) -> tuple[dict[Place, str], list[Note]]:
+def lettered(footnotes: Sequence[PlacedNote]) -> tuple[dict[Place, str], list[str]]:
     """Give the footnotes their letters. Return the marks by place, and the notes to print."""
 
     def reading_order(footnote: PlacedNote) -> list[int]:
@@ -180,5 +200,8 @@ def lettered(footnotes: Sequence[PlacedNote]) -> tuple[dict[Place, str], list[No
         # Once the alphabet runs out, the last letter takes all the rest.
         mark = MARKS[min(i, len(MARKS) - 1)]
         marks |= {place: marks.get(place, "").removesuffix(mark) + mark for place in places}
-        printed += [Note(note.code, f"{mark} {note.finding}", note.remedy) for note in paragraphs]
+        printed += [
+            prefixed(f"{mark} ", text) if isinstance(text, Note) else f"{mark} {text}"
+            for text in paragraphs
+        ]
     return marks, printed

@@ -12,7 +12,7 @@ from agreemod.base._rows import P_VALUE, Row
 from agreemod.base.tables._grid import Grid, GridEntry
 from agreemod.data._columns import is_number
 from agreemod.data._errors import DataError, listing
-from agreemod.data._notes import Note
+from agreemod.data._notes import Note, details_of
 from agreemod.inference._parameters import Parameter
 from agreemod.report._format import as_label, p_value
 
@@ -89,13 +89,22 @@ def _labels(index: pd.Index, names: Mapping[Any, str]) -> tuple[str, list[tuple[
     return corner, [(_joined(label[:-1], names), _joined(label[-1], names)) for label in index]
 
 
+def _of_row(notes: Sequence[str], label: Any) -> list[Note]:
+    """Return the notes on a frame that are true of some rows only, this one among them."""
+    return [note for note in notes if isinstance(note, Note) and label in details_of(note).rows]
+
+
 def frame_grid(
     frame: pd.DataFrame,
     keys: Sequence[Any] | None,
     names: Mapping[Any, str],
     digits: int | Mapping[Any, int] | None,
 ) -> Grid:
-    """Lay out a frame. The ``attrs`` of one of ours name its columns and give its notes."""
+    """Lay out a frame.
+
+    The ``attrs`` of one of ours name its columns and its index (``labels``), its intervals
+    (``level``), say what it holds (``title`` and ``definition``), and give its ``notes``.
+    """
     attrs = frame.attrs if "inference" in frame.attrs else {}
     frame = frame.copy(deep=False)
     frame.attrs, frame.columns = {}, [_joined(name, {}) for name in frame.columns]
@@ -150,7 +159,7 @@ def frame_grid(
     for i, (key, (section, label)) in enumerate(zip(frame.index, labels, strict=True)):
         cells = [column[i] for column in columns]
         if attrs:
-            row_notes = notes.get(key, ()) if isinstance(notes, Mapping) else ()
+            row_notes = notes.get(key, ()) if isinstance(notes, Mapping) else _of_row(notes, key)
             n = frame["n_groups"].iloc[i] if "n_groups" in frame else np.nan
             reason = frame["reason"].iloc[i] if "reason" in frame else ""
             size = None if pd.isna(n) else int(n)
@@ -162,6 +171,9 @@ def frame_grid(
                 cells[0] = [replace(cells[0][0] if cells[0] else Row(), reason=reason, cause=cause)]
         scale = (section or label) if frame.index.names[0] == "outcome" else None if alike else i
         entries.append(GridEntry(section, label, cells, scale))
-    general = [*attrs.get("general_notes", ()), *(() if isinstance(notes, Mapping) else notes)]
-    findings = [note.finding if isinstance(note, Note) else note for note in general]
-    return Grid(corner, headings, entries, findings, shown)
+    general = list(attrs.get("general_notes", ()))
+    if not isinstance(notes, Mapping):
+        general += [n for n in notes if not (isinstance(n, Note) and details_of(n).rows)]
+    if definition := attrs.get("definition"):
+        general.insert(0, definition)
+    return Grid(corner, headings, entries, general, shown)

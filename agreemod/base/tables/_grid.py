@@ -7,8 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from agreemod.base._analysis import analysis_of
+from agreemod.base._methods import TableFigure, table_methods
+from agreemod.base._overlap import Overlap
 from agreemod.base._rows import P_VALUE, Row, cell, decimals
 from agreemod.base.tables._footnotes import (
+    ESSENTIAL,
     Cell,
     brackets,
     cell_footnotes,
@@ -16,10 +20,10 @@ from agreemod.base.tables._footnotes import (
     findings,
     lettered,
 )
-from agreemod.data._errors import DataError, check_count, listing
-from agreemod.data._notes import Note
+from agreemod.data._errors import DataError, check_count, listing, show
+from agreemod.data._notes import Note, for_paper
 from agreemod.report._document import Document, Table
-from agreemod.report._format import ABSENT, series
+from agreemod.report._format import ABSENT, in_sentence, series
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,17 @@ class GridEntry:
     def sizes(self) -> list[int]:
         """The numbers of subjects behind its figures."""
         return [row.n_groups for rows in self.cells for row in rows if row.n_groups is not None]
+
+    @property
+    def overlap(self) -> Overlap | None:
+        """How many subjects have both methods, in the largest sample behind its figures."""
+        fitted = [row for rows in self.cells for row in rows if row.n_groups is not None]
+        largest = max(fitted, key=lambda row: row.n_groups or 0, default=None)
+        return None if largest is None else _overlap(largest)
+
+
+def _overlap(row: Row) -> Overlap | None:
+    return None if row.fit is None else Overlap.of(analysis_of(row.fit).measurements)
 
 
 class _FigureKind(NamedTuple):
@@ -74,6 +89,8 @@ class Grid:
         For each column, the notes that concern all of it.
     strict_digits : bool
         As for `cell`.
+    outcomes, by : list of str
+        For the methods paragraph: what was measured, and what the subgroups are of.
     """
 
     corner: str
@@ -83,6 +100,8 @@ class Grid:
     keys: Sequence[Any] = ()
     column_notes: Sequence[Sequence[str]] = ()
     strict_digits: bool = True
+    outcomes: Sequence[str] = ()
+    by: Sequence[str] = ()
 
     def _column(self, j: int) -> list[Row]:
         return [row for entry in self.entries for row in entry.cells[j]]
@@ -146,7 +165,43 @@ class Grid:
             return heading
         return f"{heading} ({'; '.join(levels)})"
 
-    def _methods(self) -> list[str]:
+    def _part_headings(self, j: int) -> list[str]:
+        """Name the figures that share each cell of a column, if they have distinct names."""
+        cells = [entry.cells[j] for entry in self.entries]
+        rows = max(cells, key=len, default=())
+        labels = [row.label for row in rows]
+        if len(labels) < 2 or len(set(labels)) < len(labels):
+            return []
+        if any(len(other) not in (0, 1, len(rows)) for other in cells):
+            return []
+        n_alike = sum(
+            any(row.label == labels[0] for row in self._column(k))
+            for k in range(len(self.headings))
+        )
+        # "Lower limit" needs its column's heading only to tell it from another column's.
+        if n_alike > 1 or not all(row.parameter and "limit" in row.parameter.key for row in rows):
+            labels = [f"{self.headings[j]}: {in_sentence(label)}" for label in labels]
+        return [
+            f"{label} ({row.level})" if row.level and row.level not in label else label
+            for label, row in zip(labels, rows, strict=True)
+        ]
+
+    def _sample_columns(self) -> dict[str, list[str]]:
+        """Count each row's subjects; and those with both methods, and the pairs, if they differ."""
+        if not any(entry.sizes for entry in self.entries):
+            return {}
+        columns = {"n": [f"{max(entry.sizes):,}" if entry.sizes else "" for entry in self.entries]}
+        overlaps = [entry.overlap for entry in self.entries]
+        if partial := [each for each in overlaps if each and each.n_both < each.n_subjects]:
+            heading = f"With {partial[0].methods}"
+            columns[heading] = [f"{each.n_both:,}" if each else "" for each in overlaps]
+        if any(each and each.is_repeated for each in overlaps):
+            columns["Pairs"] = [
+                f"{each.n_pairs:,}" if each and each.n_methods == 2 else "" for each in overlaps
+            ]
+        return columns
+
+    def _methods(self, with_findings: bool) -> list[str]:
         """Say how the intervals and tests were found, and what the square brackets are."""
         columns_by_method: dict[str, dict[str, dict[str, None]]] = {"Intervals": {}, "Tests": {}}
         for j, heading in enumerate(self.headings):
@@ -164,8 +219,10 @@ class Grid:
         robust_rows = [
             row for j in range(len(self.headings)) for row in self._column(j) if row.robust
         ]
-        if robust_rows:
+        if robust_rows and with_findings:
             sentences.append(brackets(note for row in robust_rows for note in row.notes))
+        elif robust_rows:
+            sentences.append("Square brackets hold the robust interval or bound.")
         return sentences
 
     def _cell_notes(self) -> dict[Cell, list[Note]]:
@@ -184,29 +241,54 @@ class Grid:
                     notes.setdefault((i, j), []).append(Note("fewer_subjects", f"n = {n:,}."))
         return notes
 
-    def document(self, title: str, digits: int | Mapping[Any, int] | None) -> Document:
-        """Round the figures, and mark the findings."""
+    def document(
+        self, title: str, digits: int | Mapping[Any, int] | None, with_findings: bool = True
+    ) -> Document:
+        """Round the figures, and mark the findings or else only what defines the figures."""
+
+        def is_printed(note: str) -> bool:
+            return with_findings or not isinstance(note, Note) or note.code in ESSENTIAL
+
         names = [entry.name for entry in self.entries]
-        marks, notes = lettered(
-            column_footnotes(self.column_notes)
-            + cell_footnotes(self._cell_notes(), names, self.headings)
+        in_cells = {
+            place: list(filter(is_printed, notes)) for place, notes in self._cell_notes().items()
+        }
+        marks, footnotes = lettered(
+            column_footnotes([list(filter(is_printed, notes)) for notes in self.column_notes])
+            + cell_footnotes(in_cells, names, self.headings)
         )
-        columns = self._texts(digits)
-        has_sizes = any(entry.sizes for entry in self.entries)
-        header = [self.corner, "n"] if has_sizes else [self.corner]
-        header += [self._heading(j) + marks.get((None, j), "") for j in range(len(columns))]
+        columns, samples = self._texts(digits), self._sample_columns()
+        header, parts = [self.corner, *samples], {}
+        for j in range(len(columns)):
+            mark = marks.get((None, j), "")
+            header.append(self._heading(j) + mark)
+            if headings := self._part_headings(j):
+                parts[header[-1]] = [heading + mark for heading in headings]
         rows, section = [], ""
         for i, entry in enumerate(self.entries):
             if entry.section not in (section, ""):
                 rows.append([entry.section])
             cells = [column[i] + marks.get((i, j), "") for j, column in enumerate(columns)]
-            if has_sizes:
-                cells.insert(0, f"{max(entry.sizes):,}" if entry.sizes else "")
-            rows.append([entry.label + marks.get((i, None), ""), *cells])
+            sizes = [column[i] for column in samples.values()]
+            rows.append([entry.label + marks.get((i, None), ""), *sizes, *cells])
             section = entry.section
-        abbreviations = ["n, subjects."] if has_sizes else []
-        general = " ".join([*abbreviations, *self._methods(), *self.notes])
-        return Document(title, [Table(header, rows)], [general, *notes])
+        general = [
+            *(["n, subjects."] if samples else []),
+            *self._methods(with_findings),
+            *dict.fromkeys(map(for_paper, filter(is_printed, self.notes))),
+        ]
+        notes = [" ".join(general), *footnotes]
+        return Document(title, [Table(header, rows)], notes, column_parts=parts)
+
+    def methods_paragraph(self) -> str:
+        """Describe every column, or return "" if no fit stands behind the figures."""
+        figures = [
+            TableFigure(heading, entry.name, row)
+            for j, heading in enumerate(self.headings)
+            for entry in self.entries
+            for row in entry.cells[j]
+        ]
+        return table_methods(figures, self.outcomes, self.by)
 
     def frame(self) -> pd.DataFrame:
         """Return every figure, unrounded."""
@@ -219,6 +301,12 @@ class Grid:
                 *(row.estimate, row.lower, row.upper, *(row.robust or (np.nan, np.nan))),
                 np.nan if row.n_groups is None else row.n_groups,
                 row.reason,
+                *(
+                    (np.nan, np.nan)
+                    if (both := _overlap(row)) is None
+                    else (both.n_both, both.n_pairs)
+                ),
+                row.others.get("robust_pvalue", np.nan),
             )
             for entry in self.entries
             for heading, rows in zip(self.headings, entry.cells, strict=True)
@@ -226,4 +314,26 @@ class Grid:
         ]
         figures = ["estimate", "lower", "upper", "robust_lower", "robust_upper"]
         columns = ["section", "row", "column", "key", *figures, "n_groups", "reason"]
-        return pd.DataFrame(records, columns=columns)
+        frame = pd.DataFrame(records, columns=[*columns, "n_both", "n_pairs", "robust_pvalue"])
+        samples = self._sample_columns().keys()
+        is_printed = {
+            "n_both": bool(samples - {"n", "Pairs"}),
+            "n_pairs": "Pairs" in samples,
+            "robust_pvalue": frame["robust_pvalue"].notna().any(),
+        }
+        return frame[[name for name in frame.columns if is_printed.get(name, True)]]
+
+
+def checked_methods(paragraph: str, part: str) -> str:
+    """Return a table's methods paragraph for its ``describe``, or say why it cannot be had."""
+    if part != "methods":
+        raise DataError(
+            f"A table describes only its methods, so part cannot be {show(part)}. For results in "
+            'words, call describe(part="results") on a fit.'
+        )
+    if not paragraph:
+        raise DataError(
+            "This table does not know the fits behind its figures. Pass the fits themselves to "
+            "table, or call describe() on them."
+        )
+    return paragraph

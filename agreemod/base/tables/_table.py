@@ -14,11 +14,12 @@ from agreemod.base._specification import Specification
 from agreemod.base.sets._result_set import ResultSet, SetContents, contents_of
 from agreemod.base.tables._fit_grid import SetColumn, fit_cell, fits_grid, params_grid, set_grid
 from agreemod.base.tables._frame_grid import frame_grid
-from agreemod.base.tables._grid import Grid, GridEntry
+from agreemod.base.tables._grid import Grid, GridEntry, checked_methods
 from agreemod.data._columns import as_frame
 from agreemod.data._errors import DataError, check_between, check_choice, listing, show
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.report._document import Document, one_line
+from agreemod.report._format import called
 from agreemod.report._summary import Summary
 
 _SOURCES = (Specification, ResultSet, AgreementResults, AgreementModel)
@@ -35,9 +36,33 @@ class ResultTable(Summary):
     True
     """
 
-    def __init__(self, document: Document, frame: pd.DataFrame) -> None:
+    def __init__(self, document: Document, frame: pd.DataFrame, methods: str = "") -> None:
         super().__init__(replace(document, in_one_piece=True))
-        self._frame = frame
+        self._frame, self._methods = frame, methods
+
+    def describe(self, *, part: str = "methods") -> str:
+        """Write one methods paragraph for all the columns.
+
+        It states each analysis with its model, estimator and interval, how missing readings were
+        treated, and the software.
+
+        Parameters
+        ----------
+        part : {"methods"}
+            The table itself holds the results. A fit's ``describe`` puts its own in words.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> res = am.CCCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit()
+        >>> print(am.table(res).describe())
+        Agreement between methods X and Y was assessed with the concordance correlation ...
+        """
+        return checked_methods(self._methods, part)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the table's figures, unrounded.
@@ -47,7 +72,8 @@ class ResultTable(Summary):
         DataFrame
             A row for each figure: its place (``section``, ``row``, ``column`` and ``key``), its
             ``estimate``, ``lower`` and ``upper``, any ``robust_lower`` and ``robust_upper``,
-            ``n_groups``, and the whole ``reason`` for a NaN.
+            ``n_groups``, and the whole ``reason`` for a NaN. Where the table prints them, there are
+            also ``n_both`` (subjects with both methods), ``n_pairs`` and ``robust_pvalue``.
 
         Examples
         --------
@@ -158,6 +184,7 @@ def table(
     digits: int | Mapping[Any, int] | None = None,
     labels: Mapping[Any, str] | None = None,
     title: str | None = None,
+    notes: bool = True,
     n_jobs: int | None = 1,
     progress: bool | None = None,
     **options: Any,
@@ -165,7 +192,9 @@ def table(
     """Build a manuscript's table: a row for each outcome or subgroup, with its n.
 
     Findings become footnotes, marked on their cells. A robust interval that is materially wider
-    than the usual one follows it in square brackets.
+    than the usual one follows it in square brackets. Further columns count the subjects with both
+    methods if some lack one, and the pairs if readings are repeated. In Word and LaTeX, figures
+    that share a cell, such as two limits of agreement, get a column each.
 
     Parameters
     ----------
@@ -197,6 +226,9 @@ def table(
         Your own names for subgroups, covariates, keys, and a DataFrame's rows and columns.
     title : str, optional
         The caption.
+    notes : bool
+        Whether findings become footnotes. What defines a figure, such as "Adjusted for age", and
+        the reason for an empty cell, are always stated.
 
     Returns
     -------
@@ -213,6 +245,7 @@ def table(
     ...
     """
     check_choice("cov_type", cov_type, (None, "nonrobust", "robust"))
+    check_choice("notes", notes, (True, False))
     if unknown := [name for name in options if name not in ("alternative", "n_resamples", "rng")]:
         raise TypeError(
             f"table has no option {listing(unknown)}. An option of fit goes in its column, as in "
@@ -239,11 +272,15 @@ def table(
         why = "with a DataFrame, whose figures are final"
         _refuse(why, **study, overall=overall, homogeneity=homogeneity, **fitting)
         grid = frame_grid(as_frame(columns), keys, names, digits)
-        default = "Agreement between methods" if "inference" in as_frame(columns).attrs else ""
+        attrs = as_frame(columns).attrs
+        default = attrs.get("title", "Agreement between methods") if "inference" in attrs else ""
     else:
         grid = _grid(columns, study, overall, homogeneity, keys, request, names, run)
         default = "Agreement between methods"
-    return ResultTable(grid.document(default if title is None else title, digits), grid.frame())
+    with called(names):
+        methods = grid.methods_paragraph()
+    document = grid.document(default if title is None else title, digits, notes)
+    return ResultTable(document, grid.frame(), methods)
 
 
 def _grid(

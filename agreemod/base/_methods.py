@@ -1,0 +1,282 @@
+"""The sentences of a paper's methods paragraph, for one fit or for all the columns of a table."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from importlib import import_module
+from typing import NamedTuple
+
+from agreemod.base._analysis import Analysis, analysis_of
+from agreemod.base._overlap import Overlap
+from agreemod.base._rows import P_VALUE, Row
+from agreemod.data._errors import counted
+from agreemod.data._measurements import Measurements
+from agreemod.report._document import one_line
+from agreemod.report._format import in_sentence, series, spoken
+
+# Names of a method column that can stand in a sentence.
+_NOUNS = ("rater", "observer", "reader", "judge", "device", "instrument", "assay", "formulation")
+# What turns the name of an interval method, as a summary prints it, into a phrase.
+_PHRASES = {
+    r"^(?=(\w+ )?(bootstrap|jackknife|sandwich|distribution|scale|method|test)\b)": "the ",
+    r"^Wald\b(?!')": "Wald's method",
+    r"^exact(?= \(|$)": "an exact method",
+    r"^t for": "Student's t for",
+    r"\bMOVER\b": "the method of variance estimates recovery",
+    r"^Carrasco and Jover's,": "Carrasco and Jover's method,",
+}
+
+
+def compared(data: Measurements | None, outcomes: Sequence[str] = ()) -> str:
+    """Say what was compared, as in "Agreement in sbp between A and B"."""
+    if data is None:
+        return "Agreement"
+    labels = data.method.labels
+    outcomes = outcomes or ([spoken(data.quantity)] if data.quantity else [])
+    response = f" in {series(outcomes)}" if outcomes else ""
+    name = data.method.name.lower()
+    plural = f"{name}s" if name in _NOUNS else "methods"
+    if len(labels) == 1:
+        return f"Agreement{response} between repeated readings"
+    if len(labels) > 6:
+        return f"Agreement{response} among {len(labels):,} {plural}"
+    # Bare codes need a noun: "raters 1 and 2".
+    noun = f"{plural} " if all(len(str(label)) < 3 for label in labels) else ""
+    return (
+        f"Agreement{response} {'between' if len(labels) == 2 else 'among'} {noun}{series(labels)}"
+    )
+
+
+def adjusted_for(data: Measurements | None) -> list[str]:
+    """Return the covariates, other than the time."""
+    if data is None:
+        return []
+    time = data.factors.get("time")
+    return [name for name in data.covariates if time is None or name != time.name]
+
+
+def _adjustment(data: Measurements | None) -> str:
+    covariates = adjusted_for(data)
+    return f", adjusted for {series(map(spoken, covariates))}" if covariates else ""
+
+
+def _unit(data: Measurements | None) -> str:
+    return "reading" if data is None or data.categories is None else "rating"
+
+
+def _sample(analysis: Analysis) -> str:
+    data, res, wording = analysis.measurements, analysis.results, analysis.wording
+    if data is None:
+        return wording.sample or f"summary statistics of {counted(res.n_groups, 'subject')}"
+    sample = f"{counted(res.nobs, _unit(data))} of {counted(res.n_groups, 'subject')}"
+    if (time := data.factors.get("time")) is not None:
+        sample += f" at {counted(len(time), 'time')}"
+    return f"the whole sample of {sample}" if wording.pattern else sample
+
+
+def _based_on(inference: str) -> str:
+    for pattern, replacement in _PHRASES.items():
+        inference = re.sub(pattern, replacement, inference)
+    return inference
+
+
+def _missing_readings(analyses: Sequence[Analysis]) -> list[str]:
+    """Say how missing readings were treated. The readings are counted if there is one fit."""
+    samples = [fit.measurements for fit in analyses if fit.measurements is not None]
+    unit = _unit(samples[0] if samples else None)
+    codes = {note.code for fit in analyses for note in fit.results.notes}
+    reasons = []
+    if "missing_values" in codes:
+        reasons.append("a value was missing")
+    if codes & {"left_out", "left_out_notes"}:
+        reasons.append(f"the other {unit}s that the analysis needs were lacking")
+    n_dropped = max(fit.results.n_dropped for fit in analyses)
+    sentences = []
+    if n_dropped or reasons:
+        lost = f"Some {unit}s"
+        if n_dropped and len(analyses) == 1:
+            lost = f"A further {counted(n_dropped, unit)}"
+        cause = f", because {' or '.join(reasons)}" if reasons else ""
+        sentences.append(f"{lost} could not be used{cause}.")
+    if any(
+        (data := fit.measurements) is not None
+        and fit.results.n_groups == len(data.subject)
+        and (data.counts != data.counts.max(0)).any()
+        for fit in analyses
+    ):
+        sentences.append(
+            f"Subjects with fewer {unit}s than others were retained, which assumes that "
+            f"{unit}s are missing at random."
+        )
+    if sentences:
+        return [*sentences, "Nothing was imputed."]
+    return [f"No {unit}s were missing."] if samples else []
+
+
+def _software() -> str:
+    # The version is set at the top of the package, which imports this module.
+    version = import_module("agreemod").__version__
+    return f"Analyses were performed in Python with agreemod {version}."
+
+
+def fit_methods(analysis: Analysis, key: str, level: str, inference: str) -> list[str]:
+    """State the analysis that gives `key`, and how its interval at that `level` was found."""
+    data, (name, citation) = analysis.measurements, analysis.cited(key)
+    return [
+        f"{compared(data)} was assessed with the {name} ({citation}){_adjustment(data)}.",
+        *analysis.wording.model(),
+        f"Estimates were obtained by {analysis.wording.estimator_name} from {_sample(analysis)}.",
+        f"Confidence intervals ({level}) were based on {_based_on(inference)}.",
+        *_missing_readings([analysis]),
+        _software(),
+    ]
+
+
+def complete_subjects(data: Measurements | None) -> list[str]:
+    """Say how many subjects have both methods, if not all do, and how many pairs they give."""
+    if (overlap := Overlap.of(data)) is None:
+        return []
+    unit, subjects = _unit(data), counted(overlap.n_subjects, "subject")
+    if overlap.n_both < overlap.n_subjects:
+        pairs = f", giving {counted(overlap.n_pairs, 'pair')}" if overlap.is_repeated else ""
+        return [f"Of the {subjects}, {overlap.n_both:,} had {unit}s by {overlap.methods}{pairs}."]
+    if overlap.is_repeated:
+        return [f"The {subjects} gave {counted(overlap.n_pairs, 'pair')} of {unit}s."]
+    return []
+
+
+@dataclass(frozen=True)
+class TableFigure:
+    """A figure of a table, with the heading of its column and the name of its row."""
+
+    column: str
+    row_name: str
+    row: Row
+
+
+class _Procedure(NamedTuple):
+    """What the columns that one sentence can describe have in common."""
+
+    name: str
+    citation: str
+    estimator: str
+
+
+def _columns(headings: Iterable[str]) -> str:
+    quoted = [f"“{heading}”" for heading in dict.fromkeys(headings)]
+    return f"column{'s' if len(quoted) > 1 else ''} {series(quoted)}"
+
+
+def _where(some: Sequence[TableFigure], every: Sequence[TableFigure]) -> str:
+    """Name some figures among others: by their columns, their rows or both, or "" if all."""
+    chosen = {(figure.column, figure.row_name) for figure in some}
+    others = {(figure.column, figure.row_name) for figure in every} - chosen
+    columns = dict.fromkeys(figure.column for figure in some)
+    rows = dict.fromkeys(figure.row_name for figure in some)
+    if not others:
+        return ""
+    if not any(column in columns for column, _ in others):
+        return _columns(columns)
+    names = ("; " if any(", " in row for row in rows) else ", ").join(rows)
+    in_rows = f"row{'s' if len(rows) > 1 else ''} {names}"
+    if not any(row in rows for _, row in others):
+        return in_rows
+    return f"{_columns(columns)}, {in_rows}"
+
+
+def _model_sentences(
+    figures: Sequence[TableFigure], fits: Mapping[int, Analysis], stated: list[tuple[str, ...]]
+) -> list[str]:
+    """State each distinct model behind some figures. `stated` collects the models so far."""
+    by_model: dict[tuple[str, ...], list[TableFigure]] = {}
+    for figure in figures:
+        fit = fits[id(figure.row.fit)]
+        model = tuple(fit.wording.model())
+        if not model and (adjustment := _adjustment(fit.measurements)):
+            model = (f"The estimates were{adjustment.removeprefix(',')}.",)
+        by_model.setdefault(model, []).append(figure)
+    sentences = []
+    for model, its_figures in by_model.items():
+        if not model:
+            continue
+        first, *rest = ["The model was as above."] if stated == [model] else model
+        if where := _where(its_figures, figures):
+            first = f"For the {where}, {in_sentence(first)}"
+        sentences += [first, *rest]
+        if model not in stated:
+            stated.append(model)
+    return sentences
+
+
+def _derived_sentences(figures: Sequence[TableFigure], fits: Mapping[int, Analysis]) -> list[str]:
+    """Name the deviations that come from a fit, but are not among its own parameters."""
+    columns: dict[str, dict[str, None]] = {}
+    for figure in figures:
+        parameter = figure.row.parameter
+        if parameter and parameter.key not in fits[id(figure.row.fit)].estimates.params:
+            if parameter.label.startswith("TDI"):
+                columns.setdefault("total deviation index (Lin 2000)", {})[figure.column] = None
+            elif parameter.label.startswith("CP"):
+                name = "coverage probability (Lin et al. 2002)"
+                columns.setdefault(name, {})[figure.column] = None
+    return [
+        f"The {name}, in the {_columns(headings)}, came from the same fit."
+        for name, headings in columns.items()
+    ]
+
+
+def _interval_sentences(figures: Sequence[TableFigure]) -> list[str]:
+    by_kind: dict[str, dict[str, list[TableFigure]]] = {}
+    for figure in figures:
+        row = figure.row
+        if row.inference:
+            kind = "P-values"
+            if row.parameter != P_VALUE:
+                kind = f"The {row.level or 'CI'}s".replace("CI", "confidence interval")
+                kind = kind.replace(" bound", " confidence bound")
+            by_kind.setdefault(kind, {}).setdefault(row.inference, []).append(figure)
+    sentences = []
+    for kind, by_inference in by_kind.items():
+        every = [figure for its_figures in by_inference.values() for figure in its_figures]
+        uses = (
+            f"{_based_on(inference)}{f' in the {where}' if (where := _where(some, every)) else ''}"
+            for inference, some in by_inference.items()
+        )
+        sentences.append(f"{kind} were based on {'; and on '.join(uses)}.")
+    if any(figure.row.robust for figure in figures):
+        sentences.append("A robust interval is also given where it was materially wider.")
+    return sentences
+
+
+def table_methods(
+    figures: Sequence[TableFigure], outcomes: Sequence[str] = (), by: Sequence[str] = ()
+) -> str:
+    """Write one paragraph on all the columns of a table, or "" if no fit stands behind it.
+
+    `outcomes` and `by` name what was measured, and what the subgroups are of.
+    """
+    fitted = [figure for figure in figures if figure.row.fit is not None]
+    fits = {id(f.row.fit): analysis_of(f.row.fit) for f in fitted if f.row.fit is not None}
+    if not fits:
+        return ""
+    subjects = dict.fromkeys(compared(fit.measurements, outcomes) for fit in fits.values())
+    opening = next(iter(subjects)) if len(subjects) == 1 else "Agreement"
+    by_procedure: dict[_Procedure, list[TableFigure]] = {}
+    for figure in fitted:
+        fit, parameter = fits[id(figure.row.fit)], figure.row.parameter
+        cited = fit.cited(parameter.key if parameter else "")
+        by_procedure.setdefault(_Procedure(*cited, fit.wording.estimator_name), []).append(figure)
+    indices = dict.fromkeys(f"the {each.name} ({each.citation})" for each in by_procedure)
+    sentences = [f"{opening} was assessed with {series(indices)}."]
+    if by:
+        sentences.append(f"Each subgroup of {series(by)} was analysed separately.")
+    stated: list[tuple[str, ...]] = []
+    for procedure, its_figures in by_procedure.items():
+        estimates = "Estimates"
+        if where := _where(its_figures, fitted):
+            estimates = f"Estimates for the {procedure.name} ({where})"
+        sentences.append(f"{estimates} were obtained by {procedure.estimator}.")
+        sentences += _model_sentences(its_figures, fits, stated)
+        sentences += _derived_sentences(its_figures, fits)
+    sentences += [*_interval_sentences(figures), *_missing_readings(list(fits.values()))]
+    return one_line(" ".join([*sentences, _software()]))
