@@ -15,6 +15,16 @@ Topic = Literal["bias", "scatter", "range"]
 # A sentence ends at a full stop before a capital or a digit, but not after "et al." or "e.g.".
 _SENTENCE_END = re.compile(r"(?<!\bet al\.)(?<!\be\.g\.)(?<!\bvs\.)(?<=\.) (?=[A-Z\d])")
 _EVIDENCE = re.compile(r" \((?:[^()]*, )?p [<=] [^()]*\)")
+# Messages write a label as a literal, and name subjects in these few ways.
+_LABEL = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|-?\d+(?:[-.: e+]\d+)*|\w*\([^()]*\))"""
+_LABELS = rf"{_LABEL}(?:(?:, | and ){_LABEL})*(?:(?:,\d{{3}})* more)?"
+_IDENTIFIERS = {
+    rf"(\d subjects?) \({_LABELS}\)": r"\1",
+    rf": see subjects? {_LABELS}": "",
+    rf"\bSubjects (?!\(){_LABELS}": "Some subjects",
+    rf"\bSubject (?!\(){_LABEL}": "One subject",
+    rf"\bsubject (?!\(){_LABEL}": "one subject",
+}
 _MOST_REMINDERS = 3
 # The codes of notes that say what the figures are. They are never shortened or left out.
 STATEMENTS = ("method", "verdict", "definition")
@@ -30,8 +40,8 @@ class NoteDetails:
         The finding in one line of about ten words, which does not quote the fit's index. By
         default it is the finding's first sentence, without its p-value.
     anonymous : str
-        The finding without subjects' identifiers, if it has any. Paragraphs and saved tables
-        use it.
+        The finding without subjects' identifiers, for paragraphs and saved tables. By default
+        they are taken out of the finding where they follow the word "subject".
     gist : str
         The finding without its figures, for a footnote that many cells share.
     effect, brief_effect : str
@@ -179,9 +189,18 @@ def carried(notes: Iterable[Note], *topics: Topic) -> list[Note]:
     return cautions
 
 
+def without_identifiers(message: str) -> str:
+    """Take the subjects' labels out of a finding or an error: "subject 'P07'" is "one subject"."""
+    for pattern, replacement in _IDENTIFIERS.items():
+        message = re.sub(pattern, replacement, message)
+    return message
+
+
 def for_paper(note: str) -> str:
     """Return a note as a paper's readers get it: without its remedy or any subject's identifier."""
-    return (note._details.anonymous or note.finding) if isinstance(note, Note) else note
+    if not isinstance(note, Note):
+        return note
+    return note._details.anonymous or without_identifiers(note.finding)
 
 
 def in_brief(note: str) -> str:
