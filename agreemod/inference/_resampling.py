@@ -96,22 +96,27 @@ class SharedDraws(MonteCarlo):
         return self
 
 
-def in_order(
-    tasks: Sequence[tuple[Callable[[], _T], int]], options: MonteCarlo, unit: str
-) -> list[_T]:
-    """Run tasks, each of so many units, through joblib and behind a progress bar."""
-    from joblib import Parallel, delayed
+def progress_bar(total: int | None, unit: str, options: MonteCarlo) -> Any:
+    """Return a tqdm bar. By default it appears on a terminal or in a notebook, in a long run."""
     from tqdm import tqdm
 
-    # By default the bar appears only on a terminal or in a notebook, once the run is long.
     disable_by_default = False if "ipykernel" in sys.modules else None
-    bar = tqdm(
-        total=sum(size for _, size in tasks),
+    return tqdm(
+        total=total,
         unit=unit,
         leave=False,
         disable=disable_by_default if options.progress is None else not options.progress,
         delay=0 if options.progress else _QUIET_SECONDS,
     )
+
+
+def in_order(
+    tasks: Sequence[tuple[Callable[[], _T], int]], options: MonteCarlo, unit: str
+) -> list[_T]:
+    """Run tasks, each of so many units, through joblib and behind a progress bar."""
+    from joblib import Parallel, delayed
+
+    bar = progress_bar(sum(size for _, size in tasks), unit, options)
     jobs = (delayed(task)() for task, _ in tasks)
     try:
         finished = Parallel(n_jobs=options.n_jobs, return_as="generator")(jobs)
