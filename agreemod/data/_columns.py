@@ -11,12 +11,36 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from agreemod.data._errors import DataError, NotEstimableError, listing, show, unknown_column
+from agreemod.data._errors import (
+    DataError,
+    NotEstimableError,
+    counted,
+    listing,
+    show,
+    unknown_column,
+)
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
 
 # Up to here, a loop in Python is quicker than pandas.
 _FEW_LABELS = 200
+# A message lists this many wrong entries, and this many rows in all.
+_MOST_ENTRIES, _MOST_ROWS = 10, 30
+
+# A reading beyond a detection limit, such as "<0.5", "≤ 0,5" or ">=500".
+LIMIT_TEXT = re.compile(
+    r"\s*(?P<sign>=?[<>≤≥⩽⩾＜＞≦≧]=?)\s*(?P<number>[-−+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?)\s*"
+)
+# What laboratories write for such a reading without giving the limit.
+_LIMIT_WORDS = re.compile(
+    r"\s*([<>≤≥].*|n\.?d\.?|b[dl]?[lq]|bql|blo[dq]|[lu]?lo[dq]|(below|above) .*"
+    r"|(not |un|non-?)detect.*)\s*",
+    re.IGNORECASE,
+)
+USE_CENSORED = (
+    "Readings beyond a detection limit must stay in, since leaving them out biases the answer: "
+    "CCCModel with censored=True reads them, and gives the CCC, limits of agreement and TDI."
+)
 
 
 @dataclass(frozen=True)
@@ -194,7 +218,12 @@ def factor(name: Any, codes: Array, labels: pd.Index) -> Factor:
 
 
 def look_alikes(labels: pd.Index, *, fold_case: bool) -> list[Any]:
-    """Return the first labels that differ only in spaces or in type.
+    """Return the first of `look_alike_sets`, or an empty list."""
+    return next(iter(look_alike_sets(labels, fold_case=fold_case)), [])
+
+
+def look_alike_sets(labels: pd.Index, *, fold_case: bool) -> list[list[Any]]:
+    """Return each set of labels that differ only in spaces or in type.
 
     With `fold_case`, letter case and a final full stop are ignored as well.
     """
@@ -209,7 +238,50 @@ def look_alikes(labels: pd.Index, *, fold_case: bool) -> list[Any]:
         text = str(label)
         plain = "".join(text.split()).casefold().removesuffix(".") if fold_case else text.strip()
         spellings.setdefault(plain, []).append(label)
-    return next((alike for alike in spellings.values() if len(alike) > 1), [])
+    return [alike for alike in spellings.values() if len(alike) > 1]
+
+
+def is_limit(cell: Any) -> bool:
+    """Tell whether a cell is text such as "<0.5"."""
+    return isinstance(cell, str) and LIMIT_TEXT.fullmatch(cell) is not None
+
+
+def has_limits(column: pd.Series) -> bool:
+    """Tell whether a column holds numbers, of which some are text such as "<0.5"."""
+    cells = encode(column)[1].to_numpy(object)
+    return any(map(is_limit, cells)) and pd.notna(pd.to_numeric(cells, errors="coerce")).any()
+
+
+def rows_at_fault(column: pd.Series, wrong: Array) -> str:
+    """List a column's wrong entries with their rows, as "'x' (rows 2 and 5) and '?' (row 7)".
+
+    Rows are counted from 1.
+    """
+    rows = np.flatnonzero(wrong)
+    cells = column.iloc[rows]
+    codes, entries = pd.factorize(
+        np.where(cells.isna(), "an empty cell", [show(cell) for cell in cells])
+    )
+    listed, most = [], _MOST_ROWS // min(len(entries), _MOST_ENTRIES)
+    for code, entry in enumerate(entries[:_MOST_ENTRIES]):
+        numbers = rows[codes == code] + 1
+        listed.append(f"{entry} (row{'s' if len(numbers) > 1 else ''} {listing(numbers, most)})")
+    if len(entries) > _MOST_ENTRIES:
+        listed.append(f"others in {counted(int((codes >= _MOST_ENTRIES).sum()), 'row')}")
+    return f"{', '.join(listed[:-1])} and {listed[-1]}" if len(listed) > 1 else listed[0]
+
+
+def _text_remedy(entries: pd.Index) -> str:
+    """Say what to do about text among numbers. It never advises dropping a censored reading."""
+    texts = [str(entry) for entry in entries if not is_limit(entry)]
+    unstated = [text for text in texts if _LIMIT_WORDS.fullmatch(text)]
+    remedies = [USE_CENSORED] if unstated or len(texts) < len(entries) else []
+    if unstated:
+        remedies.append(f'If {listing(unstated, 4)} means that, write the limit, as in "<0.5".')
+    if len(unstated) < len(texts):
+        which = "the other" if remedies else "these"
+        remedies.append(f"Correct {which} entries, or set them to NaN to leave them out.")
+    return " ".join(remedies)
 
 
 def to_numbers(column: pd.Series) -> Array:
@@ -220,15 +292,21 @@ def to_numbers(column: pd.Series) -> Array:
     if is_number(column):
         return column.to_numpy(dtype=float, na_value=np.nan)
     if is_date(column) or column.dtype.kind == "c":
-        raise DataError(f"Column {name} must hold real numbers, but its type is {column.dtype}.")
+        way = ""
+        if column.dtype.kind == "m":
+            way = f" For minutes, use data[{name}].dt.total_seconds() / 60."
+        elif column.dtype.kind != "c":
+            way = " Subtract a starting time from it, such as each subject's lights-out."
+        raise DataError(
+            f"Column {name} must hold real numbers, but its type is {column.dtype}.{way}"
+        )
     codes, labels = encode(column)
     values = np.asarray(pd.to_numeric(labels.to_numpy(object), errors="coerce"), dtype=float)
     bad = np.append(np.isnan(values), False)[codes]
     if bad.any():
         raise NotEstimableError(
-            f"Column {name} must hold numbers, but has the text "
-            f"{listing(labels[np.unique(codes[bad])], 4)} (first in row {bad.argmax() + 1}).",
-            "Correct these entries, or set them to NaN to leave them out.",
+            f"Column {name} must hold numbers, but has the text {rows_at_fault(column, bad)}.",
+            _text_remedy(labels[np.unique(codes[bad])]),
         )
     return np.append(values, np.nan)[codes]
 

@@ -19,6 +19,7 @@ from agreemod.data._types import Array
 
 # The search for columns that pair readings tries this many, on the first subjects before all.
 _MOST_COLUMNS, _FIRST_SUBJECTS = 50, 12
+_MOST_DUPLICATES = 10
 
 
 @dataclass(frozen=True)
@@ -215,10 +216,14 @@ class Measurements:
     def check_unique(self, *roles: str, advice: str) -> None:
         """Refuse two rows with the same subject, method and named factors."""
         factors = [self.subject, self.method, *(self.factors[role] for role in roles)]
-        repeated = pd.DataFrame({i: f.codes for i, f in enumerate(factors)}).duplicated()
-        if repeated.any():
-            row = int(repeated.to_numpy().argmax())
-            where = ", ".join(f"{f.name} {show(f.label(row))}" for f in factors)
+        codes = pd.DataFrame({i: f.codes for i, f in enumerate(factors)})
+        if len(rows := codes[codes.duplicated()].drop_duplicates().index):
+            where = "; ".join(
+                ", ".join(f"{f.name} {show(f.label(row))}" for f in factors)
+                for row in rows[:_MOST_DUPLICATES]
+            )
+            if len(rows) > _MOST_DUPLICATES:
+                where += f"; and {len(rows) - _MOST_DUPLICATES:,} more"
             raise NotEstimableError(
                 f"There is more than one row (a duplicate) for {where}.", advice
             )

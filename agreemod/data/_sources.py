@@ -107,7 +107,9 @@ def resolve_columns(
     added: dict[str, Any] = {}
     for role, value in named.items():
         if value is None or pd.api.types.is_hashable(value):
-            names[role] = None if value is None else match_column(value, headers, notes)
+            # True is a switch, as in censored=True, and no column's name.
+            is_name = value is not None and value is not True
+            names[role] = match_column(value, headers, notes) if is_name else value
             continue
         values, series_name = _as_column(frame, role, value), getattr(value, "name", None)
         if (
@@ -132,10 +134,12 @@ def resolve_columns(
 
 def from_arrays(
     endog: Any, exog: Any, groups: Any, method: Any, others: Mapping[str, Any]
-) -> tuple[LongData, str, str | None, dict[str, str]]:
+) -> tuple[LongData, str, str | None, dict[str, Any]]:
     """Turn plain arrays into long data; also name the columns of groups, method and `others`."""
     if groups is None:
         raise DataError("With arrays, groups= must give each reading's subject.")
+    switches = {role: value for role, value in others.items() if value is True}
+    others = {role: value for role, value in others.items() if role not in switches}
     covariates: dict[str, Any] = {}
     if exog is not None:
         named = isinstance(exog, pd.DataFrame) or getattr(exog, "name", None) is not None
@@ -159,7 +163,7 @@ def from_arrays(
     terms = [method_name, *covariates] if method_name else list(covariates)
     original = frame.set_axis(endog.index) if isinstance(endog, pd.Series) else None
     source = LongData(additive_formula(response, terms), frame, table=original)
-    return source, names["groups"], method_name, {role: names[role] for role in others}
+    return source, names["groups"], method_name, {role: names[role] for role in others} | switches
 
 
 @dataclass(frozen=True)
@@ -203,13 +207,21 @@ def _wide_columns(columns: Any) -> dict[Any, list[Any]]:
     return layout
 
 
-def _stack_ratings(columns: list[pd.Series]) -> pd.Series:
+def _stack_cells(columns: list[pd.Series]) -> pd.Series:
     categoricals = [c for c in columns if isinstance(c.dtype, pd.CategoricalDtype)]
     if len(categoricals) == len(columns) and all(
         c.dtype == categoricals[0].dtype for c in categoricals
     ):
         return pd.concat(columns, ignore_index=True)
     return pd.concat([c.astype(object) for c in columns], ignore_index=True)
+
+
+def _stack_readings(columns: list[pd.Series]) -> Array | pd.Series:
+    """Stack numbers. Limits, times and faults are left as they are, for `Response` to read."""
+    try:
+        return np.concatenate([to_numbers(column) for column in columns])
+    except DataError:
+        return _stack_cells(columns)
 
 
 def _occasions(subjects: pd.Series, notes: list[Note]) -> Array | None:
@@ -242,6 +254,7 @@ def stack_wide(
     """Stack wide data, numbering each method's readings in a column called ``replicate``.
 
     Of the other columns it keeps `groups`, the `covariates`, and those of `carried` that exist.
+    A carried name with ``{}`` stands for a column beside each reading's, and those are stacked too.
     """
     wide, notes, headers, n = table.frame, list(table.notes), table.columns, len(table.frame)
 
@@ -262,7 +275,7 @@ def stack_wide(
         subjects = column_of(wide, find(groups))
         groups, occasions = str(subjects.name), _occasions(subjects, notes)
         subject_columns[groups] = subjects
-    for name in map(find, carried):
+    for name in (find(name) for name in carried if not isinstance(name, bool)):
         # With a row for each subject, "replicate" is a reading's place in its list.
         if name in headers and name not in names and (name != "replicate" or occasions is not None):
             subject_columns[str(name)] = column_of(wide, name)
@@ -273,6 +286,10 @@ def stack_wide(
     response, method, replicate = (
         fresh_name(name, subject_columns) for name in ("y", "method", "replicate")
     )
+    for pattern in (name for name in carried if isinstance(name, str) and "{}" in name):
+        if pattern not in headers:
+            partners = [find(pattern.replace("{}", str(name))) for name in names]
+            long[pattern] = _stack_cells([column_of(wide, name) for name in partners])
     sizes = [len(replicates) for replicates in layout.values()]
     codes = np.repeat(np.arange(len(layout)), np.multiply(sizes, n))
     long[method] = pd.Categorical.from_codes(codes, pd.Index(list(layout), tupleize_cols=False))
@@ -282,10 +299,7 @@ def stack_wide(
         occasion = fresh_name("occasion", subject_columns) if max(sizes) > 1 else replicate
         long[occasion], places = occasions + 1, places + max(sizes) * occasions
     long[replicate] = places
-    if numeric:
-        long[response] = np.concatenate([to_numbers(column) for column in values])
-    else:
-        long[response] = _stack_ratings(values)
+    long[response] = _stack_readings(values) if numeric else _stack_cells(values)
     terms = [*map(str, adjusted)]
     formula = additive_formula(response, [method, *terms] if len(layout) > 1 else terms)
     source = LongData(formula, long, names, wide, tuple(notes))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from agreemod.data import _columns as columns
 from agreemod.data._columns import Factor
-from agreemod.data._design import check_width, evaluate_response, values_in
+from agreemod.data._design import check_width
 from agreemod.data._errors import (
     DataError,
     NotEstimableError,
@@ -23,6 +23,7 @@ from agreemod.data._errors import (
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
+from agreemod.data._response import Response, could_be_readings
 from agreemod.data._sources import LongData
 from agreemod.data._types import Array
 
@@ -101,7 +102,6 @@ def _missing_note(
     table: _UsedColumns, source: LongData, groups: Any, keep: Array, missing: str
 ) -> Note:
     where = {name: int(gap.sum()) for name, gap in table.gaps.items() if gap.any()}
-    row = int(keep.argmin())
     if source.origins and (response := plain_column(source.formula.response)) in where:
         del where[response]
         by_column = table.gaps[response].reshape(len(source.origins), -1).sum(1)
@@ -113,9 +113,10 @@ def _missing_note(
             f"Every row has a missing value ({detail}), so nothing is left to fit."
         )
     if missing == "raise":
-        subject = show(table.column(groups).iloc[row])
+        subjects = table.column(groups)[~keep].unique()
         raise NotEstimableError(
-            f"Found {rows} with missing values ({detail}), first for subject {subject}.",
+            f"Found {rows} with missing values ({detail}), for subject"
+            f"{'s' if len(subjects) > 1 else ''} {listing(subjects, 20)}.",
             'Fill them in, or pass missing="drop" to leave them out.',
         )
     codes = table.labels(groups)[0]
@@ -125,12 +126,13 @@ def _missing_note(
 
 
 def _check_labels(factor: Factor, kind: str, *, fold_case: bool) -> None:
-    alike = columns.look_alikes(factor.labels, fold_case=fold_case)
-    if alike:
+    if sets := columns.look_alike_sets(factor.labels, fold_case=fold_case):
+        alike = "; ".join(map(listing, sets[:10]))
+        more = f"; and {counted(len(sets) - 10, 'more set')}" if len(sets) > 10 else ""
         spelling = "case, a full stop, " if fold_case else ""
         raise DataError(
             f"Column {show(factor.name)} has {kind} labels that differ only in "
-            f"{spelling}spaces or type: {listing(alike)}. "
+            f"{spelling}spaces or type: {alike}{more}. "
             f"Spell them the same if they are one {kind}, or give them distinct names."
         )
 
@@ -179,22 +181,6 @@ def _check_covariate(factor: Factor, column: pd.Series) -> list[Note]:
     return [Note("numbers_as_text", f"{finding} Each value has an effect of its own.")]
 
 
-def _numeric_response(formula: Formula, values: dict[str, Any], subject: Factor) -> Array:
-    name = plain_column(formula.response)
-    frame = None if name else pd.DataFrame(values, copy=False)
-    y = values[str(name)] if frame is None else evaluate_response(formula, frame)
-    if not np.isfinite(y).all():
-        row = int(np.isfinite(y).argmin())
-        cause = "" if frame is None else f", where {values_in(frame, list(values), row)}"
-        hint = " Only positive values can be logged." if "log" in formula.response and cause else ""
-        raise NotEstimableError(
-            f"The response {show(name or formula.response)} is {y[row]} for subject "
-            f"{show(subject.label(row))}{cause}.{hint}",
-            "Correct the value, or set it to NaN to leave it out.",
-        )
-    return np.asarray(y, dtype=float)
-
-
 def validate(
     source: LongData,
     *,
@@ -211,10 +197,12 @@ def validate(
     """Check a source and reduce it to complete rows.
 
     `factors` and `numbers` map a model's options to the columns that they name, and `formulas`
-    to formulas without a response.
+    to formulas without a response. The option "censored" among `numbers` can also be True, for
+    limits that are written in the response.
     """
     check_choice("missing", missing, ("drop", "raise"))
-    notes, headers = list(source.notes), source.columns
+    notes, headers, numbers = list(source.notes), source.columns, dict(numbers)
+    censored = numbers.pop("censored", None)
     formula = source.formula.for_columns(headers, notes)
     formulas = {key: each.for_columns(headers, notes) for key, each in formulas.items()}
     table = _UsedColumns(source, [formula, *formulas.values()])
@@ -243,10 +231,16 @@ def validate(
     if rating:
         table.labels(rating)
     # A transformed response may use labels too, as in I(y - 2 * (method == "b")).
-    plain = len(left) == 1
-    as_numbers = [n for n in left if not rating and (plain or columns.is_number(table.column(n)))]
-    as_numbers += [n for n in used if n != method and columns.is_number(table.column(n))]
-    values = {name: table.numbers(name) for name in [*as_numbers, *numbers.values()]}
+    response, values = Response(formula, source.origins, censored), {}
+    for name in () if rating else left:
+        if len(left) == 1 or (name not in labelled and could_be_readings(table.column(name))):
+            values[name] = response.read(name, table.column(name))
+            table.gaps[name] = np.isnan(values[name])
+        elif columns.is_number(table.column(name)):
+            values[name] = table.numbers(name)
+    response.read_codes(table.column, values)
+    as_numbers = [n for n in used if n != method and columns.is_number(table.column(n))]
+    values |= {name: table.numbers(name) for name in [*as_numbers, *numbers.values()]}
     for name in (*left, *used):
         if name not in values:
             table.labels(name)
@@ -257,9 +251,6 @@ def validate(
     if n_rows < len(complete):
         notes.append(_missing_note(table, source, groups, complete, missing))
         keep, origin = complete, origin.take(complete)
-    if plain and not rating and not columns.is_number(table.column(left[0])):
-        finding = f"Column {show(left[0])} is stored as text; it was read as numbers."
-        notes.append(Note("numbers_as_text", finding))
     subject = table.factor(groups, keep)
     _check_labels(subject, "subject", fold_case=False)
     coded: dict[Any, Factor] = {
@@ -296,17 +287,21 @@ def validate(
     for caution in cautions:
         warn(caution)
     for name in numbers.values():
-        if np.isinf(values[name]).any():
+        if (infinite := np.isinf(table.numbers(name)) & complete).any():
+            where = columns.rows_at_fault(table.column(name), infinite)
             raise NotEstimableError(
-                f"Column {show(name)} has infinite values.", "Correct or remove them."
+                f"Column {show(name)} has infinite values: {where}.", "Correct or remove them."
             )
 
     categories, ordered = None, False
+    by_role = {role: values[name] for role, name in numbers.items()}
     if rating:
         _check_labels(coded[rating], "rating", fold_case=True)
         y, categories, ordered = _ratings(table, rating, keep)
     else:
-        y = _numeric_response(formula, {name: converted[name] for name in left}, subject)
+        y, sides = response.evaluate({name: converted[name] for name in left}, keep, subject)
+        if censored is not None:
+            by_role["censored"] = sides
     if method is None:
         coded[None] = Factor("method", np.zeros(len(y), np.intp), pd.Index([formula.response]))
     return Measurements(
@@ -320,7 +315,7 @@ def validate(
         extra=frame_of(further) if formulas else None,
         origin=origin,
         factors={role: coded[name] for role, name in factors.items()},
-        numbers={role: values[name] for role, name in numbers.items()},
+        numbers=by_role,
         stated_orders={
             role: table.labels(name)[1]
             for role, name in factors.items()
@@ -329,7 +324,7 @@ def validate(
         categories=categories,
         ordered=ordered,
         n_dropped=len(complete) - n_rows,
-        notes=(*notes, *cautions),
+        notes=(*notes, *response.notes, *cautions),
     )
 
 
