@@ -19,6 +19,7 @@ from agreemod.data._errors import (
     show,
     unknown_column,
 )
+from agreemod.data._labels import as_typed
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
 
@@ -63,6 +64,8 @@ class Factor:
         for code, candidate in enumerate(self.labels):
             if np.ndim(label) == 0 and candidate == label:
                 return code
+        if np.ndim(label) == 0 and as_typed(label) in (typed := list(map(as_typed, self.labels))):
+            return typed.index(as_typed(label))
         raise DataError(
             f"The {role} {show(label)} does not occur in column {show(self.name)}, "
             f"which holds {listing(self.labels, 20)}."

@@ -21,6 +21,7 @@ from agreemod.data._errors import (
     warn,
 )
 from agreemod.data._formula import Formula, plain_column
+from agreemod.data._labels import merge_typed_alike
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
 from agreemod.data._response import Response, could_be_readings
@@ -65,6 +66,12 @@ class _UsedColumns:
             self._coded[name] = columns.encode(column)
             self.gaps[name] = self._coded[name][0] < 0
         return self._coded[name]
+
+    def ratings(self, name: Any) -> None:
+        """Code a column of ratings, in which labels that were typed alike are one category."""
+        stated = isinstance(self.column(name).dtype, pd.CategoricalDtype)
+        ordered = stated and self.column(name).cat.ordered
+        self._coded[name] = merge_typed_alike(*self.labels(name), keep_order=ordered)
 
     def numbers(self, name: Any) -> Array:
         """Return a column as floats, and record where it is missing."""
@@ -229,11 +236,13 @@ def validate(
     if categorical and rating is None:
         raise DataError(f"The ratings must be a plain column, not {formula.response}.")
     if rating:
-        table.labels(rating)
+        table.ratings(rating)
     # A transformed response may use labels too, as in I(y - 2 * (method == "b")).
     response, values = Response(formula, source.origins, censored), {}
     for name in () if rating else left:
-        if len(left) == 1 or (name not in labelled and could_be_readings(table.column(name))):
+        if len(left) == 1 or (
+            name not in (*labelled, *used) and could_be_readings(table.column(name))
+        ):
             values[name] = response.read(name, table.column(name))
             table.gaps[name] = np.isnan(values[name])
         elif columns.is_number(table.column(name)):
