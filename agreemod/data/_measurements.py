@@ -1,5 +1,6 @@
 """Validated long data: what every model is fitted to."""
 
+import copy
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -236,6 +237,12 @@ class Measurements:
         further = () if self.extra is None else self.extra.items()
         extra = {str(name): column for name, column in further if name not in labels}
         return pd.DataFrame({**labels, **covariates, **extra, self.response: y})
+
+    def with_response(self, y: Array) -> "Measurements":
+        """Return the same rows with other readings, and the design and pairings already found."""
+        other = copy.copy(self)
+        vars(other)["y"] = y
+        return other
 
     def take(self, rows: Array, note: str | None = None) -> "Measurements":
         """Keep the rows of a mask. With a `note`, the others count as dropped."""
