@@ -107,8 +107,8 @@ def resolve_columns(
     added: dict[str, Any] = {}
     for role, value in named.items():
         if value is None or pd.api.types.is_hashable(value):
-            # True is a switch, as in censored=True, and no column's name.
-            is_name = value is not None and value is not True
+            # True and False are switches, as in censored=True, and no column's name.
+            is_name = value is not None and not isinstance(value, bool)
             names[role] = match_column(value, headers, notes) if is_name else value
             continue
         values, series_name = _as_column(frame, role, value), getattr(value, "name", None)
