@@ -21,7 +21,10 @@ from agreemod.data._types import Array
 from agreemod.mixed.linear._fit import LinearFit
 from agreemod.mixed.linear._mixedlm import fit_mixed_model
 
-_ONE_METHOD = "For the agreement of repeated readings by one method, use ICCModel with 'y ~ 1'."
+_ONE_METHOD = (
+    "For the agreement of repeated readings by one method, use ICCModel with 'y ~ 1'. For a "
+    'precision study of days, runs and replicates, add groups="run" and cluster="day" there.'
+)
 
 
 class CCCModel(AgreementModel):

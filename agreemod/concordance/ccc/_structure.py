@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from agreemod.data._clusters import random_clusters
 from agreemod.data._columns import Factor, is_date, is_number
 from agreemod.data._design import Design
 from agreemod.data._errors import DataError, NotEstimableError, listing, show
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
-from agreemod.mixed.covariance._codes import pairs, representative_rows, serial_gaps, summing_matrix
+from agreemod.mixed.covariance._codes import pairs, serial_gaps, summing_matrix
 from agreemod.mixed.covariance._error_models import AR1, ByLevel, ErrorModel, LogLinear, Pooled
 from agreemod.mixed.covariance._structure import Structure
 from agreemod.mixed.covariance._terms import (
@@ -75,7 +76,6 @@ def time_positions(data: Measurements) -> tuple[Array, str]:
     return np.round((values - values.min()) / step, 9)[time.codes], f"{step:g}{unit} in {time.name}"
 
 
-_LEAST_CLUSTERS = 3
 # An unstructured covariance of q effects has q (q + 1) / 2 parameters.
 _MOST_EFFECTS, _MOST_COLUMNS, _MOST_ERROR_TERMS = 12, 200, 50
 
@@ -174,35 +174,6 @@ def _errors(data: Measurements, error: str) -> tuple[ErrorModel, str]:
     return LogLinear(_design(data, "error_formula", _MOST_ERROR_TERMS)), ""
 
 
-def _clusters(data: Measurements) -> Factor | None:
-    subject, cluster = data.subject, data.factors.get("cluster")
-    if cluster is None:
-        return None
-    of_subject = cluster.codes[representative_rows(subject.codes)]
-    if (strays := of_subject[subject.codes] != cluster.codes).any():
-        row = int(strays.argmax())
-        both = cluster.labels[np.unique(cluster.codes[subject.codes == subject.codes[row]])]
-        raise DataError(
-            f"Subject {show(subject.label(row))} is in more than one cluster of column "
-            f"{show(cluster.name)} ({listing(both)}). If the clusters number their subjects "
-            f"separately, make the IDs distinct: groups=data[{show(cluster.name)}].astype(str) + "
-            f'"-" + data[{show(subject.name)}].astype(str). Otherwise correct the cluster.'
-        )
-    if len(cluster) < _LEAST_CLUSTERS:
-        way = "put the column in the formula instead" if len(cluster) > 1 else "leave out cluster="
-        raise DataError(
-            f"A variance between clusters needs at least {_LEAST_CLUSTERS}, but column "
-            f"{show(cluster.name)} has {len(cluster)} ({listing(cluster.labels)}): {way}."
-        )
-    if len(cluster) == len(subject):
-        raise NotEstimableError(
-            f"Every cluster in column {show(cluster.name)} has one subject, so var_cluster cannot "
-            "be told from the subjects' variance.",
-            "Leave out cluster=.",
-        )
-    return cluster
-
-
 def build_structure(
     data: Measurements, interaction: bool | str | None, error: str
 ) -> tuple[Structure, str]:
@@ -232,4 +203,4 @@ def build_structure(
             terms[-n_components:], key=lambda term: (term.width, term.name)
         )
     residual, step = _errors(data, error)
-    return Structure(data.subject, terms, residual, _clusters(data)), step
+    return Structure(data.subject, terms, residual, random_clusters(data)), step
