@@ -179,12 +179,11 @@ class ImpliedCovariance(ReadingCovariance):
             unequal[span].any() and self.shared_weights[span].any() for span in structure.spans
         )
         self.low = -1.0 if self.between_methods else 0.0
-        self.clustered, self.separates_error = (
-            structure.cluster is not None,
-            self._interaction_weights.any(),
-        )
+        self.clustered = structure.cluster is not None
+        # The clusters' biases are shared by their subjects, so they tell nothing of the error.
+        self.separates_error = self._interaction_weights[len(structure.cluster_terms) :].any()
         self.by_method = self.unequal_interactions or not structure.pooled_error
-        first = structure.spans[-1].start
+        first = structure.error_span.start
         self.effects = structure.parameters[:first]
         self.errors = [p for p in structure.parameters[first:] if p.key != ERROR.key]
         if self.between_methods:

@@ -47,6 +47,7 @@ if TYPE_CHECKING:
 
 
 _FORMULAS = {"re_formula": "Random effects", "error_formula": "Log error variance"}
+STEP_LABELS = {"error": "AR(1) step", "signal": "Signal's AR(1) step"}
 _MOST_STORED = 20_000_000
 
 
@@ -143,8 +144,9 @@ class MixedDifferences(PairSource):
     @property
     @override
     def df(self) -> float:
-        # A cluster's effect cancels in a difference.
-        return len(self.fit.structure.subject) - 1.0
+        structure = self.fit.structure
+        # A cluster's effect cancels in a difference, unless it has one for each method.
+        return len(structure.subject if structure.cluster_by is None else structure.units) - 1.0
 
     @override
     def bias_df(self) -> float:
@@ -190,13 +192,17 @@ class MixedDifferences(PairSource):
 class MixedFit:
     """A fitted mixed model, shared by its estimators at all patterns.
 
-    `mixed` is its statsmodels results, or None.
+    `mixed` is its statsmodels results, or None. `time_steps` names the step of each AR(1) process.
     """
 
     def __init__(
-        self, data: Measurements, fit: LinearFit, mixed: Any = None, time_step: str = ""
+        self,
+        data: Measurements,
+        fit: LinearFit,
+        mixed: Any = None,
+        time_steps: Mapping[str, str] = {},
     ) -> None:
-        self.data, self.fit, self.mixed, self.time_step = data, fit, mixed, time_step
+        self.data, self.fit, self.mixed, self.time_steps = data, fit, mixed, time_steps
         self.refits = Refits(fit)
 
     @cached_property
@@ -235,7 +241,7 @@ class MixedEstimator(CCCEstimator):
         if lacking := fit.structure.no_pivots:
             reason = f"needs mean squares, which a model with {lacking} does not have"
             self.refusals = {"f": reason, "gci": reason}
-        elif self.covariance.shared_weights[1:].any():
+        elif self.covariance.shared_weights[1:].any() or fit.structure.cluster is not None:
             self.refusals = {"f": "is not defined for a model with time=, cluster= or vc_formula="}
 
     @property
@@ -331,13 +337,13 @@ class MixedEstimator(CCCEstimator):
 
     @override
     def facts(self) -> list[tuple[str, str]]:
-        cluster, step = self.fit.structure.cluster, self._whole.time_step
+        cluster, steps = self.fit.structure.cluster, self._whole.time_steps
         facts = [] if cluster is None else [("Clusters", f"{len(cluster):,} ({cluster.name})")]
         for key, formula in self.data.formulas.items():
             facts.append((_FORMULAS.get(key) or f"Random effects, {key[1]}", formula.text))
         return [
             *facts,
-            *([("AR(1) step", step)] if step else []),
+            *((STEP_LABELS[option], step) for option, step in steps.items()),
             ("Log-likelihood", number(self.fit.llf)),
         ]
 

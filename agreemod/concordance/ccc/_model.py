@@ -9,6 +9,8 @@ from agreemod.base._builder import one_occasion
 from agreemod.base._estimates import CovType
 from agreemod.base._model import AgreementModel, data_of
 from agreemod.concordance.ccc._batch import CCCBatch, batch_of
+from agreemod.concordance.ccc._level import LevelEstimator
+from agreemod.concordance.ccc._level_fit import INTERACTION, LevelDesign, LevelFit
 from agreemod.concordance.ccc._mixed import MixedEstimator, MixedFit
 from agreemod.concordance.ccc._moments import MomentEstimator, SampleMoments, usable
 from agreemod.concordance.ccc._results import CCCResults
@@ -25,6 +27,15 @@ _ONE_METHOD = (
     "For the agreement of repeated readings by one method, use ICCModel with 'y ~ 1'. For a "
     'precision study of days, runs and replicates, add groups="run" and cluster="day" there.'
 )
+
+
+def _refuse_with_levels(options: Sequence[str]) -> None:
+    """Refuse the structures that an error by level does not have."""
+    if beyond := [name for name in options if not name.startswith(("error=", "signal="))]:
+        raise DataError(
+            f'error="by_level" cannot be combined with {beyond[0].rstrip("=")}. Leave out one, or '
+            "for an error in proportion to the level, take the logarithm of the response instead."
+        )
 
 
 class CCCModel(AgreementModel):
@@ -65,9 +76,15 @@ class CCCModel(AgreementModel):
         Another name for `time`.
     time_weights : mapping or sequence, optional
         Each time's weight in the method term: by label, or in the times' order. Equal by default.
-    error : {"pooled", "by_method", "ar1"}
-        One error variance; one for each method; or errors of a subject and method whose
-        correlation decays with the distance in `time`.
+    error : {"pooled", "by_method", "by_level", "ar1"}
+        One error variance; one for each method; an SD that is a power of the level; or errors of
+        a subject and method whose correlation decays with the distance in `time`. The level is
+        the mean reading of a subject (at one `time`), and must be positive. With ``"by_level"``
+        the bias is a line in the level too, and ``at(level=)`` and ``curve("level")`` select one.
+    signal : {"ar1"}, optional
+        Lets the true value wander: the subject-by-time effects, which all methods share, have the
+        correlation ``signal_ar1`` to the power of their distance in `time`. By default they are
+        independent, so ``error="ar1"`` alone takes a smooth signal for each method's own error.
     re_formula : str, optional
         As in statsmodels, a subject's random effects, with any covariance: ``"1 + time"`` gives
         random slopes, and ``"0 + method"`` an unstructured covariance between the methods.
@@ -81,6 +98,10 @@ class CCCModel(AgreementModel):
     cluster : str or array_like, optional
         What the subjects are nested in, such as centres. ``ccc`` is then within a cluster, and
         ``ccc_overall`` counts the clusters' variance as agreement.
+    cluster_interaction : bool
+        Whether each cluster has its own bias between the methods. That adds
+        ``var_cluster_method``, which counts as disagreement, and the mean bias then has about as
+        many degrees of freedom as there are clusters.
 
     See Also
     --------
@@ -116,11 +137,13 @@ class CCCModel(AgreementModel):
         time: Any = None,
         replicate: Any = None,
         time_weights: Mapping[Any, float] | Sequence[float] | None = None,
-        error: Literal["pooled", "by_method", "ar1"] = "pooled",
+        error: Literal["pooled", "by_method", "by_level", "ar1"] = "pooled",
         re_formula: str | None = None,
         vc_formula: Mapping[str, str] | None = None,
         error_formula: str | None = None,
         cluster: Any = None,
+        signal: Literal["ar1"] | None = None,
+        cluster_interaction: bool = False,
     ) -> None:
         if isinstance(endog, LongData) and not endog.formula.terms:
             way = (
@@ -130,11 +153,17 @@ class CCCModel(AgreementModel):
             )
             raise DataError(f"CCCModel needs at least two methods, and {way}. {_ONE_METHOD}")
         time = one_occasion(time, replicate)
-        check_choice("error", error, ("pooled", "by_method", "ar1"))
+        check_choice("error", error, ("pooled", "by_method", "by_level", "ar1"))
         check_choice("interaction", interaction, (True, False, "by_method", None))
-        if time is None and (error == "ar1" or time_weights is not None):
-            option = 'error="ar1"' if error == "ar1" else "time_weights"
-            raise DataError(f"{option} needs time=, the column of visits.")
+        check_choice("signal", signal, ("ar1", None))
+        check_choice("cluster_interaction", cluster_interaction, (True, False))
+        timed = {'error="ar1"': error == "ar1", 'signal="ar1"': signal is not None}
+        timed["time_weights"] = time_weights is not None
+        for option, is_used in timed.items():
+            if is_used and time is None:
+                raise DataError(f"{option} needs time=, the column of visits.")
+        if cluster_interaction and cluster is None:
+            raise DataError("cluster_interaction=True needs cluster=, the column of centres.")
         if error_formula is not None and error != "pooled":
             way = (
                 'add the method to it, as in "method + time"'
@@ -147,14 +176,19 @@ class CCCModel(AgreementModel):
         if isinstance(re_formula, Mapping) or isinstance(error_formula, Mapping):
             raise DataError('re_formula and error_formula are single formulas, such as "1 + time".')
         self._interaction, self._time_weights, self._error = interaction, time_weights, error
+        self._signal, self._cluster_interaction = signal, bool(cluster_interaction)
         richer = {"re_formula": re_formula, "vc_formula": vc_formula or None}
         richer |= {"error_formula": error_formula, "cluster": cluster}
         # The options that only a mixed model can honour, as a message would spell them.
         self._mixed_options = [f"{name}=" for name, value in richer.items() if value is not None]
         if error != "pooled":
             self._mixed_options.append(f"error={show(error)}")
+        if signal is not None:
+            self._mixed_options.append(f"signal={show(signal)}")
         if interaction == "by_method":
             self._mixed_options.append("interaction='by_method'")
+        if error == "by_level":
+            _refuse_with_levels(self._mixed_options)
         columns = {"time": time, **richer}
         super().__init__(
             endog, exog, groups=groups, method=method, missing=missing, columns=columns
@@ -179,8 +213,13 @@ class CCCModel(AgreementModel):
                     "Leave out time=.",
                 )
             self._time_shares = time_shares(time, self._time_weights)
-        self._structure, self._time_step = build_structure(data, self._interaction, self._error)
+        self._structure, self._time_steps = build_structure(
+            data, self._interaction, self._error, self._signal, self._cluster_interaction
+        )
         self._profile = build_profile(data, {}, time, self._time_shares)
+        self._levels = None
+        if self._error == "by_level":
+            self._levels = LevelDesign(data, INTERACTION in self._structure.names)
 
     def _batch(self, outcomes: Array, **options: Any) -> CCCBatch | None:
         return batch_of(self._data, outcomes, {**self._arguments, **options})
@@ -236,7 +275,12 @@ class CCCModel(AgreementModel):
         options = {"estimator": estimator, "engine": engine, "ddof": ddof}
         if estimator in ("reml", "ml"):
             fit, mixed = self._fit_mixed(estimator == "reml", engine)
-            whole = MixedFit(self._data, fit, mixed, self._time_step)
+            if self._levels is not None:
+                by_level = LevelFit(self._levels, self._levels.fit(fit.reml), fit, self._time_steps)
+                return CCCResults(
+                    self, LevelEstimator(by_level, self._time_shares), cov_type, options
+                )
+            whole = MixedFit(self._data, fit, mixed, self._time_steps)
             overall = MixedEstimator(whole, self._profile, self._time_shares)
             return CCCResults(self, overall, cov_type, options)
         name = f"estimator={show(estimator)}"
@@ -252,7 +296,8 @@ class CCCModel(AgreementModel):
 
     def _fit_mixed(self, reml: bool, engine: Literal["layout", "stock"]) -> tuple[LinearFit, Any]:
         """Return the fit, and the statsmodels results that it comes from."""
-        if engine == "stock" and not self._structure.is_plain:
-            beyond = [name for name in self._mixed_options if name.startswith(("error", "cluster"))]
+        if engine == "stock" and not (self._structure.is_plain and self._levels is None):
+            kinds = ("error", "cluster", "signal")
+            beyond = [name for name in self._mixed_options if name.startswith(kinds)]
             raise DataError(f"Stock MixedLM cannot fit {beyond[0]}: use the default engine.")
         return fit_mixed_model(self._data, self._structure, reml=reml, engine=engine)

@@ -15,6 +15,7 @@ from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
 from agreemod.mixed.covariance._codes import pairs, serial_gaps, summing_matrix
 from agreemod.mixed.covariance._error_models import AR1, ByLevel, ErrorModel, LogLinear, Pooled
+from agreemod.mixed.covariance._signal import SerialLevels
 from agreemod.mixed.covariance._structure import Structure
 from agreemod.mixed.covariance._terms import (
     EachLevel,
@@ -49,8 +50,12 @@ def time_shares(time: Factor, weights: Any) -> Array:
     return values / values.sum()
 
 
-def time_positions(data: Measurements) -> tuple[Array, str]:
-    """Place each row in time, in steps of the smallest gap in a series; also name the step."""
+def time_positions(data: Measurements, option: str) -> tuple[Array, str]:
+    """Place each row in time, in steps of the smallest gap in a series; also name the step.
+
+    For the `option` "error" a series is a subject's readings by one method, and for "signal" it
+    is all of them.
+    """
     time = data.factors["time"]
     labels = pd.Series(time.labels)
     if is_number(labels):
@@ -68,11 +73,12 @@ def time_positions(data: Measurements) -> tuple[Array, str]:
         return positions[time.codes], f"one category of {time.name} ({listing(order, 4)})"
     else:
         raise DataError(
-            f'error="ar1" needs times with an order, but column {show(time.name)} is text '
+            f'{option}="ar1" needs times with an order, but column {show(time.name)} is text '
             f"({listing(time.labels, 4)}). Use numbers, dates or an ordered pandas Categorical."
         )
-    gaps = serial_gaps(data.subject, data.method, values[time.codes])
-    step = gaps.min() if len(gaps) else np.ptp(values)
+    series = data.method if option == "error" else data.subject
+    gaps = serial_gaps(data.subject, series, values[time.codes])
+    step = gaps[gaps > 0].min() if gaps.any() else np.ptp(values)
     return np.round((values - values.min()) / step, 9)[time.codes], f"{step:g}{unit} in {time.name}"
 
 
@@ -164,7 +170,7 @@ def _interaction(data: Measurements, interaction: bool | str | None) -> list[Ter
 def _errors(data: Measurements, error: str) -> tuple[ErrorModel, str]:
     if error == "ar1":
         data.check_unique("time", advice='error="ar1" needs one reading at each time.')
-        positions, step = time_positions(data)
+        positions, step = time_positions(data, "error")
         return AR1(data.subject, data.method, positions), step
     formula = data.formulas.get("error_formula")
     if error == "by_method" or (formula and _one_factor(data, formula) == data.method.name):
@@ -174,17 +180,47 @@ def _errors(data: Measurements, error: str) -> tuple[ErrorModel, str]:
     return LogLinear(_design(data, "error_formula", _MOST_ERROR_TERMS)), ""
 
 
+def _check_response_unused(data: Measurements, option: str, formula: Formula) -> None:
+    """Refuse a further formula that uses the response, which it is meant to explain."""
+    assert data.extra is not None
+    # A transformed response can also use labels or covariates, as a ratio to the weight does.
+    response = [name for name in data.formula.names[data.formula.response] if name in data.extra]
+    response = [name for name in response if name not in data.frame]
+    used = [name for term in formula.terms for name in formula.variables(term) if name in response]
+    if used:
+        way = 'For an error that grows with the readings, use error="by_level" instead.'
+        raise DataError(
+            f"{option} {formula.text!r} uses {show(used[0])}, which is in the response, so the "
+            "model would explain the readings by themselves. "
+            + (way if option == "error_formula" else f"Remove it from {option}.")
+        )
+
+
+def _time_term(data: Measurements, signal: str | None) -> tuple[Term, str]:
+    time = data.factors["time"]
+    if signal is None:
+        return Levels(time, "time"), ""
+    positions, step = time_positions(data, "signal")
+    return SerialLevels(time, "time", data.subject, positions), step
+
+
 def build_structure(
-    data: Measurements, interaction: bool | str | None, error: str
-) -> tuple[Structure, str]:
-    """Return the structure, and in words the step of any AR(1) errors."""
+    data: Measurements,
+    interaction: bool | str | None,
+    error: str,
+    signal: str | None = None,
+    cluster_interaction: bool = False,
+) -> tuple[Structure, dict[str, str]]:
+    """Return the structure, and in words the step of each AR(1) process, by its option."""
     for key, formula in data.formulas.items():
+        option = key if isinstance(key, str) else key[0]
         if not formula.description.rhs_termlist:
-            option = key if isinstance(key, str) else key[0]
             raise DataError(f"{option} {formula.text!r} has no terms: leave it out.")
-    terms = [_subject_term(data)]
+        _check_response_unused(data, option, formula)
+    terms, steps = [_subject_term(data)], {}
     if "time" in data.factors:
-        terms.append(Levels(data.factors["time"], "time"))
+        term, steps["signal"] = _time_term(data, signal)
+        terms.append(term)
     terms += _interaction(data, interaction)
     for key in (key for key in data.formulas if isinstance(key, tuple)):
         term = _component(data, key)
@@ -202,5 +238,7 @@ def build_structure(
         terms[-n_components:] = sorted(
             terms[-n_components:], key=lambda term: (term.width, term.name)
         )
-    residual, step = _errors(data, error)
-    return Structure(data.subject, terms, residual, random_clusters(data)), step
+    residual, steps["error"] = _errors(data, error)
+    cluster_by = data.method if cluster_interaction else None
+    structure = Structure(data.subject, terms, residual, random_clusters(data), cluster_by)
+    return structure, {option: step for option, step in steps.items() if step}
