@@ -176,7 +176,7 @@ def test_an_undefined_cv_is_explained():
 
 def test_the_summary_points_to_what_the_model_leaves_out():
     def says(text, data, **options):
-        return text in " ".join(fit(data, **options).summary().as_text().split())
+        return text in fit(data, **options).summary().extra_txt
 
     with_it, without = (dense.study(1, n=100, sds=(2, sd, 0, 1)) for sd in (1, 0))
     assert says("interaction=True", with_it)
