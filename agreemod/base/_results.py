@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import combinations
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -23,7 +23,7 @@ from agreemod.base._model import (
     with_data,
 )
 from agreemod.base._observed import observed_table
-from agreemod.base._plots import concordance_plot, draw, forest_plot
+from agreemod.base._plots import draw, with_shared_plots
 from agreemod.base._rows import pair_table
 from agreemod.data._errors import DataError, check_between, check_choice, counted
 from agreemod.data._measurements import Measurements
@@ -457,6 +457,7 @@ class AgreementResults(Generic[ModelT]):
         *,
         digits: int = 3,
         labels: Mapping[str, str] | None = None,
+        notes: bool = True,
         **options: Any,
     ) -> Summary:
         """Summarise the design, each estimate with its interval, and the notes.
@@ -469,6 +470,8 @@ class AgreementResults(Generic[ModelT]):
             Decimals. More are shown where rounding would turn a number into 0 or 1.
         labels : mapping, optional
             Your own names for rows, by their keys in `params`.
+        notes : bool
+            Whether to list the findings. On screen each has one line; `notes` has them in full.
 
         Returns
         -------
@@ -482,27 +485,38 @@ class AgreementResults(Generic[ModelT]):
         Concordance correlation coefficient
         ...
         """
-        return summarise(self._analysis, alpha, inference, digits, labels or {}, options)
+        return summarise(self._analysis, alpha, inference, digits, labels or {}, options, notes)
 
     def describe(
         self,
         alpha: float = 0.05,
         inference: str | None = None,
         *,
+        part: str | None = None,
         key: str | None = None,
         digits: int = 3,
+        labels: Mapping[str, str] | None = None,
+        notes: bool = True,
         **options: Any,
     ) -> str:
-        """Write the sentences for a paper's methods and results, with the method's citation.
+        """Write a paper's paragraphs of methods and of results. They name no subject.
 
         Parameters
         ----------
         alpha, inference, **options
             As for `conf_int`.
+        part : {"methods", "results"}, optional
+            The methods state the model, the estimator, the interval, how missing readings were
+            treated, and the software. The results give the estimates and the cautions. By default
+            both are written, with a blank line between them.
         key : str, optional
             Which of `params` to report. By default the headline index.
         digits : int
             Decimals.
+        labels : mapping, optional
+            Your own names for columns, such as ``{"sbp": "systolic blood pressure"}``.
+        notes : bool
+            Whether the results end with the cautions.
 
         Returns
         -------
@@ -512,10 +526,11 @@ class AgreementResults(Generic[ModelT]):
         --------
         >>> import agreemod as am
         >>> res = am.CCCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit()
-        >>> print(res.describe(digits=2))
-        Agreement between methods X and Y ... was 0.58 (95% CI 0.28 to 0.77).
+        >>> print(res.describe(part="results", digits=2))
+        The concordance correlation coefficient was 0.58 (95% CI 0.28 to 0.77).
         """
-        return describe(self._analysis, key, alpha, inference, digits, options)
+        text: dict[str, Any] = {"part": part, "labels": labels, "notes": notes}
+        return describe(self._analysis, key, alpha, inference, digits, options, **text)
 
     def pairwise(
         self, alpha: float = 0.05, inference: str | None = None, **options: Any
@@ -562,12 +577,14 @@ class AgreementResults(Generic[ModelT]):
         ----------
         kind : str, optional
             Which plot; the results class lists them, the default first. Every model also has
-            ``"forest"``, of `pairwise`.
+            ``"forest"``, of `pairwise`; and one with repeated readings has ``"profiles"``, each
+            subject's readings over time (it takes ``along``, a column, and ``subjects``).
         ax : matplotlib Axes, optional
             Where to draw. By default a new figure, one journal column wide.
         **options
             That plot's own options. Every plot takes ``units`` (those of the readings, such as
-            ``"mmHg"``), ``xlabel``, ``ylabel`` and ``title``.
+            ``"mmHg"``), ``xlabel``, ``ylabel``, ``title``, and ``notes=False``, which leaves out
+            the figures and remarks that are written on it.
 
         Returns
         -------
@@ -580,11 +597,7 @@ class AgreementResults(Generic[ModelT]):
         >>> res.plot().get_xlabel()
         'X'
         """
-        plots = dict(self._plots())
-        data = self._measurements
-        if data is not None and data.categories is None and len(data.method) > 1:
-            plots.setdefault("concordance", partial(concordance_plot, self))
-        plots["forest"] = partial(forest_plot, self)
+        plots = with_shared_plots(self, self._plots())
         kind = self._default_plot(next(iter(plots)), options) if kind is None else kind
         check_choice("kind", kind, list(plots))
         return draw(kind, plots[kind], ax, options)
