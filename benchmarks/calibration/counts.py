@@ -54,7 +54,7 @@ class TwoMethods:
         counts = rng.poisson(np.exp(self.log_means[:, None, None] + effects))
         batch = ResponseBatch.of(data, counts.reshape(-1, BATCH)[data.order].astype(float))
         fits = {"ml": maximise(batch, POISSON, 15), "pql": penalised_quasi_likelihood(batch)}
-        results = partial(am.CountCCCResults, model, mixed=None)
+        results = partial(am.CountCCCResults, model, model._study, mixed=None)
         for b in range(BATCH):
             data.y[:] = batch.y[:, b]
             ml, pql = (

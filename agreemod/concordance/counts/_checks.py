@@ -16,11 +16,12 @@ from scipy import special
 from agreemod.concordance.counts._study import CountStudy
 from agreemod.data._errors import DataError, check_between, counted
 from agreemod.data._measurements import Measurements
-from agreemod.data._notes import Note
+from agreemod.data._notes import Note, with_effect
 from agreemod.data._types import Array, Seed
 from agreemod.diagnostics._check import Check, omitted_terms
 from agreemod.diagnostics._readings import Readings
 from agreemod.inference._resampling import MonteCarlo, quantile_limits, simulate
+from agreemod.mixed.glmm._binomial import BINOMIAL
 from agreemod.mixed.glmm._count_families import COUNT_FAMILIES, POISSON, CountFamily, ZeroInflated
 from agreemod.mixed.glmm._data import ResponseBatch
 from agreemod.mixed.glmm._families import Family, Values
@@ -35,6 +36,12 @@ if TYPE_CHECKING:
 # A richer model matters if it moves Fisher's z of the CCC, or the log within-subject CV, this far.
 _MATERIAL = np.array([0.03, 0.1])
 _KEYS: dict[Family, str] = {family: key for key, family in COUNT_FAMILIES.items()}
+_BRIEFS = {
+    "overdispersion": "The counts are overdispersed.",
+    "dispersion_form": "The other negative binomial family fits better.",
+    "interaction": "There is a subject-by-method interaction.",
+    "excess_zeros": "There are excess zeros.",
+}
 
 N_CHECKS = 499
 N_ENVELOPE = 199
@@ -57,6 +64,9 @@ class _RicherModels:
 
     def _structures(self, terms: frozenset[str]) -> list[GLMMStructure]:
         family = self.structure.family
+        if not isinstance(family, CountFamily):
+            richer = replace(self.structure, interaction=self.structure.interaction or bool(terms))
+            return [richer] if terms <= {"interaction"} and not self.study.obstacle(richer) else []
         bases = [base for base in COUNT_FAMILIES.values() if base == family.base]
         if self._dispersion in terms:
             bases = [base for base in COUNT_FAMILIES.values() if base not in (POISSON, family.base)]
@@ -94,7 +104,9 @@ def _z_and_log_wcv(study: CountStudy, fit: GLMMFit, pattern: Mapping[str, Any]) 
     """Return Fisher's z of the CCC, and the log of the within-subject CV."""
     source = study.components(fit, pattern)[0]
     indices = source.indices({key: np.array([value]) for key, value in source.point.items()})
-    return np.append(np.arctanh(np.minimum(indices["ccc"], 1 - 1e-15)), np.log(indices["awcv"]))
+    # Proportions have no such CV, so only their CCC can move.
+    wcv = indices.get("awcv", 1.0)
+    return np.append(np.arctanh(np.minimum(indices["ccc"], 1 - 1e-15)), np.log(wcv))
 
 
 def _cause(code: str, current: GLMMFit, best: GLMMFit) -> str:
@@ -102,6 +114,11 @@ def _cause(code: str, current: GLMMFit, best: GLMMFit) -> str:
         return "The counts are overdispersed: they vary more than Poisson counts do"
     if code == "dispersion_form":
         return f"The counts' variance grows with their mean as in a {best.family.base.name} model"
+    if code == "interaction" and current.family == BINOMIAL:
+        return (
+            "A subject's proportions differ between the methods by more than binomial sampling "
+            "explains, a subject-by-method interaction"
+        )
     if code == "interaction":
         return (
             "A subject's replicates by one method share an effect of their own, a "
@@ -112,16 +129,16 @@ def _cause(code: str, current: GLMMFit, best: GLMMFit) -> str:
     return f"There are excess zeros, {zeros:,} where the model expects {expected:,.1f}"
 
 
-def _refit_with(fit: GLMMFit, best: GLMMFit) -> str:
-    """Write the options that turn one model into a richer one."""
-    options = []
+def _added_options(fit: GLMMFit, best: GLMMFit) -> dict[str, Any]:
+    """Return the options that turn one model into a richer one."""
+    options: dict[str, Any] = {}
     if best.family.base != fit.family.base:
-        options.append(f'family="{_KEYS[best.family.base]}"')
+        options["family"] = _KEYS[best.family.base]
     if best.structure.interaction and not fit.structure.interaction:
-        options.append("interaction=True")
+        options["interaction"] = True
     if best.family.inflated and not fit.family.inflated:
-        options.append("zero_inflated=True")
-    return ", ".join(options) + ("" if fit.estimator == "ml" else ' and estimator="ml"')
+        options["zero_inflated"] = True
+    return options
 
 
 def _omitted_term_checks(
@@ -149,14 +166,18 @@ def _omitted_term_checks(
     if sample is not study:
         among = f"In a sample of {counted(len(sample.data.subject), 'subject')}: "
 
+    options = _added_options(fit, best)
+    call = ", ".join(f"{name}={value!r}" for name, value in options.items()).replace("'", '"')
+    call += "" if fit.estimator == "ml" else ' and estimator="ml"'
+
     def flagged(check: Check) -> Check:
         evidence = f"likelihood ratio {number(check.statistic, 1)}, {p_equals(check.pvalue)}"
-        remedy = f"Refit with {_refit_with(fit, best)}."
+        remedy = f"Refit with {call}."
         if check.code == "excess_zeros":
             remedy += " But if a zero stands for a failed reading, set it to NaN instead."
-        return check.flagged(
-            f"{among}{_cause(check.code, current, best)} ({evidence}). {effect}", remedy
-        )
+        finding = f"{among}{_cause(check.code, current, best)} ({evidence})."
+        note = Note(check.code, finding, remedy, True, options=options, brief=_BRIEFS[check.code])
+        return replace(check, note=with_effect(note, effect, f"{index} {ccc[1]}", np.nan))
 
     return [flagged(check) if check.code in chosen else check for check in checks]
 
@@ -180,6 +201,33 @@ def _underdispersion(fit: GLMMFit) -> list[Check]:
         "freedom), so this model understates agreement."
     )
     return [check.flagged(finding, "If they are not copies, use CCCModel or ICCModel.")]
+
+
+def _binomial_dispersion(fit: GLMMFit) -> list[Check]:
+    """Compare proportions that share all their random effects, by Pearson's statistic."""
+    rows, y, by_cell = fit.data.whole, fit.data.y, fit.variances[1:].any()
+    groups = rows.cells if by_cell else rows
+    sizes, df = fit.data.cell_strata if by_cell else fit.data.strata
+    mean, variance = fit.family.moments(fit.fitted, (), rows.auxiliary[..., 0])
+    # The chi-square distribution needs a few of either outcome in each row.
+    usable = groups.total(1.0 * (variance < 1)) == 0
+    df_pearson = (groups.sizes[usable] - 1).sum() - (sizes[-1] - df[-1])
+    if df_pearson < 1:
+        return []
+    shared = groups.total(y - mean) ** 2 / groups.total(variance)
+    pearson = max((groups.total((y - mean) ** 2 / variance) - shared)[usable].sum(), 0)
+    evidence = f"(Pearson's statistic {number(pearson, 1)} on {df_pearson:,} degrees of freedom)"
+    over = Check("overdispersion", pearson, special.chdtrc(df_pearson, pearson))
+    under = Check("underdispersion", pearson, special.chdtr(df_pearson, pearson))
+    remedy = "Give the proportions themselves to CCCModel or ICCModel."
+    if pearson > 1.25 * df_pearson and over.pvalue < 0.001:
+        finding = f"The proportions vary more than binomial ones do {evidence}."
+        over = over.flagged(f"{finding} So this model overstates agreement.", remedy)
+    if pearson < 0.8 * df_pearson and under.pvalue < 0.001:
+        finding = f"The proportions vary less than binomial ones do {evidence}."
+        cause = "That happens if the methods judge the same items, and this model then understates"
+        under = under.flagged(f"{finding} {cause} agreement.", remedy)
+    return [over, under]
 
 
 def link_readings(data: Measurements, fit: GLMMFit) -> Readings:
@@ -206,9 +254,14 @@ def count_checks(
 ) -> list[Check]:
     """Check the family and the random effects, by maximum likelihood whatever the estimator."""
     by_likelihood = study.fitter(fit.structure)
-    if not (by_likelihood.converged and isinstance(fit.family, CountFamily)):
+    if not by_likelihood.converged:
         return []
-    return [*_omitted_term_checks(study, fit, pattern, index), *_underdispersion(by_likelihood)]
+    checks = _omitted_term_checks(study, fit, pattern, index)
+    if isinstance(fit.family, CountFamily):
+        return [*checks, *_underdispersion(by_likelihood)]
+    if study.noun == "proportions" and not any(check.note for check in checks):
+        return [*checks, *_binomial_dispersion(by_likelihood)]
+    return checks
 
 
 def pearson_residuals(batch: ResponseBatch, fit: GLMMFit, theta: Array) -> Array:

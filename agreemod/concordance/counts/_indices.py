@@ -28,7 +28,7 @@ from agreemod.inference._robust import Robust
 from agreemod.inference._sources import Deletions, Source
 from agreemod.mixed.glmm._count_families import DISPERSION, POISSON, ZERO_ODDS, CountFamily
 from agreemod.mixed.glmm._data import ResponseBatch
-from agreemod.mixed.glmm._families import Family, MethodPredictors, Value, Values
+from agreemod.mixed.glmm._families import Family, LogitLink, MethodPredictors, Value, Values
 from agreemod.mixed.glmm._fit import GLMMFit
 from agreemod.mixed.glmm._likelihood import INTERACTION, GLMMStructure
 
@@ -44,10 +44,17 @@ def count_parameters(structure: GLMMStructure, n_methods: int) -> list[Parameter
     """List the rows of ``params``."""
     family, index = structure.family, "CCC" if n_methods > 1 else "ICC"
     is_count, scale = isinstance(family, CountFamily), f"({family.link.name} scale)"
-    parameters = [
-        Parameter.correlation("ccc", index, 0.0),
-        Parameter.correlation("marginal_ccc", f"Marginal {index}", 0.0),
-        Parameter.positive("mean", "Mean count" if is_count else "Mean", 1),
+    parameters = [Parameter.correlation("ccc", index, 0.0)]
+    if is_count:
+        parameters.append(Parameter.correlation("marginal_ccc", f"Marginal {index}", 0.0))
+    if isinstance(family.link, LogitLink):
+        parameters += [
+            Parameter.correlation("icc_latent", "Latent ICC", 0.0),
+            Parameter("mean", "Mean proportion", 0.0, 1.0, LOGIT),
+        ]
+    else:
+        parameters.append(Parameter.positive("mean", "Mean count" if is_count else "Mean", 1))
+    parameters += [
         Parameter.variance("var_subject", f"Subject variance {scale}", 0),
         Parameter.variance("var_method", f"Method variance {scale}", 0),
     ]
@@ -112,7 +119,13 @@ def marginal_indices(
     """Compute Lin's coefficient from the exact marginal moments, which suits any family."""
     moments = family.marginal_moments(predictors, extras, auxiliary)
     ccc = moments.covariance / (moments.variance + moments.var_methods)
-    return {"ccc": ccc, "marginal_ccc": ccc, "mean": moments.mean}
+    return {"ccc": ccc, "marginal_ccc": ccc, "mean": moments.mean / family.denominator(auxiliary)}
+
+
+def latent_icc(parts: Components) -> Array:
+    """Compute the ICC of a trait behind each trial, whose logistic error has the variance π²/3."""
+    unshared = parts["var_method"] + parts.get(INTERACTION, 0.0) + np.pi**2 / 3
+    return parts["var_subject"] / (parts["var_subject"] + unshared)
 
 
 def _odds_at(odds: float, se: float, n: int, levels: Array) -> Array:
@@ -133,19 +146,26 @@ class CountComponents(Source):
     """A fit's method contrasts, average linear predictor and variances.
 
     The contrasts are scaled so that their squares sum to the method term, before it is
-    corrected for their sampling error. `likelihood_fit` gives the maximum likelihood fit, whose
+    corrected for their sampling error. The indices are evaluated at the `offset`, and at the
+    family's `auxiliary` values, such as a number of trials. `likelihood_fit` gives the maximum likelihood fit, whose
     scores measure each subject's influence under any estimator.
     """
 
     def __init__(
-        self, fit: GLMMFit, profile: Profile, offset: float, likelihood_fit: Callable[[], GLMMFit]
+        self,
+        fit: GLMMFit,
+        profile: Profile,
+        offset: float,
+        auxiliary: Array,
+        likelihood_fit: Callable[[], GLMMFit],
     ) -> None:
         self._likelihood_fit, self.n_units, self.cost = (
             likelihood_fit,
             fit.data.n_subjects,
             fit.refit_cost,
         )
-        self.fit, self.offset, self._shares = fit, offset, profile.weights
+        self.fit, self.offset, self.auxiliary = fit, offset, auxiliary
+        self._shares = profile.weights
         basis, p = fit.data.basis, fit.data.width
         _, lengths, axes = np.linalg.svd(profile.spread() @ basis, full_matrices=False)
         used = lengths > 1e-9 * lengths[0]
@@ -195,7 +215,7 @@ class CountComponents(Source):
             deviations, shares = self._deviations @ contrasts.T, self._shares
         variances = parts["var_subject"], parts.get(INTERACTION, 0.0)
         predictors = MethodPredictors(parts["predictor"], deviations, shares, *variances)
-        family, auxiliary = self.fit.family, self.fit.data.average_auxiliary
+        family, auxiliary = self.fit.family, self.auxiliary
         return marginal_indices(predictors, family, _extras(parts, family), auxiliary)
 
     def _in_blocks(self, parts: Components) -> dict[str, Array]:
@@ -217,6 +237,8 @@ class CountComponents(Source):
             if isinstance(self.fit.family, CountFamily):
                 # For counts, "ccc" and "mean" follow the published definitions.
                 indices |= lognormal_indices(parts, self.fit.family)
+            if isinstance(self.fit.family.link, LogitLink):
+                indices["icc_latent"] = latent_icc(parts)
         return indices
 
     def _fits(self, batch: ResponseBatch) -> Components:
@@ -305,6 +327,7 @@ _TOO_SHORT = Note(
     f"With {SMALL_SAMPLE} subjects or fewer, the z and Wald intervals can cover less than they "
     "claim.",
     'inference="gci" is recommended.',
+    brief="In a small study this interval can be short.",
 )
 
 

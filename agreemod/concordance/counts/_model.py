@@ -1,109 +1,60 @@
-"""The concordance correlation coefficient of counts: the model and its results."""
+"""The concordance correlation coefficient of counts and proportions."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
+from pandas.api.types import is_list_like
 from typing_extensions import override
 
-from agreemod.base._analysis import Wording
-from agreemod.base._estimates import CovType, Estimates
+from agreemod.base._estimates import CovType
 from agreemod.base._model import AgreementModel
-from agreemod.base._plots import concordance_plot, qq_plot
-from agreemod.base._regression import LikelihoodResults, Regression
-from agreemod.concordance.counts._checks import (
-    check_fit,
-    count_checks,
-    envelope_plot,
-    link_readings,
-)
-from agreemod.concordance.counts._indices import (
-    CountComponents,
-    count_parameters,
-    interval_methods,
-    within_subject,
-)
-from agreemod.concordance.counts._study import CountStudy, in_words
+from agreemod.concordance.counts._response import check_methods_vary, check_readings, read_positives
+from agreemod.concordance.counts._results import NOT_CONVERGED, CountCCCResults
+from agreemod.concordance.counts._study import CountStudy
 from agreemod.data._errors import (
     ConvergenceWarning,
     DataError,
     NotEstimableError,
     check_choice,
-    counted,
-    listing,
     show,
     warn,
 )
 from agreemod.data._measurements import Measurements
-from agreemod.data._notes import Note
 from agreemod.data._sources import LongData, fresh_name, from_arrays
-from agreemod.data._types import Array, Seed
-from agreemod.diagnostics._check import Check
-from agreemod.diagnostics._readings import Readings
-from agreemod.inference._estimand import Estimand, Index
-from agreemod.inference._outcomes import HypothesisTest
-from agreemod.inference._resampling import MonteCarlo
-from agreemod.mixed.glmm._count_families import COUNT_FAMILIES, CountFamily, ZeroInflated
-from agreemod.mixed.glmm._fit import GLMMFit, fit_pql, likelihood_ratio_test
+from agreemod.mixed.glmm._binomial import BINOMIAL
+from agreemod.mixed.glmm._count_families import COUNT_FAMILIES, ZeroInflated
+from agreemod.mixed.glmm._families import Family
+from agreemod.mixed.glmm._fit import fit_pql
 from agreemod.mixed.glmm._glmm import QuasiLikelihoodResults, fit_vb
 from agreemod.mixed.glmm._likelihood import GLMMStructure
-from agreemod.report._format import number
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-# Beyond this, counting error is below the rounding error of the likelihood.
-_LARGEST_COUNT = 1e10
 # Exposures that differ by more than exp(30) were not logged.
 _WIDEST_OFFSET = 30
-_ESTIMATORS = {
-    "ml": "maximum likelihood",
-    "pql": "penalised quasi-likelihood",
-    "vb": "variational Bayes",
-}
-# These faults look like overdispersion, whose remedy would only hide them.
-_MIMICS = {
-    "linked_replicates": "This model has no visits: if so, fit each occasion alone, with "
-    "subset= or fit_each(by=).",
-    "negative_correlation": "Check that every method counts the same thing, not its complement.",
-}
 
-NOT_CONVERGED = Note(
-    "not_converged",
-    "The count mixed model did not converge: do not rely on these numbers.",
-    caution=True,
-)
-_AT_ZERO = {
-    "var_subject": Note(
-        "zero_subject_variance",
-        "The subject variance is estimated at zero, its boundary, so the index is 0: either the "
-        "subjects differ by no more than the counts' own noise, or their counts are negatively "
-        "correlated, which this model cannot show.",
-        caution=True,
-    ),
-    "var_interaction": Note(
-        "zero_variance",
-        "The subject-by-method variance is estimated at zero, its boundary.",
-        "interaction=False gives the same estimates.",
-    ),
-    "dispersion": Note(
-        "zero_dispersion",
-        "The dispersion is estimated at zero, where the negative binomial is Poisson.",
-        'family="poisson" gives the same estimates.',
-    ),
-    "zero_inflation": Note(
-        "no_extra_zeros",
-        "The share of extra zeros is estimated at zero, its boundary.",
-        "zero_inflated=False gives the same estimates.",
-    ),
-}
+
+def _family(name: str, zero_inflated: bool, trials: Any) -> Family:
+    """Return the family that the options describe."""
+    check_choice("family", name, [*COUNT_FAMILIES, "binomial"])
+    if name == "binomial":
+        if zero_inflated:
+            raise DataError(
+                'zero_inflated=True is for counts without an upper limit, not family="binomial". '
+                "Leave it out: the subjects' effects allow for subjects without positives."
+            )
+        return BINOMIAL
+    if trials is not None:
+        raise DataError(
+            f'trials= needs family="binomial", not {show(name)}. For counts out of an exposure, '
+            "such as a volume, give its logarithm as offset=."
+        )
+    return ZeroInflated(COUNT_FAMILIES[name]) if zero_inflated else COUNT_FAMILIES[name]
 
 
 class CountCCCModel(AgreementModel):
-    r"""The concordance correlation coefficient (CCC) of counts; with one method, their ICC.
+    r"""The concordance correlation coefficient (CCC) of counts, proportions or yes/no ratings.
+
+    With one method, it is their intraclass correlation (ICC).
 
     Given its subject :math:`i`, a count by method :math:`j` is Poisson or negative binomial with
 
@@ -116,12 +67,17 @@ class CountCCCModel(AgreementModel):
 
     .. math:: \frac{E\,(e^{\sigma^2_a} - 1)}{E\,(e^{\sigma^2_a + \sigma^2_m} - 1) + 1}.
 
+    With ``family="binomial"`` the count is of positives among `trials`, and the link is the logit.
+    The CCC is then Lin's coefficient of the proportions, at the average number of trials. For two
+    raters and one trial that is Cohen's kappa, so with covariates it is an adjusted kappa.
+
     Most callers use `from_formula` or `from_wide`, which take the same options.
 
     Parameters
     ----------
     endog : array_like
-        The counts.
+        The counts. Yes/no ratings can also be True and False, or two labels; the later label in
+        sorted order, or in a pandas categorical, is the positive one.
     exog : array_like, optional
         Covariates. The intercept and the methods' effects are added.
     groups : array_like
@@ -132,14 +88,18 @@ class CountCCCModel(AgreementModel):
         ``method=False``.
     missing : {"drop", "raise"}
         Whether rows with missing values are dropped and counted, or refused.
-    family : {"poisson", "nb1", "nb2"}
+    family : {"poisson", "nb1", "nb2", "binomial"}
         A count's variance given its subject: :math:`\mu`, :math:`\mu + \phi\mu` or
-        :math:`\mu + \phi\mu^2`, where :math:`\phi` is the ``dispersion``.
+        :math:`\mu + \phi\mu^2`, where :math:`\phi` is the ``dispersion``; or that of positives
+        among independent trials.
+    trials : str, int or array_like, optional
+        For the binomial family, what each count is out of: a column, or one number. By default 1.
+        `from_wide` also takes a list, with a column for each column of readings.
     offset : str or array_like, optional
         The *logarithm* of each count's exposure, such as the volume analysed.
     interaction : bool
         Whether each subject has a further normal effect under each method, which its replicates
-        by that method share. It needs two methods, and replicates.
+        by that method share. It needs two methods, and replicates or several trials.
     zero_inflated : bool
         Whether each count is replaced by zero with a constant probability, ``zero_inflation``.
 
@@ -157,9 +117,12 @@ class CountCCCModel(AgreementModel):
     >>> counts = {"A": [3, 12, 7, 25, 0, 9, 41, 5], "B": [5, 10, 11, 31, 1, 6, 38, 9]}
     >>> round(am.CountCCCModel.from_wide(counts, ["A", "B"]).fit().ccc, 2)
     0.97
+    >>> model = am.CountCCCModel.from_wide(counts, ["A", "B"], family="binomial", trials=50)
+    >>> round(model.fit().ccc, 2)
+    0.95
     """
 
-    _number_options = ("offset",)
+    _number_options = ("offset", "trials")
     _takes_covariates = True
     _min_methods = 1
 
@@ -171,57 +134,41 @@ class CountCCCModel(AgreementModel):
         groups: Any = None,
         method: Any = None,
         missing: str = "drop",
-        family: Literal["poisson", "nb1", "nb2"] = "poisson",
+        family: Literal["poisson", "nb1", "nb2", "binomial"] = "poisson",
+        trials: Any = None,
         offset: Any = None,
         interaction: bool = False,
         zero_inflated: bool = False,
     ) -> None:
-        check_choice("family", family, list(COUNT_FAMILIES))
         for name, value in (("interaction", interaction), ("zero_inflated", zero_inflated)):
             if not isinstance(value, bool | np.bool_):
                 raise DataError(f"For counts, {name} must be True or False, not {show(value)}.")
-        counts = ZeroInflated(COUNT_FAMILIES[family]) if zero_inflated else COUNT_FAMILIES[family]
-        self._structure = GLMMStructure(counts, bool(interaction))
+        self._structure = GLMMStructure(_family(family, zero_inflated, trials), bool(interaction))
         if not isinstance(endog, LongData):
             named = {} if offset is None else {"offset": offset}
+            if is_list_like(trials):
+                named["trials"] = trials
             labels = None if method is False else method
             endog, groups, method, named = from_arrays(endog, exog, groups, labels, named)
-            method, offset = method or False, named.get("offset")
+            method, offset, trials = (
+                method or False,
+                named.get("offset"),
+                named.get("trials", trials),
+            )
+        if family == "binomial":
+            endog, trials = read_positives(endog, trials)
         if method is False:
             # A constant column keeps the first covariate from being taken for the method.
             method = fresh_name("method", endog.frame.columns)
             endog = replace(endog, frame=endog.frame.assign(**{method: endog.formula.response}))
-        self._offset_name = offset
+        self._column_names = columns = {"offset": offset, "trials": trials}
         super().__init__(
-            endog, exog, groups=groups, method=method, missing=missing, columns={"offset": offset}
+            endog, exog, groups=groups, method=method, missing=missing, columns=columns
         )
 
     @override
     def _check_sample(self, data: Measurements) -> None:
-        y, name = data.y, show(data.response)
-        for wrong, kind, advice in (
-            (y < 0, "negative", "Correct them, or set codes for missing values to NaN."),
-            (
-                y != np.rint(y),
-                "fractional",
-                "For rates, give the raw counts and the log exposure as offset=; for "
-                "measurements, use CCCModel.",
-            ),
-            (y > _LARGEST_COUNT, "huge", f"Above {_LARGEST_COUNT:g}, use CCCModel."),
-        ):
-            if wrong.any():
-                row = int(wrong.argmax())
-                raise NotEstimableError(
-                    f"The response {name} must hold counts, but has "
-                    f"{counted(int(wrong.sum()), f'{kind} value')}, such as {show(y[row])} for "
-                    f"subject {show(data.subject.label(row))}.",
-                    advice,
-                )
-        if not y.any():
-            raise NotEstimableError(
-                f"The counts in {name} are all zero, so agreement cannot be measured.",
-                "Check that it is the right column.",
-            )
+        check_readings(data, self._structure.family, self._column_names["trials"])
         if len(data.method) > 1 and np.count_nonzero(data.counts) == len(data.subject):
             raise NotEstimableError(
                 f"No subject in column {show(data.subject.name)} was measured by two methods of "
@@ -230,12 +177,7 @@ class CountCCCModel(AgreementModel):
                 "there is one method, pass method=False.",
             )
         super()._check_sample(data)
-        if (all_zero := np.bincount(data.method.codes, y) == 0).any():
-            raise NotEstimableError(
-                f"Method {listing(data.method.labels[all_zero])} of column "
-                f"{show(data.method.name)} has only zero counts, so its mean has no logarithm.",
-                "Correct or remove its rows.",
-            )
+        check_methods_vary(data, self._structure.family)
         if data.nobs == len(data.subject):
             raise NotEstimableError(
                 f"No subject in column {show(data.subject.name)} has two counts, so there is "
@@ -249,12 +191,12 @@ class CountCCCModel(AgreementModel):
         offset = data.numbers.get("offset", np.zeros(data.nobs))
         if np.ptp(offset) > _WIDEST_OFFSET or abs(offset).max() > 2 * _WIDEST_OFFSET:
             raise DataError(
-                f"The offset {show(self._offset_name)} runs from {offset.min():g} to "
+                f"The offset {show(self._column_names['offset'])} runs from {offset.min():g} to "
                 f"{offset.max():g}, but must be the logarithm of the exposure. Take its log."
             )
         if not data.design.names:
             raise DataError(f"The formula needs an intercept: use '{data.formula.response} ~ 1'.")
-        self._study = CountStudy(data, self._offset_name, self._structure.family.auxiliary)
+        self._study = CountStudy(data, self._column_names, self._structure.family)
         if (error := self._study.obstacle(self._structure)) is not None:
             raise error
         self._study.check_separation()
@@ -265,7 +207,7 @@ class CountCCCModel(AgreementModel):
         *,
         cov_type: CovType = "nonrobust",
         reml: bool = False,
-    ) -> "CountCCCResults":
+    ) -> CountCCCResults:
         """Fit the model.
 
         Parameters
@@ -304,6 +246,7 @@ class CountCCCModel(AgreementModel):
                 f"estimator={show(estimator)} fits Poisson counts only, with no interaction and "
                 'no extra zeros: for this model use estimator="ml".'
             )
+        study.check_finite_variance(structure)
         glmm = study.glmm(structure)
         if estimator == "pql":
             fit = fit_pql(study.counts)
@@ -314,287 +257,4 @@ class CountCCCModel(AgreementModel):
             fit, mixed = fit_vb(fit, self._data.design.matrix, self._data.design.names)
         if not fit.converged:
             warn(NOT_CONVERGED, ConvergenceWarning)
-        return CountCCCResults(self, fit, mixed, cov_type)
-
-
-def _notes_of_fit(params: pd.Series, fit: GLMMFit, n_methods: int) -> list[Note]:
-    """Note estimates on a boundary, a doubtful offset and a doubtful estimator."""
-    notes = [] if fit.converged else [NOT_CONVERGED]
-    notes += [note for key, note in _AT_ZERO.items() if params.get(key) == 0]
-    if params["var_method"] == 0 and n_methods > 1:
-        finding = "The method variance is zero: the methods' means are within chance of equal."
-        notes.append(Note("zero_method_variance", finding))
-    offset = fit.data.whole.offset
-    if 1 <= offset.min() < offset.max() and (offset % 1 == 0).all():
-        remedy = "Check that it is the log of the exposure."
-        notes.append(Note("unlogged_offset", "The offset holds whole numbers.", remedy, True))
-    if fit.estimator == "pql" and fit.data.y.mean() < 7:
-        finding = "Penalised quasi-likelihood is biased when the mean count is below about 7."
-        notes.append(Note("biased_estimator", finding, 'Use estimator="ml".', caution=True))
-    if fit.estimator == "vb":
-        finding = (
-            "Variational Bayes understates uncertainty, so the standard errors come from the "
-            "model's information at its estimates, not from its posterior."
-        )
-        notes.append(Note("variational_errors", finding))
-    return notes
-
-
-class _CountRegression(Regression):
-    def __init__(self, source: CountComponents) -> None:
-        self._source, self._fit = source, source.fit
-        p, (params, cov) = self._fit.data.width, self._fit.reported
-        self.beta, self.cov, self.converged = params[:p], cov[:p, :p], self._fit.converged
-
-    @override
-    def left_out(self) -> Array:
-        return self._source.coefficients_left_out()
-
-    @override
-    def fitted(self) -> Array:
-        return self._fit.expected
-
-    @override
-    def draw(self, rng: np.random.Generator) -> Array:
-        return self._fit.data.restore(self._fit.draw(rng, 1)[:, 0]).astype(np.int64)
-
-    @override
-    def mean(self, linear: Array) -> Array:
-        fit, mean = self._fit, self._fit.family.link.inverse(linear)
-        return fit.family.moments(mean, fit.extras, fit.data.average_auxiliary).mean
-
-
-class CountCCCResults(LikelihoodResults[CountCCCModel]):
-    """A fitted concordance correlation coefficient of counts.
-
-    `params` holds ``ccc``, which treats the methods' effects as log-normal; ``marginal_ccc``,
-    Lin's coefficient of the model's exact moments; the ``mean`` count; ``var_subject`` and
-    ``var_method`` on the log scale; ``var_interaction``, a negative binomial's ``dispersion``
-    and ``zero_inflation``, if the model has them; and ``awcv`` and ``aggregation``, the average
-    subject's SD and variance over the mean count. All are evaluated at the average covariates
-    and offset. Larger counts have relatively less counting error, so every covariate that moves
-    the mean moves the CCC: `at` sets covariates, and the offset by its column's name.
-
-    `fe_params` are on the log scale. `fittedvalues` and `predict` are expected counts: the first
-    with the subjects' predicted effects, the second with those at zero.
-
-    The choices of ``inference`` are:
-
-    - ``"z"`` (default): the delta method on Fisher's z scale. Variances get chi-square limits.
-    - ``"wald"``: estimate ± z · SE for the two CCCs.
-    - ``"gci"``: approximate generalized pivots; the choice for 100 subjects or fewer.
-    - ``"robust"``: the jackknife from each subject's score, which needs no refits.
-    - ``"bootstrap"``, ``"bca"``: resample subjects.
-    - ``"parametric-bootstrap"``: refit counts simulated from the model.
-
-    The kinds of `plot` are ``"concordance"``; ``"residuals"``, with a simulated envelope
-    (options ``alpha``, ``n_resamples``, ``rng``, ``n_jobs``, ``progress``), which is the default
-    for one method; ``"qq_subjects"``, a normal plot of the subjects' effects; and ``"forest"``.
-
-    Examples
-    --------
-    >>> import agreemod as am
-    >>> counts = {"A": [3, 12, 7, 25, 0, 9, 41, 5], "B": [5, 10, 11, 31, 1, 6, 38, 9]}
-    >>> res = am.CountCCCModel.from_wide(counts, ["A", "B"]).fit()
-    >>> res.conf_int(inference="gci").loc["ccc"].round(2).tolist()
-    [0.81, 1.0]
-    """
-
-    _likelihood_estimator = "ml"
-
-    def __init__(
-        self,
-        model: CountCCCModel,
-        fit: GLMMFit,
-        mixed: Any,
-        cov_type: CovType = "nonrobust",
-        pattern: Mapping[str, Any] | None = None,
-    ) -> None:
-        self._fit, self._mixed, self._pattern = fit, mixed, dict(pattern or {})
-        self._components, notes = model._study.components(fit, self._pattern)
-        self._regression = _CountRegression(self._components)
-        self._likelihood = fit if fit.estimator == "ml" else None
-        parameters = count_parameters(fit.structure, len(model._study.data.method))
-        estimand = Estimand(self._components, Index(parameters, self._components.indices))
-        methods, refusals = interval_methods(fit)
-        estimates = Estimates(estimand, methods, cov_type, refusals)
-        super().__init__(model, estimates, estimator=fit.estimator, notes=notes)
-
-    @override
-    def _wording(self) -> Wording:
-        kind = "intraclass" if len(self._data.method) == 1 else "concordance"
-        index_name = f"{kind} correlation coefficient for counts"
-        estimator_name = f"{_ESTIMATORS[self.estimator]} in a {self._fit.family.name} mixed model"
-        if self._fit.structure.interaction:
-            estimator_name += " with a subject-by-method interaction"
-        return Wording(
-            title=index_name.capitalize(),
-            headline="ccc",
-            index_name=index_name,
-            estimator_name=estimator_name,
-            citation="Carrasco 2003",
-            concordance_key="ccc",
-            pattern=self._pattern,
-            facts=self._summary_facts,
-            tables=self._fixed_effects_table,
-        )
-
-    @property
-    def ccc(self) -> float:
-        """The concordance correlation coefficient; with one method, the intraclass correlation."""
-        return float(self._params["ccc"])
-
-    @property
-    def mixed(self) -> Any:
-        """The statsmodels results that gave the estimates.
-
-        They are ``GenericLikelihoodModelResults`` under ``"ml"``, ``LikelihoodModelResults``
-        under ``"pql"`` (both with ``random_effects``, ``fittedvalues`` and ``resid``) and
-        ``BayesMixedGLMResults`` under ``"vb"``.
-        """
-        return self._mixed
-
-    @override
-    def _at(self, pattern: Mapping[str, Any]) -> "CountCCCResults":
-        return CountCCCResults(self.model, self._fit, self._mixed, self.cov_type, pattern)
-
-    @override
-    def _refit(self, model: Any) -> "CountCCCResults":
-        res: CountCCCResults = model.fit(self.estimator, cov_type=self.cov_type)
-        return res._at(self._pattern) if self._pattern else res
-
-    @override
-    def _rows_for(self, exog: Any) -> Array:
-        glmm = self.model._study.glmm(self._fit.structure)
-        return glmm.linear_predictor(self._regression.beta, exog)
-
-    @override
-    def _likelihood_ratio(self, other: LikelihoodResults[Any], alpha: float) -> HypothesisTest:
-        assert isinstance(other, CountCCCResults)
-        test = likelihood_ratio_test(self._fit, other._fit, alpha)
-        return test if self.converged and other.converged else replace(test, notes=(NOT_CONVERGED,))
-
-    @override
-    def _simulated_frame(self, y: Array) -> pd.DataFrame:
-        frame, data = super()._simulated_frame(y), self._data
-        if "offset" in data.numbers:
-            frame[self.model._study.offset_name] = data.numbers["offset"].copy()
-        return frame
-
-    @property
-    def _by_likelihood(self) -> GLMMFit:
-        """The same model's fit by maximum likelihood, which the checks of fit use."""
-        return self.model._study.fitter(self._fit.structure)
-
-    def by_subject(self) -> pd.DataFrame:
-        """Give each subject's within-subject CV and aggregation index.
-
-        Returns
-        -------
-        DataFrame
-            A row for each subject: its predicted ``effect`` on the log scale; its ``mean`` count
-            at this result's covariates and offset; and the SD (``wcv``) and the variance
-            (``aggregation``) of its counts, each over the overall mean count.
-
-        Examples
-        --------
-        >>> import agreemod as am
-        >>> counts = {"A": [3, 12, 7, 25, 0, 9, 41, 5], "B": [5, 10, 11, 31, 1, 6, 38, 9]}
-        >>> list(am.CountCCCModel.from_wide(counts, ["A", "B"]).fit().by_subject())
-        ['effect', 'mean', 'wcv', 'aggregation']
-        """
-        subject, effects = self._data.subject, self._fit.effects
-        columns, family = {"effect": effects}, self._fit.family
-        if isinstance(family, CountFamily):
-            point = {key: np.array(value) for key, value in self._components.point.items()}
-            with np.errstate(divide="ignore"):
-                columns |= within_subject(point, family, effects)
-        return pd.DataFrame(columns, subject.labels.rename(subject.name))
-
-    def check_fit(
-        self,
-        *,
-        n_resamples: int | None = None,
-        rng: Seed = 0,
-        n_jobs: int | None = 1,
-        progress: bool | None = None,
-    ) -> pd.DataFrame:
-        """Test for overdispersion and excess zeros, by refitting simulated studies.
-
-        The check is of the family, so it uses maximum likelihood whatever the estimator.
-
-        Parameters
-        ----------
-        n_resamples : int, optional
-            The number of simulated studies, by default 499.
-        rng, n_jobs, progress
-            As for `conf_int`.
-
-        Returns
-        -------
-        DataFrame
-            The rows are ``overdispersion`` (the sum of squared Pearson residuals) and
-            ``excess_zeros`` (the number of zeros). The columns are ``observed``, ``expected``
-            under the model, and the one-sided ``pvalue``.
-
-        Examples
-        --------
-        >>> import agreemod as am
-        >>> counts = {"A": [3, 42, 7, 25, 0, 9, 41, 5], "B": [25, 10, 11, 61, 9, 6, 18, 9]}
-        >>> check = am.CountCCCModel.from_wide(counts, ["A", "B"]).fit().check_fit()
-        >>> float(check.loc["overdispersion", "pvalue"])
-        0.002
-        """
-        options = MonteCarlo(n_resamples, rng, n_jobs, progress)
-        return check_fit(self._by_likelihood, options)
-
-    @override
-    def _assumptions(self) -> Mapping[str, str]:
-        return {"influential_subject": "", "confounded_covariate": "", **_MIMICS}
-
-    @override
-    def _run_checks(self) -> list[Check]:
-        checks = super()._run_checks()
-        if any(check.note is not None and check.code in _MIMICS for check in checks):
-            return checks
-        index = self._estimates.parameter("ccc").label
-        return [*checks, *count_checks(self.model._study, self._fit, self._pattern, index)]
-
-    @override
-    def _readings(self) -> Readings:
-        return link_readings(self._data, self._fit)
-
-    @override
-    def _fit_notes(self) -> list[Note]:
-        return _notes_of_fit(self._params, self._fit, len(self._data.method))
-
-    def _summary_facts(self) -> list[tuple[str, str]]:
-        data, name = self._data, self._fit.family.name
-        zeros = np.count_nonzero(data.y == 0)
-        facts = [
-            ("Counts", f"{data.y.min():,.0f} to {data.y.max():,.0f} ({zeros:,} at zero)"),
-            ("Family", name[0].upper() + name[1:]),
-        ]
-        if "offset" in data.numbers:
-            value = number(self._components.offset)
-            facts.append(("Offset", f"{self.model._study.offset_name}, evaluated at {value}"))
-        if self._pattern or data.covariates:
-            facts.append(("At", in_words(self._pattern)))
-        if self.estimator == "ml":
-            facts += [("Log-likelihood", number(self.llf)), ("AIC", number(self.aic))]
-        return facts
-
-    def _envelope(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
-        return envelope_plot(self._by_likelihood, ax, **options)
-
-    @override
-    def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
-        plots: dict[str, Callable[..., Axes]] = {
-            "residuals": self._envelope,
-            "qq_subjects": partial(
-                qq_plot, self._fit.effects, f"Subject effect ({self._fit.family.link.name} scale)"
-            ),
-        }
-        if len(self._data.method) == 1:
-            return plots
-        return {"concordance": partial(concordance_plot, self), **plots}
+        return CountCCCResults(self, study, fit, mixed, cov_type)

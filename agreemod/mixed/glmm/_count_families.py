@@ -18,6 +18,7 @@ from agreemod.mixed.glmm._data import RowGroups
 from agreemod.mixed.glmm._families import (
     ConditionalMoments,
     Family,
+    InvalidReadings,
     LogLink,
     LogProbability,
     MarginalMoments,
@@ -29,6 +30,8 @@ from agreemod.mixed.glmm._families import (
 
 DISPERSION, ZERO_ODDS = "dispersion", "zero_odds"
 _SERIES_FROM = 12
+# Beyond this, counting error is below the rounding error of the likelihood.
+LARGEST_COUNT = 1e10
 _ABOVE_MINUS_ONE = np.nextafter(-1, 0)
 
 
@@ -86,6 +89,18 @@ class CountFamily(Family):
         """Describe a count's variance."""
 
     @override
+    def invalid_readings(self, y: Array, auxiliary: Values) -> list[InvalidReadings]:
+        for_fractions = (
+            "For rates, give the raw counts and the log exposure as offset=; for "
+            "measurements, use CCCModel."
+        )
+        return [
+            *super().invalid_readings(y, auxiliary),
+            InvalidReadings(y != np.rint(y), "fractional", for_fractions),
+            InvalidReadings(y > LARGEST_COUNT, "huge", f"Above {LARGEST_COUNT:g}, use CCCModel."),
+        ]
+
+    @override
     def constant(self, y: Array, auxiliary: Values) -> Array:
         """Return the Poisson log-probability of each count at a mean equal to it."""
         positive = np.maximum(y, 1)
@@ -132,7 +147,9 @@ class CountFamily(Family):
         return np.exp(predictor.mean(0))
 
     @override
-    def start_effects(self, y: Array, eta: Array, groups: RowGroups) -> list[tuple[Array, Array]]:
+    def start_effects(
+        self, y: Array, eta: Array, auxiliary: Values, groups: RowGroups
+    ) -> list[tuple[Array, Array]]:
         return [_matching_shift(y, self.link.inverse(eta), groups)]
 
     @override
@@ -168,11 +185,23 @@ class Poisson(CountFamily):
         return np.exp(-mean)
 
     @override
+    def characteristic(self, t: Array, mean: Array, extras: Values, auxiliary: Values) -> Array:
+        return np.exp(mean * special.expm1(1j * t))
+
+    @override
     def draw(
         self, rng: np.random.Generator, mean: Array, extras: Values, auxiliary: Values
     ) -> Array:
         # NumPy draws 64-bit integers.
         return rng.poisson(np.minimum(mean, 1e18)).astype(float)
+
+
+def _at_fixed_size(y: Array, mean: Array, size: Array) -> LogProbability:
+    """Return the part of a negative binomial's log-probability that depends on its mean."""
+    gap = (y - mean) / (size + mean)
+    slope = size * gap
+    value = y * _log1p(-slope / np.maximum(y, 1)) + size * _log1p(gap)
+    return LogProbability(value, slope, -size * (mean / (size + mean)) * (1 + gap))
 
 
 class NegativeBinomial(CountFamily):
@@ -202,21 +231,25 @@ class NegativeBinomial(CountFamily):
         size = self._size(mean, extras)
         size_and_mean, size_and_count = size + mean, size + y
         gap, mean_share = (y - mean) / size_and_mean, mean / size_and_mean
-        slope, log_gap, count_share = size * gap, _log1p(gap), y / size_and_count
+        value, slope, curvature, *_ = _at_fixed_size(y, mean, size)
+        log_gap, count_share = _log1p(gap), y / size_and_count
         above, below = _stirling_remainders(size_and_count), _stirling_remainders(size)
-        value = y * _log1p(-slope / np.maximum(y, 1)) + size * log_gap
         value += above[0] - below[0] - 0.5 * np.log1p(y / size)
         # These are derivatives in the log of the size, which falls as the log dispersion rises.
         first = size * (log_gap - gap) + (0.5 * count_share + size * (above[1] - below[1]))
         second = first + slope * slope / size_and_count
         second += size * size * (above[2] - below[2]) - count_share * (1 - 0.5 * count_share)
-        curvature = -size * mean_share * (1 + gap)
         return LogProbability(value, slope, curvature, [-first], [-slope * mean_share], [[second]])
 
     @override
     def zero_probability(self, mean: Array, extras: Values, auxiliary: Values) -> Array:
         size = self._size(mean, extras)
         return np.exp(-size * np.log1p(mean / size))
+
+    @override
+    def characteristic(self, t: Array, mean: Array, extras: Values, auxiliary: Values) -> Array:
+        size = self._size(mean, extras)
+        return np.exp(-size * special.log1p(-mean / size * special.expm1(1j * t)))
 
     @override
     def draw(
@@ -271,6 +304,14 @@ class NB2(NegativeBinomial):
     @override
     def _size_factor(self, mean: Array) -> Value:
         return 1.0
+
+    @override
+    def location_terms(
+        self, y: Array, eta: Array, extras: Values, auxiliary: Values
+    ) -> LogProbability:
+        """Leave out the gamma functions, which depend on the size alone."""
+        mean = self.link.inverse(eta)
+        return _at_fixed_size(y, mean, self._size(mean, extras))
 
     @override
     def variance_function(self, extras: Values) -> VarianceFunction:
@@ -340,6 +381,19 @@ class ZeroInflated(CountFamily):
         )
 
     @override
+    def location_terms(
+        self, y: Array, eta: Array, extras: Values, auxiliary: Values
+    ) -> LogProbability:
+        base = self.counts.location_terms(y, eta, extras[:-1], auxiliary)
+        with np.errstate(divide="ignore"):
+            value = np.logaddexp(base.value, np.where(y == 0, np.log(extras[-1]), -np.inf))
+        from_base = np.exp(base.value - value)
+        slope = from_base * base.slope
+        return LogProbability(
+            value, slope, from_base * base.curvature + slope * (base.slope - slope)
+        )
+
+    @override
     def variance_function(self, extras: Values) -> VarianceFunction:
         linear, quadratic, _ = self.counts.variance_function(extras[:-1])
         return VarianceFunction(linear, quadratic, extras[-1] / (1 + extras[-1]))
@@ -387,7 +441,9 @@ class ZeroInflated(CountFamily):
         return [*self.counts.start_extras(y, precision, within), inflation / (1 - inflation)]
 
     @override
-    def start_effects(self, y: Array, eta: Array, groups: RowGroups) -> list[tuple[Array, Array]]:
+    def start_effects(
+        self, y: Array, eta: Array, auxiliary: Values, groups: RowGroups
+    ) -> list[tuple[Array, Array]]:
         """Take the zeros first as low counts and then as extra zeros: each can give a peak."""
         mean = self.link.inverse(eta)
         starts = [_matching_shift(y, mean, groups)]

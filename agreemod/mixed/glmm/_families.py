@@ -6,7 +6,7 @@ any family, and can be replaced by closed forms.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -14,8 +14,10 @@ import numpy as np
 from scipy import special
 from typing_extensions import override
 
+from agreemod.data._errors import DataError
 from agreemod.data._types import Array
 from agreemod.mixed.glmm._data import RowGroups
+from agreemod.mixed.glmm._rules import normal_average
 
 Value: TypeAlias = float | Array
 # A value for each name in a family's `extras` or `auxiliary`. Each broadcasts with the readings.
@@ -34,12 +36,15 @@ class Link(ABC):
         The furthest that one Newton step may move a linear predictor.
     largest_variance : float
         A linear predictor estimated with more variance than this is diverging to infinity.
+    bounded : bool
+        Whether the mean has two bounds, between which it rises in a step around zero.
     """
 
     name: str
     largest: float
     longest_step = 2.0
     largest_variance = 1e5
+    bounded = False
 
     @abstractmethod
     def __call__(self, mean: Array) -> Array:
@@ -78,6 +83,7 @@ class LogitLink(Link):
 
     name = "logit"
     largest = 35.0
+    bounded = True
 
     @override
     def __call__(self, mean: Array) -> Array:
@@ -132,6 +138,14 @@ class LogProbability(NamedTuple):
     extra_slopes: Sequence[Array] = ()
     crosses: Sequence[Array] = ()
     extra_curvatures: Sequence[Sequence[Array]] = ()
+
+
+class InvalidReadings(NamedTuple):
+    """Rows that a family cannot take, an adjective for their readings, and what to do."""
+
+    rows: Array
+    kind: str
+    advice: str
 
 
 class ConditionalMoments(NamedTuple):
@@ -191,24 +205,6 @@ def between_methods(values: Array) -> Array:
     return values.var(0, ddof=1) if len(values) > 1 else np.zeros(values.shape[1:])
 
 
-def _normal_average(function: Callable[[Value], Array], variance: Value) -> Array:
-    """Average a smooth function over a normal effect with mean zero.
-
-    The trapezoid rule converges geometrically for such integrands. Unlike a Gauss-Hermite rule,
-    it follows the steep step that a logistic curve becomes when the effect's SD is large.
-    """
-    sd = np.sqrt(variance)
-    largest = np.max(sd, initial=0, where=np.isfinite(sd))
-    if largest == 0:
-        return function(sd)
-    nodes = np.linspace(-8, 8, 1 + int(16 * np.clip(largest, 1.5, 20)))
-    weights = special.softmax(-(nodes**2) / 2)
-    total = weights[0] * function(sd * nodes[0])
-    for node, weight in zip(nodes[1:], weights[1:], strict=True):
-        total += weight * function(sd * node)
-    return total
-
-
 def _precision(values: Array) -> Array:
     """Return one over each column's variance, or 1 for a constant column."""
     variance = values.var(0)
@@ -257,6 +253,24 @@ class Family(ABC):
         """Return the family that is left when one of `extras` is zero; None if it cannot be."""
         return None
 
+    # Its readings.
+
+    def invalid_readings(self, y: Array, auxiliary: Values) -> list[InvalidReadings]:
+        """Find the readings that the family cannot give. By default they are the negative ones."""
+        advice = "Correct them, or set codes for missing values to NaN."
+        return [InvalidReadings(y < 0, "negative", advice)]
+
+    def denominator(self, auxiliary: Values) -> Value:
+        """Return what a reading is out of, if readings are compared as shares; otherwise 1."""
+        return 1.0
+
+    def bound_reached(self, y: Array, auxiliary: Values) -> Array:
+        """Mark with -1 or 1 the readings that are likeliest as the predictor falls or rises.
+
+        If a term of the formula can move only such readings, its coefficient is infinite.
+        """
+        return -1.0 * (y == 0)
+
     # The distribution.
 
     @abstractmethod
@@ -264,6 +278,20 @@ class Family(ABC):
         self, y: Array, eta: Array, extras: Values, auxiliary: Values
     ) -> LogProbability:
         """Evaluate readings at their linear predictors."""
+
+    def location_terms(
+        self, y: Array, eta: Array, extras: Values, auxiliary: Values
+    ) -> LogProbability:
+        """Evaluate only what the search for the effects' modes needs, if that is quicker.
+
+        It needs no derivatives in the extras. The value of a reading other than zero may lack
+        terms that do not depend on the linear predictor.
+        """
+        return self.log_probability(y, eta, extras, auxiliary)
+
+    def characteristic(self, t: Array, mean: Array, extras: Values, auxiliary: Values) -> Array:
+        """Return E exp(itY) of a whole-number reading, from which its differences follow."""
+        raise DataError(f"The {self.name} family does not give the distribution of a difference.")
 
     def constant(self, y: Array, auxiliary: Values) -> Array:
         """Return the part of each log-probability that no parameter changes."""
@@ -291,6 +319,11 @@ class Family(ABC):
     def moments(self, mean: Array, extras: Values, auxiliary: Values) -> ConditionalMoments:
         """Return a reading's moments, given its random effects."""
 
+    def expected_share(self, eta: Array, extras: Values, auxiliary: Values) -> Array:
+        """Return the expected reading at a linear predictor, over its `denominator`."""
+        expected = self.moments(self.link.inverse(eta), extras, auxiliary).mean
+        return expected / self.denominator(auxiliary)
+
     def marginal_moments(
         self, predictors: MethodPredictors, extras: Values, auxiliary: Values
     ) -> MarginalMoments:
@@ -304,7 +337,7 @@ class Family(ABC):
             return np.stack([mean - origin, variance + (mean - origin) ** 2])
 
         def given_subject(effect: Value) -> Array:
-            first, second = _normal_average(
+            first, second = normal_average(
                 lambda interaction: given_both_effects(effect + interaction),
                 predictors.var_interaction,
             )
@@ -313,7 +346,8 @@ class Family(ABC):
             product = (first**2).mean(0) - between_methods(first)
             return np.concatenate([first, [second.mean(0), product]])
 
-        averages = _normal_average(given_subject, predictors.var_subject)
+        step = -predictors.centre if self.link.bounded else None
+        averages = normal_average(given_subject, predictors.var_subject, step)
         means, second, product = averages[:-2], averages[-2], averages[-1]
         squares, var_methods, shares = (means**2).mean(0), between_methods(means), predictors.shares
         return MarginalMoments(
@@ -352,13 +386,24 @@ class Family(ABC):
         """Guess the extras, from `start_precision` and the variance left `within` the subjects."""
         return [within + 0.1 / precision for _ in self.extras]
 
-    def start_effects(self, y: Array, eta: Array, groups: RowGroups) -> list[tuple[Array, Array]]:
+    def start_effects(
+        self, y: Array, eta: Array, auxiliary: Values, groups: RowGroups
+    ) -> list[tuple[Array, Array]]:
         """Guess each group's shift from `eta`, with the precision of the guess.
 
         A family whose posterior can have several peaks gives a guess near each.
         """
         zeros = np.zeros((len(groups.sizes), eta.shape[1]))
         return [(zeros, zeros)]
+
+    def steps(
+        self, y: Array, eta: Array, auxiliary: Values, groups: RowGroups
+    ) -> tuple[Array, Array] | None:
+        """Find the groups whose likelihood is a logistic step in their effect, not a peak.
+
+        Return each group's side as in `bound_reached`, and the shift from `eta` at its step.
+        """
+        return None
 
     def largest_precision(self, y: Array) -> Array:
         """Return the order of the largest precision of a reading on the link's scale, by fit."""

@@ -18,7 +18,7 @@ from agreemod.mixed._likelihood_ratio import (
 from agreemod.mixed.glmm._data import GLMMData, ResponseBatch
 from agreemod.mixed.glmm._families import Family
 from agreemod.mixed.glmm._likelihood import GLMMStructure, predict_modes, subject_derivatives
-from agreemod.mixed.glmm._newton import BatchFit, MaximaCache, maximise, positive_inverse
+from agreemod.mixed.glmm._newton import BatchFit, MaximaCache, maximise, positive_inverse, separated
 from agreemod.mixed.glmm._working import ExpectedInformation, penalised_quasi_likelihood
 
 _Z = special.ndtri(0.975)
@@ -94,6 +94,10 @@ class GLMMFit:
         """Each row's expected reading given its effects, in the caller's order."""
         auxiliary = self.data.whole.auxiliary[..., 0]
         return self.data.restore(self.family.moments(self.fitted, self.extras, auxiliary).mean)
+
+    def predicted(self, linear: Array) -> Array:
+        """Turn linear predictors into expected readings, or shares if readings are out of some."""
+        return self.family.expected_share(linear, self.extras, self.data.average_auxiliary)
 
     @cached_property
     def _derivatives(self) -> tuple[Array, Array]:
@@ -200,6 +204,10 @@ class GLMMFitter:
             self._fits[structure] = fit
         return self._fits[structure]
 
+    def is_separated(self, structure: GLMMStructure) -> bool:
+        """Tell whether a structure's likelihood is highest at an infinite subject variance."""
+        return bool(separated(self._maxima[structure][0], structure)[0])
+
 
 def fit_pql(data: GLMMData) -> GLMMFit:
     """Fit the Poisson model by penalised quasi-likelihood."""
@@ -210,6 +218,7 @@ def fit_pql(data: GLMMData) -> GLMMFit:
 def _check_same_counts(small: GLMMFit, large: GLMMFit) -> None:
     first, second = small.data, large.data
     same = np.array_equal(first.restore(first.y), second.restore(second.y))
+    same &= np.array_equal(*(d.restore(d.whole.auxiliary[..., 0].T) for d in (first, second)))
     if not (same and same_grouping(*(d.restore(d.whole.codes) for d in (first, second)))):
         raise DataError(
             "The two models must be fitted to the same rows, in the same order, with the same "

@@ -131,8 +131,8 @@ class CountGLMM(GenericLikelihoodModel):
         """Return the expected counts of a table's rows, with the random effects at zero."""
         beta, variances = np.split(np.asarray(params, dtype=float), [self._glmm_data.width])
         family, extras = self._structure.family, variances[self._structure.n_effects :]
-        mean = family.link.inverse(self.linear_predictor(beta, exog))
-        values = family.moments(mean, extras, self._glmm_data.average_auxiliary).mean
+        linear = self.linear_predictor(beta, exog)
+        values = family.expected_share(linear, extras, self._glmm_data.average_auxiliary)
         labels = exog.index if isinstance(exog, pd.DataFrame) else None
         return pd.Series(values, self._readings.index if exog is None else labels)
 

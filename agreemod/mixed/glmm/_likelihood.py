@@ -6,21 +6,22 @@ Arrays are (rows or groups, fits, nodes), and effects are in units of their SD.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import special
 from typing_extensions import override
 
 from agreemod.data._types import Array
 from agreemod.mixed.glmm._count_families import POISSON
 from agreemod.mixed.glmm._data import GLMMData, ResponseBatch, RowGroups, SubjectRows
 from agreemod.mixed.glmm._families import Family, Link, LogProbability, Values
+from agreemod.mixed.glmm._rules import hermite_rule, step_rule
 
 INTERACTION = "var_interaction"
 # Blocks of about this many rows stay in the processor's cache, so time is linear in the rows.
 _BLOCK = 4096
+# Beyond this SD, a likelihood that is a step in the effect needs `step_rule`, and that many nodes.
+STEEP_SD, STEP_NODES = 4.0, 31
 
 # A function of the rows' linear predictors, the family's extras and the auxiliary columns.
 RowFunction: TypeAlias = Callable[[Array, Values, Values], Array]
@@ -77,13 +78,6 @@ class GLMMStructure:
     def strata(self, data: GLMMData) -> tuple[Array, Array]:
         """Return the size and the df of each effect's stratum, and last of the errors'."""
         return data.cell_strata if self.interaction else data.strata
-
-
-@cache
-def _hermite_rule(n_nodes: int) -> tuple[Array, Array]:
-    """Return nodes, and log weights for integrands that include the normal kernel."""
-    nodes, weights = special.roots_hermitenorm(n_nodes)
-    return nodes, np.log(weights / np.sqrt(2 * np.pi)) + nodes**2 / 2
 
 
 def _average(values: Array, mass: Array) -> Array:
@@ -149,12 +143,13 @@ def _highest_mode(
     terms_at: Callable[[Array], LogProbability],
     y: Array,
     eta: Array,
+    auxiliary: Array,
     sd: Array,
 ) -> _PosteriorMode:
     """Search from each of the family's starts, and keep the mode with the most mass."""
     starts = (
         shift * sd * precision / (1 + sd**2 * precision)
-        for shift, precision in family.start_effects(y, eta, groups)
+        for shift, precision in family.start_effects(y, eta, auxiliary, groups)
     )
     best, *others = (_newton_mode(groups, terms_at, eta, sd, u, family.link) for u in starts)
     for other in others:
@@ -191,13 +186,18 @@ class AdaptiveQuadrature:
     ) -> None:
         self._groups, self._family, self._y = groups, family, y
         self._sds, self._extras, self._auxiliary = sds, extras, auxiliary
-        self._peak = peak = _highest_mode(groups, family, self._terms_at, y, fixed, sds[0])
-        standard, log_weights = _hermite_rule(n_nodes)
-        self._nodes = nodes = peak.mode[..., None] + np.sqrt(peak.shrinkage)[..., None] * standard
+        self._peak = peak = _highest_mode(
+            groups, family, self._terms_at, y, fixed, auxiliary, sds[0]
+        )
+        standard, log_weights = hermite_rule(n_nodes)
+        nodes = peak.mode[..., None] + np.sqrt(peak.shrinkage)[..., None] * standard
+        if steep := family.link.bounded and n_nodes >= STEP_NODES and (sds[0] > STEEP_SD).any():
+            nodes, log_weights = self._follow_steps(fixed, nodes, log_weights)
+        self._nodes = nodes
         self._eta = fixed[..., None] + groups.expand(sds[0][:, None] * nodes)
         logs = self._loglike_at_nodes() - nodes**2 / 2 + log_weights
         top = logs[..., n_nodes // 2, None]
-        if family.inflated:
+        if family.inflated or steep:
             top = logs.max(2, keepdims=True)
         # Only a skewed or two-peaked posterior puts a node far above the mode's.
         mass = np.exp(np.minimum(logs - top, 600))
@@ -205,9 +205,25 @@ class AdaptiveQuadrature:
         self.llf: Array = top[..., 0] + np.log(area * np.sqrt(peak.shrinkage))
         self.mass: Array = mass / area[..., None]
 
+    def _follow_steps(self, fixed: Array, nodes: Array, log_weights: Array) -> tuple[Array, Array]:
+        """Change the rule of each group whose likelihood is a steep step in its effect."""
+        steps = self._family.steps(self._y, fixed, self._auxiliary, self._groups)
+        if steps is None:
+            return nodes, log_weights
+        (side, shift), sd = steps, np.maximum(self._sds[0], STEEP_SD)
+        step, mode = shift / sd, self._peak.mode
+        # The posterior ends with the normal curve on one side, and soon after the step on the other.
+        beyond = 24 / sd + np.maximum(side * (step - mode), 0)
+        low = np.where(side > 0, np.maximum(mode - 6, step - beyond), mode - 6)
+        high = np.where(side < 0, np.minimum(mode + 6, step + beyond), mode + 6)
+        crowded, log_widths = step_rule(np.clip(step, low, high), sd, low, high, nodes.shape[2])
+        log_widths -= np.log(self._peak.shrinkage)[..., None] / 2
+        chosen = ((side != 0) & (sd > STEEP_SD))[..., None]
+        return np.where(chosen, crowded, nodes), np.where(chosen, log_widths, log_weights)
+
     def _terms_at(self, eta: Array) -> LogProbability:
         """Return the log-probabilities whose sums by group decide where the nodes lie."""
-        return self._family.log_probability(self._y, eta, self._extras, self._auxiliary)
+        return self._family.location_terms(self._y, eta, self._extras, self._auxiliary)
 
     def _loglike_at_nodes(self) -> Array:
         """Return each group's log-likelihood, given its effect at each node."""
@@ -314,7 +330,9 @@ class NestedQuadrature(AdaptiveQuadrature):
     def _terms_at(self, eta: Array) -> LogProbability:
         """Spread each cell's integral, by Laplace's approximation, over its rows."""
         cells = self._groups.cells
-        peak = _highest_mode(cells, self._family, super()._terms_at, self._y, eta, self._sds[1])
+        peak = _highest_mode(
+            cells, self._family, super()._terms_at, self._y, eta, self._auxiliary, self._sds[1]
+        )
         value = peak.value + cells.expand(peak.laplace_term / cells.sizes[:, None])
         return LogProbability(value, peak.slope, -peak.information * cells.expand(peak.shrinkage))
 

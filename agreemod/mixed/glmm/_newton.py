@@ -9,7 +9,7 @@ from agreemod.data._types import Array
 from agreemod.mixed.glmm._count_families import DISPERSION
 from agreemod.mixed.glmm._data import ResponseBatch
 from agreemod.mixed.glmm._families import Link
-from agreemod.mixed.glmm._likelihood import GLMMStructure, evaluate
+from agreemod.mixed.glmm._likelihood import STEEP_SD, STEP_NODES, GLMMStructure, evaluate
 
 _MAX_STEPS = 100
 _MAX_HALVINGS = 12
@@ -19,6 +19,8 @@ _SAME_RULE = 1e-4
 _AT_ZERO = 1e-7
 # In small studies a second maximum can put most of the variation down to dispersion.
 _FEW_SUBJECTS = 300
+# Under a bounded link, a subject SD beyond this is on its way to infinity.
+LARGEST_SD = 2000.0
 
 
 @dataclass
@@ -48,6 +50,13 @@ def positive_inverse(information: Array) -> tuple[Array, Array]:
 def determined(cov: Array, link: Link) -> Array:
     """Tell which fits have finite coefficients, from their covariance."""
     return np.einsum("bii->b", cov) < link.largest_variance
+
+
+def separated(estimates: BatchFit, structure: GLMMStructure) -> Array:
+    """Tell which fits under a bounded link have a subject variance that grows without end."""
+    link, sd = structure.family.link, estimates.theta[:, -len(structure.names)]
+    diverging = (sd > LARGEST_SD) | ((sd > STEEP_SD) & ~determined(estimates.cov, link))
+    return diverging & link.bounded
 
 
 def starting_values(batch: ResponseBatch, structure: GLMMStructure) -> Array:
@@ -119,6 +128,9 @@ class _NewtonSearch:
         llf, distance, step, _, concave = self.state
         # No step exceeds the link's limit, triples a root or turns it into its negative.
         longest_step = self.structure.family.link.longest_step
+        if self.structure.family.link.bounded:
+            # The coefficients that give the same proportions grow with the subjects' SD.
+            longest_step = longest_step * np.maximum(self.theta[fits, self.width] / 3, 1)
         by_means = np.linalg.norm(step[fits, : self.width], axis=1) / longest_step
         growth = step[fits, self.width :] / self.theta[fits, self.width :]
         by_roots = np.maximum(growth / 2, -growth / np.where(concave[fits, None], 1.2, 0.6)).max(1)
@@ -137,10 +149,18 @@ class _NewtonSearch:
                 break
         return fits
 
+    def _too_steep(self) -> Array:
+        """Tell which fits have a subject SD so large that this rule cannot follow them further."""
+        if not self.structure.family.link.bounded:
+            return np.zeros(len(self.theta), bool)
+        largest = LARGEST_SD if self.n_nodes >= STEP_NODES else 2 * STEEP_SD
+        return self.theta[:, self.width] > largest
+
     def run(self) -> BatchFit:
         """Take steps until every fit has converged or is stuck."""
         stuck = np.zeros(len(self.theta), bool)
         for _ in range(_MAX_STEPS):
+            stuck |= self._too_steep()
             fits = np.flatnonzero(~self._done() & ~stuck)
             if not len(fits):
                 break
@@ -157,8 +177,15 @@ def _maximise_or_refine(
 ) -> BatchFit:
     """Fit with one rule, and try finer ones wherever that fails."""
     estimates = _NewtonSearch(batch, structure, start, n_nodes).run()
+    if structure.family.link.bounded and n_nodes < STEP_NODES:
+        steep = np.flatnonzero(estimates.theta[:, batch.data.width] > STEEP_SD)
+        for fits in _split_for_memory(steep, STEP_NODES if structure.interaction else 6):
+            search = _NewtonSearch(batch.take(fits), structure, estimates.theta[fits], STEP_NODES)
+            estimates.put(fits, search.run())
+        n_nodes = STEP_NODES if len(steep) else n_nodes
     for finer in (n for n in structure.rules if n > n_nodes):
         failed = ~estimates.converged & determined(estimates.cov, structure.family.link)
+        failed &= ~separated(estimates, structure)
         for fits in _split_for_memory(np.flatnonzero(failed), finer):
             estimates.put(
                 fits, _NewtonSearch(batch.take(fits), structure, estimates.theta[fits], finer).run()
@@ -201,6 +228,9 @@ def maximise(
         reduced = maximise(batch, undispersed, n_nodes)
         _prefer_boundary(estimates, reduced, p + structure.names.index(DISPERSION))
     estimates.converged &= determined(estimates.cov, structure.family.link)
+    # The proportions and their agreement have limits as the variance grows, and such resamples
+    # are those that agree best: leaving them out would lower a bootstrap's interval.
+    estimates.converged |= separated(estimates, structure)
     return estimates
 
 

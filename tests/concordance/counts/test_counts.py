@@ -439,7 +439,7 @@ def _zero_where(query):
             {"formula": "y ~ C(cell)", "method": False, "family": "nb2"},
             "no dispersion",
         ),
-        ({}, {"family": "binomial"}, "family must be"),
+        ({}, {"family": "gamma"}, "family must be"),
         ({}, {"estimator": "reml"}, "estimator must be"),
         ({}, {"estimator": "pql", "family": "nb2"}, "Poisson counts only"),
     ],
