@@ -259,7 +259,7 @@ def count_checks(
     checks = _omitted_term_checks(study, fit, pattern, index)
     if isinstance(fit.family, CountFamily):
         return [*checks, *_underdispersion(by_likelihood)]
-    if study.noun == "proportions" and not any(check.note for check in checks):
+    if fit.family == BINOMIAL and not study.is_yes_no and not any(check.note for check in checks):
         return [*checks, *_binomial_dispersion(by_likelihood)]
     return checks
 

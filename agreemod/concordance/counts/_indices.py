@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 from typing_extensions import override
 
-from agreemod.data._notes import Note
+from agreemod.data._notes import Note, revised
 from agreemod.data._profile import Profile
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components, normal_limits, stack
@@ -147,8 +147,8 @@ class CountComponents(Source):
 
     The contrasts are scaled so that their squares sum to the method term, before it is
     corrected for their sampling error. The indices are evaluated at the `offset`, and at the
-    family's `auxiliary` values, such as a number of trials. `likelihood_fit` gives the maximum likelihood fit, whose
-    scores measure each subject's influence under any estimator.
+    family's `auxiliary` values, such as a number of trials. `likelihood_fit` gives the maximum
+    likelihood fit, whose scores measure each subject's influence under any estimator.
     """
 
     def __init__(
@@ -326,13 +326,15 @@ _TOO_SHORT = Note(
     "small_sample",
     f"With {SMALL_SAMPLE} subjects or fewer, the z and Wald intervals can cover less than they "
     "claim.",
-    'inference="gci" is recommended.',
     brief="In a small study this interval can be short.",
 )
 
 
 class CountZ(Delta[CountComponents]):
     """The delta method, with chi-square limits for the variances."""
+
+    def __init__(self, better: str = "gci") -> None:
+        self._too_short = revised(_TOO_SHORT, remedy=f'inference="{better}" is recommended.')
 
     @override
     def closed_forms(self, estimand: Estimand[CountComponents], tail: float) -> Mapping[str, Array]:
@@ -348,7 +350,7 @@ class CountZ(Delta[CountComponents]):
     def limits(
         self, estimand: Estimand[CountComponents], tail: float, options: MonteCarlo
     ) -> Interval:
-        notes = [_TOO_SHORT] if estimand.source.n_units <= SMALL_SAMPLE else []
+        notes = [self._too_short] if estimand.source.n_units <= SMALL_SAMPLE else []
         return replace(super().limits(estimand, tail, options), notes=notes)
 
 
@@ -363,16 +365,19 @@ class CountWald(CountZ):
         return IDENTITY if parameter.scale == FISHER_Z else parameter.scale
 
 
-def interval_methods(fit: GLMMFit) -> tuple[list[IntervalMethod[CountComponents]], dict[str, str]]:
+def interval_methods(
+    fit: GLMMFit, is_yes_no: bool = False
+) -> tuple[list[IntervalMethod[CountComponents]], dict[str, str]]:
     """Return the methods that a fit offers, and why it does not offer the others."""
-    quick: list[IntervalMethod[CountComponents]] = [
-        CountZ(),
-        CountWald(),
-        Pivots(),
-        Robust(CountZ()),
-    ]
+    better, refusals = "gci", {}
+    if is_yes_no:
+        better = "robust"
+        refusals["gci"] = (
+            "treats the subject variance as a mean square, unlike that of yes/no ratings"
+        )
     slow: list[IntervalMethod[CountComponents]] = [Bootstrap(), BCa(), ParametricBootstrap()]
-    if fit.estimator != "vb":
-        return quick + slow, {}
-    reason = 'needs refits, for which estimator="vb" is too slow: use estimator="ml"'
-    return quick, {method.key: reason for method in slow}
+    if fit.estimator == "vb":
+        reason = 'needs refits, for which estimator="vb" is too slow: use estimator="ml"'
+        refusals |= {method.key: reason for method in slow}
+    methods = [CountZ(better), CountWald(better), Pivots(), Robust(CountZ()), *slow]
+    return [method for method in methods if method.key not in refusals], refusals

@@ -119,7 +119,7 @@ class CountCCCModel(AgreementModel):
     0.97
     >>> model = am.CountCCCModel.from_wide(counts, ["A", "B"], family="binomial", trials=50)
     >>> round(model.fit().ccc, 2)
-    0.95
+    0.94
     """
 
     _number_options = ("offset", "trials")

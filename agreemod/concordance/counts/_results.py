@@ -155,13 +155,14 @@ class CountCCCResults(LikelihoodResults["CountCCCModel"]):
     of trials, which `at` sets by its column's name (``trials``, if it was one number). ``mean`` is
     the mean proportion. ``icc_latent`` is the ICC of a continuous trait behind single trials: the
     subject variance over the sum of all the variances and π²/3. The variances and `fe_params` are
-    on the logit scale. `fittedvalues` are expected positives, and `predict` gives the chance of one.
+    on the logit scale. `fittedvalues` are expected positives, and `predict` gives a proportion.
 
     The choices of ``inference`` are:
 
     - ``"z"`` (default): the delta method on Fisher's z scale. Variances get chi-square limits.
     - ``"wald"``: estimate ± z · SE for the two CCCs.
-    - ``"gci"``: approximate generalized pivots; the choice for 100 subjects or fewer.
+    - ``"gci"``: approximate generalized pivots; the choice for 100 subjects or fewer. Yes/no
+      ratings do not have it.
     - ``"robust"``: the jackknife from each subject's score, which needs no refits.
     - ``"bootstrap"``, ``"bca"``: resample subjects.
     - ``"parametric-bootstrap"``: refit counts simulated from the model.
@@ -197,7 +198,7 @@ class CountCCCResults(LikelihoodResults["CountCCCModel"]):
         self._likelihood = fit if fit.estimator == "ml" else None
         parameters = count_parameters(fit.structure, len(study.data.method))
         estimand = Estimand(self._components, Index(parameters, self._components.indices))
-        methods, refusals = interval_methods(fit)
+        methods, refusals = interval_methods(fit, study.is_yes_no)
         estimates = Estimates(estimand, methods, cov_type, refusals)
         super().__init__(model, estimates, estimator=fit.estimator, notes=notes)
 
@@ -337,7 +338,9 @@ class CountCCCResults(LikelihoodResults["CountCCCModel"]):
 
     @override
     def _assumptions(self) -> Mapping[str, str]:
-        return {"influential_subject": "", "confounded_covariate": "", **_MIMICS}
+        # A yes or a no cannot be an outlier.
+        outliers = {} if self._study.is_yes_no else {"influential_subject": ""}
+        return {**outliers, "confounded_covariate": "", **_MIMICS}
 
     @override
     def _run_checks(self) -> list[Check]:

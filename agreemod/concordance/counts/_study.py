@@ -107,14 +107,14 @@ class CountStudy:
                 "the subject variance.",
                 "Leave it out.",
             )
-        if structure.interaction and data.counts.max() == 1 and self.noun == "yes/no ratings":
+        if structure.interaction and data.counts.max() == 1 and self.is_yes_no:
             return NotEstimableError(
                 "interaction=True needs replicates or several trials: one yes/no rating by each "
                 f"method of column {show(data.method.name)} cannot show a subject-by-method "
                 "variance.",
                 "Leave it out.",
             )
-        if structure.interaction and data.counts.max() == 1 and self.noun == "counts":
+        if structure.interaction and data.counts.max() == 1 and TRIALS not in data.numbers:
             return NotEstimableError(
                 "interaction=True needs replicates: no subject has two counts by one method of "
                 f"column {show(data.method.name)}, so a subject-by-method variance cannot be told "
@@ -142,9 +142,9 @@ class CountStudy:
         side = self._family.bound_reached(self.counts.y, rows.auxiliary[..., 0])
         # If a few rows already determine every coefficient, the others cannot undo that.
         few = slice(None, None, 1 + 2 * (data.nobs // (2 * _FEW_ROWS)))
-        if np.linalg.matrix_rank(rows.exog[few], 1e-6) == self.counts.width:
-            if _separated_row(rows.exog[few], side[few]) is None:
-                return
+        full_rank = np.linalg.matrix_rank(rows.exog[few], 1e-6) == self.counts.width
+        if full_rank and _separated_row(rows.exog[few], side[few]) is None:
+            return
         if (row := _separated_row(rows.exog, side)) is None:
             return
         where = values_in(data.frame, list(data.frame.columns), self.counts.order[row])
@@ -172,11 +172,16 @@ class CountStudy:
             )
 
     @property
+    def is_yes_no(self) -> bool:
+        """Whether each reading is of a single trial."""
+        return TRIALS in self.data.numbers and self.data.numbers[TRIALS].max() == 1
+
+    @property
     def noun(self) -> str:
         """What the readings are."""
         if TRIALS not in self.data.numbers:
             return "counts"
-        return "proportions" if self.data.numbers[TRIALS].max() > 1 else "yes/no ratings"
+        return "yes/no ratings" if self.is_yes_no else "proportions"
 
     def in_sentences(self, structure: GLMMStructure, pattern: Mapping[str, Any]) -> list[str]:
         """State a model as a paper's methods do."""

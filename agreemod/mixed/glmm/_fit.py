@@ -206,7 +206,9 @@ class GLMMFitter:
 
     def is_separated(self, structure: GLMMStructure) -> bool:
         """Tell whether a structure's likelihood is highest at an infinite subject variance."""
-        return bool(separated(self._maxima[structure][0], structure)[0])
+        return bool(
+            separated(ResponseBatch.of(self.data), structure, self(structure).theta[None])[0]
+        )
 
 
 def fit_pql(data: GLMMData) -> GLMMFit:

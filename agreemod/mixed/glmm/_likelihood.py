@@ -79,6 +79,16 @@ class GLMMStructure:
         """Return the size and the df of each effect's stratum, and last of the errors'."""
         return data.cell_strata if self.interaction else data.strata
 
+    def quadratures(
+        self, batch: ResponseBatch, n_nodes: int
+    ) -> Iterator[tuple[SubjectRows, type["AdaptiveQuadrature"], int]]:
+        """Yield the blocks of subjects in order, each with its quadrature and number of nodes."""
+        quadrature, size = AdaptiveQuadrature, _BLOCK
+        if self.interaction:
+            quadrature, size = NestedQuadrature, 1 + 8 * _BLOCK // n_nodes**2
+        for rows in batch.data.blocks(size):
+            yield rows, quadrature, n_nodes
+
 
 def _average(values: Array, mass: Array) -> Array:
     return np.einsum("ibq,ibq->ib", values, mass)
@@ -189,15 +199,12 @@ class AdaptiveQuadrature:
         self._peak = peak = _highest_mode(
             groups, family, self._terms_at, y, fixed, auxiliary, sds[0]
         )
-        standard, log_weights = hermite_rule(n_nodes)
-        nodes = peak.mode[..., None] + np.sqrt(peak.shrinkage)[..., None] * standard
-        if steep := family.link.bounded and n_nodes >= STEP_NODES and (sds[0] > STEEP_SD).any():
-            nodes, log_weights = self._follow_steps(fixed, nodes, log_weights)
-        self._nodes = nodes
+        standard, log_weights = self._rule(fixed, n_nodes)
+        self._nodes = nodes = peak.mode[..., None] + np.sqrt(peak.shrinkage)[..., None] * standard
         self._eta = fixed[..., None] + groups.expand(sds[0][:, None] * nodes)
         logs = self._loglike_at_nodes() - nodes**2 / 2 + log_weights
         top = logs[..., n_nodes // 2, None]
-        if family.inflated or steep:
+        if family.inflated or standard.ndim > 1:
             top = logs.max(2, keepdims=True)
         # Only a skewed or two-peaked posterior puts a node far above the mode's.
         mass = np.exp(np.minimum(logs - top, 600))
@@ -205,21 +212,25 @@ class AdaptiveQuadrature:
         self.llf: Array = top[..., 0] + np.log(area * np.sqrt(peak.shrinkage))
         self.mass: Array = mass / area[..., None]
 
-    def _follow_steps(self, fixed: Array, nodes: Array, log_weights: Array) -> tuple[Array, Array]:
-        """Change the rule of each group whose likelihood is a steep step in its effect."""
-        steps = self._family.steps(self._y, fixed, self._auxiliary, self._groups)
-        if steps is None:
-            return nodes, log_weights
+    def _rule(self, fixed: Array, n_nodes: int) -> tuple[Array, Array]:
+        """Return the nodes, in posterior SDs from the mode, and their log weights."""
+        standard, log_weights = hermite_rule(n_nodes)
+        if n_nodes < STEP_NODES or not (self._sds[0] > STEEP_SD).any():
+            return standard, log_weights
+        if (steps := self._family.steps(self._y, fixed, self._auxiliary, self._groups)) is None:
+            return standard, log_weights
         (side, shift), sd = steps, np.maximum(self._sds[0], STEEP_SD)
-        step, mode = shift / sd, self._peak.mode
-        # The posterior ends with the normal curve on one side, and soon after the step on the other.
+        step, mode, scale = shift / sd, self._peak.mode, np.sqrt(self._peak.shrinkage)[..., None]
+        # The posterior ends with the normal curve on one side, and just past the step on the other.
         beyond = 24 / sd + np.maximum(side * (step - mode), 0)
         low = np.where(side > 0, np.maximum(mode - 6, step - beyond), mode - 6)
         high = np.where(side < 0, np.minimum(mode + 6, step + beyond), mode + 6)
-        crowded, log_widths = step_rule(np.clip(step, low, high), sd, low, high, nodes.shape[2])
-        log_widths -= np.log(self._peak.shrinkage)[..., None] / 2
-        chosen = ((side != 0) & (sd > STEEP_SD))[..., None]
-        return np.where(chosen, crowded, nodes), np.where(chosen, log_widths, log_weights)
+        nodes, log_widths = step_rule(np.clip(step, low, high), sd, low, high, n_nodes)
+        is_step = ((side != 0) & (sd > STEEP_SD))[..., None]
+        return (
+            np.where(is_step, (nodes - mode[..., None]) / scale, standard),
+            np.where(is_step, log_widths - np.log(scale), log_weights),
+        )
 
     def _terms_at(self, eta: Array) -> LogProbability:
         """Return the log-probabilities whose sums by group decide where the nodes lie."""
@@ -325,6 +336,7 @@ class NestedQuadrature(AdaptiveQuadrature):
     """
 
     _groups: SubjectRows
+    _inner_quadrature = AdaptiveQuadrature
 
     @override
     def _terms_at(self, eta: Array) -> LogProbability:
@@ -345,7 +357,7 @@ class NestedQuadrature(AdaptiveQuadrature):
         rows, (n, _, n_nodes) = self._groups, self._eta.shape
         y, sds, extras = (v.repeat(n_nodes, 1) for v in (self._y, self._sds[1:], self._extras))
         fixed = self._eta.reshape(n, -1)
-        self._inner = AdaptiveQuadrature(
+        self._inner = self._inner_quadrature(
             rows.cells, self._family, y, fixed, sds, extras, self._auxiliary, n_nodes
         )
         return self._by_node(rows.cells_by_subject.total(self._inner.llf))
@@ -374,14 +386,11 @@ def posteriors(
 ) -> Iterator[tuple[SubjectRows, AdaptiveQuadrature]]:
     """Integrate over the subjects' effects, a block of subjects at a time."""
     coefficients, sds, extras = structure.split(theta)
-    quadrature, size = AdaptiveQuadrature, _BLOCK
-    if structure.interaction:
-        quadrature, size = NestedQuadrature, 1 + 8 * _BLOCK // n_nodes**2
-    for rows in batch.data.blocks(size):
+    for rows, quadrature, size in structure.quadratures(batch, n_nodes):
         y, fixed = batch.y[rows.rows], rows.fixed_predictor(coefficients)
         yield (
             rows,
-            quadrature(rows, structure.family, y, fixed, sds, extras, rows.auxiliary, n_nodes),
+            quadrature(rows, structure.family, y, fixed, sds, extras, rows.auxiliary, size),
         )
 
 

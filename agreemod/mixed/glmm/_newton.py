@@ -19,8 +19,9 @@ _SAME_RULE = 1e-4
 _AT_ZERO = 1e-7
 # In small studies a second maximum can put most of the variation down to dispersion.
 _FEW_SUBJECTS = 300
-# Under a bounded link, a subject SD beyond this is on its way to infinity.
-LARGEST_SD = 2000.0
+# Under a bounded link, a subject SD beyond this is on its way to infinity. So is one that goes
+# with a gap this wide between the linear predictors of each subject's positives and negatives.
+_LARGEST_SD, _WIDEST_GAP = 1e5, 6.0
 
 
 @dataclass
@@ -52,11 +53,30 @@ def determined(cov: Array, link: Link) -> Array:
     return np.einsum("bii->b", cov) < link.largest_variance
 
 
-def separated(estimates: BatchFit, structure: GLMMStructure) -> Array:
-    """Tell which fits under a bounded link have a subject variance that grows without end."""
-    link, sd = structure.family.link, estimates.theta[:, -len(structure.names)]
-    diverging = (sd > LARGEST_SD) | ((sd > STEEP_SD) & ~determined(estimates.cov, link))
-    return diverging & link.bounded
+def _finite(estimates: BatchFit, structure: GLMMStructure) -> Array:
+    """Tell which fits have finite coefficients. Under a bounded link their unit is the SD."""
+    link, sd = structure.family.link, estimates.theta[:, -len(structure.names), None, None]
+    return determined(
+        estimates.cov / np.maximum(sd, 1) ** 2 if link.bounded else estimates.cov, link
+    )
+
+
+def separated(batch: ResponseBatch, structure: GLMMStructure, theta: Array) -> Array:
+    """Tell which fits under a bounded link have a subject variance that grows without end.
+
+    That happens if no subject's readings disagree, or if the fixed effects put each subject's
+    positives far above its negatives.
+    """
+    rows, p = batch.data.whole, batch.data.width
+    steep = (theta[:, p] > STEEP_SD) & structure.family.link.bounded
+    if not steep.any():
+        return steep
+    side = structure.family.bound_reached(batch.y, rows.auxiliary)
+    eta, firsts = rows.fixed_predictor(theta[:, :p]), rows.sizes.cumsum() - rows.sizes
+    lowest = np.minimum.reduceat(np.where(side >= 0, eta, np.inf), firsts)
+    highest = np.maximum.reduceat(np.where(side <= 0, eta, -np.inf), firsts)
+    gap = np.where(batch.weights > 0, lowest - highest, np.inf).min(0)
+    return (theta[:, p] > _LARGEST_SD) | (steep & (gap > _WIDEST_GAP) & np.isfinite(gap))
 
 
 def starting_values(batch: ResponseBatch, structure: GLMMStructure) -> Array:
@@ -150,11 +170,12 @@ class _NewtonSearch:
         return fits
 
     def _too_steep(self) -> Array:
-        """Tell which fits have a subject SD so large that this rule cannot follow them further."""
-        if not self.structure.family.link.bounded:
-            return np.zeros(len(self.theta), bool)
-        largest = LARGEST_SD if self.n_nodes >= STEP_NODES else 2 * STEEP_SD
-        return self.theta[:, self.width] > largest
+        """Tell which fits have a subject SD that this rule cannot follow, or that is diverging."""
+        sd = self.theta[:, self.width]
+        if self.n_nodes < STEP_NODES:
+            return (sd > 2 * STEEP_SD) & self.structure.family.link.bounded
+        settled = (self.state.distance < 0.01) | (sd > _LARGEST_SD)
+        return settled & separated(self.batch, self.structure, self.theta)
 
     def run(self) -> BatchFit:
         """Take steps until every fit has converged or is stuck."""
@@ -177,25 +198,22 @@ def _maximise_or_refine(
 ) -> BatchFit:
     """Fit with one rule, and try finer ones wherever that fails."""
     estimates = _NewtonSearch(batch, structure, start, n_nodes).run()
-    if structure.family.link.bounded and n_nodes < STEP_NODES:
-        steep = np.flatnonzero(estimates.theta[:, batch.data.width] > STEEP_SD)
-        for fits in _split_for_memory(steep, STEP_NODES if structure.interaction else 6):
-            search = _NewtonSearch(batch.take(fits), structure, estimates.theta[fits], STEP_NODES)
-            estimates.put(fits, search.run())
-        n_nodes = STEP_NODES if len(steep) else n_nodes
     for finer in (n for n in structure.rules if n > n_nodes):
-        failed = ~estimates.converged & determined(estimates.cov, structure.family.link)
-        failed &= ~separated(estimates, structure)
-        for fits in _split_for_memory(np.flatnonzero(failed), finer):
+        failed = ~estimates.converged & _finite(estimates, structure)
+        if structure.family.link.bounded and finer <= STEP_NODES:
+            failed |= estimates.theta[:, batch.data.width] > STEEP_SD
+        else:
+            failed &= ~separated(batch, structure, estimates.theta)
+        for fits in _split_for_memory(np.flatnonzero(failed), finer, structure):
             estimates.put(
                 fits, _NewtonSearch(batch.take(fits), structure, estimates.theta[fits], finer).run()
             )
     return estimates
 
 
-def _split_for_memory(fits: Array, n_nodes: int) -> list[Array]:
+def _split_for_memory(fits: Array, n_nodes: int, structure: GLMMStructure) -> list[Array]:
     """Split fits so that a fine rule does not need much more memory than a coarse one."""
-    size = max(1, 4000 // n_nodes**2)
+    size = max(1, 4000 // n_nodes**structure.n_effects)
     return [fits[start : start + size] for start in range(0, len(fits), size)]
 
 
@@ -227,10 +245,10 @@ def maximise(
     if (undispersed := structure.without(DISPERSION)) is not None:
         reduced = maximise(batch, undispersed, n_nodes)
         _prefer_boundary(estimates, reduced, p + structure.names.index(DISPERSION))
-    estimates.converged &= determined(estimates.cov, structure.family.link)
+    estimates.converged &= _finite(estimates, structure)
     # The proportions and their agreement have limits as the variance grows, and such resamples
     # are those that agree best: leaving them out would lower a bootstrap's interval.
-    estimates.converged |= separated(estimates, structure)
+    estimates.converged |= separated(batch, structure, estimates.theta)
     return estimates
 
 
@@ -243,6 +261,8 @@ def _maximise_until_stable(
     for n_nodes in finer:
         search = _NewtonSearch(batch, structure, estimates.theta, n_nodes)
         coarse, estimates = estimates, search.run()
+        if n_nodes >= STEP_NODES and separated(batch, structure, estimates.theta)[0]:
+            break
         gain = abs(search.first_llf[0] - coarse.llf[0])
         if search.first_distance[0] < _SAME_RULE and gain < 1e-2 + 1e-12 * abs(coarse.llf[0]):
             break
@@ -288,5 +308,7 @@ class MaximaCache:
                 best = self._better(structure, np.where(nearby == 0, start / 10, nearby), best)
             if _prefer_boundary(best[0], reduced, position)[0]:
                 best = best[0], max(best[1], min(n_nodes, structure.rules[-1]))
-        best[0].converged &= determined(best[0].cov, structure.family.link)
+        best[0].converged &= _finite(best[0], structure) & ~separated(
+            batch, structure, best[0].theta
+        )
         return best

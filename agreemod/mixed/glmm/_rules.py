@@ -42,6 +42,10 @@ def normal_average(
     The trapezoid rule converges geometrically for such integrands. `step` is the effect at which
     the function rises like a logistic curve, if it does.
     """
+    if np.any(variance < 0):
+        # A derivative at zero steps below it, where the average is continued by reflection.
+        average = normal_average(function, abs(variance), step)
+        return np.where(variance < 0, 2 * function(np.zeros_like(variance)) - average, average)
     sd = np.sqrt(variance)
     largest = np.max(sd, initial=0, where=np.isfinite(sd))
     if largest == 0:
