@@ -180,8 +180,9 @@ class LikelihoodResults(AgreementResults[ModelT]):
 
     @property
     def resid(self) -> pd.Series:
-        """The readings less `fittedvalues`."""
-        return pd.Series(self._data.y - self._fitted, self._data.index)
+        """The readings less `fittedvalues`; NaN for a censored one, whose value is unknown."""
+        data = self._data
+        return pd.Series(np.where(data.sides == 0, data.y - self._fitted, np.nan), data.index)
 
     def predict(self, exog: Any = None) -> pd.Series:
         """Predict readings from the fixed effects.
