@@ -3,6 +3,8 @@
 Each coefficient is 1 - observed disagreement / the disagreement expected by chance.
 """
 
+from typing import Any
+
 import numpy as np
 
 from agreemod.categorical._ratings import Ratings, mid_ranks, squared_gaps
@@ -11,6 +13,9 @@ from agreemod.data._types import Array
 # Below this, an expected disagreement is rounding error.
 _TINY = 1e-15
 SPECIFIC = ("positive_agreement", "negative_agreement")
+KAPPA_INTRA, AGREEMENT_INTRA = "kappa_intra", "agreement_intra"
+# With more raters than this, only their pooled agreement with themselves is reported.
+_MOST_LISTED = 10
 
 
 def _times(shares: Array, distances: Array) -> Array:
@@ -126,6 +131,13 @@ class KappaCoefficients:
             effects[key] = (sizes > 1) * (ratings.counts @ (by_score @ slopes)) / pairable
         return effects
 
+    def effect_on_chance(self) -> Array:
+        """Return n times each unit's effect on kappa's chance disagreement in the first sample."""
+        ratings, shares, to_others = self._ratings, self._rater_shares[0], self._to_others[0]
+        centred = to_others - (shares * to_others).sum(1, keepdims=True)
+        by_rater = 2 * centred * float(ratings.n) / ratings.observed_margins.sum(1, keepdims=True)
+        return ratings.choices @ by_rater.ravel() / len(shares)
+
     def influence(self, *, exact: bool) -> Array:
         """Return each unit's (row's) linearised effect on each coefficient of the first sample.
 
@@ -153,10 +165,7 @@ class KappaCoefficients:
                 "agreement": 0 * sizes,
             }
             if not ratings.anonymous:
-                shares, to_others = self._rater_shares[0], self._to_others[0]
-                centred = to_others - (shares * to_others).sum(1, keepdims=True)
-                by_rater = 2 * centred * n / ratings.observed_margins.sum(1, keepdims=True)
-                on_chance["kappa"] = ratings.choices @ by_rater.ravel() / len(shares)
+                on_chance["kappa"] = self.effect_on_chance()
             for key, effect in on_chance.items():
                 value, chance = self.values[key][0], self.chance[key][0]
                 direct = paired_weight * (1 - disagreement / chance) - value * (
@@ -175,6 +184,7 @@ class KappaCoefficients:
                 change = (agreeing - self.values[key][0] * pairs) / (ratings.frequency @ pairs)
                 columns[key] = change * np.sqrt(n / (n - ddof))
             if "phi" in self.values:
+                shares = self._rater_shares[0]
                 signs = np.array([-1, 1]) * np.sqrt(shares[:, ::-1] / shares)
                 x, y = (ratings.choices[:, 2 * g : 2 * g + 2] @ signs[g] for g in (0, 1))
                 columns["phi"] = (x * y - self.values["phi"][0] * (x**2 + y**2) / 2) / n
@@ -198,6 +208,55 @@ class KappaCoefficients:
         total = variances[np.triu_indices(k, 1)].sum()
         se = np.sqrt(total / ratings.n if total > _TINY else 0) / (k * (k - 1) / 2)
         return float(se / self.chance["kappa"][0])
+
+
+def listed_raters(ratings: Ratings) -> dict[str, Any]:
+    """Return the raters whose own intra-rater kappa is reported, by its key."""
+    raters = list(ratings.within) if 1 < len(ratings.within) <= _MOST_LISTED else []
+    return {f"{KAPPA_INTRA}[{rater}]": rater for rater in raters}
+
+
+class IntraRaterCoefficients:
+    """Agreement within raters, with each cluster counted ``weights[sample, c]`` times.
+
+    Chance agreement comes from each rater's own shares of the categories, so a rater's bias does
+    not pass for consistency. The pooled kappa divides the raters' total observed disagreement by
+    their total chance disagreement. `values` and `chance` are as in `KappaCoefficients`.
+    """
+
+    def __init__(self, ratings: Ratings, weights: Array) -> None:
+        self._ratings, self._fits = ratings, {}
+        # Each rater's subjects, and their summed observed and chance disagreement.
+        totals = {}
+        for rater, sessions in ratings.within.items():
+            units = sessions.weighted(weights)
+            self._fits[rater] = fit = KappaCoefficients(sessions, units)
+            n, chance = units.sum(1), np.nan_to_num(fit.chance["kappa"])
+            totals[rater] = np.array([n, units @ sessions.disagreement, n * chance])
+        self._totals = {KAPPA_INTRA: np.sum(list(totals.values()), axis=0)}
+        self._totals[AGREEMENT_INTRA] = self._totals[KAPPA_INTRA][[0, 1, 0]]
+        self._totals |= {key: totals[rater] for key, rater in listed_raters(ratings).items()}
+        self.values, self.chance = {}, {}
+        for key, (n, observed, expected) in self._totals.items():
+            expected = np.where(expected > 0, expected, np.nan)
+            self.values[key], self.chance[key] = 1 - observed / expected, expected / n
+
+    def _by_cluster(self, rater: Any) -> Array:
+        """Return what each cluster adds to a rater's three totals, to first order."""
+        sessions, fit = self._ratings.within[rater], self._fits[rater]
+        chance = np.nan_to_num(fit.chance["kappa"][0]) + fit.effect_on_chance()
+        units = np.column_stack([np.ones(len(chance)), sessions.disagreement, chance])
+        return sessions.cluster_sums(units)
+
+    def cluster_effects(self) -> tuple[Array, Array]:
+        """Return each cluster's (row's) subjects behind each coefficient, and its effect on it."""
+        by_rater = {rater: self._by_cluster(rater) for rater in self._fits}
+        pooled = np.sum(list(by_rater.values()), axis=0)
+        listed = [by_rater[rater] for rater in listed_raters(self._ratings).values()]
+        n, observed, expected = np.transpose([pooled, pooled[:, [0, 1, 0]], *listed])
+        ratios = 1 - np.array([value[0] for value in self.values.values()])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return n, (ratios * expected - observed) / expected.sum(0)
 
 
 # What the coefficients are called, and whom they come from.
@@ -230,12 +289,21 @@ def coefficient_labels(ratings: Ratings) -> dict[str, str]:
     if scale.positive is not None:
         names[SPECIFIC[0]] = f"Positive agreement ({scale.categories[scale.positive]})"
         names[SPECIFIC[1]] = f"Negative agreement ({scale.categories[1 - scale.positive]})"
+    names[KAPPA_INTRA] = f"{'Weighted kappa' if weighted else 'Kappa'} within raters"
+    names[AGREEMENT_INTRA] = f"{names['agreement']} within raters"
+    for key, rater in listed_raters(ratings).items():
+        names[key] = f"{'Weighted kappa' if weighted else 'Kappa'} within {rater}"
     return names
 
 
 def in_words(key: str, ratings: Ratings) -> str:
     """Name a coefficient as a sentence does, after "the"."""
     weights, weighted = ratings.scale.weights, ratings.scale.weights != "none"
+    if key == AGREEMENT_INTRA:
+        return f"intra-rater {in_words('agreement', ratings)}"
+    if key == KAPPA_INTRA or key in listed_raters(ratings):
+        whose = "" if key == KAPPA_INTRA else f" of {listed_raters(ratings)[key]}"
+        return f"intra-rater {in_words('kappa', ratings)}{whose}"
     if key == "agreement":
         return f"agreement, with {weights} weights" if weighted else "observed agreement"
     names = {
@@ -252,6 +320,10 @@ def in_words(key: str, ratings: Ratings) -> str:
 
 def citation(key: str, ratings: Ratings) -> str:
     """Return the source of a coefficient."""
+    if key == AGREEMENT_INTRA:
+        return _CITATIONS["agreement"]
+    if key == KAPPA_INTRA or key in listed_raters(ratings):
+        return citation("kappa", max(ratings.within.values(), key=lambda each: len(each.raters)))
     if key == "kappa" and len(ratings.raters) == 2:
         return "Cohen 1960" if ratings.scale.weights == "none" else "Cohen 1968"
     return _CITATIONS[key]

@@ -9,7 +9,13 @@ import pandas as pd
 from scipy import special
 from typing_extensions import override
 
-from agreemod.categorical._coefficients import SPECIFIC, KappaCoefficients, coefficient_labels
+from agreemod.categorical._coefficients import (
+    AGREEMENT_INTRA,
+    SPECIFIC,
+    IntraRaterCoefficients,
+    KappaCoefficients,
+    coefficient_labels,
+)
 from agreemod.categorical._ratings import Ratings
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
@@ -27,7 +33,7 @@ _PSEUDO_SUBJECTS = 2
 _MOST_SMOOTHED = 100
 
 
-def _shares(fit: KappaCoefficients) -> tuple[Array, Array]:
+def disagreement_shares(fit: KappaCoefficients | IntraRaterCoefficients) -> tuple[Array, Array]:
     """Return the chance disagreements, and the shares for which value = 1 - share / chance."""
     chance = np.array([fit.chance[key] for key in fit.values])
     return chance, np.clip((1 - np.array(list(fit.values.values()))) * chance, 0, 1)
@@ -41,16 +47,18 @@ def effective_sizes(ratings: Ratings) -> Array:
         table = ratings.table(0, 1) + _PSEUDO_SUBJECTS / q**2
         ratings = Ratings.from_table(table, ratings.raters, ratings.scale)
     fit = KappaCoefficients(ratings, ratings.frequency[None])
-    chance, share = _shares(fit)
+    chance, share = disagreement_shares(fit)
     variance = chance**2 * (ratings.frequency @ fit.influence(exact=True) ** 2)[:, None]
     usable = (share * (1 - share) > 1e-15) & (variance > 0)
     ratio = share * (1 - share) / np.where(usable, variance, 1)
     return compared * np.where(usable, ratio / (ratings.frequency @ (ratings.sizes > 1)), 1)
 
 
-def wilson_limits(fit: KappaCoefficients, sizes: Array, tail: float) -> Array:
-    """Bound each coefficient, as (coefficients, 2)."""
-    (chance, share), z = _shares(fit), special.ndtri(tail) * np.array([1, -1])
+def wilson_limits(
+    fit: KappaCoefficients | IntraRaterCoefficients, sizes: Array, quantile: Array | float
+) -> Array:
+    """Bound each coefficient, as (coefficients, 2), at a lower `quantile` of the normal or of t."""
+    (chance, share), z = disagreement_shares(fit), quantile * np.array([1, -1])
     shift = z**2 / (2 * sizes)
     half = z * np.sqrt((share * (1 - share) + shift / 2) / sizes)
     lower, upper = (1 - (share + shift - half) / (1 + 2 * shift) / chance).T
@@ -80,6 +88,8 @@ class RatingsSource(Source):
         self.cov = (self.influence.T * frequency) @ self.influence
         if ratings.sizes.min() == 1:
             self.influence = self.fit.influence(exact=True)
+        # Each row of `influence` stands for this many independent units.
+        self.counts = frequency
         self.exact_se = pd.Series(np.sqrt(frequency @ self.influence**2), list(self.point))
         self.cost = 3 * len(frequency) + 4 * ratings.choices.shape[1]
         if ratings.scale.weights == "ordinal":
@@ -87,7 +97,7 @@ class RatingsSource(Source):
 
     def lower_bound(self, key: str) -> float:
         """Return the least value that a coefficient can take."""
-        if key in ("agreement", *SPECIFIC):
+        if key in ("agreement", AGREEMENT_INTRA, *SPECIFIC):
             return 0.0
         if key in ("gwet", "brennan_prediger"):
             # With weights these two can fall below -1.
@@ -107,6 +117,12 @@ class RatingsSource(Source):
         return values
 
     @override
+    def reweighted(self, weights: Array) -> Components:
+        if (unit := self.ratings.unit_of_subject) is None:
+            return super().reweighted(weights)
+        return self._weighted_coefficients(np.array([np.bincount(unit, row) for row in weights]))
+
+    @override
     def resampled(self, rng: np.random.Generator, size: int) -> Components:
         # Resampling subjects is a multinomial draw of the units, so a table's size costs nothing.
         n = self.n_units
@@ -119,16 +135,21 @@ class RatingsSource(Source):
         frequency, n = self.ratings.frequency, self.n_units
         # In a huge table one subject's effect would be lost in the rounding of the estimate.
         if len(frequency) * self.cost <= _MOST_DELETED and n < 1e6:
-            return Deletions(
-                self._weighted_coefficients(frequency - np.eye(len(frequency))), frequency
-            )
-        values = np.array(list(self.point.values())) - self.influence * np.sqrt(n / (n - 1))
-        return Deletions(self.by_name(values), frequency)
+            parts = self._weighted_coefficients(frequency - np.eye(len(frequency)))
+        else:
+            point = np.array(list(self.point.values()))
+            parts = self.by_name(point - self.influence * np.sqrt(n / (n - 1)))
+        return Deletions(parts, frequency, rows=self.ratings.unit_of_subject)
 
     @cached_property
     def effective_sizes(self) -> Array:
         """The sample sizes for Wilson's interval."""
         return effective_sizes(self.ratings)
+
+    def wilson(self, tail: float) -> Interval:
+        """Return Wilson's limits of every coefficient."""
+        limits = wilson_limits(self.fit, self.effective_sizes, special.ndtri(tail))
+        return Interval(limits, "Wilson's score method")
 
 
 class KappaEstimand(Estimand[RatingsSource]):
@@ -146,7 +167,7 @@ class KappaEstimand(Estimand[RatingsSource]):
         source = self.source
         se = source.exact_se.to_numpy()
         scaled = np.nan_to_num(source.influence / np.where(se > 0, se, np.inf))
-        return source.ratings.frequency @ (scaled * scaled * scaled) / 6
+        return source.counts @ (scaled * scaled * scaled) / 6
 
 
 class KappaWilson(IntervalMethod[RatingsSource]):
@@ -158,10 +179,7 @@ class KappaWilson(IntervalMethod[RatingsSource]):
     def limits(
         self, estimand: Estimand[RatingsSource], tail: float, options: MonteCarlo
     ) -> Interval:
-        source = estimand.source
-        return Interval(
-            wilson_limits(source.fit, source.effective_sizes, tail), "Wilson's score method"
-        )
+        return estimand.source.wilson(tail)
 
 
 class WilsonFallback(IntervalMethod[RatingsSource]):
@@ -206,6 +224,8 @@ class KappaRobust(Robust[RatingsSource]):
     def explain(
         self, estimand: Estimand[RatingsSource], key: str, comparison: RobustComparison
     ) -> Note:
+        if estimand.source.ratings.clusters is not None:
+            return comparison.note()
         # A name such as "Cohen's kappa" takes no article.
         what = re.sub(r"the (?=\w+'s)", "", comparison.what)
         # The Wald interval assumes no distribution, only a large sample.

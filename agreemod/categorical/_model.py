@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 from typing_extensions import override
 
+from agreemod.base._builder import one_occasion
 from agreemod.base._estimates import CovType
 from agreemod.base._model import AgreementModel
+from agreemod.categorical._clusters import clustered_ratings
 from agreemod.categorical._ratings import (
     MIN_SUBJECTS,
     UNNAMED_RATERS,
@@ -24,10 +26,13 @@ from agreemod.categorical._ratings import (
     with_positive,
 )
 from agreemod.categorical._results import KappaResults
-from agreemod.data._columns import as_frame
-from agreemod.data._errors import DataError, counted, listing, show, warn
+from agreemod.data._clusters import checked_clusters
+from agreemod.data._columns import as_frame, is_number
+from agreemod.data._errors import DataError, NotEstimableError, counted, listing, quoted, show, warn
+from agreemod.data._labels import as_typed, typed_labels
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
+from agreemod.data._sources import LongData
 from agreemod.data._types import Array
 
 
@@ -50,7 +55,7 @@ class KappaModel(AgreementModel):
     endog : array_like
         The ratings: numbers, text or a pandas categorical.
     exog : None
-        Kappa takes no covariates.
+        Kappa takes no covariates. For two categories, ``CountCCCModel(family="binomial")`` does.
     groups, method : array_like
         Each rating's subject and rater.
     missing : {"drop", "raise"}
@@ -69,6 +74,13 @@ class KappaModel(AgreementModel):
     positive : label, optional
         Which of two categories ``positive_agreement`` is for. By default the one whose label says
         so (1, True, "yes", "positive"), or else the later one, with a note.
+    cluster : str or array_like, optional
+        What the subjects are nested in, such as the patient of each lesion. The estimates stay
+        the same, and standard errors, intervals and tests allow for the clusters.
+    time, replicate : str or array_like, optional
+        Two names for the session, if raters rated subjects more than once. Raters are compared
+        at the same session, and ``kappa_intra`` compares each rater's sessions. `from_wide`
+        takes a rater's list of columns, or a subject's rows, as the sessions.
 
     See Also
     --------
@@ -83,8 +95,17 @@ class KappaModel(AgreementModel):
     ... )
     >>> round(model.fit().kappa, 3)
     0.714
+
+    Two readers of twelve lesions, in four patients:
+
+    >>> lesions = {"patient": list("aaabbbcccddd"), "A": [1, 0, 1] * 4}
+    >>> lesions["B"] = [1, 0, 1, 1, 0, 1, 1, 0, 1, 0, 1, 0]
+    >>> res = am.KappaModel.from_wide(lesions, ["A", "B"], cluster="patient").fit()
+    >>> round(res.kappa, 2), round(float(res.bse["kappa"]), 2)
+    (0.47, 0.52)
     """
 
+    _factor_options = ("time", "cluster")
     _categorical_response = True
     _random_methods = True
     _min_subjects = MIN_SUBJECTS
@@ -102,10 +123,25 @@ class KappaModel(AgreementModel):
         weights: Any = None,
         categories: Sequence[Any] | None = None,
         positive: Any = None,
+        cluster: Any = None,
+        time: Any = None,
+        replicate: Any = None,
     ) -> None:
+        time = one_occasion(time, replicate)
+        if time is None and isinstance(endog, LongData) and endog.origins:
+            # In wide data this column holds a rating's place in its rater's list of columns.
+            places = endog.frame.get("replicate")
+            time = "replicate" if places is not None and 2 in places.array else None
         self._weights, self._categories = copy.deepcopy(weights), stated_categories(categories)
         self._positive = positive
-        super().__init__(endog, exog, groups=groups, method=method, missing=missing)
+        super().__init__(
+            endog,
+            exog,
+            groups=groups,
+            method=method,
+            missing=missing,
+            columns={"time": time, "cluster": cluster},
+        )
 
     @classmethod
     def from_table(
@@ -211,12 +247,40 @@ class KappaModel(AgreementModel):
         return model
 
     @override
+    def _check_methods(self, data: Measurements) -> None:
+        if len(data.method) == 1 and (time := data.factors.get("time")) is not None:
+            raise NotEstimableError(
+                f"Column {show(data.method.name)} has one rater, {show(data.method.labels[0])}.",
+                "For one rater's agreement with itself, leave out time= and compare the sessions "
+                f"as if they were raters: '{data.formula.response} ~ {quoted(time.name)}', or "
+                "from_wide with a column for each.",
+            )
+        super()._check_methods(data)
+
+    @override
+    def _check_terms(self, data: Measurements) -> None:
+        try:
+            super()._check_terms(data)
+        except DataError as error:
+            if not data.covariates or data.method.name not in data.frame:
+                raise
+            raise DataError(
+                f"{error} For a kappa adjusted for covariates, code the ratings as 0 and 1 and use "
+                'CountCCCModel(family="binomial"). For a kappa in each subgroup, use fit_each(by=).'
+            ) from None
+
+    @override
     def _check_sample(self, data: Measurements) -> None:
+        checked_clusters(data, takes_covariates=False)
         super()._check_sample(data)
-        data.check_unique(
-            advice="Kappa takes one rating of a subject by a rater. Keep one, or give each "
-            "round of ratings its own rater label."
-        )
+        if "time" in data.factors:
+            data.check_unique("time", advice="Keep one, or give each a session of its own.")
+        else:
+            data.check_unique(
+                advice="Kappa takes one rating of a subject by a rater at a session. Keep one, or "
+                "name the sessions with time=. If they are different lesions or items, make those "
+                "the subjects, and name the patients with cluster=."
+            )
         compared = np.count_nonzero(np.bincount(data.subject.codes) > 1)
         if compared < self._min_subjects:
             raise DataError(
@@ -227,20 +291,24 @@ class KappaModel(AgreementModel):
     @override
     def _prepare(self) -> None:
         if len(self._data.method) == 2:
-            both = np.bincount(self._data.subject.codes) == 2
-            self._measurements = self._data.only_subjects(both, "only one rater rated them")
+            compared = np.bincount(self._data.subject.codes) > 1
+            self._measurements = self._data.only_subjects(compared, "only one rater rated them")
         data = self._data
         labels, codes = self._coded(data)
         scale = build_scale(labels, self._weights, stated=self._categories is not None)
         scale = with_positive(scale, self._positive)
         self._notes = list(scale.notes)
-        subject, rater, n, q = data.subject.codes, data.method.codes, len(data.subject), len(scale)
-        if len(data.method) > 2:
-            self._ratings = Ratings(subject, rater, codes, np.ones(n), data.method.labels, scale)
-            return
-        cells = np.bincount(subject, np.where(rater == 0, q * codes, codes)).astype(np.intp)
-        table = np.bincount(cells, minlength=q * q).reshape(q, q)
-        self._ratings = Ratings.from_table(table, data.method.labels, scale)
+        if data.factors:
+            self._ratings, notes = clustered_ratings(data, codes, scale)
+            self._notes += notes
+        else:
+            raters = data.method
+            self._ratings = Ratings.from_rows(
+                data.subject.codes, raters.codes, codes, raters.labels, scale
+            )
+        for note in _unshared_categories(self._ratings):
+            warn(note)
+            self._notes.append(note)
 
     def _coded(self, data: Measurements) -> tuple[pd.Index, Array]:
         """Return the scale's categories, and each rating's position among them."""
@@ -286,6 +354,29 @@ class KappaModel(AgreementModel):
         return KappaResults(self, self._ratings, self._notes, cov_type)
 
 
+# A rater with fewer ratings than this can miss the others' categories by chance.
+_LEAST_UNSHARED = 5
+
+
+def _unshared_categories(ratings: Ratings) -> list[Note]:
+    """Note a rater whose labels no other rater uses, as when 1 and 0 meet "pass" and "fail"."""
+    margins, categories = ratings.observed_margins, ratings.scale.categories
+    others = margins.sum(0) - margins
+    apart = ~((margins > 0) & (others > 0)).any(1)
+    if len(margins) > 2:
+        apart &= margins.sum(1) >= _LEAST_UNSHARED
+    if not apart.any():
+        return []
+    rater = int(np.flatnonzero(apart)[-1])
+    finding = (
+        f"{show(ratings.raters[rater])} shares no category with another rater. It used "
+        f"{listing(categories[margins[rater] > 0])}, against "
+        f"{listing(categories[others[rater] > 0])}, so its ratings never agree with another's."
+    )
+    remedy = "If these are two codings of one scale, recode one to match the other."
+    return [Note("no_shared_category", finding, remedy, caution=True)]
+
+
 def _table_scale(
     table: Any, axis: int, labels: pd.Index, weights: Any, stated: bool, named: bool
 ) -> RatingScale:
@@ -299,8 +390,11 @@ def _table_scale(
     if stated or not needs_order(weights) or not isinstance(table, pd.DataFrame):
         return scale
     # The order could be the accident of pandas.crosstab's sorting.
-    text = pd.api.types.infer_dtype(labels) == "string" and len(labels) > 2
-    if text and labels.is_monotonic_increasing and not getattr(table.axes[axis], "ordered", False):
+    written = pd.Index(list(table.axes[axis]), tupleize_cols=False)
+    in_numeric_order = is_number(pd.Series(labels)) and labels.is_monotonic_increasing
+    text = pd.api.types.infer_dtype(written) == "string" and len(labels) > 2
+    alphabetical = text and written.is_monotonic_increasing and not in_numeric_order
+    if alphabetical and not getattr(table.axes[axis], "ordered", False):
         finding = (
             f"The weights follow the table's {('rows', 'columns')[axis]}, which are in "
             f"alphabetical order ({listing(labels)})."
@@ -358,14 +452,16 @@ def _is_default(axis: pd.Index) -> bool:
 def _labels(table: Any) -> list[pd.Index]:
     """Return the labels of those of a frame's axes that have any."""
     axes = table.axes if isinstance(table, pd.DataFrame) else []
-    labelled_axes = [
-        pd.Index(list(axis), tupleize_cols=False) for axis in axes if not _is_default(axis)
-    ]
+    labelled_axes = [typed_labels(axis) for axis in axes if not _is_default(axis)]
     for labels in labelled_axes:
         if labels.has_duplicates or labels.hasnans:
             wrong = labels[labels.duplicated() | labels.isna()]
             raise DataError(f"The table has a repeated or missing label: {listing(wrong)}.")
     return labelled_axes
+
+
+def _overlap(first: pd.Index, second: pd.Index) -> bool:
+    return not set(map(as_typed, first)).isdisjoint(map(as_typed, second))
 
 
 def _has_margins(counts: Array) -> bool:
@@ -377,7 +473,7 @@ def _check_not_votes(
 ) -> list[Note]:
     """Refuse a table of subjects by categories, or note a square one that may be such a table."""
     (rows, columns), totals = counts.shape, counts.sum(1)
-    scale = set(labels[-1] if categories is None else categories) if labels else set()
+    scale = set(labels[-1] if categories is None else typed_labels(categories)) if labels else set()
     # If the rows are labelled with categories, the table is that of two raters.
     two_raters = len(labels) == 2 and set(labels[0]) <= scale
     equal_totals = rows > 2 and np.ptp(totals) == 0 and totals[0] > 1
@@ -428,7 +524,7 @@ def _read_votes(table: Any, categories: pd.Index | None) -> tuple[Array, pd.Inde
     _check_no_totals(table, counts)
     labelled = isinstance(table, pd.DataFrame) and not _is_default(table.columns)
     labels = _labels(table.iloc[:0].reset_index(drop=True))[0] if labelled else None
-    if categories is not None and labels is not None and set(labels) & set(categories):
+    if categories is not None and labels is not None and _overlap(labels, categories):
         whole = np.zeros((len(counts), len(categories)))
         whole[:, positions_in(categories, labels, "The table")] = counts
         counts = whole
@@ -467,10 +563,18 @@ def _read_square_table(
             raise DataError(f"The table includes its totals, {show(labels[0][-1])}. Remove them.")
         finding = "The last row and column are the sums of the others, as totals would be."
         notes.append(Note("totals", finding, "If they are totals, remove them.", caution=True))
-    matched = len(labels) == 2 and bool(set(labels[0]) & set(labels[1]))
-    named = bool(labels) and categories is not None and bool(set(labels[0]) & set(categories))
+    matched = len(labels) == 2 and _overlap(*labels)
+    named = bool(labels) and categories is not None and _overlap(labels[0], categories)
     if categories is None and matched and set(labels[0]) == set(labels[1]):
         categories, named = labels[0], True
+    elif categories is None and matched and all(is_number(pd.Series(axis)) for axis in labels):
+        # Numbers have an order and no misspellings, so the whole scale is the two lists joined.
+        categories, named = pd.Index(sorted({*labels[0], *labels[1]})), True
+        finding = (
+            f"The table's rows ({listing(labels[0])}) and columns ({listing(labels[1])}) differ. "
+            "They were matched by label, with zeros for the categories that one rater never used."
+        )
+        notes.append(Note("matched_by_label", finding, _TO_COUNTS))
     if named and categories is not None and (len(labels) == 2 or len(counts) == len(counts.T)):
         rows, columns = (positions_in(categories, a, "The table") for a in (labels[0], labels[-1]))
         square = np.zeros((len(categories),) * 2)

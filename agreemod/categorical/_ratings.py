@@ -3,7 +3,8 @@
 Ratings are stored as sparse counts, so that the cost is linear however many raters there are.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +15,7 @@ from scipy.sparse import csgraph
 
 from agreemod.data._columns import is_number
 from agreemod.data._errors import DataError, check_choice, listing, show
+from agreemod.data._labels import as_typed, typed_labels
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
 
@@ -50,21 +52,20 @@ def stated_categories(categories: Any) -> pd.Index | None:
     if not pd.api.types.is_list_like(categories, allow_sets=False) or np.ndim(categories) != 1:
         raise DataError(f"categories must be a list of labels in order, not {show(categories)}.")
     labels = pd.Index(list(categories))
-    if labels.hasnans or labels.has_duplicates:
-        wrong = labels[labels.isna() | labels.duplicated()]
+    if len(wrong := labels[labels.isna() | typed_labels(labels).duplicated()]):
         raise DataError(f"categories has a repeated or missing label: {listing(wrong)}.")
     return labels
 
 
 def positions_in(categories: pd.Index, labels: pd.Index, where: str) -> Array:
     """Find each label among the categories, or refuse those that are not there."""
-    position = {label: i for i, label in enumerate(categories)}
-    if unknown := [label for label in labels if label not in position]:
+    position = {as_typed(label): i for i, label in enumerate(categories)}
+    if unknown := [label for label in labels if as_typed(label) not in position]:
         raise DataError(
             f"{where} has {listing(unknown)}, but categories lists only "
             f"{listing(categories, 20)}. Add what is missing to categories, or correct the data."
         )
-    return np.array([position[label] for label in labels], dtype=np.intp)
+    return np.array([position[as_typed(label)] for label in labels], dtype=np.intp)
 
 
 def _spaced(categories: pd.Index, stated: bool) -> tuple[Array, tuple[Note, ...]]:
@@ -133,7 +134,7 @@ def _custom(weights: Any, categories: pd.Index) -> Array:
             f"need a {q} by {q} matrix. If some category was never used, pass categories=."
         )
     if _is_labelled(weights):
-        if not set(weights.index) == set(weights.columns) == set(categories):
+        if any(set(typed_labels(axis)) != set(typed_labels(categories)) for axis in weights.axes):
             raise DataError(
                 f"The rows and columns of weights must be the categories, {listing(categories)}."
             )
@@ -209,9 +210,10 @@ def with_positive(scale: RatingScale, positive: Any, first: bool = False) -> Rat
             f"({listing(labels)}). Leave it out: by_category() sets each against the rest."
         )
     if positive is not None:
-        if np.ndim(positive) or positive not in list(labels):
+        typed = list(typed_labels(labels))
+        if np.ndim(positive) or as_typed(positive) not in typed:
             raise DataError(f"positive must be {listing(labels, last='or')}, not {show(positive)}.")
-        return replace(scale, positive=list(labels).index(positive))
+        return replace(scale, positive=typed.index(as_typed(positive)))
     words = [str(label).strip().casefold() for label in labels]
     signs = [(word in _YES) - (word in _NO) for word in words]
     if signs[0] != signs[1]:
@@ -231,11 +233,34 @@ _LEAST_SORTED = 10
 
 
 @dataclass(frozen=True)
+class RatingClusters:
+    """The independent groups of some ratings' units.
+
+    `codes` gives each unit's group among `size` in all. They are the user's clusters or, if
+    subjects were rated at several sessions, the subjects; `noun` says which.
+    """
+
+    codes: Array
+    size: int
+    noun: str
+
+
+@dataclass(frozen=True)
 class Ratings:
     """One entry for each rating of each unit.
 
     A unit is a subject, or with two raters a cell of their table: `frequency` subjects rated alike.
     Where the raters are unknown, there is one rater label, and an entry stands for `votes` ratings.
+
+    Attributes
+    ----------
+    unit_of_subject : ndarray or None
+        Each subject's unit; None if the model was built from counts.
+    clusters : RatingClusters or None
+        What is independent, if subjects are not. No unit spans two clusters.
+    within : mapping
+        For each rater with repeated sessions, its own ratings, with the sessions as the raters.
+        A subject of the ratings between raters is then a subject at one session.
     """
 
     unit: Array
@@ -245,6 +270,45 @@ class Ratings:
     raters: pd.Index
     scale: RatingScale
     votes: Array | None = None
+    unit_of_subject: Array | None = None
+    clusters: RatingClusters | None = None
+    within: Mapping[Any, "Ratings"] = field(default_factory=dict)
+
+    @classmethod
+    def from_rows(
+        cls,
+        subject: Array,
+        rater: Array,
+        category: Array,
+        raters: pd.Index,
+        scale: RatingScale,
+        clusters: RatingClusters | None = None,
+    ) -> "Ratings":
+        """Take the codes of each rating; `clusters` has a code for each subject.
+
+        If there are two raters, both must have rated every subject.
+        """
+        n, q = int(subject.max()) + 1, len(scale)
+        if len(raters) > 2:
+            return cls(
+                subject, rater, category, np.ones(n), raters, scale, None, np.arange(n), clusters
+            )
+        cells = np.bincount(subject, np.where(rater == 0, q * category, category)).astype(np.int64)
+        if clusters is not None:
+            cells += q * q * clusters.codes.astype(np.int64)
+        unit_of_subject, occupied = pd.factorize(cells, sort=True)
+        cluster, first, second = occupied // (q * q), occupied // q % q, occupied % q
+        rater, unit = np.indices((2, len(occupied))).reshape(2, -1)
+        return cls(
+            unit,
+            rater,
+            np.concatenate([first, second]),
+            np.bincount(unit_of_subject).astype(float),
+            raters,
+            scale,
+            unit_of_subject=unit_of_subject,
+            clusters=None if clusters is None else replace(clusters, codes=cluster),
+        )
 
     @classmethod
     def from_counts(cls, counts: Array, scale: RatingScale) -> "Ratings":
@@ -276,10 +340,27 @@ class Ratings:
             [f"not {self.scale.categories[category]}", self.scale.categories[category]]
         )
         scale = RatingScale(names, 1 - np.eye(2), "none", positive=1)
-        binary = replace(self, category=(self.category == category).astype(np.intp), scale=scale)
-        if len(self.raters) == 2:
+        binary = replace(
+            self,
+            category=(self.category == category).astype(np.intp),
+            scale=scale,
+            within={rater: each.against_rest(category) for rater, each in self.within.items()},
+        )
+        if len(self.raters) == 2 and self.clusters is None:
             return Ratings.from_table(binary.table(0, 1), self.raters, scale)
         return binary
+
+    def weighted(self, cluster_weights: Array) -> Array:
+        """Turn how often each cluster counts, as (resamples, clusters), into the units' weights."""
+        assert self.clusters is not None
+        return cluster_weights[:, self.clusters.codes] * self.frequency
+
+    def cluster_sums(self, values: Any) -> Any:
+        """Sum a row (or a value) for each unit over each cluster's subjects."""
+        assert self.clusters is not None
+        units = np.arange(len(self.frequency))
+        entries = (self.frequency, (self.clusters.codes, units))
+        return sparse.csr_matrix(entries, shape=(self.clusters.size, len(units))) @ values
 
     def _indicator(self, columns: Array, width: int) -> sparse.csr_matrix:
         entries = (

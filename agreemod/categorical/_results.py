@@ -15,17 +15,26 @@ from agreemod.base._estimates import CovType, Estimates
 from agreemod.base._model import AgreementModel
 from agreemod.base._results import AgreementResults
 from agreemod.base._rows import MOST_PAIRS, Request, lazy_table
-from agreemod.categorical._coefficients import SPECIFIC, citation, coefficient_labels, in_words
+from agreemod.categorical._clusters import CLUSTER_METHODS, ClusteredRatingsSource
+from agreemod.categorical._coefficients import (
+    KAPPA_INTRA,
+    SPECIFIC,
+    citation,
+    coefficient_labels,
+    in_words,
+)
 from agreemod.categorical._intervals import METHODS, KappaEstimand, RatingsSource
 from agreemod.categorical._plots import agreement_chart, margins_plot
 from agreemod.categorical._ratings import MIN_SUBJECTS, UNNAMED_RATERS, Ratings
+from agreemod.data._clusters import few_clusters_notes
+from agreemod.data._columns import Factor
 from agreemod.data._errors import DataError, check_between, check_choice, counted, listing, show
 from agreemod.data._notes import Note, merged
 from agreemod.data._types import Array, Seed
 from agreemod.inference._intervals import normal_pvalue, sidedness
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.report._document import Table
-from agreemod.report._format import number, series
+from agreemod.report._format import number, series, spoken
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +51,8 @@ class KappaResults(AgreementResults[AgreementModel]):
     observed ``agreement``; and, for two raters and two categories, ``phi``. The weights apply to
     all of them. Two categories add ``positive_agreement`` and ``negative_agreement``: the chance
     that another rater gives that rating when one has. A model from `KappaModel.from_counts` knows
-    no raters, so it lacks ``kappa`` and ``phi``.
+    no raters, so it lacks ``kappa`` and ``phi``. Repeated sessions add the agreement within
+    raters: ``kappa_intra``, ``agreement_intra``, and for up to ten raters ``kappa_intra[A]``.
 
     The choices of ``inference`` are:
 
@@ -51,6 +61,10 @@ class KappaResults(AgreementResults[AgreementModel]):
       size. The choice for fewer than 100 subjects, high agreement or a rare category.
     - ``"robust"``: the jackknife's interval, extended to contain Wilson's.
     - ``"bootstrap"``, ``"bca"``: resample subjects.
+
+    With ``cluster=`` or ``time=``, standard errors are those of a jackknife of the clusters (or of
+    the subjects, with all their sessions), and the bootstraps resample them. The default is then
+    ``"wilson"``, and both it and ``"wald"`` use Student's t.
 
     The kinds of `plot` are ``"agreement"``, Bangdiwala's chart, which takes ``pair``; and
     ``"margins"``.
@@ -71,21 +85,34 @@ class KappaResults(AgreementResults[AgreementModel]):
         cov_type: CovType,
         headline: str | None = None,
     ) -> None:
-        self._ratings, self._source = ratings, RatingsSource(ratings)
+        independent = ratings.clusters is None
+        self._ratings = ratings
+        self._source = (RatingsSource if independent else ClusteredRatingsSource)(ratings)
         self._headline_key = headline or ("fleiss" if ratings.anonymous else "kappa")
         super().__init__(
             model,
-            Estimates(KappaEstimand(self._source), METHODS, cov_type),
+            Estimates(
+                KappaEstimand(self._source), METHODS if independent else CLUSTER_METHODS, cov_type
+            ),
             estimator="moments",
             notes=notes,
-            nobs=int(ratings.frequency @ ratings.sizes),
-            n_groups=ratings.n,
+            nobs=int(ratings.frequency @ ratings.sizes) if independent else None,
+            n_groups=ratings.n if independent else None,
         )
 
     @property
     def kappa(self) -> float:
         """Cohen's kappa for two raters, Conger's for more, or Fleiss's for a table of counts."""
         return float(self._params["fleiss" if self._ratings.anonymous else "kappa"])
+
+    @property
+    def kappa_intra(self) -> float:
+        """The raters' agreement with themselves at another session; only with ``time=``."""
+        if KAPPA_INTRA not in self._params:
+            raise AttributeError(
+                "kappa_intra needs a rater who rated subjects again, and time= naming the sessions."
+            )
+        return float(self._params[KAPPA_INTRA])
 
     # Tests.
 
@@ -106,7 +133,8 @@ class KappaResults(AgreementResults[AgreementModel]):
         """Test kappa, or another coefficient, against a stated value.
 
         The test inverts `conf_int`, with one exception: the Wald test that ``kappa`` is zero uses
-        the standard error of independent raters, provided that every rater rated every subject.
+        the standard error of independent raters, provided that every rater rated every subject
+        once, and that there are no clusters.
 
         Parameters
         ----------
@@ -143,7 +171,8 @@ class KappaResults(AgreementResults[AgreementModel]):
             n_jobs=n_jobs,
             progress=progress,
         )
-        se = self._source.fit.null_se() if key == "kappa" and value == 0 and wald else None
+        of_chance = key == "kappa" and value == 0 and wald and self._ratings.clusters is None
+        se = self._source.fit.null_se() if of_chance else None
         if se is not None:
             statistic = self.kappa / se if se else 0.0
             pvalue = normal_pvalue(statistic, sidedness(alternative)) if se else 1.0
@@ -157,6 +186,7 @@ class KappaResults(AgreementResults[AgreementModel]):
         This is McNemar's test for two raters and two categories, Stuart and Maxwell's for more
         categories, and Cochran's Q for more raters. Any other design, missing ratings included,
         gets their generalisation, the Cochran-Mantel-Haenszel test. Weights play no part.
+        With clusters or sessions, the variance comes from the clusters' (or the subjects') totals.
 
         Parameters
         ----------
@@ -181,7 +211,13 @@ class KappaResults(AgreementResults[AgreementModel]):
         check_choice("exact", exact, (True, False, None))
         if exact and not two_by_two:
             raise DataError("The exact test is for two raters and two categories: drop exact=.")
-        use_exact = two_by_two if exact is None else exact
+        independent = self._ratings.clusters is None
+        if exact and not independent:
+            raise DataError(
+                "The exact test needs independent pairs of ratings, which cluster= and time= rule "
+                "out: drop exact=."
+            )
+        use_exact = two_by_two and independent if exact is None else exact
         test = (exact_mcnemar if use_exact else marginal_homogeneity)(self._ratings, alpha)
         return replace(test, notes=merged(test.notes, positions_note(self._ratings)))
 
@@ -279,7 +315,10 @@ class KappaResults(AgreementResults[AgreementModel]):
 
     @override
     def _fit_notes(self) -> list[Note]:
-        return rating_notes(self._ratings, self._params, self._source.exact_se, self.cov_type)
+        notes = rating_notes(self._ratings, self._params, self._source.exact_se, self.cov_type)
+        if self._ratings.clusters is not None:
+            notes += few_clusters_notes(self._source.n_units, self._source.unit)
+        return notes
 
     @override
     def _wording(self) -> Wording:
@@ -288,18 +327,20 @@ class KappaResults(AgreementResults[AgreementModel]):
         citations = {key: citation(key, ratings) for key in keys}
         always_reported = [key for key in ("agreement", *SPECIFIC) if key in keys]
         described = self._described_key()
+        intra = [KAPPA_INTRA] if ratings.within else []
         return Wording(
             title="Agreement of categorical ratings",
             headline=headline,
             index_name=names[headline],
             estimator_name="the method of moments",
             citation=citations[headline],
-            leading=[described],
+            leading=[described, *intra],
             described=described,
-            reported={key: list(dict.fromkeys([key, *always_reported])) for key in keys},
+            reported={key: list(dict.fromkeys([key, *always_reported, *intra])) for key in keys},
             names=names,
             citations=citations,
             sample=f"{counted(self.nobs, 'rating')} of {counted(self.n_groups, 'subject')}",
+            model=self._model_sentences,
             facts=self._scale_facts,
             tables=self._count_tables,
         )
@@ -310,6 +351,34 @@ class KappaResults(AgreementResults[AgreementModel]):
         pooled = self._headline_key == "kappa" and (ratings.are_sorted or ratings.raters_change)
         return "fleiss" if pooled else self._headline_key
 
+    def _model_sentences(self) -> list[str]:
+        ratings, factors = self._ratings, self._factors
+        scale = (
+            f"The scale had {len(ratings.scale)} categor{'y' if len(ratings.scale) == 1 else 'ies'}"
+        )
+        credit = f"disagreements were given {ratings.scale.weights} weights"
+        if ratings.scale.weights == "none":
+            credit = "all disagreements counted equally"
+        sentences = [f"{scale}, and {credit}."]
+        if "time" in factors:
+            sentences.append(f"Raters were compared at the same {spoken(factors['time'].name)}.")
+        if ratings.within:
+            sentences.append(
+                "Agreement within raters compared each rater's repeated ratings, with chance "
+                "agreement from that rater's own use of the categories."
+            )
+        if ratings.clusters is not None:
+            unit = spoken(factors["cluster"].name) if "cluster" in factors else "subject"
+            sentences.append(
+                f"Ratings from the same {unit} were allowed to be correlated, by leaving out each "
+                f"{unit} in turn for the standard errors."
+            )
+        return sentences
+
+    @property
+    def _factors(self) -> Mapping[str, Factor]:
+        return {} if self._measurements is None else self._measurements.factors
+
     def _scale_facts(self) -> list[tuple[str, str]]:
         scale, sizes = self._ratings.scale, self._ratings.sizes
         shown = ", ".join(map(str, scale.categories[:12])) + (", ..." if len(scale) > 12 else "")
@@ -317,6 +386,9 @@ class KappaResults(AgreementResults[AgreementModel]):
         if self._ratings.anonymous or sizes.min() < len(self._ratings.raters):
             span = dict.fromkeys(f"{size:.0f}" for size in (sizes.min(), sizes.max()))
             facts.append(("Ratings", f"{' to '.join(span)} per subject"))
+        for role, title in (("time", "Sessions"), ("cluster", "Clusters")):
+            if (factor := self._factors.get(role)) is not None:
+                facts.append((title, f"{len(factor):,} ({factor.name})"))
         return facts
 
     def _count_tables(self, alpha: float, digits: int) -> list[Table]:
@@ -329,7 +401,8 @@ class KappaResults(AgreementResults[AgreementModel]):
             corner, labels, counts = "", categories, self._ratings.table(0, 1)
             named = list(raters) != UNNAMED_RATERS
             first, second = raters if named else ("the first rater", "the second")
-            title = f"Subjects, by {first} (rows) and {second} (columns)"
+            counted_items = "Pairs of ratings" if "time" in self._factors else "Subjects"
+            title = f"{counted_items}, by {first} (rows) and {second} (columns)"
         rows = [
             [str(label), *(f"{count:,.0f}" for count in row)]
             for label, row in zip(labels, counts, strict=True)
@@ -355,7 +428,8 @@ def _margin_score(ratings: Ratings) -> tuple[Array, Array]:
     """Return each rater's counts less their expectations, and the covariance of those.
 
     Under the null hypothesis a subject's ratings are as likely to have come from its raters in
-    one order as in any other.
+    one order as in any other. With clusters, the covariance is the sum of the outer products of
+    their own totals (Obuchowski 1998).
     """
     q, width, sizes = len(ratings.scale), ratings.choices.shape[1], ratings.sizes
     # Subjects with one category carry no information, and would only add rounding error.
@@ -364,6 +438,9 @@ def _margin_score(ratings: Ratings) -> tuple[Array, Array]:
     unit, rater = ratings.unit[unit_counts.row], ratings.rater[unit_counts.row]
     entries = (unit_counts.data / sizes[unit], (unit, rater * q + unit_counts.col))
     expected = sparse.csr_matrix(entries, shape=ratings.choices.shape)
+    if ratings.clusters is not None:
+        totals = ratings.cluster_sums(ratings.choices - expected)
+        return frequency @ (ratings.choices - expected), (totals.T @ totals).toarray()
     weights = frequency / np.maximum(sizes - 1, 1)
 
     def crossed(left: sparse.csr_matrix, by: Array) -> Array:
@@ -397,15 +474,18 @@ def marginal_homogeneity(ratings: Ratings, alpha: float) -> HypothesisTest:
     name = "McNemar" if q == 2 else "Stuart-Maxwell"
     if k > 2:
         name = "Cochran's Q" if q == 2 and ratings.sizes.min() == k else "Cochran-Mantel-Haenszel"
-    notes, disagreeing = [], int(ratings.frequency @ (ratings.counts.getnnz(axis=1) > 1))
+    notes, disagrees = [], 1.0 * (ratings.counts.getnnz(axis=1) > 1)
+    disagreeing, unit, needed = int(ratings.frequency @ disagrees), "subject", _FEW_DISAGREEMENTS
+    if ratings.clusters is not None:
+        disagreeing, unit = np.count_nonzero(ratings.cluster_sums(disagrees)), ratings.clusters.noun
+        # The statistic cannot exceed the number of clusters, so a few leave the test no power.
+        name, needed = f"{name} on the totals of {unit}s", max(needed, 3 * df)
     if not disagreeing:
         notes.append(
             Note("no_disagreement", "The raters never disagree, so there is no sign of bias.")
         )
-    elif disagreeing < _FEW_DISAGREEMENTS:
-        finding = (
-            f"With disagreement on only {counted(disagreeing, 'subject')}, the p-value is rough."
-        )
+    elif disagreeing < needed:
+        finding = f"With disagreement on only {counted(disagreeing, unit)}, the p-value is rough."
         notes.append(Note("few_disagreements", finding, caution=True))
     pvalue = float(special.chdtrc(df, statistic)) if df else 1.0
     inference = f"{name}, chi-square on {df} df"
@@ -510,6 +590,9 @@ def rating_notes(ratings: Ratings, params: pd.Series, bse: pd.Series, cov_type: 
             "not."
         )
         notes.append(Note("changing_raters", finding, caution=True))
+    if ratings.clusters is not None:
+        # The remaining notes concern the Wald interval of independent subjects.
+        return notes
     if single := int(ratings.frequency @ (ratings.sizes == 1)):
         finding = (
             f"There is only one rating of {counted(single, 'subject')}, which counts towards "

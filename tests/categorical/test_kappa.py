@@ -273,7 +273,7 @@ def test_the_chart_draws_the_table():
         ([[1, 0], [0, 1]], {}, "Too few"),
         (pd.crosstab(GAPS.A, GAPS.D, margins=True), {}, "totals, 'All'"),
         (pd.DataFrame([[5, 1], [2, 5]], ["a", "b"], ["b", "c"]), {}, "diagonal is not agreement"),
-        (pd.DataFrame(TABLE, pd.RangeIndex(1, 5), [1, 2, 3, 5]), {}, "diagonal is not agreement"),
+        (pd.DataFrame(TABLE, pd.RangeIndex(1, 5), [1, 2, 3, "X"]), {}, "diagonal is not agreement"),
         (TABLE, {"categories": ["a", "b"]}, "lists 2 labels"),
         (TABLE, {"categories": list("aabc")}, "repeated"),
         (TABLE, {"categories": set("abcd")}, "in order"),
