@@ -294,7 +294,7 @@ def test_bad_ratings():
     with pytest.raises(am.DataError, match="has 4.*lists only 1, 2 and 3"):
         from_wide(GAPS, categories=[1, 2, 3])
     with pytest.raises(am.DataError, match="duplicate"):
-        am.KappaModel.from_wide(GAPS, {"x": ["A", "B"], "y": "C"})
+        am.KappaModel([1, 2, 1] * 4, groups=np.arange(12) // 3, method=["x", "x", "y"] * 4)
     with pytest.raises(am.DataError, match="only 2 .* got two ratings"):
         from_wide({"A": [1, 2, 1, 2], "B": [1, 2, None, None]})
     with pytest.raises(am.DataError, match="continuous"):

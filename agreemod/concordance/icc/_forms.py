@@ -57,6 +57,11 @@ def short_name(label: str) -> str:
     return label.partition(" =")[0]
 
 
+def is_icc(parameter: Parameter) -> bool:
+    """Tell an ICC from an SD or a CV, which have no upper bound."""
+    return parameter.high == 1
+
+
 def singles_of(names: Collection[str]) -> list[str]:
     """List the single-rating forms that the variances with these names allow."""
     return list(FORMS) if "var_method" in names else ["icc1"]
@@ -79,6 +84,7 @@ def is_replicated(names: Collection[str]) -> bool:
 
 def sem_parts(names: Sequence[str]) -> dict[str, Sequence[str]]:
     """Return the variances under the root of each SEM, given those of the fuller model."""
+    names = names[names.index("var_subject") :]
     terms = {"sem": names[1:]}
     if "var_method" in names:
         terms["sem_consistency"] = names[2:]
@@ -109,7 +115,9 @@ def single_value(key: str, parts: Components) -> Array:
     """Compute the single-rating form behind `key`."""
     form = form_of(key, parts)
     noise = sum(parts[name] for name in form.noise if name in parts)
-    return parts[form.subject] / (parts[form.subject] + noise)
+    # Subjects differ by their clusters' effects too, as they do in a model that ignores those.
+    subjects = parts[form.subject] + parts.get("var_cluster", 0)
+    return subjects / (subjects + noise)
 
 
 def _values(names: Sequence[str], k: float, bounded: bool, parts: Components) -> dict[str, Array]:
@@ -164,15 +172,16 @@ class MeanSquareRatio:
         return cls(strata, np.array([name in form.noise for name in names], dtype=float))
 
     @classmethod
-    def within_rater(cls, strata: Strata) -> "MeanSquareRatio":
-        """Describe the intra-rater ICC, pooling the other mean squares as Satterthwaite does."""
-        weights = strata.mix[:-1].sum(0)
-        terms = np.maximum(weights * strata.mean_squares, 0)[:-1]
-        shares = terms / terms.sum() if terms.any() else np.eye(len(terms))[0]
-        df = np.array([1 / (shares**2 / strata.df[:-1]).sum(), strata.df[-1]])
-        squares = np.array([terms.sum(), strata.mean_squares[-1]])
-        mix = np.array([[1, weights[-1]], [0, strata.mix[-1, -1]]])
-        return cls(Strata(squares, df, squares * np.sqrt(2 / df), mix), np.array([0.0, 1.0]))
+    def pooled(cls, strata: Strata, count: int) -> "MeanSquareRatio":
+        """Set the first `count` variances against the rest, pooling them as Satterthwaite does."""
+        weights = strata.mix[:count].sum(0)
+        terms = np.maximum(weights * strata.mean_squares, 0)[:count]
+        shares = terms / terms.sum() if terms.any() else np.eye(count)[0]
+        df = np.append(1 / (shares**2 / strata.df[:count]).sum(), strata.df[count:])
+        squares = np.append(terms.sum(), strata.mean_squares[count:])
+        mix = np.eye(len(df))
+        mix[0, 1:], mix[1:, 1:] = weights[count:], strata.mix[count:, count:]
+        return cls(Strata(squares, df, squares * np.sqrt(2 / df), mix), 1 - np.eye(len(df))[0])
 
     def limits(self, tail: float) -> Array:
         """Bound the form; exactly, if it sets one mean square against another."""

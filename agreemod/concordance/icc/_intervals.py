@@ -8,7 +8,7 @@ from typing_extensions import override
 from agreemod.concordance.icc import _forms as forms
 from agreemod.concordance.icc._forms import short_name
 from agreemod.concordance.icc._source import ICCSource
-from agreemod.concordance.icc._variances import MixedVariances
+from agreemod.concordance.icc._variances import LikelihoodVariances
 from agreemod.data._errors import counted
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
@@ -73,15 +73,11 @@ class ICCFInterval(IntervalMethod[ICCSource]):
 
     @override
     def limits(self, estimand: Estimand[ICCSource], tail: float, options: MonteCarlo) -> Interval:
-        source, fit = estimand.source, estimand.source.fit
+        source = estimand.source
         singles = [key for key in (*forms.FORMS, forms.INTRA) if key in estimand.keys]
         limits = {key: source.ratio(key, self._fixed).limits(tail) for key in singles}
-        for key, terms in forms.sem_parts(fit.names).items():
-            weights = np.array([name in terms for name in fit.names], dtype=float)
-            limits[key] = np.sqrt(
-                np.maximum(source.strata(fit, self._fixed).limits(weights, tail), 0)
-            )
-        name = f_name(isinstance(fit, MixedVariances))
+        limits |= source.sd_limits(tail, self._fixed)
+        name = source.interval_name or f_name(isinstance(source.fit, LikelihoodVariances))
         return Interval(forms.with_averages(limits, source.k), name, f_notes(source))
 
     @override
@@ -94,7 +90,7 @@ class ICCFInterval(IntervalMethod[ICCSource]):
         alpha: float,
         options: MonteCarlo,
     ) -> HypothesisTest:
-        if estimand.parameters[key].units:
+        if not forms.is_icc(estimand.parameters[key]):
             return super().test(estimand, key, value, side, alpha, options)
         odds = value / (1 - value) / (estimand.source.k if key in forms.AVERAGES else 1)
         ratio, *df = estimand.source.ratio(key).f_statistic(odds)
@@ -151,7 +147,7 @@ class ICCRobust(Robust[ICCSource]):
         limits, raters = super().jackknifed(estimand, tail), estimand.source.raters
         if self._fixed or raters is None:
             return limits
-        is_icc = np.array([not parameter.units for parameter in estimand.index.parameters])
+        is_icc = np.array([forms.is_icc(parameter) for parameter in estimand.index.parameters])
         return raters.widened(estimand.index, limits, is_icc, tail)
 
     @override
@@ -187,6 +183,16 @@ METHODS = (
     SteppedUp(Bootstrap(), resamples_subjects=True),
     SteppedUp(BCa(), resamples_subjects=True),
 )
+
+
+class SatterthwaiteInterval(ICCFInterval):
+    """The same interval under the name that it has in a precision study."""
+
+    key = "satterthwaite"
+    coincides_with = ("f",)
+
+
+NESTED_METHODS = (SatterthwaiteInterval(), *METHODS[1:])
 
 
 # What a reader should be told about these intervals.
@@ -232,11 +238,11 @@ def why_wider(
     if influential:
         finding += (
             f", or {for_these_raters.figures} for these raters only. The usual interval is too "
-            "optimistic here, because some subjects influence the estimate more than its "
-            f"assumptions allow, and {few}."
+            f"optimistic here, because some {comparison.unit}s influence the estimate more than "
+            f"its assumptions allow, and {few}."
         )
         remedy += ' For these raters only, use inference="robust-fixed".'
-        gist = f"{influence_reason('subject')}, and {gist}"
+        gist = f"{influence_reason(comparison.unit)}, and {gist}"
     else:
         finding += f". It is wider because the raters differ in level, and {few}."
     return Note("robust_wider", finding, remedy, True, gist)
@@ -247,8 +253,8 @@ def bootstrap_notes(source: ICCSource) -> list[Note]:
     if not source.fit.crossed:
         return []
     finding = (
-        "Resampling subjects holds the raters fixed: the limits for absolute agreement, the SEM "
-        "and the MDC apply to these raters, not to others like them."
+        f"Resampling {source.unit}s holds the raters fixed: the limits for absolute agreement, the "
+        "SEM and the MDC apply to these raters, not to others like them."
     )
     notes = [Note("fixed_raters", finding)]
     # A copied subject's errors pass for rater effects, which shrinks the error variance by one

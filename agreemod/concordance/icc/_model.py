@@ -11,6 +11,8 @@ from typing_extensions import override
 from agreemod.base._estimates import CovType
 from agreemod.base._model import AgreementModel
 from agreemod.concordance.icc._batch import ICCBatch
+from agreemod.concordance.icc._clusters import ClusteredICCSource
+from agreemod.concordance.icc._precision import NestedVariances, PrecisionSource
 from agreemod.concordance.icc._results import ICCResults
 from agreemod.concordance.icc._source import ICCSource
 from agreemod.concordance.icc._variances import (
@@ -22,7 +24,8 @@ from agreemod.concordance.icc._variances import (
     RatingLayout,
     RatingsAnova,
 )
-from agreemod.data._columns import Factor
+from agreemod.data._clusters import checked_clusters, random_clusters
+from agreemod.data._columns import Factor, column_of, is_number
 from agreemod.data._errors import (
     DataError,
     NotEstimableError,
@@ -34,6 +37,8 @@ from agreemod.data._errors import (
 )
 from agreemod.data._formula import plain_column
 from agreemod.data._measurements import Measurements
+from agreemod.data._notes import Note
+from agreemod.data._sources import LongData, fresh_name
 from agreemod.data._types import Array
 
 # Fewer repeated pairs of a subject and a rater than this are taken for mistakes in the data.
@@ -60,6 +65,16 @@ class ICCModel(AgreementModel):
     subject-by-rater variance. One REML fit then gives the inter-rater forms and the intra-rater
     ``icc_intra``, which is one minus the error's share of the total variance.
 
+    With `cluster`, subjects are nested in patients, centres or days. The ICC keeps its meaning,
+    so differences between clusters count as differences between subjects.
+
+    - If raters are crossed with the subjects, the estimates stay the same, and every interval and
+      test allows for any dependence within a cluster.
+    - Otherwise the clusters get a variance of their own. That is a laboratory's precision study:
+      ``"y ~ 1"`` with ``groups="run"`` and ``cluster="day"`` gives each level's SD and CV, and
+      the total. A first term that cannot be the raters, such as a run's reagent lot, is a
+      covariate.
+
     Most callers use `from_formula` or `from_wide`, which take the same options.
 
     Parameters
@@ -78,6 +93,8 @@ class ICCModel(AgreementModel):
     n_averaged : float, optional
         The k of the average forms: how many raters' ratings will be averaged in practice. By
         default the number that each subject has, or its harmonic mean if that varies.
+    cluster : str or array_like, optional
+        What the subjects are nested in. Subjects in different clusters need different IDs.
 
     See Also
     --------
@@ -98,8 +115,20 @@ class ICCModel(AgreementModel):
     >>> res = am.ICCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit()
     >>> res.params[["icc1", "icc2", "icc3"]].round(2).tolist()
     [0.51, 0.58, 0.78]
+
+    A simulated precision study of 20 days, with two runs a day and two replicates in each:
+
+    >>> import numpy as np
+    >>> rng, row = np.random.default_rng(1), np.arange(80)
+    >>> day, run = row // 4, row // 2
+    >>> y = 100 + rng.normal(0, 2, 20)[day] + rng.normal(0, 1, 40)[run] + rng.normal(0, 1, 80)
+    >>> study = {"day": day, "run": run, "y": y}
+    >>> res = am.ICCModel.from_formula("y ~ 1", study, groups="run", cluster="day").fit()
+    >>> res.params[["sd_cluster", "sd_subject", "sem", "sd_total"]].round(1).tolist()
+    [1.1, 1.0, 1.0, 1.8]
     """
 
+    _factor_options = ("cluster",)
     _takes_covariates = True
     _random_methods = True
     _min_methods = 1
@@ -113,6 +142,7 @@ class ICCModel(AgreementModel):
         method: Any = None,
         missing: str = "drop",
         n_averaged: float | None = None,
+        cluster: Any = None,
     ) -> None:
         if n_averaged is not None and check_between("n_averaged", n_averaged, 0, np.inf) < 1:
             raise DataError(f"n_averaged must be at least 1, not {show(n_averaged)}.")
@@ -120,7 +150,12 @@ class ICCModel(AgreementModel):
         if method is None and np.ndim(exog):
             # Otherwise the first covariate would be taken for the raters.
             method = np.full(len(exog), "rating")
-        super().__init__(endog, exog, groups=groups, method=method, missing=missing)
+        elif method is None and cluster is not None and isinstance(endog, LongData):
+            endog, method = _without_raters(endog, groups)
+        columns = {"cluster": cluster}
+        super().__init__(
+            endog, exog, groups=groups, method=method, missing=missing, columns=columns
+        )
 
     @classmethod
     @override
@@ -141,6 +176,8 @@ class ICCModel(AgreementModel):
         super()._adopt(rated)
         self._layout = RatingLayout(rated)
         self._check_replicates()
+        if self._layout.nested:
+            random_clusters(rated)
 
     @override
     def _check_terms(self, data: Measurements) -> None:
@@ -160,6 +197,7 @@ class ICCModel(AgreementModel):
 
     @override
     def _check_sample(self, data: Measurements) -> None:
+        checked_clusters(data)
         # Unlike fixed methods, a rater who shares no subject with another can be kept.
         anyone = Factor(data.method.name, np.zeros(data.nobs, np.intp), pd.Index([""]))
         super()._check_sample(replace(data, method=anyone))
@@ -198,6 +236,12 @@ class ICCModel(AgreementModel):
         chosen = estimator if reml is None else "reml" if reml else "ml"
         if estimator not in (None, chosen):
             raise DataError(f"estimator={show(estimator)} contradicts reml={reml}: give only one.")
+        if chosen == "anova" and self._layout.nested:
+            raise DataError(
+                "A variance between clusters is estimated by REML, which in a balanced study "
+                "equals the analysis of variance unless that gives a negative variance. Leave "
+                "estimator= out."
+            )
         if chosen == "anova" and not self._layout.is_table:
             raise DataError(
                 'estimator="anova" needs one rating of every subject by every rater, and '
@@ -246,7 +290,9 @@ class ICCModel(AgreementModel):
         estimator = chosen or ("anova" if layout.is_table and engine == "layout" else "reml")
         # The fuller model goes first, as its refusals are the ones that apply.
         models, fits = [True, False] if layout.crossed else [False], list[ICCVariances]()
-        if estimator != "anova":
+        if layout.nested:
+            fits.append(NestedVariances(layout, estimator == "reml", engine))
+        elif estimator != "anova":
             reml = estimator == "reml"
             fits += [MixedVariances(layout, crossed, reml, engine) for crossed in models]
         elif engine == "stock":
@@ -262,7 +308,13 @@ class ICCModel(AgreementModel):
                 "are allowed for, so there is no ICC.",
                 "Check that it is the right column.",
             )
-        source = ICCSource(fits[::-1], self._k)
+        source: ICCSource
+        if isinstance(fits[0], NestedVariances):
+            source = PrecisionSource(fits[0], self._k)
+        else:
+            source = (ICCSource if layout.cluster is None else ClusteredICCSource)(
+                fits[::-1], self._k
+            )
         options = {"estimator": chosen, "engine": engine}
         return ICCResults(self, source, estimator, cov_type, self._n_averaged is not None, options)
 
@@ -270,6 +322,32 @@ class ICCModel(AgreementModel):
         if (
             any(value not in (None, "anova", "layout") for value in options.values())
             or not self._layout.is_table
+            or self._layout.cluster is not None
         ):
             return None
         return ICCBatch(self._layout, outcomes, self._k)
+
+
+def _without_raters(source: LongData, groups: Any) -> tuple[LongData, str | None]:
+    """Add a column of one rater, if the formula's first term is plainly a covariate.
+
+    It is if it never changes within a subject, or if it holds fractions. Also name that column.
+    """
+    headers = source.columns
+    formula = source.formula.for_columns(headers, [])
+    names = [name for term in formula.terms for name in formula.variables(term) if name in headers]
+    if not names or groups not in headers or "method" in (name.casefold() for name in names):
+        return source, None
+    first, subjects = column_of(source.frame, names[0]), column_of(source.frame, groups)
+    fractions = is_number(first) and bool((first.dropna().astype(float) % 1 > 0).any())
+    of_subjects = first.groupby(subjects, observed=True).nunique().max() == 1 < first.nunique()
+    if not (fractions or of_subjects):
+        return source, None
+    rater = fresh_name("rater", headers)
+    note = Note(
+        "no_raters",
+        f"Column {show(names[0])} was taken as a covariate, and not as the raters.",
+        "If it holds the raters, name it in method=.",
+    )
+    frame = source.frame.assign(**{rater: "rating"})
+    return replace(source, frame=frame, notes=(*source.notes, note)), rater

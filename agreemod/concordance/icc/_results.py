@@ -17,10 +17,13 @@ from agreemod.base._model import AgreementModel
 from agreemod.base._plots import qq_plot, residual_plot
 from agreemod.base._regression import LikelihoodResults
 from agreemod.concordance.icc import _forms as forms
+from agreemod.concordance.icc._clusters import ClusteredICCSource
 from agreemod.concordance.icc._forms import AVERAGES, FORMS, short_name
-from agreemod.concordance.icc._intervals import METHODS
+from agreemod.concordance.icc._intervals import METHODS, NESTED_METHODS
+from agreemod.concordance.icc._precision import PrecisionSource
 from agreemod.concordance.icc._source import ICCEstimand, ICCSource
-from agreemod.concordance.icc._variances import MixedVariances, nested_test
+from agreemod.concordance.icc._variances import LikelihoodVariances, nested_test
+from agreemod.data._clusters import few_clusters_notes
 from agreemod.data._errors import DataError, check_between, check_choice, show
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
@@ -33,12 +36,13 @@ from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._parameters import Parameter
 from agreemod.report._axes import COLOURS, INK, MARKERS, axis_label, get_axes, legend_above, scatter
 from agreemod.report._document import Table
-from agreemod.report._format import confidence, number, p_value, series
+from agreemod.report._format import confidence, number, p_value, series, spoken
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _VARIANCE_LABELS = {
+    "var_cluster": "Clusters",
     "var_subject": "Subjects",
     "var_method": "Raters",
     "var_subject_method": "Subjects by raters",
@@ -75,6 +79,11 @@ class ICCResults(LikelihoodResults[AgreementModel]):
     ``sem_consistency``, which leaves out the raters' variance. Replicated ratings add the
     intra-rater ``icc_intra`` and ``sem_intra``.
 
+    Clusters add ``sd_total``, the root of all the variances. Without crossed raters they also add
+    a precision study's ``sd_cluster`` (between days) and ``sd_subject`` (between runs), beside
+    ``sem`` (repeatability); and each as a fraction of the mean: ``cv_cluster``, ``cv_subject``,
+    ``cv_error`` and ``cv_total``. A logged response gives the CVs of the readings themselves.
+
     The choices of ``inference`` are:
 
     - ``"f"`` (default): Shrout and Fleiss's, with Satterthwaite's degrees of freedom if the
@@ -84,6 +93,12 @@ class ICCResults(LikelihoodResults[AgreementModel]):
       normal, widened for having sampled the raters. Two or three raters make it very wide.
     - ``"robust-fixed"``: the same for these raters only, as for the sessions of a retest.
     - ``"bootstrap"``, ``"bca"``: resample subjects, and so hold for these raters only.
+
+    With clusters, the jackknife and the bootstraps take whole clusters. With crossed raters,
+    ``"f"`` and ``"gci"`` then use the degrees of freedom that a jackknife of the clusters leaves
+    each mean square. A precision study's default is ``"satterthwaite"``: his interval for ``sem``
+    and ``sd_total``, and the modified large-sample one for a level's own SD, which is a
+    difference of mean squares.
 
     The plots are ``"ratings"``, each rating against its subject's mean; ``"forms"``, the ICCs with
     their intervals, which takes the options of `conf_int`; ``"concordance"``; ``"residuals"``; and
@@ -115,12 +130,13 @@ class ICCResults(LikelihoodResults[AgreementModel]):
         self._fit_options = options
         self._source, self._fit, self._k_stated = source, source.fit, k_stated
         self._indices = ICCEstimand(source, estimator == "anova")
+        methods = NESTED_METHODS if source.layout.nested else METHODS
         self._regression, self.n_averaged = source.fit, source.k
         self._headline_key = "icc2" if source.fit.crossed else "icc1"
         self._pattern_notes: list[Note] = []
         # The results of `at` share the checks of the fit that they come from.
         self._whole_fit: ICCResults | None = None
-        super().__init__(model, Estimates(self._indices, METHODS, cov_type), estimator=estimator)
+        super().__init__(model, Estimates(self._indices, methods, cov_type), estimator=estimator)
 
     @property
     def icc(self) -> float:
@@ -151,7 +167,10 @@ class ICCResults(LikelihoodResults[AgreementModel]):
 
     @property
     def variances(self) -> pd.Series:
-        """The variances of subjects, raters (``var_method``), their interaction, and errors."""
+        """The variances of subjects, raters (``var_method``), their interaction, and errors.
+
+        A precision study's begin with ``var_cluster``.
+        """
         return pd.Series(self._fit.point, list(self._fit.names), copy=True)
 
     @property
@@ -171,19 +190,35 @@ class ICCResults(LikelihoodResults[AgreementModel]):
 
     @property
     @override
-    def _likelihood(self) -> MixedVariances:  # type: ignore[override]
+    def _likelihood(self) -> LikelihoodVariances:  # type: ignore[override]
         return self._fit.maximised
 
     @cached_property
     @override
     def _fe_uncertainty(self) -> tuple[Array, float]:
+        if isinstance(source := self._source, ClusteredICCSource):
+            return source.fixed_effects_cov() + self._fit.raters_cov, source.n_units - 1
         cov, df = super()._fe_uncertainty
         return (cov + self._fit.raters_cov if self.cov_type == "robust" else cov), df
 
     @override
     def _likelihood_ratio(self, other: LikelihoodResults[Any], alpha: float) -> HypothesisTest:
         assert isinstance(other, ICCResults)
+        for res in (self, other):
+            res._need_model_of_clusters("lr_test", "Test covariates with wald_test_terms().")
         return nested_test(self._likelihood, other._likelihood, alpha)
+
+    @override
+    def _simulated_frame(self, y: Array) -> pd.DataFrame:
+        self._need_model_of_clusters("simulate", "CCCModel with cluster= has such a model.")
+        return super()._simulated_frame(y)
+
+    def _need_model_of_clusters(self, name: str, remedy: str) -> None:
+        if isinstance(self._source, ClusteredICCSource):
+            raise DataError(
+                f"{name}() needs a model of the clusters, and with crossed raters cluster= only "
+                f"adjusts the intervals. {remedy}"
+            )
 
     @override
     def _refit(self, model: Any) -> Self:
@@ -193,6 +228,10 @@ class ICCResults(LikelihoodResults[AgreementModel]):
     @override
     def _at(self, pattern: Mapping[str, Any]) -> Self:
         other = copy.copy(self)
+        if isinstance(self._source, PrecisionSource):
+            # The CVs depend on the mean at the pattern.
+            source, options = self._source.at(pattern), (self._k_stated, self._fit_options)
+            other = type(self)(self.model, source, self.estimator, self.cov_type, *options)
         _, other._pattern, pattern_notes = covariate_pattern(self._data, pattern)
         other._pattern_notes = [*pattern_notes, *shared_variances(self._data, pattern)]
         other._whole_fit = self
@@ -249,10 +288,10 @@ class ICCResults(LikelihoodResults[AgreementModel]):
         if form is not None:
             if key not in (None, form):
                 raise DataError("key= and form= mean the same here: give only one.")
-            check_choice("form", form, [k for k in self._params.index if not self._has_units(k)])
+            check_choice("form", form, [k for k in self._params.index if self._is_icc(k)])
         key = key or form or self._headline_key
         check_choice("key", key, self._estimand.keys)
-        if self._has_units(key) or isinstance(value, bool) or value != 0:
+        if not self._is_icc(key) or isinstance(value, bool) or value != 0:
             check_between("value", value, 0, self._estimates.parameter(key).high)
         test = super().test(
             value,
@@ -268,8 +307,8 @@ class ICCResults(LikelihoodResults[AgreementModel]):
         label = self._estimates.parameter(key).label
         return replace(test, null=test.null.replace(label, forms.short_name(label)))
 
-    def _has_units(self, key: str) -> bool:
-        return bool(self._estimates.parameter(key).units)
+    def _is_icc(self, key: str) -> bool:
+        return forms.is_icc(self._estimates.parameter(key))
 
     # Reporting.
 
@@ -281,19 +320,26 @@ class ICCResults(LikelihoodResults[AgreementModel]):
         if crossed and self.estimator != "anova":
             estimator_name += " with crossed raters"
         k = f"{self.n_averaged:.4g}"
+        names = {key: name.format(k=k) for key, name in _IN_WORDS.items()}
+        reported, model = [*leading, "sem"], f"{'two' if crossed else 'one'}-way"
+        if isinstance(self._source, PrecisionSource):
+            names, model = names | self._source.names_in_words(), "nested"
+            reported = [*leading, *self._source.spreads]
+            leading = [*leading, "sd_total"]
         return Wording(
             title="Intraclass correlation coefficient",
             headline=headline,
             index_name=_IN_WORDS[headline],
             estimator_name=estimator_name,
             citation="Shrout and Fleiss 1979",
-            analysis_name=f"{_ICC} of a {'two' if crossed else 'one'}-way random-effects model",
+            analysis_name=f"{_ICC} of a {model} random-effects model",
             leading=leading,
-            reported={headline: [*leading, "sem"]},
-            names={key: name.format(k=k) for key, name in _IN_WORDS.items()},
+            reported={headline: reported},
+            names=names,
             concordance_key=headline,
             pattern=self._pattern,
             method_noun="Raters" if len(self._data.method) > 1 else "",
+            model=partial(model_sentences, self._source),
             facts=self._rating_facts,
             tables=self._summary_tables,
         )
@@ -328,7 +374,12 @@ class ICCResults(LikelihoodResults[AgreementModel]):
         ratings = f"{span(layout.counts)} per subject"
         if layout.cell is not None:
             ratings = f"{span(np.bincount(layout.cell))} by each of {span(layout.counts)} raters"
-        return [("Ratings", ratings), ("k", f"{self.n_averaged:.4g}"), *self._pattern_facts()]
+        facts = [("Ratings", ratings), ("k", f"{self.n_averaged:.4g}")]
+        if layout.cluster is not None:
+            facts.append(("Clusters", f"{len(layout.cluster):,} ({layout.cluster.name})"))
+        if isinstance(self._source, PrecisionSource):
+            facts.append(("Mean", number(self._source.point["mean"])))
+        return [*facts, *self._pattern_facts()]
 
     def _summary_tables(self, alpha: float, digits: int) -> list[Table]:
         tests = []
@@ -385,10 +436,35 @@ REMEDIES = {
     "linked_replicates": "If so, use CCCModel, with time= naming the column of occasions.",
 }
 _VARIANCE_NAMES = {
+    "var_cluster": "clusters' variance",
     "var_subject": "subjects' variance",
     "var_method": "raters' variance",
     "var_subject_method": "subject-by-rater variance",
 }
+
+
+def model_sentences(source: ICCSource) -> list[str]:
+    """State the model, for a methods paragraph."""
+    layout, data = source.layout, source.layout.data
+    subject = spoken(data.subject.name)
+    cluster = "" if layout.cluster is None else spoken(layout.cluster.name)
+    effects = [cluster, f"{subject} within {cluster}"] if layout.nested else [subject]
+    if layout.crossed:
+        effects.append("rater")
+    if layout.cell is not None:
+        effects.append(
+            f"the {subject}-by-rater interaction" if layout.crossed else f"rater within {subject}"
+        )
+    fixed = f"fixed effects of {series(map(spoken, data.covariates))}, " if data.covariates else ""
+    sentences = [
+        f"The model had {fixed}random effects of {series(effects)}, and one error variance."
+    ]
+    if cluster and not layout.nested:
+        sentences.append(
+            f"Ratings from the same {cluster} were allowed to be correlated, by leaving out each "
+            f"{cluster} in turn for the standard errors."
+        )
+    return sentences
 
 
 def design_notes(source: ICCSource, k_stated: bool) -> list[Note]:
@@ -412,6 +488,10 @@ def design_notes(source: ICCSource, k_stated: bool) -> list[Note]:
             "subjects: the consistency forms apply only to ratings corrected for those biases."
         )
         notes.append(Note("incomplete_table", finding))
+    if isinstance(source, PrecisionSource):
+        notes += source.notes
+    elif layout.cluster is not None:
+        notes += few_clusters_notes(source.n_units)
     return notes
 
 
@@ -420,7 +500,7 @@ def _zero_error_notes(source: ICCSource) -> list[Note]:
     point = source.fit.point
     if point[-1] != 0:
         return []
-    if not point[1:].any():
+    if not any(source.point[name] for name in source.sds["sem"]):
         finding = "The ratings agree perfectly, so the ICC is 1 and its interval has no width."
         remedy = "Check that one column is not a copy of another."
         return [Note("perfect_agreement", finding, remedy, caution=True)]
@@ -471,15 +551,16 @@ def fit_notes(estimand: ICCEstimand) -> list[Note]:
             "estimated below zero. The standard formulas keep that estimate."
         )
         notes.append(Note("negative_variance", finding))
-    if isinstance(fit, MixedVariances):
+    if isinstance(fit, LikelihoodVariances):
         names = dict(_VARIANCE_NAMES)
         if not fit.crossed:
             # Raters who are nested in subjects cannot be told from their interaction with them.
             names["var_subject_method"] = names["var_method"]
         at_zero = {names[name]: source.point[name] == 0 for name in fit.names[:-1]}
         at_zero["subjects' variance of the one-way model"] = params["icc1"] == 0 < fit.point[0]
+        no_error = " Its SD has no standard error." if source.levels else ""
         notes += [
-            Note("boundary", f"The {name} is estimated at zero, its boundary.")
+            Note("boundary", f"The {name} is estimated at zero, its boundary.{no_error}")
             for name, is_zero in at_zero.items()
             if is_zero
         ]
@@ -520,7 +601,7 @@ def forms_plot(
 ) -> "Axes":
     """Plot each form with its interval. An arrow marks one that runs on below -1."""
     frame, ax = res.to_frame(alpha, **options), get_axes(ax, 2.6)
-    frame = frame.loc[[key for key in frame.index if not parameters[key].units]]
+    frame = frame.loc[[key for key in frame.index if forms.is_icc(parameters[key])]]
     for row, (key, estimate, _, lower, upper) in enumerate(frame.itertuples()):
         style = 1 if key in AVERAGES else 0
         colour, marker = COLOURS[style], MARKERS[style]

@@ -1,6 +1,6 @@
 """The ICC's source of uncertainty: both models' variances, with subjects and raters sampled."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,11 +8,21 @@ import numpy as np
 from scipy import linalg, special
 from typing_extensions import override
 
-from agreemod.concordance.icc._forms import INTRA, ONE_WAY, MeanSquareRatio, form_of, icc_index
-from agreemod.concordance.icc._variances import ICCVariances, mean_square_strata
+from agreemod.concordance.icc._forms import (
+    INTRA,
+    ONE_WAY,
+    MeanSquareRatio,
+    form_of,
+    icc_index,
+    sem_parts,
+)
+from agreemod.concordance.icc._variances import (
+    ICCVariances,
+    mean_square_strata,
+)
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components, delta_method
-from agreemod.inference._estimand import Estimand
+from agreemod.inference._estimand import Estimand, Index
 from agreemod.inference._pivots import Strata, mover
 from agreemod.inference._sources import Deletions, Source
 
@@ -89,7 +99,14 @@ class ICCSource(Source):
         The fuller model.
     k : float
         The ratings in the average forms' mean.
+    levels : collection of str
+        The keys of the SDs and CVs of single levels, such as days, which can be zero.
+    interval_name : str
+        The default interval in words, if it is not the usual F interval.
     """
+
+    levels: Collection[str] = ()
+    interval_name = ""
 
     def __init__(self, fits: Sequence[ICCVariances], k: float) -> None:
         self.fits, self.fit, self.k = fits, fits[-1], k
@@ -97,8 +114,31 @@ class ICCSource(Source):
         self.point = {key: float(v) for key, v in self._by_name(f.point for f in fits).items()}
         self.n_units, self.cost = len(self.layout.counts), max(fit.cost for fit in fits)
         self.simulation_cost = 4 * self.layout.data.nobs
+
+    @cached_property
+    @override
+    def cov(self) -> Array:  # type: ignore[override]
+        """The covariance of all the variances."""
         root = self._cov_root()
-        self.cov = root @ root.T
+        return root @ root.T
+
+    @property
+    def sds(self) -> dict[str, Sequence[str]]:
+        """The variances under the root of each SD that is reported."""
+        return sem_parts(self.fit.names)
+
+    def index(self, anova: bool) -> Index:
+        """Describe everything that is reported."""
+        counts = self.layout.counts
+        return icc_index(self.fit.names, self.k, (len(counts), int(counts[0])) if anova else None)
+
+    def sd_limits(self, tail: float, fixed: bool) -> dict[str, Array]:
+        """Bound each of `sds`, for sampled or `fixed` raters."""
+        strata, limits = self.strata(self.fit, fixed), {}
+        for key, terms in self.sds.items():
+            weights = np.array([name in terms for name in self.fit.names], dtype=float)
+            limits[key] = np.sqrt(np.maximum(strata.limits(weights, tail), 0))
+        return limits
 
     def _by_name(self, variances: Iterable[Array]) -> dict[str, Array]:
         pairs = zip(self.fits, variances, strict=True)
@@ -111,7 +151,7 @@ class ICCSource(Source):
 
         Each model keeps its own covariance; that between them follows from the two-way model.
         """
-        one, two = self.fits[0].strata, self.fit.strata
+        one, two = self.strata(self.fits[0]), self.strata(self.fit)
         if not self.fit.crossed:
             return one.mix * one.se
         # The two-way variances imply the one-way ones, exactly so in a complete table.
@@ -134,7 +174,7 @@ class ICCSource(Source):
 
     @override
     def pivots(self, rng: np.random.Generator, size: int) -> Components:
-        return self._by_name(fit.strata.draw(rng, size) for fit in self.fits)
+        return self._by_name(self.strata(fit).draw(rng, size) for fit in self.fits)
 
     @override
     def leave_out(self) -> Deletions:
@@ -150,30 +190,33 @@ class ICCSource(Source):
     def ratio(self, key: str, fixed: bool = False) -> MeanSquareRatio:
         """Return the mean squares behind a form of the ICC, for sampled or `fixed` raters."""
         if key == INTRA:
-            return MeanSquareRatio.within_rater(self.strata(self.fit, fixed))
+            return MeanSquareRatio.pooled(self.strata(self.fit, fixed), len(self.fit.names) - 1)
         form = form_of(key, self.point)
         fit = next(fit for fit in self.fits if form.subject in fit.names)
         return MeanSquareRatio.of(form, self.strata(fit, fixed), fit.names)
 
-    @staticmethod
-    def strata(fit: ICCVariances, fixed: bool) -> Strata:
+    def _sampled_strata(self, fit: ICCVariances) -> Strata:
+        return fit.strata
+
+    def strata(self, fit: ICCVariances, fixed: bool = False) -> Strata:
         """Return one model's mean squares, for sampled or `fixed` raters."""
-        return with_fixed_raters(fit.strata) if fixed and fit.crossed else fit.strata
+        strata = self._sampled_strata(fit)
+        return with_fixed_raters(strata) if fixed and fit.crossed else strata
 
 
 class ICCEstimand(Estimand[ICCSource]):
     """Every form of the ICC and the SEM."""
 
     def __init__(self, source: ICCSource, anova: bool) -> None:
-        counts = source.layout.counts
-        table = (len(counts), int(counts[0])) if anova else None
-        index = icc_index(source.fit.names, source.k, table)
+        index = source.index(anova)
         params, cov = delta_method(index.named, source.point, source.cov)
-        self._infinite = ~np.isfinite(np.diag(cov))
+        # The root of a level's variance has an infinite slope at zero.
+        zeros = [params[key] == 0 and key in source.levels for key in params]
+        self._infinite = ~np.isfinite(np.diag(cov)) | zeros
         super().__init__(source, index, params, self._finite(cov))
 
     def _finite(self, cov: Array) -> Array:
-        """Give no standard error to an average form that falls to minus infinity."""
+        """Give no standard error to an average form that falls to minus infinity, or a zero SD."""
         return np.where(self._infinite | self._infinite[:, None], np.nan, cov)
 
     @cached_property

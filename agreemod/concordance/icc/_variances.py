@@ -27,7 +27,8 @@ from agreemod.mixed._likelihood_ratio import (
 )
 from agreemod.mixed.covariance._structure import Structure
 from agreemod.mixed.covariance._terms import Intercept, Levels
-from agreemod.mixed.linear._crossed import CrossedMixed
+from agreemod.mixed.linear._crossed import CrossedFit, CrossedMixed
+from agreemod.mixed.linear._fit import LinearFit
 from agreemod.mixed.linear._mixedlm import fit_mixed_model
 
 
@@ -62,6 +63,10 @@ class RatingLayout:
         Each subject's raters, or its ratings if the raters are unknown.
     crossed : bool
         Whether raters can be told from errors, because one of several saw two subjects.
+    cluster : Factor or None
+        Each row's cluster.
+    nested : bool
+        Whether the clusters have a variance of their own, as they do unless raters are crossed.
     """
 
     def __init__(self, data: RandomRaters) -> None:
@@ -76,6 +81,8 @@ class RatingLayout:
                 subject = self._pairs // k
         self.counts = np.bincount(subject)
         self.crossed = 1 < k < len(subject)
+        self.cluster = data.factors.get("cluster")
+        self.nested = self.cluster is not None and not self.crossed
 
     @cached_property
     def is_table(self) -> bool:
@@ -83,6 +90,7 @@ class RatingLayout:
         data, counts = self.data, self.counts
         if (
             self.cell is not None
+            or self.nested
             or np.ptp(counts)
             or (self.crossed and counts[0] < len(data.method))
         ):
@@ -105,20 +113,25 @@ class RatingLayout:
         raters = ["var_method"] if crossed else []
         cells = [] if self.cell is None else ["var_subject_method"]
         suffix = ONE_WAY if self.crossed and not crossed else ""
-        return tuple(name + suffix for name in ("var_subject", *raters, *cells, "var_error"))
+        clusters = ["var_cluster"] if self.nested else []
+        names = (*clusters, "var_subject", *raters, *cells, "var_error")
+        return tuple(name + suffix for name in names)
 
     def groupings(self, crossed: bool) -> list[Array]:
         """Return, for each of those variances, the codes of the rows that share an effect."""
         data, cells = self.data, [] if self.cell is None else [self.cell]
         raters = [data.method.codes] if crossed else []
-        return [data.subject.codes, *raters, *cells, np.arange(data.nobs)]
+        clusters = [data.factors["cluster"].codes] if self.nested else []
+        return [*clusters, data.subject.codes, *raters, *cells, np.arange(data.nobs)]
 
     def structure(self, crossed: bool) -> Structure:
         """Describe the covariance of the two-way model, or of the one-way model."""
         subject, rater = self.data.subject, self.data.method
         if not crossed:
             cells = [] if self.cell is None else [Levels(rater, "method")]
-            return Structure(subject, [Intercept(), *cells])
+            return Structure(
+                subject, [Intercept(), *cells], cluster=self.cluster if self.nested else None
+            )
         factors = {"subject": subject, "method": rater}
         if self.cell is not None:
             levels: list[Any] = [subject.labels, rater.labels]
@@ -189,11 +202,11 @@ class ICCVariances(Regression):
         raise NotImplementedError
 
     @cached_property
-    def maximised(self) -> "MixedVariances":
+    def maximised(self) -> "LikelihoodVariances":
         """The same model at the maximum of its likelihood."""
-        return (
-            self if isinstance(self, MixedVariances) else MixedVariances(self.layout, self.crossed)
-        )
+        if isinstance(self, LikelihoodVariances):
+            return self
+        return MixedVariances(self.layout, self.crossed)
 
     @property
     def raters_cov(self) -> Array:
@@ -211,14 +224,37 @@ class ICCVariances(Regression):
         return y
 
 
-class MixedVariances(ICCVariances):
-    """A fit by REML or ML, which takes any pattern of missing ratings and replicates."""
+class LikelihoodVariances(ICCVariances):
+    """A fit by REML or ML, which takes any pattern of missing ratings and replicates.
+
+    `floored` is the fit's variances, with an error variance of zero raised a little.
+    """
+
+    def __init__(
+        self, layout: RatingLayout, crossed: bool, fit: CrossedFit | LinearFit, floored: Array
+    ) -> None:
+        super().__init__(layout, crossed)
+        self.point, self.beta, self.cov = fit.theta, fit.beta, fit.cov_beta
+        self.cov_point, self.llf = fit.cov_theta, fit.llf
+        self.reml, self.converged = fit.reml, fit.converged
+        # Independent mean squares need a positive error variance; they then move to the estimate.
+        strata = Strata.from_covariance(floored, fit.cov_theta)
+        mean_squares = np.maximum(linalg.solve_triangular(strata.mix, fit.theta), 0)
+        self.strata = mean_square_strata(mean_squares, np.maximum(strata.df, 1), strata.mix)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion."""
+        return 2 * (len(self.point) + len(self.beta) - self.llf)
+
+
+class MixedVariances(LikelihoodVariances):
+    """The likelihood's fit to independent subjects."""
 
     def __init__(
         self, layout: RatingLayout, crossed: bool, reml: bool = True, engine: Engine = "layout"
     ) -> None:
-        super().__init__(layout, crossed)
-        data, self.reml = layout.data, reml
+        data = layout.data
         self._problem = layout.problem(data.y, crossed)
         fit, self.mixed = fit_mixed_model(
             data,
@@ -230,29 +266,13 @@ class MixedVariances(ICCVariances):
             exog_names=["Intercept"],
             problem=self._problem,
         )
-        self._fit = fit
-        self.point, self.beta, self.cov = fit.theta, fit.beta, fit.cov_beta
-        self.cov_point = fit.cov_theta
-        self.cost, self.converged = self._problem.resample_cost, fit.converged
-        # Independent mean squares need a positive error variance; they then move to the estimate.
-        strata = Strata.from_covariance(fit.floored_theta, fit.cov_theta)
-        mean_squares = np.maximum(linalg.solve_triangular(strata.mix, fit.theta), 0)
-        self.strata = mean_square_strata(mean_squares, np.maximum(strata.df, 1), strata.mix)
+        self._fit, self.cost = fit, self._problem.resample_cost
+        super().__init__(layout, crossed, fit, fit.floored_theta)
 
     @override
     def refitted(self, outcomes: Array) -> Array:
         problems = (self.layout.problem(y, self.crossed) for y in outcomes)
         return np.array([problem.variances_from(self.point, self.reml) for problem in problems])
-
-    @property
-    def llf(self) -> float:
-        """The maximised log-likelihood."""
-        return self._fit.llf
-
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion."""
-        return 2 * (len(self.point) + len(self.beta) - self.llf)
 
     @override
     def reweighted(self, weights: Array) -> Array:
@@ -288,7 +308,9 @@ class MixedVariances(ICCVariances):
         return self.layout.data.y - self._fit.effects.residuals()
 
 
-def nested_test(first: MixedVariances, second: MixedVariances, alpha: float) -> HypothesisTest:
+def nested_test(
+    first: LikelihoodVariances, second: LikelihoodVariances, alpha: float
+) -> HypothesisTest:
     """Test covariates, or the raters' variances, by the likelihood ratio of two nested models."""
     small, large = sorted((first, second), key=lambda fit: len(fit.point) + len(fit.beta))
     if not np.array_equal(small.layout.data.y, large.layout.data.y):
