@@ -72,6 +72,12 @@ class Estimates:
         """The keys of `methods`."""
         return tuple(method.key for method in self.methods)
 
+    @property
+    def default_method(self) -> IntervalMethod[Any]:
+        """The method for a user who names none and has not asked for a robust fit."""
+        usual = self.method(None)
+        return self.methods[0] if self.cov_type == "robust" else usual
+
     def parameter(self, key: str) -> Parameter:
         """Describe one of `params`."""
         return self.estimand.parameters[key]

@@ -12,12 +12,16 @@ import numpy as np
 import pandas as pd
 
 from agreemod.base._analysis import Analysis, Results, analysis_of, is_results
-from agreemod.data._errors import DataError, NotEstimableError, check_choice, show
+from agreemod.base._chosen_index import IndexChoice, left_out_together
+from agreemod.base._chosen_index import Quantity as Quantity
+from agreemod.base._row_notes import notes_by_row
+from agreemod.data._errors import DataError, NotEstimableError, check_between, check_choice, show
 from agreemod.data._notes import Note, merged
 from agreemod.inference._intervals import sidedness
 from agreemod.inference._outcomes import Bound, HypothesisTest
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo, in_order
+from agreemod.inference._simultaneous import pointwise_level
 from agreemod.report._format import (
     UNDEFINED,
     confidence,
@@ -35,9 +39,6 @@ ROBUST = ["robust_lower", "robust_upper"]
 P_VALUE = Parameter("pvalue", "p", 0.0, 1.0)
 # What a user's function gives may be in any units.
 _UNNAMED = Parameter("", "Estimate", units=1)
-
-# A key of `params`, or a function of a fit.
-Quantity = str | Callable[[Any], Any]
 
 
 @dataclass(frozen=True)
@@ -292,14 +293,15 @@ def row_frame(rows: Sequence[Row], index: pd.Index) -> pd.DataFrame:
         level=fitted[0].level if fitted else "",
         units=max((row.parameter.units for row in fitted if row.parameter), default=1),
         labels={"estimate": labels.pop()} if len(labels) == 1 else {},
-        notes={label: list(row.notes) for label, row in zip(index, rows, strict=True)},
+        notes=notes_by_row(dict(zip(index, (list(row.notes) for row in rows), strict=True))),
         **causes_of(rows),
     )
     return table
 
 
-# A function of a fit that gives further bounds to tabulate, by the keys of their columns.
-Extra = Callable[[Any], Mapping[str, Bound]]
+# A function of a fit that gives further bounds to tabulate, by the keys of their columns. For
+# simultaneous bounds it is also given their alpha.
+Extra = Callable[..., Mapping[str, Bound]]
 
 
 class _FitReport(NamedTuple):
@@ -459,6 +461,59 @@ def pair_rows(fit: Results, key: Quantity | None, request: Request) -> dict[tupl
     return dict(zip(pairs, rows, strict=True))
 
 
+def _joint_level(fits: Sequence[Results], key: Quantity | None, alpha: float, sides: int) -> float:
+    """Return the alpha for each fit's interval at which all of them hold with `alpha`."""
+    try:
+        indices = [IndexChoice(key).of(analysis_of(fit)) for fit in fits]
+        return pointwise_level(left_out_together(indices), alpha, sides)
+    except DataError:
+        # Bonferroni's level holds whatever the correlations are.
+        return alpha / len(fits)
+
+
+def _bound_of(extra: Extra, key: str, fit: Results) -> Bound:
+    return extra(fit)[key]
+
+
+def _bounds_at(extra: Extra, alphas: Mapping[str, float], fit: Results) -> dict[str, Bound]:
+    return {key: extra(fit, alpha)[key] for key, alpha in alphas.items()}
+
+
+def _fit_or_raise(fit: Results | DataError) -> Results:
+    if isinstance(fit, DataError):
+        raise fit
+    return fit
+
+
+def _simultaneous_table(
+    makers: Sequence[Callable[[], Results]], index: pd.Index, request: Request, extra: Extra | None
+) -> pd.DataFrame:
+    """Tabulate fits at the stricter level that holds all their intervals at once."""
+    alpha, run = (
+        check_between("alpha", request.alpha),
+        MonteCarlo(progress=request.options.get("progress")),
+    )
+    outcomes = attempts(makers, run, "fit", require_one=True)
+    fits = [fit for fit in outcomes if not isinstance(fit, DataError)]
+    stricter = alpha
+    if len(fits) > 1:
+        stricter = _joint_level(fits, None, alpha, 2 if request.side == "two-sided" else 1)
+        if extra is not None:
+            alphas = {
+                key: _joint_level(fits, partial(_bound_of, extra, key), alpha, 1)
+                for key in extra(fits[0])
+            }
+            extra = partial(_bounds_at, extra, alphas)
+    remakers = [partial(_fit_or_raise, fit) for fit in outcomes]
+    table = lazy_table(remakers, index, replace(request, alpha=stricter), extra)
+    labels = table.attrs["labels"]
+    for key in [key for key in labels if key.endswith("_bound")]:
+        # The label is the level and then the side, as in "98.1% upper bound".
+        labels[key] = f"simultaneous {percent(1 - alpha)} {labels[key].partition(' ')[2]}"
+    table.attrs.update(level=f"simultaneous {request.level}", pointwise_alpha=stricter)
+    return table
+
+
 def pair_table(
     fit: Results,
     alpha: float,
@@ -466,9 +521,15 @@ def pair_table(
     options: Mapping[str, Any],
     extra: Extra | None = None,
 ) -> pd.DataFrame:
-    """Tabulate the pairs. One that cannot be fitted gets NaN and a reason."""
-    analysis = analysis_of(fit)
+    """Tabulate the pairs. One that cannot be fitted gets NaN and a reason.
+
+    `options` are those of the intervals, and ``simultaneous``.
+    """
+    analysis, options = analysis_of(fit), dict(options)
+    simultaneous = options.pop("simultaneous", False)
+    check_choice("simultaneous", simultaneous, (True, False))
     pairs = _pairs(analysis)
     index = pd.MultiIndex.from_tuples(pairs, names=["first", "second"])
     fits = [partial(_fit_pair, analysis, *pair) for pair in pairs]
-    return lazy_table(fits, index, Request(alpha, inference, options), extra)
+    tabulate = _simultaneous_table if simultaneous else lazy_table
+    return tabulate(fits, index, Request(alpha, inference, options), extra)

@@ -42,7 +42,7 @@ from agreemod.inference._estimand import Estimand
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.mixed.linear._fit import LinearEstimates, LinearFit
 from agreemod.report._document import Table
-from agreemod.report._format import number, series
+from agreemod.report._format import number, series, spoken
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -485,7 +485,12 @@ class CIAResults(AgreementResults[CIAModel]):
 
     @override
     def pairwise(
-        self, alpha: float = 0.05, inference: str | None = None, **options: Any
+        self,
+        alpha: float = 0.05,
+        inference: str | None = None,
+        *,
+        simultaneous: bool = False,
+        **options: Any,
     ) -> pd.DataFrame:
         """Fit each pair of methods alone.
 
@@ -495,7 +500,9 @@ class CIAResults(AgreementResults[CIAModel]):
         Parameters
         ----------
         alpha, inference, **options
-            As for `conf_int`. The intervals are not adjusted for multiplicity.
+            As for `conf_int`.
+        simultaneous : bool
+            Whether the intervals of all the pairs hold at once, and not each by itself.
 
         Returns
         -------
@@ -512,7 +519,7 @@ class CIAResults(AgreementResults[CIAModel]):
         >>> spec.fit(am.datasets.simulated_blood_pressure()).pairwise()["reference"].tolist()
         ['device1']
         """
-        table = super().pairwise(alpha, inference, **options)
+        table = super().pairwise(alpha, inference, simultaneous=simultaneous, **options)
         if self.model._references:
             references = [
                 next(iter(self.model._references_of(*pair)), None) for pair in table.index
@@ -530,9 +537,26 @@ class CIAResults(AgreementResults[CIAModel]):
             index_name="coefficient of individual agreement",
             estimator_name=_ESTIMATORS[self.estimator],
             citation="Barnhart, Kosinski and Haber 2007",
+            model=self._model_sentences,
             facts=self._facts,
             tables=self._method_table,
             findings=self._findings,
+        )
+
+    def _model_sentences(self) -> list[str]:
+        references = self.model._references
+        against = "between the methods, none of which was a reference"
+        if references:
+            against = f"between the other methods and the reference ({series(references)})"
+        return [
+            f"The coefficient set the disagreement {against}, against {self._scale_name}.",
+            self._variance_sentence(),
+        ]
+
+    def _variance_sentence(self) -> str:
+        return (
+            "Disagreement was the mean squared difference, averaged with equal weight for each "
+            "subject and without a model for their distribution."
         )
 
     @override
@@ -675,6 +699,18 @@ class AdjustedCIAResults(LikelihoodResults[CIAModel], CIAResults):
     @override
     def _wording(self) -> Wording:
         return replace(super()._wording(), pattern=self._pattern, tables=self._all_tables)
+
+    @override
+    def _variance_sentence(self) -> str:
+        data = self._data
+        fixed = series(spoken(name) for name in (data.method.name, *data.covariates))
+        effects = "a random intercept for each subject"
+        if len(self._fit.structure.terms) > 1:
+            effects += ", random subject-by-method effects"
+        return (
+            f"The variances came from a linear mixed model with fixed effects of {fixed}, "
+            f"{effects}, and a separate error variance for each method."
+        )
 
     def _all_tables(self, alpha: float, digits: int) -> list[Table]:
         return [*self._method_table(alpha, digits), *self._fixed_effects_table(alpha, digits)]

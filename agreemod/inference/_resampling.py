@@ -200,7 +200,18 @@ def jackknife(
     if n_subjects > _MOST_DELETED:
         n_groups = _JACKKNIFE_GROUPS
         group = np.random.default_rng(0).permutation(n_subjects) % n_groups
-    batch = _batch_size(max(cost, n_subjects))
+    return _without_groups(statistic, group, n_groups, options, cost)
+
+
+def each_left_out(statistic: Callable[[Array], Array], n_subjects: int, *, cost: int = 1) -> Array:
+    """Leave out each subject in turn, however many they are."""
+    return _without_groups(statistic, np.arange(n_subjects), n_subjects, MonteCarlo(), cost)
+
+
+def _without_groups(
+    statistic: Callable[[Array], Array], group: Array, n_groups: int, options: MonteCarlo, cost: int
+) -> Array:
+    batch = _batch_size(max(cost, len(group)))
     parts = np.split(np.arange(n_groups), range(batch, n_groups, batch))
     return _run([(partial(_leave_out, statistic, group, p), len(p)) for p in parts], options)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +10,7 @@ from scipy import optimize, special
 from typing_extensions import override
 
 from agreemod.data._errors import counted
-from agreemod.data._notes import Note
+from agreemod.data._notes import Note, details_of
 from agreemod.data._types import Array
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._intervals import FARTHEST, Interval, IntervalMethod, S
@@ -176,19 +177,25 @@ class _WiderNote(Note):
     unit: str
 
 
-def _note_on(clauses: Sequence[str], unit: str, usual: str) -> _WiderNote:
+def _note_on(clauses: Sequence[str], unit: str, usual: str, **details: Any) -> _WiderNote:
     its, ones = ("its", "one") if len(clauses) == 1 else ("their", "ones")
     finding = (
         f"The robust {'; the robust '.join(clauses)}. The usual {usual} too optimistic here, "
         f"because some {unit}s influence the estimate more than {its} assumptions allow."
     )
     remedy = f'Report the robust {ones}: fit(cov_type="robust").'
-    return _WiderNote("robust_wider", finding, remedy, True, influence_reason(unit))
+    return _WiderNote("robust_wider", finding, remedy, True, influence_reason(unit), **details)
 
 
-def wider_note(what: str, figures: str, unit: str, kind: str = "interval") -> Note:
-    """Give the robust `figures` for `what`, and say why they differ from the usual ones."""
-    note = _note_on([clause := f"{what} is {figures}"], unit, f"{kind} is")
+def wider_note(
+    what: str, figures: str, unit: str, kind: str = "interval", shift: float = np.nan
+) -> Note:
+    """Give the robust `figures` for `what`, and say why they differ from the usual ones.
+
+    `shift` is how far that moves a limit, in standard errors.
+    """
+    clause, brief = f"{what} is {figures}", f"The robust {kind} is wider: {figures}."
+    note = _note_on([clause], unit, f"{kind} is", brief=brief, shift=shift)
     note.clause, note.unit = clause, unit
     return note
 
@@ -234,9 +241,18 @@ class RobustComparison:
         """The robust limits, in words."""
         return limits_in_words(self.robust, self.side, self.digits)
 
+    @property
+    def shift(self) -> float:
+        """How far the robust method moves a limit, in the usual interval's standard errors."""
+        ends = _ENDS[self.side]
+        usual, robust = np.asarray(self.usual)[ends], np.asarray(self.robust)[ends]
+        se = abs(usual - self.estimate).mean() / -special.ndtri(self.alpha / len(ends))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return float(abs(robust - usual).max() / se)
+
     def note(self) -> Note:
         """Give the robust limits, with the usual reason why they are wider."""
-        return wider_note(self.what, self.figures, self.unit)
+        return wider_note(self.what, self.figures, self.unit, shift=self.shift)
 
 
 def join_wider_notes(notes: Sequence[Note]) -> list[Note]:
@@ -244,5 +260,8 @@ def join_wider_notes(notes: Sequence[Note]) -> list[Note]:
     wider = [note for note in notes if isinstance(note, _WiderNote) and note.clause]
     if len(wider) < 2:
         return list(notes)
-    joined = _note_on([note.clause for note in wider], wider[0].unit, "ones are")
+    shift = np.fmax.reduce([details_of(note).shift for note in wider])
+    brief = "The robust intervals are materially wider than these."
+    clauses = [note.clause for note in wider]
+    joined = _note_on(clauses, wider[0].unit, "ones are", brief=brief, shift=float(shift))
     return list(dict.fromkeys(joined if note in wider else note for note in notes))

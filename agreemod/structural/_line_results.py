@@ -86,6 +86,13 @@ class LineResults(AgreementResults[AgreementModel]):
         estimand = bias_estimand(self._estimand.source, levels)
         return Estimates(estimand, methods, self.cov_type, refusals)
 
+    @override
+    def _bias_at_level(self, level: float) -> tuple[Estimates, Sequence[Note]]:
+        at = check_levels(level)
+        return self._bias(at), [] if self._points is None else extrapolated(
+            "bias at", at, self._points.x
+        )
+
     def _bias_frame(
         self, biases: Estimates, alpha: float, inference: str | None, options: MonteCarlo
     ) -> pd.DataFrame:
@@ -321,6 +328,17 @@ class LineResults(AgreementResults[AgreementModel]):
     def _direction(self) -> str:
         reference, other = self._line_points.methods
         return f"The line is of {other} on {reference}."
+
+    def _line_sentences(self, errors: str) -> list[str]:
+        """State a line through the subjects' readings, with what it assumes of their `errors`."""
+        reference, other = self._line_points.methods
+        sentences = [
+            f"A straight line of {other} on {reference} was fitted, allowing for measurement "
+            f"error in both methods. {errors}"
+        ]
+        if self.nobs > 2 * self.n_groups:
+            sentences.append("Each subject's replicates were averaged for each method.")
+        return sentences
 
     def _equation(self) -> tuple[str, str]:
         reference, other = self._line_points.methods

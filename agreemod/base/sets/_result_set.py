@@ -12,9 +12,11 @@ import pandas as pd
 from typing_extensions import override
 
 from agreemod.base._analysis import Results, analysis_of
+from agreemod.base._chosen_index import keys_of
 from agreemod.base._plots import ForestLine, draw, forest_of
+from agreemod.base._row_notes import notes_by_row
 from agreemod.base._rows import Quantity, Request, Row, attempts, causes_of, row_frame
-from agreemod.base.sets._homogeneity import Homogeneity, compare_subgroups
+from agreemod.base.sets._homogeneity import Homogeneity, compare_members
 from agreemod.base.sets._members import Label, Members
 from agreemod.base.sets._study import Study
 from agreemod.data._errors import DataError, check_choice, counted, listing, show
@@ -113,31 +115,35 @@ class SetContents:
         return {label: rows[label] for label in self.labels}
 
     def homogeneity(
-        self, key: str | None, inference: str | None
+        self, key: Quantity | None, inference: str | None, across: str = "subgroups"
     ) -> dict[Any, tuple[Homogeneity, Homogeneity | None] | DataError]:
-        """Return each outcome's `compare_subgroups`, or the error that prevents it."""
-        if not self.by:
-            raise DataError("test_homogeneity() compares subgroups: pass by= to fit_each.")
+        """Return `compare_members` of each outcome's subgroups, or the error that prevents it.
+
+        `across` "outcomes", it is of each subgroup's outcomes.
+        """
+        check_choice("across", across, ("subgroups", "outcomes"))
         check_choice("inference", inference, (None, "robust"))
-        if callable(key):
-            raise DataError("The test needs a standard error, so key must be one of params.")
+        compares_outcomes = across == "outcomes"
+        if not (compares_outcomes or self.by):
+            raise DataError("test_homogeneity() compares subgroups: pass by= to fit_each.")
+        if compares_outcomes and len({outcome for outcome, _ in self.labels}) < 2:
+            raise DataError('across="outcomes" needs two outcomes or more: list them in fit_each.')
         fits = self.members.fit(self.labels)
-        outcomes: dict[Any, dict[str, Results | DataError]] = {}
-        for label, fit in zip(self.labels, fits, strict=True):
-            outcomes.setdefault(label[0], {})[self.names_of(label)[1]] = fit
-        if key is not None:
-            keys = (
-                analysis_of(fit).estimates.estimand.keys
-                for fit in fits
-                if not isinstance(fit, DataError)
-            )
+        groups: dict[Any, dict[str, Results | DataError]] = {}
+        for (outcome, subgroup), fit in zip(self.labels, fits, strict=True):
+            if compares_outcomes:
+                groups.setdefault(subgroup, {})[str(outcome)] = fit
+            else:
+                groups.setdefault(outcome, {})[self.names_of((outcome, subgroup))[1]] = fit
+        if key is not None and not callable(key):
+            keys = (keys_of(analysis_of(fit)) for fit in fits if not isinstance(fit, DataError))
             check_choice("key", key, list(dict.fromkeys(chain.from_iterable(keys))))
+            if key == "cp":
+                raise DataError("A CP needs its margin, as in key=lambda res: res.cp(10).")
         key = key or self.main_key
-        tasks = (
-            partial(compare_subgroups, subgroups, key, inference) for subgroups in outcomes.values()
-        )
+        tasks = (partial(compare_members, members, key, inference) for members in groups.values())
         run = replace(self.members.run, n_jobs=1)
-        return dict(zip(outcomes, attempts(tasks, run, "test"), strict=True))
+        return dict(zip(groups, attempts(tasks, run, "test"), strict=True))
 
 
 def contents_of(fits: "ResultSet") -> SetContents:
@@ -274,31 +280,41 @@ class ResultSet(Mapping[Any, Any]):
         )
         # pandas copies attrs at every step, so they hold no more than they must.
         notes = {label: row_notes for label, row_notes in attrs["notes"].items() if row_notes}
-        table.attrs = attrs | {"notes": notes, "general_notes": list(self.notes)}
+        table.attrs = attrs | {"notes": notes_by_row(notes), "general_notes": list(self.notes)}
         return table
 
     def test_homogeneity(
-        self, key: str | None = None, *, inference: str | None = None
+        self,
+        key: Quantity | None = None,
+        *,
+        inference: str | None = None,
+        across: str | None = None,
     ) -> pd.DataFrame:
-        """Test, for each outcome, that a quantity is the same in all the subgroups.
+        """Test that an index is the same in all the subgroups, or for all the outcomes.
 
         The statistic is Cochran's Q on the quantity's own scale, such as Fisher's z, and the
-        p-value is Welch's, which allows for estimated standard errors. Subgroups that share
-        subjects, such as visits, are compared by a jackknife of those subjects.
+        p-value is Welch's, which allows for estimated standard errors. Fits that share
+        subjects, such as visits or outcomes, are compared by a jackknife of those subjects.
 
         Parameters
         ----------
-        key : str, optional
-            Which of ``params``. By default the headline index.
+        key : str or callable, optional
+            Which of ``params`` or of ``limits()``: by default the headline index. Or a function of
+            a result, such as ``lambda res: res.tdi(0.9)``. One that gives a bare number costs a
+            refit for each subject.
         inference : {"robust"}, optional
             Use the robust standard errors, as fits with ``cov_type="robust"`` do anyway.
+        across : {"subgroups", "outcomes"}, optional
+            What to compare: by default the subgroups, if there are any. Outcomes must be in the
+            same units, if the index has any.
 
         Returns
         -------
         DataFrame
-            A row for each outcome, with ``statistic``, ``df``, ``pvalue``, ``cautions`` and
-            ``reason``; ``attrs["notes"]`` holds the cautions' text. Where a subgroup's robust
-            interval is materially wider, ``robust_pvalue`` is the one to trust.
+            A row for each outcome (across outcomes, for each subgroup), with ``statistic``,
+            ``df``, ``pvalue``, ``cautions`` and ``reason``; ``attrs["notes"]`` holds the cautions'
+            text. Where a fit's robust interval is materially wider, ``robust_pvalue`` is the one
+            to trust.
 
         Examples
         --------
@@ -309,8 +325,14 @@ class ResultSet(Mapping[Any, Any]):
         [1]
         """
         rows, notes, methods, failures = {}, {}, dict[str, None](), []
-        for outcome, tests in contents_of(self).homogeneity(key, inference).items():
-            name = self._response if outcome is None else outcome
+        contents = contents_of(self)
+        if across is None:
+            across = "outcomes" if len(self._names) > 1 and not self._by else "subgroups"
+        for group, tests in contents.homogeneity(key, inference, across).items():
+            if across == "outcomes":
+                name = contents.names_of((None, group))[1] or "All"
+            else:
+                name = self._response if group is None else group
             if isinstance(tests, DataError):
                 rows[name] = (np.nan, np.nan, np.nan, np.nan, "", str(tests))
                 failures.append(Row.failed(tests))
@@ -321,11 +343,14 @@ class ResultSet(Mapping[Any, Any]):
             rows[name] = (test.statistic, test.df, test.pvalue, robust_pvalue, codes, "")
             notes[name], methods[test.inference] = list(test.notes), None
         columns = ["statistic", "df", "pvalue", "robust_pvalue", "cautions", "reason"]
-        index = pd.Index(list(rows), name="outcome", tupleize_cols=False)
+        heading = "subgroup" if across == "outcomes" else "outcome"
+        index = pd.Index(list(rows), name=heading, tupleize_cols=False)
         table = pd.DataFrame(list(rows.values()), index, columns)
         if table["robust_pvalue"].isna().all():
             del table["robust_pvalue"]
-        table.attrs.update(inference="; ".join(methods), notes=notes, **causes_of(failures))
+        table.attrs.update(
+            inference="; ".join(methods), notes=notes_by_row(notes), **causes_of(failures)
+        )
         return table
 
     def plot(self, kind: str | None = None, ax: "Axes | None" = None, **options: Any) -> "Axes":

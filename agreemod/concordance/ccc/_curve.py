@@ -167,8 +167,8 @@ def _curve_plot(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
         ax.margins(x=0.5 / len(table))
     if "robust_lower" in table:
         robust = table[["robust_lower", "robust_upper"]].to_numpy().T
-        for i, end in enumerate(robust):
-            style = LINES[2] if np.isfinite(robust).any(0).all() and ordered else "_"
+        style = LINES[2] if ordered and len(table) > 1 else "_"
+        for i, end in enumerate(end for end in robust if np.isfinite(end).any()):
             ax.plot(x, end, style, color=COLOURS[1], linewidth=1, label=None if i else "Robust")
     label = axis_label(table.attrs["labels"]["estimate"], units=table.attrs["units"])
     ax.set(xlabel=literal(table.index.name), ylabel=label)
@@ -296,6 +296,15 @@ def _notes(fitted: CCCEstimator, rows: list[Row], grid: pd.Index) -> list[Note]:
     return list(merged(notes, [_WIDER] if any(row.robust for row in rows) else []))
 
 
+def _with_robust(row: Row, point: _Point, request: Request) -> Row:
+    """Add the robust limits where they are no wider, so that the robust band has no gaps."""
+    if row.robust:
+        return row
+    sided = {name: value for name, value in request.options.items() if name == "alternative"}
+    robust = point.band(Request(request.alpha, "robust", sided))
+    return replace(row, robust=(robust.lower, robust.upper))
+
+
 def curve(
     ccc: Analysis,
     fitted: CCCEstimator,
@@ -318,6 +327,8 @@ def curve(
     request = replace(request, options={**request.options, "rng": MonteCarlo(**draws).seeded().rng})
     points = [index.at(*fit_at({**fixed, grid.name: value})) for value in grid]
     rows = [point.row(request) for point in points]
+    if any(row.robust for row in rows):
+        rows = [_with_robust(row, point, request) for row, point in zip(rows, points, strict=True)]
     sides = 1 if index.is_bound or request.side != "two-sided" else 2
     moves = np.column_stack([point.left_out() for point in points])
     stricter = replace(request, alpha=pointwise_level(moves, request.alpha, sides))

@@ -206,6 +206,7 @@ class DemingResults(LineResults):
             citation="Deming 1943; Linnet 1993",
             analysis_name=analysis,
             direction=self._direction(),
+            model=self._model_sentences,
             facts=self._facts,
             findings=self._findings,
         )
@@ -217,6 +218,14 @@ class DemingResults(LineResults):
             estimator_name="iterative reweighting for a constant CV",
             citation="Linnet 1990",
             analysis_name=f"weighted {analysis}",
+        )
+
+    def _model_sentences(self) -> list[str]:
+        reference, other = self._points.methods
+        spread = "coefficient of variation" if self._source.weighted else "standard deviation"
+        return self._line_sentences(
+            f"The errors were taken to be independent, with a constant {spread}, and with a "
+            f"variance for {other} of {self._source.error_ratio:g} times that for {reference}."
         )
 
     @override

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -31,6 +31,11 @@ from agreemod.structural.regression._passing_line import (
     cusum_test,
 )
 from agreemod.structural.regression._passing_slopes import PairwiseSlopes
+
+_ERRORS = (
+    "No distribution was assumed for the errors, only that the ratio of their variances was the "
+    "square of the slope at every level."
+)
 
 
 class PassingBablokResults(LineResults):
@@ -90,6 +95,7 @@ class PassingBablokResults(LineResults):
             estimator_name="the shifted median of pairwise slopes",
             citation="Passing and Bablok 1983",
             direction=self._direction(),
+            model=partial(self._line_sentences, _ERRORS),
             facts=self._facts,
             findings=self._findings,
         )

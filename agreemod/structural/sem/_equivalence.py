@@ -15,7 +15,7 @@ from agreemod.data._errors import DataError, check_between, check_choice, check_
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.report._document import Document, Table
-from agreemod.report._format import number, percent
+from agreemod.report._format import confidence, number, percent
 from agreemod.report._plots import equivalence_plot
 from agreemod.report._summary import Summary
 from agreemod.structural.sem._moments import Form
@@ -159,6 +159,31 @@ class StructuralEquivalence(Tabulated):
         ]
         table = Table(["", "Estimate", "Bounds", "Limits", "Passed"], rows)
         return Summary(Document(self.name, [table], notes))
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the hypotheses as a tidy table.
+
+        Returns
+        -------
+        DataFrame
+            The rows and columns of `table`, with the verdict on all of them in ``equivalent``.
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> data = am.datasets.sixteen_subjects()
+        >>> res = am.StructuralModel.from_wide(data, ["X", "Y"], error_ratio=1).fit()
+        >>> res.test_bioequivalence(limits={"mean_diff": 100}).to_frame()["equivalent"].tolist()
+        [False, False, False]
+        """
+        frame = self.table.assign(equivalent=self.equivalent)
+        frame.attrs = {
+            "inference": self.inference,
+            "level": confidence(2 * self.alpha),
+            "labels": {key: LABELS[key] for key in frame.index},
+            "notes": list(self.notes),
+        }
+        return frame
 
     def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw each hypothesis's interval against its limits.

@@ -30,7 +30,7 @@ from agreemod.inference._estimand import Estimand, Index
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo
-from agreemod.report._format import number
+from agreemod.report._format import number, series, spoken
 from agreemod.structural._line import INTERCEPT, SLOPE
 from agreemod.structural._line_results import EXACT, OUTLIER, LineResults, estimate_in_words
 from agreemod.structural.sem._equivalence import LABELS, StructuralEquivalence, hypotheses, within
@@ -216,6 +216,7 @@ class StructuralResults(LineResults):
             estimator_name="partial likelihood",
             citation="Carrasco 2003",
             direction=self._direction(),
+            model=self._model_sentences,
             facts=self._facts,
             findings=self._findings,
         )
@@ -230,6 +231,31 @@ class StructuralResults(LineResults):
             citation="Deming 1943",
             analysis_name=f"Deming regression line for a ratio of error variances of {ratio:g}",
         )
+
+    def _model_sentences(self) -> list[str]:
+        study = self._study
+        reference, test = study.methods
+        errors = "a separate variance for each method, which the replicates estimated"
+        if study.form == "ratio":
+            errors = (
+                f"a variance for {test} of {study.moments.within_test:g} times that for {reference}"
+            )
+        scatter = "with" if self.equation_error else "without"
+        sentences = [
+            f"The structural model related the subjects' true values by {test} to those by "
+            f"{reference} through a straight line, {scatter} an error in the equation (a "
+            "subject-by-method interaction).",
+            f"True values and measurement errors were taken to be normal, and the errors to have "
+            f"{errors}.",
+        ]
+        if study.auto and study.form == "equation":
+            sentences.append(
+                "Whether to include an error in the equation was decided by a test on these data."
+            )
+        if self._measurements is not None and self._data.factors:
+            names = series(spoken(factor.name) for factor in self._data.factors.values())
+            sentences.append(f"The readings were adjusted for {names}.")
+        return sentences
 
     @property
     @override
