@@ -8,7 +8,7 @@ traces that involve the inverse are derivatives of the log determinant, so no in
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
+from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 from scipy import linalg, sparse
@@ -19,7 +19,7 @@ from agreemod.data._types import Array
 from agreemod.mixed.covariance._codes import representative_rows
 
 # These steps are relative to W D: an imaginary one, and a real one for central differences.
-_IMAGINARY, _REAL = 1e-20, 1e-4
+_IMAGINARY, _REAL = 1e-20, 3e-5
 # The traces take many factorisations, so they work on about as many rows as stay in cache.
 _CACHED_ROWS = 2048
 
@@ -40,19 +40,29 @@ class _Segment:
         pivots = factors[2 * self.width]
         return np.add.reduceat(pivots.imag / pivots.real, self.starts) / step
 
-    def traces(self, band: Array, derivatives: list[Array], sizes: Array) -> tuple[Array, Array]:
+    def traces(
+        self, band: Array, derivatives: list[Array], sizes: Array, variances: Array
+    ) -> tuple[Array, Array]:
         """Return `BandOrdering.traces` for these subjects, from stored matrices."""
         first = np.array([self._trace(band, derivative, 1e10) for derivative in derivatives])
         # Where all the eigenvalues have one sign, their mean gives the magnitude.
         typical = first.sum(1) / [max(np.count_nonzero(d[2 * self.width]), 1) for d in derivatives]
         sizes = np.where(sizes > 0, sizes, np.maximum(typical, 1e-30))
-        second = np.empty((len(derivatives), *first.shape))
-        for s, derivative in enumerate(derivatives):
+        second, computed = np.zeros((len(derivatives), *first.shape)), list(range(len(derivatives)))
+        if variances.any():
+            largest = computed.pop(int(np.argmax(variances * first.sum(1))))
+        for r, s in combinations_with_replacement(computed, 2):
             step = _REAL / sizes[s]
-            down, up = band - step * derivative, band + step * derivative
-            for r in range(s + 1):
-                ends = [self._trace(shifted, derivatives[r], sizes[r]) for shifted in (down, up)]
-                second[r, s] = second[s, r] = (ends[0] - ends[1]) / (2 * step)
+            down, up = (
+                self._trace(band + sign * step * derivatives[s], derivatives[r], sizes[r])
+                for sign in (-1, 1)
+            )
+            second[r, s] = second[s, r] = (down - up) / (2 * step)
+        if variances.any():
+            # The variances times W D_r sum to the identity, which gives one parameter's traces.
+            for s in (*computed, largest):
+                rest = first[s] - variances @ second[:, s]
+                second[largest, s] = second[s, largest] = rest / variances[largest]
         return first.T, np.moveaxis(second, 2, 0)
 
 
@@ -131,16 +141,21 @@ class BandOrdering:
         return partial(_solve_lu, factors, swaps, width), np.log(abs(factors[2 * width]))
 
     def traces(
-        self, matrix: sparse.csr_matrix, derivatives: list[sparse.csr_matrix], sizes: Array
+        self,
+        matrix: sparse.csr_matrix,
+        derivatives: list[sparse.csr_matrix],
+        sizes: Array,
+        variances: Array,
     ) -> tuple[Array, Array]:
         """Return each subject's tr(W D_r) and tr(W D_r W D_s), where W is the inverse of `matrix`.
 
-        `sizes` gives the magnitude of W D_r, or zero where D_r is positive semi-definite.
+        `sizes` gives the magnitude of W D_r, or zero where D_r is positive semi-definite. The
+        matrix is the sum of `variances` times D_r, unless they are all zero.
         """
         by_segment = []
         for segment in self._segments:
             band, *stored = (self._stored(each, segment) for each in (matrix, *derivatives))
-            by_segment.append(segment.traces(band, stored, sizes))
+            by_segment.append(segment.traces(band, stored, sizes, variances))
         first, second = (np.concatenate(part) for part in zip(*by_segment, strict=True))
         return first[self._layout], second[self._layout]
 

@@ -54,8 +54,12 @@ _SINGULAR = 1e-9
 _SLICE = 8192
 # With fewer units than this, the likelihood can have several maxima: start from several points.
 _FEW_UNITS = 50
-# But long series pin the maximum down, and each start costs as much as a fit.
-_MOST_ENTRIES, _MOST_PARAMETERS = 100_000, 25
+# Each start costs as much as a fit, and more readings pin the maximum down. So the starts share this
+# many entries of covariance matrices, and a larger design has fewer of them.
+_ENTRIES_OF_STARTS, _MOST_PARAMETERS = 300_000, 25
+# These are the distances from a maximum at which the search starts again.
+_RESTARTS = (0, 1e-3, 1e-2, 0.1, 1)
+_SAME_MAXIMUM = 1e-4
 _TINY_ERROR = 1e-5
 _FEW_CLUSTERS = 10
 # A log variance on its way to minus infinity has no information, nor has the correlation of a
@@ -184,21 +188,19 @@ class LinearMixed:
     def fit(self, reml: bool = True) -> "LinearFit":
         """Maximise the likelihood."""
         structure, at_start = self.structure, self.check_identified()
-        several = (
-            structure.n_units < _FEW_UNITS
-            and self._fitting_arrangement.entries < _MOST_ENTRIES
-            and len(structure.names) <= _MOST_PARAMETERS
-        )
-        starts, error_span = structure.starts(several), structure.error_span
+        error_span, n_starts = structure.error_span, self._affordable_starts()
         if not reml:
             # Without error contrasts the full likelihood is unbounded, whatever peaks it also has.
             self._check_error_estimable(structure.starts(False)[0], set_all=True)
-        first_likelihood = at_start if reml and not several else None
-        theta, converged = self._maximise(self.sums, starts, reml, first_likelihood)
+        if n_starts > 1:
+            theta, converged = self._maximise_from_several(n_starts, reml)
+        else:
+            first = at_start if reml else None
+            theta, converged = self._maximise(self.sums, structure.starts(False), reml, first)
         best = self._highest(theta, converged, reml)
-        if several and structure.no_pivots:
+        if n_starts >= len(_RESTARTS) and structure.no_pivots:
             # A first step often jumps past a maximum to the boundary, so restart from just inside.
-            offsets = np.outer([0, 1e-3, 1e-2, 0.1, 1], structure.starts(False)[0])
+            offsets = np.outer(_RESTARTS, structure.starts(False)[0])
             offsets[:, error_span.start :] = 0
             theta, converged = self._maximise(self.sums, theta[best] + offsets, reml)
             best = self._highest(theta, converged, reml)
@@ -215,6 +217,25 @@ class LinearMixed:
         if not converged[best]:
             warn("The mixed model did not converge; do not rely on it.", ConvergenceWarning)
         return LinearFit(self, self.unscaled(theta[best]), reml, bool(converged[best]))
+
+    def _affordable_starts(self) -> int:
+        """Return from how many points the search can start."""
+        if self.structure.n_units >= _FEW_UNITS or len(self.structure.names) > _MOST_PARAMETERS:
+            return 1
+        return max(int(_ENTRIES_OF_STARTS / self._fitting_arrangement.entries), 1)
+
+    def _maximise_from_several(self, n_starts: int, reml: bool) -> tuple[Array, Array]:
+        """Maximise from `n_starts` of the starts, and from all if those reach different maxima."""
+        structure, starts = self.structure, self.structure.starts(True)
+        if n_starts < len(starts):
+            spread = np.linspace(0, len(starts) - 1, n_starts - 1).astype(int)
+            some = np.vstack([structure.starts(False), starts[spread]])
+            theta, converged = self._maximise(self.sums, some, reml)
+            values = GaussianLikelihood(structure, self.sums, theta, reml).value
+            if converged.all() and np.ptp(values) < _SAME_MAXIMUM:
+                return theta, converged
+            starts = np.vstack([starts, theta])
+        return self._maximise(self.sums, starts, reml)
 
     def fit_at(self, theta: Array, reml: bool, converged: bool) -> "LinearFit":
         """Return the fit at another optimiser's estimates, which are in the data's units."""

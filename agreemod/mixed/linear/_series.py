@@ -140,6 +140,13 @@ class SeriesArrangement:
             sizes[places] = structure.signal.process.derivative_sizes(theta[places])
         return sizes[self.in_core]
 
+    def variances(self, theta: Array) -> Array:
+        """Return the `variances` that `BandOrdering.traces` needs."""
+        structure, variances = self.structure, theta.copy()
+        n_variances = structure.errors.stop - len(structure.cluster_terms)
+        variances[0 if structure.residual.is_logarithmic else n_variances :] = 0
+        return variances[self.in_core]
+
     def check_size(self, entries: float) -> None:
         """Refuse a design that needs an array of too many entries."""
         if entries > _MOST_ENTRIES:
@@ -220,13 +227,13 @@ class _SeriesSubjects:
         (n, w, _), m = self._gram.shape, len(self._theta)
         core, shared = np.flatnonzero(series.in_core), np.flatnonzero(~series.in_core)
         solved = self._solved[band.place]
-        differentiated = np.hstack(
-            [(derivative @ solved)[band.order] for derivative in self._core.derivatives]
-        )
-        gram = band.products(
-            np.hstack([self._columns, differentiated]),
-            np.hstack([self._solved, self._solve(differentiated)]),
-        )
+        left, right = np.empty((2, (len(core) + 1) * w, len(solved))).swapaxes(1, 2)
+        left[:, :w], right[:, :w] = self._columns, self._solved
+        for place, derivative in enumerate(self._core.derivatives, 1):
+            span = slice(place * w, (place + 1) * w)
+            left[:, span] = (derivative @ solved)[band.order]
+            right[:, span] = self._solve(left[:, span])
+        gram = band.products(left, right)
         # Z and each D_r W Z are linear combinations of the same vectors for the core alone,
         # with [Z U] in place of Z.
         left = np.linalg.solve(self._i_plus_ag, self._gram[:, c:])
@@ -242,7 +249,8 @@ class _SeriesSubjects:
         products = combination.swapaxes(1, 2) @ gram @ combination - edge.swapaxes(1, 2) @ k @ edge
 
         sizes = series.derivative_sizes(self._theta)
-        first, second = band.traces(self._core.matrix, self._core.derivatives, sizes)
+        variances = series.variances(self._theta)
+        first, second = band.traces(self._core.matrix, self._core.derivatives, sizes, variances)
         blocks = gram.reshape(n, len(core) + 1, w, -1, w)[:, :, c:, :, c:].swapaxes(2, 3)
         once, twice = blocks[:, 1:, 0], blocks[:, 1:, 1:]
         ratios, shared_ratios = k[:, None] @ once, series.basis @ left[:, None, :, c:]

@@ -89,8 +89,10 @@ def test_the_score_and_curvature_are_the_likelihoods_derivatives(name, reml):
     found, ends = at[0].derivatives(), list(zip(up, down, strict=True))
     assert found.score[0] == approx([(u.value - d.value)[0] / 2e-6 for u, d in ends], 1e-5, 1e-5)
     # With clusters, the curvature of a non-linear error model is left approximate.
-    exact = structure.cluster is None or structure.residual.is_linear
-    own = slice(None if exact else structure.spans[-1].start)
+    exact = structure.cluster is None or structure.is_linear
+    own = np.arange(len(theta) if exact else structure.error_span.start)
+    if not exact and structure.signal:
+        own = own[own != structure.names.index("var_subject_time")]
     bent = np.array([(d.derivatives().score - u.derivatives().score)[0] / 2e-6 for u, d in ends])
     assert found.observed[0, own] == approx(bent[own], rel=1e-5, abs=1e-4)
 
@@ -135,12 +137,15 @@ def test_reweighting_equals_refitting_the_resample(name, n):
 
 
 @pytest.mark.parametrize("reml", [True, False])
-@pytest.mark.parametrize("name", ["errors", "errors_slopes"])
+@pytest.mark.parametrize(
+    "name", ["errors", "errors_slopes", "errors_cluster", "errors_cluster_bias"]
+)
 def test_the_path_of_single_rows_gives_the_same_fit(name, reml, monkeypatch):
     data, options = study(name, 3, n=50), STRUCTURES[name][0]
     found = fit(data, options, reml)
     monkeypatch.setattr(_rows, "_MOST_COLUMNS", 0)
-    expected, weights = fit(data, options, reml), 1.0 + np.arange(100).reshape(2, 50) % 3
+    expected, n = fit(data, options, reml), found.structure.n_units
+    weights = 1.0 + np.arange(2 * n).reshape(2, n) % 3
     assert [isinstance(f.problem.arrangement, _rows.RowArrangement) for f in (found, expected)] == [
         True,
         False,
