@@ -250,7 +250,7 @@ class MarginalCovariance:
             columns, shared = term.columns_at(profile), term.shared(profile) * np.ones((k, k))
             self._terms.append((columns, term.basis, shared))
             weights = profile.weights if columns.shape[1] > 1 else np.ones(1)
-            left = (columns @ term.basis[:, None]).reshape(len(term.basis), k, -1)
+            left = (columns @ term.basis[:, None]).reshape(len(term.basis), k, columns[0].size)
             derivatives.append(left @ (columns * weights[:, None]).reshape(k, -1).T * shared)
         self._derivatives = np.concatenate(derivatives)
         effects_vary = any(np.ptp(columns, axis=1).any() for columns, _, _ in self._terms)

@@ -72,7 +72,7 @@ class MixedComponents(Source):
         if structure.cluster_by is not None:
             exact &= fits.theta[:, 1] == 0
         # Without any error, what is left of an exact zero is rounding.
-        rounding = np.where(exact, 1e-10 * fits.theta[:, :first].max(1), 0)
+        rounding = np.where(exact, 1e-10 * fits.theta[:, :first].max(1, initial=0), 0)
         squares = {key: fits.squared_length(rows) for key, rows in self._squares.items()}
         return {
             **dict(zip(structure.names, fits.theta.T, strict=True)),

@@ -369,7 +369,8 @@ class LinearMixed:
 
         def rounding_error(theta: Array) -> Array:
             smallest = structure.residual.smallest_variance(theta[:, error_span])
-            spread = np.maximum(theta[:, : structure.errors.stop].max(1), smallest) / smallest
+            largest = theta[:, : structure.errors.stop].max(1, initial=0)
+            spread = np.maximum(largest, smallest) / smallest
             factor = self._fitting_arrangement.rounding_factor(theta[:, error_span.start :])
             return n * (1e-13 + 1e-15 * spread * factor)
 
