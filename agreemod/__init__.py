@@ -5,6 +5,8 @@ The public interface is what ``__all__`` lists here, in ``agreemod.power`` and i
 """
 
 from agreemod import datasets, power
+from agreemod.base._difference import Difference
+from agreemod.base._equivalence import EquivalenceTest
 from agreemod.base._specification import Specification
 from agreemod.base.sets._result_set import ResultSet
 from agreemod.base.tables._compare import Comparison, compare
@@ -18,7 +20,6 @@ from agreemod.bioequivalence._outcomes import (
 from agreemod.bioequivalence._results import BioequivalenceResults
 from agreemod.categorical._model import KappaModel
 from agreemod.categorical._results import KappaResults
-from agreemod.concordance.ccc._comparison import Difference
 from agreemod.concordance.ccc._curve import Curve
 from agreemod.concordance.ccc._limits import ModelLimits
 from agreemod.concordance.ccc._model import CCCModel
@@ -65,6 +66,7 @@ __all__ = [
     "DemingModel",
     "DemingResults",
     "Difference",
+    "EquivalenceTest",
     "HypothesisTest",
     "ICCModel",
     "ICCResults",

@@ -144,6 +144,9 @@ class Analysis:
     tdi_bounds : callable
         Gives the TDI's bounds for a comparison, by what is compared ("" if there is only one),
         from ``(p, alpha, inference, options)``. ``p`` is None unless the user asked for a TDI.
+    bias_at_level : callable
+        Gives a line's bias at a decision level, with any notes on that level; None if the fit is
+        not a line.
     """
 
     results: Results
@@ -158,6 +161,7 @@ class Analysis:
     refit: Callable[[Measurements], "Analysis"]
     refit_changed: Callable[[Change], "Analysis | None"]
     tdi_bounds: Callable[[float | None, float, str | None, Mapping[str, Any]], dict[str, Bound]]
+    bias_at_level: Callable[[float], tuple[Estimates, Sequence[Note]] | None]
 
     @property
     def data(self) -> Measurements:

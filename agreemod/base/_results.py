@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -11,9 +11,13 @@ from typing_extensions import Self, override
 
 from agreemod.base._analysis import Analysis, Wording, required
 from agreemod.base._checks import shared_checks
+from agreemod.base._chosen_index import IndexChoice, Quantity
 from agreemod.base._describe import describe, summarise
+from agreemod.base._difference import Difference, difference, pair_difference
+from agreemod.base._equivalence import EquivalenceTest, equivalence_test
 from agreemod.base._estimates import CovType, Estimates
 from agreemod.base._habits import no_attribute
+from agreemod.base._influence import influence, influence_plot
 from agreemod.base._model import (
     AgreementModel,
     changed_model,
@@ -136,6 +140,10 @@ class AgreementResults(Generic[ModelT]):
         """Bound the TDI for a comparison; see `Analysis`."""
         return {}
 
+    def _bias_at_level(self, level: float) -> tuple[Estimates, Sequence[Note]] | None:
+        """Estimate a line's bias at a decision level; see `Analysis`."""
+        return None
+
     # What follows from those.
 
     @property
@@ -157,6 +165,7 @@ class AgreementResults(Generic[ModelT]):
             refit=self._analysis_with_data,
             refit_changed=self._analysis_with_change,
             tdi_bounds=self._tdi_bounds,
+            bias_at_level=self._bias_at_level,
         )
 
     def _pair_analysis(self, first: Any, second: Any) -> Analysis:
@@ -533,14 +542,22 @@ class AgreementResults(Generic[ModelT]):
         return describe(self._analysis, key, alpha, inference, digits, options, **text)
 
     def pairwise(
-        self, alpha: float = 0.05, inference: str | None = None, **options: Any
+        self,
+        alpha: float = 0.05,
+        inference: str | None = None,
+        *,
+        simultaneous: bool = False,
+        **options: Any,
     ) -> pd.DataFrame:
         """Fit each pair of methods alone.
 
         Parameters
         ----------
         alpha, inference, **options
-            As for `conf_int`. The intervals are not adjusted for multiplicity.
+            As for `conf_int`.
+        simultaneous : bool
+            Whether the intervals of all the pairs hold at once, and not each by itself. They
+            allow for the pairs' correlation, so they are no wider than Bonferroni's.
 
         Returns
         -------
@@ -558,7 +575,7 @@ class AgreementResults(Generic[ModelT]):
         >>> am.CCCModel.from_wide(data, ["X", "Y", "Z"]).fit().pairwise().index.tolist()
         [('X', 'Y'), ('X', 'Z'), ('Y', 'Z')]
         """
-        return self._pair_table(alpha, inference, options)
+        return self._pair_table(alpha, inference, {**options, "simultaneous": simultaneous})
 
     def _pair_table(
         self,
@@ -570,6 +587,188 @@ class AgreementResults(Generic[ModelT]):
         """Tabulate the pairs; each bound that `extra` finds of a pair's fit gets its columns."""
         return pair_table(self, alpha, inference, options, extra)
 
+    def influence(
+        self,
+        key: Quantity | None = None,
+        *,
+        pair: Sequence[Any] | None = None,
+        p: float | None = None,
+        delta: float | None = None,
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """Give an index without each subject in turn, or without each cluster.
+
+        A subject is flagged if it moves the index by more than 5 / √n standard errors, a limit
+        that is held between 0.25 and 0.7. A flag is a reason to check that subject's readings, and
+        not a reason to drop them.
+
+        Parameters
+        ----------
+        key : str or callable, optional
+            The index: by default the headline. It can be any key of `params` and, where the fit
+            has those methods, a key of ``limits()``, ``"tdi"`` or ``"cp"``. Or it is a function of
+            a result; one that gives a bare number costs a refit for each subject.
+        pair : pair of labels, optional
+            The two methods that the index is about, if there are more.
+        p, delta : float, optional
+            The share of a TDI (by default 0.9), and the margin of a CP.
+        level : float, optional
+            A decision level, for the bias of a line or of a Bland–Altman trend.
+
+        Returns
+        -------
+        DataFrame
+            A row for each subject: the ``estimate`` without it, the ``change`` from the full
+            fit's, that ``change_in_se``, and ``flagged``. Where ``refitted`` is true, as it is for
+            every flagged subject, the model was fitted again; other rows can be approximate. A
+            subject without whom there is no estimate is flagged, with NaN and a ``reason``.
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> data = am.datasets.sixteen_subjects()
+        >>> data.loc[data.index[3], "Y"] += 9000
+        >>> table = am.BlandAltmanModel.from_wide(data, ["X", "Y"]).fit().influence("upper_limit")
+        >>> table["flagged"].to_numpy().nonzero()[0].tolist()
+        [3]
+        """
+        return influence(self._analysis, IndexChoice(key, pair, p, delta, level))
+
+    def difference(
+        self,
+        other: "AgreementResults[Any]",
+        *,
+        key: Quantity | None = None,
+        paired: bool | None = None,
+        pair: Sequence[Any] | None = None,
+        p: float | None = None,
+        delta: float | None = None,
+        level: float | None = None,
+        alpha: float = 0.05,
+        alternative: str = "two-sided",
+        inference: str | None = None,
+        n_resamples: int | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> Difference:
+        """Estimate this fit's index minus another's, with its interval and the test of equality.
+
+        Parameters
+        ----------
+        other : results
+            The fit whose index is subtracted.
+        key, pair, p, delta, level
+            The index, as for `influence`.
+        paired : bool, optional
+            Whether equal IDs in the two fits are the same subjects. It must be given if any are.
+        inference : str, optional
+            For independent studies, the default combines each fit's own default interval, and the
+            others are ``"gci"``, ``"robust"`` and ``"bootstrap"``. For the same subjects they are
+            ``"jackknife"`` (default), ``"robust"`` and ``"bootstrap"``. If either fit has
+            ``cov_type="robust"``, that is the default.
+        alpha, alternative, n_resamples, rng, n_jobs, progress
+            As for `conf_int`.
+
+        Returns
+        -------
+        Difference
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> spec = am.CCCModel.from_formula("sbp ~ method", groups="subject")
+        >>> data = am.datasets.simulated_blood_pressure()
+        >>> men, women = (spec.fit(data[data.sex == sex]) for sex in ("male", "female"))
+        >>> print(men.difference(women))
+        Difference of CCCs (95% CI): ...
+        >>> print(men.difference(women, key="msd"))
+        Difference in mean squared deviation (95% CI): ...
+        """
+        choice = IndexChoice(key, pair, p, delta, level)
+        options = MonteCarlo(n_resamples, rng, n_jobs, progress)
+        interval = {"alpha": alpha, "alternative": alternative, "inference": inference}
+        return difference(self._analysis, other, choice, paired, options, **interval)
+
+    def pair_difference(
+        self, first: Sequence[Any], second: Sequence[Any], **options: Any
+    ) -> Difference:
+        """Estimate one pair of methods' index minus another's, on the same subjects.
+
+        Parameters
+        ----------
+        first, second : pair of labels
+            Two rows of `pairwise`. A bias is each pair's second method minus its first.
+        **options
+            As for `difference`, such as ``key="msd"`` to ask which of two methods is closer to a
+            reference.
+
+        Returns
+        -------
+        Difference
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> data = am.datasets.sixteen_subjects().assign(Z=lambda d: d.X + 100 * (d.index % 3))
+        >>> res = am.CCCModel.from_wide(data, ["X", "Y", "Z"]).fit()
+        >>> res.pair_difference(("X", "Z"), ("X", "Y")).reject
+        True
+        """
+        return pair_difference(self._analysis, first, second, options)
+
+    def test_equivalence(
+        self,
+        margin: float | Sequence[float],
+        *,
+        key: Quantity | None = None,
+        level: float | None = None,
+        pair: Sequence[Any] | None = None,
+        alpha: float = 0.05,
+        inference: str | None = None,
+        n_resamples: int | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> EquivalenceTest:
+        """Test that the bias, or another index, lies within a margin, by two one-sided tests.
+
+        An equivalent bias says nothing of single readings, which the limits of agreement or the
+        TDI describe.
+
+        Parameters
+        ----------
+        margin : float or (float, float)
+            The lowest and the highest acceptable value, of which one can be infinite. For an
+            index in the readings' units, one number ``m`` stands for ``(-m, m)``.
+        key, level, pair
+            The index, as for `influence`, but by default the bias. A regression needs `level` or
+            `key`, and a model that has no bias needs `key`.
+        alpha : float
+            The level of each one-sided test, and so of the whole.
+        inference, n_resamples, rng, n_jobs, progress
+            As for `conf_int`.
+
+        Returns
+        -------
+        EquivalenceTest
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> data = am.datasets.simulated_blood_pressure()
+        >>> res = am.DemingModel.from_formula("sbp ~ method", data, groups="subject").fit()
+        >>> res.test_equivalence(5, level=140).equivalent
+        True
+        >>> res.test_equivalence((0.99, 1.01), key="slope").equivalent
+        False
+        """
+        choice, options = (
+            IndexChoice(key, pair, level=level),
+            MonteCarlo(n_resamples, rng, n_jobs, progress),
+        )
+        return equivalence_test(self._analysis, margin, choice, alpha, inference, options)
+
     def plot(self, kind: str | None = None, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw the fit. This needs matplotlib (the ``plot`` extra).
 
@@ -579,6 +778,7 @@ class AgreementResults(Generic[ModelT]):
             Which plot; the results class lists them, the default first. Every model also has
             ``"forest"``, of `pairwise`; and one with repeated readings has ``"profiles"``, each
             subject's readings over time (it takes ``along``, a column, and ``subjects``).
+            ``"influence"`` takes the arguments of `influence`, and names the flagged subjects.
         ax : matplotlib Axes, optional
             Where to draw. By default a new figure, one journal column wide.
         **options
@@ -598,6 +798,7 @@ class AgreementResults(Generic[ModelT]):
         'X'
         """
         plots = with_shared_plots(self, self._plots())
+        plots["influence"] = partial(influence_plot, self._analysis)
         kind = self._default_plot(next(iter(plots)), options) if kind is None else kind
         check_choice("kind", kind, list(plots))
         return draw(kind, plots[kind], ax, options)

@@ -16,7 +16,6 @@ from agreemod.base._plots import LABEL_OPTIONS, concordance_plot
 from agreemod.base._regression import LikelihoodResults, Regression
 from agreemod.base._rows import ROBUST, Request, lazy_table
 from agreemod.concordance.ccc import _notes as notes
-from agreemod.concordance.ccc._comparison import ComparedCCC, Difference, difference
 from agreemod.concordance.ccc._curve import MOST_POINTS, Curve, CurveIndex, curve
 from agreemod.concordance.ccc._estimator import CCCEstimator, shares_at
 from agreemod.concordance.ccc._implied import implied_differences
@@ -495,7 +494,8 @@ class CCCResults(LikelihoodResults[AgreementModel]):
         kind : str, optional
             ``"concordance"`` (the default), ``"residuals"``, ``"qq"`` (of the residuals),
             ``"qq_subjects"`` (of the subjects' effects), ``"forest"`` (of `pairwise`),
-            ``"limits"`` or ``"curve"``. The last two take the arguments of `limits` and `curve`.
+            ``"influence"``, ``"limits"`` or ``"curve"``. The last three take the arguments of the
+            methods of those names.
         ax : matplotlib Axes, optional
             Where to draw. By default a new figure, one journal column wide.
         **options
@@ -513,7 +513,11 @@ class CCCResults(LikelihoodResults[AgreementModel]):
         >>> res.plot("limits").get_ylabel()
         'Y minus X'
         """
-        check_choice("kind", kind or "concordance", [*self._plots(), "forest", "limits", "curve"])
+        check_choice(
+            "kind",
+            kind or "concordance",
+            [*self._plots(), "forest", "influence", "limits", "curve"],
+        )
         if kind == "limits":
             arguments = {
                 name: options.pop(name) for name in ("pair", "multiplier") if name in options
@@ -564,83 +568,3 @@ class CCCResults(LikelihoodResults[AgreementModel]):
         methods = ccc_methods(FisherZ(), pivots=pivots, on_boundary=fitted.on_boundary)
         levels = Estimates(estimand, methods, self.cov_type, fitted.refusals)
         return _derived_frame(levels, alpha, inference, options, self._cautions)
-
-    def difference(
-        self,
-        other: "CCCResults",
-        *,
-        paired: bool | None = None,
-        alpha: float = 0.05,
-        alternative: str = "two-sided",
-        inference: str | None = None,
-        n_resamples: int | None = None,
-        rng: Seed = 0,
-        n_jobs: int | None = 1,
-        progress: bool | None = None,
-    ) -> Difference:
-        """Estimate this CCC minus another, with its interval and the test of no difference.
-
-        Parameters
-        ----------
-        other : CCCResults
-            The CCC to subtract.
-        paired : bool, optional
-            Whether equal IDs in the two fits are the same subjects. It must be given if any are.
-        inference : str, optional
-            For independent studies ``"z"`` (default), ``"gci"``, ``"robust"`` or
-            ``"bootstrap"``; for the same subjects ``"jackknife"`` (default), ``"robust"`` or
-            ``"bootstrap"``. If either fit has ``cov_type="robust"``, that is the default.
-        alpha, alternative, n_resamples, rng, n_jobs, progress
-            As for `conf_int`.
-
-        Returns
-        -------
-        Difference
-
-        Examples
-        --------
-        >>> import agreemod as am
-        >>> spec = am.CCCModel.from_formula("sbp ~ method", groups="subject")
-        >>> data = am.datasets.simulated_blood_pressure()
-        >>> men, women = (spec.fit(data[data.sex == sex]) for sex in ("male", "female"))
-        >>> print(men.difference(women))
-        Difference of CCCs (95% CI): ...
-        """
-        if not isinstance(other, CCCResults):
-            raise DataError(f"other must be a fitted CCCModel, not {type(other).__name__}.")
-        options = MonteCarlo(n_resamples, rng, n_jobs, progress)
-        first, second = (
-            ComparedCCC(analysis_of(fit), fit._estimator.unit_labels) for fit in (self, other)
-        )
-        return difference(first, second, paired, alpha, alternative, inference, options)
-
-    def pair_difference(
-        self, first: Sequence[Any], second: Sequence[Any], **options: Any
-    ) -> Difference:
-        """Estimate one pair of methods' CCC minus another's, on the same subjects.
-
-        Parameters
-        ----------
-        first, second : pair of labels
-            Two rows of `pairwise`.
-        **options
-            As for `difference`.
-
-        Returns
-        -------
-        Difference
-
-        Examples
-        --------
-        >>> import agreemod as am
-        >>> data = am.datasets.sixteen_subjects().assign(Z=lambda d: d.X + 100 * (d.index % 3))
-        >>> res = am.CCCModel.from_wide(data, ["X", "Y", "Z"]).fit()
-        >>> res.pair_difference(("X", "Z"), ("X", "Y")).reject
-        True
-        """
-        for pair in (first, second):
-            if not pd.api.types.is_list_like(pair) or len(pair) != 2 or len(set(pair)) != 2:
-                raise DataError(
-                    f"A pair is two different methods, such as ('A', 'B'), not {pair!r}."
-                )
-        return self._pair_fit(*first).difference(self._pair_fit(*second), paired=True, **options)
