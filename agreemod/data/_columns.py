@@ -274,17 +274,24 @@ def rows_at_fault(column: pd.Series, wrong: Array) -> str:
     return f"{', '.join(listed[:-1])} and {listed[-1]}" if len(listed) > 1 else listed[0]
 
 
+def unstated_limits(cells: Iterable[Any]) -> str:
+    """Say what to do about any entries such as "ND" or "<LOD"; "" if there are none."""
+    if not (words := [cell for cell in cells if _LIMIT_WORDS.fullmatch(str(cell))]):
+        return ""
+    return (
+        f"If {listing(words, 4, 'or')} means a reading beyond a detection limit, do not leave it "
+        'out: write the limit, as in "<0.5", and use CCCModel with censored=True.'
+    )
+
+
 def _text_remedy(entries: pd.Index) -> str:
     """Say what to do about text among numbers. It never advises dropping a censored reading."""
     texts = [str(entry) for entry in entries if not is_limit(entry)]
-    unstated = [text for text in texts if _LIMIT_WORDS.fullmatch(text)]
-    remedies = [USE_CENSORED] if unstated or len(texts) < len(entries) else []
-    if unstated:
-        remedies.append(f'If {listing(unstated, 4)} means that, write the limit, as in "<0.5".')
-    if len(unstated) < len(texts):
-        which = "the other" if remedies else "these"
+    remedies = [USE_CENSORED if len(texts) < len(entries) else "", unstated_limits(texts)]
+    if not all(map(_LIMIT_WORDS.fullmatch, texts)):
+        which = "the other" if any(remedies) else "these"
         remedies.append(f"Correct {which} entries, or set them to NaN to leave them out.")
-    return " ".join(remedies)
+    return " ".join(filter(None, remedies))
 
 
 def to_numbers(column: pd.Series) -> Array:

@@ -21,6 +21,7 @@ from agreemod.data._errors import DataError, NotEstimableError, listing, show
 from agreemod.data._measurements import Measurements
 from agreemod.data._profile import Profile
 from agreemod.data._types import Array
+from agreemod.diagnostics._readings import additive
 from agreemod.inference._delta import Components, stack
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._pivots import Strata, correlated_normals, squared_length_pivot
@@ -43,9 +44,20 @@ from agreemod.mixed.glmm._data import ResponseBatch
 from agreemod.mixed.glmm._fit import GLMMFitter
 from agreemod.mixed.glmm._working import ExpectedInformation
 
-# An error SD below this share of the readings' SD is zero. One method's can be so with good data,
-# and the quadrature must still be able to follow its step.
-_LEAST_POOLED_SD, _LEAST_METHOD_SD = 1e-5, 1e-4
+
+def _least_error_sds(data: Measurements, pooled: bool) -> tuple[float, ...]:
+    """Return the error SDs that count as zero.
+
+    Without replicates, a method's error is often estimated at zero in good data. The search then
+    stops at a hundredth of the scatter within subjects, where quadrature can still follow the step.
+    """
+    rounding = 1e-5 * float(data.y.std())
+    if pooled:
+        return (rounding,)
+    exact = data.sides == 0
+    residuals = additive(data.y[exact], data.subject.codes[exact], data.method.codes[exact])[1]
+    unresolved = max(0.01 * float(residuals.std()), rounding)
+    return tuple(rounding if most > 1 else unresolved for most in data.counts.max(0))
 
 
 def _check_separation(data: Measurements, exog: Array) -> None:
@@ -100,8 +112,8 @@ class CensoredFit(Source):
         self._rows_by_kind = rows = CensoredData(
             data.y, data.sides, self.limits, data.design.matrix, subject, method
         )
-        least = _LEAST_POOLED_SD if structure.pooled_error else _LEAST_METHOD_SD
-        family = CensoredNormal(tuple(structure.names[structure.errors]), least * data.y.std())
+        errors = tuple(structure.names[structure.errors])
+        family = CensoredNormal(errors, _least_error_sds(data, structure.pooled_error))
         glmm = CensoredStructure(family, interaction=len(structure.terms) > 1)
         if glmm.strata(rows)[1].min() < 1:
             raise NotEstimableError(
@@ -175,7 +187,7 @@ class CensoredFit(Source):
         return (np.array(moved) - at_fit) / np.diag(steps)[:, None, None]
 
     def growth(self, rows: Array) -> Array:
-        """Return g, such that the sampling variance of some contrasts is ``theta @ g`` times ours."""
+        """Return g: under any theta, some contrasts' variance is ``theta @ g`` times the fit's."""
         slopes = np.maximum(np.einsum("ij,rjk,ik->r", rows, self._cov_slopes, rows), 0)
         at_fit = slopes @ self.theta
         return slopes / at_fit if at_fit > 0 else 0 * slopes
@@ -316,7 +328,7 @@ class CensoredDifferences(PairSource):
         self, fit: CensoredFit, profile: Profile, implied: MarginalCovariance, pair: tuple[int, int]
     ) -> None:
         self._fit, self._implied, self._pair = fit, implied, pair
-        contrasts = self.use_patterns(
+        contrasts = self._use_patterns(
             profile.rows[pair[1]] - profile.rows[pair[0]], profile.weights
         )
         self._rows_by_contrast = contrasts @ fit.glmm.data.basis
@@ -325,7 +337,7 @@ class CensoredDifferences(PairSource):
         if pair[0] != pair[1] and fit.data.nobs > len(profile.rows) * self.n_units:
             self.chance = CHANCE
 
-    def use_patterns(self, rows: Array, weights: Array) -> Array:
+    def _use_patterns(self, rows: Array, weights: Array) -> Array:
         """Set the weights and loadings of the distinct rows, and return the contrasts' rows."""
         rows, which = np.unique(rows[weights > 0], axis=0, return_inverse=True)
         self.weights = np.bincount(which.ravel(), weights[weights > 0])

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from agreemod.data._columns import LIMIT_TEXT, USE_CENSORED, is_limit, unstated_limits
 from agreemod.data._errors import DataError, counted, listing, show
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
@@ -103,6 +104,12 @@ class FileColumn:
         return [cell for cell in self._entries if not is_number(cell)]
 
     @cached_property
+    def _limits(self) -> list[Cell]:
+        """The entries such as "<0.5", in a column that also holds numbers."""
+        has_numbers = len(self._strays) < len(self._entries)
+        return [cell for cell in self._strays if has_numbers and is_limit(cell)]
+
+    @cached_property
     def _plus_signs(self) -> bool:
         cells = self._entries
         return all(_GRADE.fullmatch(str(c)) for c in cells) and any("+" in str(c) for c in cells)
@@ -114,10 +121,11 @@ class FileColumn:
 
     @cached_property
     def _numeric(self) -> bool:
-        """Whether at least half of the column's entries are numbers."""
+        """Whether at least half of the column's entries are numbers or limits."""
         if self._literal or not self._strays:
             return not self._literal
-        return 2 * self._count(self._strays) <= self._count(self._entries)
+        others = self._count(self._strays) - self._count(self._limits)
+        return 2 * others <= self._count(self._entries)
 
     @cached_property
     def _mark_examples(self) -> dict[str, str]:
@@ -227,12 +235,33 @@ class FileColumn:
 
     def _caution_strays(self, kind: str, strays: Sequence[Cell]) -> None:
         others = f" (and {listing(map(as_text, strays[1:]), 3)})" if len(strays) > 1 else ""
+        advice = f" {unstated_limits(strays)}".rstrip()
         self._caution(
             "stray_text",
             f"is mostly {kind}, but was read as text because of {self._where(strays[0])}{others}.",
             "Correct the file, or pass na_values= if that means missing, or "
-            f"text_columns=[{show(self.name)}] if these are labels.",
+            f"text_columns=[{show(self.name)}] if these are labels.{advice}",
         )
+
+    def _noted_limits(self, texts: Sequence[str], mark: str | None) -> Sequence[str]:
+        """Note any limits among some texts, and write them with a point if the `mark` is known."""
+        if not self._limits:
+            return texts
+        count = counted(self._count(self._limits), "reading")
+        self._caution(
+            "censored_text",
+            f"was read as text, because it has {count} beyond a limit, such as "
+            f"{self._where(self._limits[0])}.",
+            USE_CENSORED,
+        )
+        if mark is None:
+            return texts
+        plain = {
+            limit[0]: limit["sign"] + limit["number"].translate(TO_PLAIN[mark])
+            for limit in map(LIMIT_TEXT.fullmatch, map(str, self._limits))
+            if limit and NUMBERS[mark].fullmatch(limit["number"])
+        }
+        return [plain.get(text, text) for text in texts]
 
     def _dates(self, order: str | None) -> pd.Index | None:
         """Read the column as dates or times if there is just one way to do so."""
@@ -308,14 +337,17 @@ class FileColumn:
             return (
                 self._labels([*map(as_text, cells)]) if dates is None else self._values(dates.array)
             )
-        table, strays = TO_PLAIN[self._decimal_mark(style)], set(self._strays)
+        mark, strays = self._decimal_mark(style), set(self._strays)
+        table = TO_PLAIN[mark]
         texts = [
             cell.translate(table) if isinstance(cell, str) and cell not in strays else as_text(cell)
             for cell in cells
         ]
         if strays:
-            self._caution_strays("numbers", self._strays)
-            return self._labels(texts)
+            if others := [cell for cell in self._strays if cell not in self._limits]:
+                self._caution_strays("numbers", others)
+            is_known = style.decimal or self._mark_examples
+            return self._labels(self._noted_limits(texts, mark if is_known else None))
         values = np.array(texts, dtype=float)
         if self._are_codes(texts, values):
             return self._labels(texts)

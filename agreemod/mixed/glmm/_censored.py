@@ -50,12 +50,12 @@ class CensoredNormal(Family):
     ----------
     errors : tuple of str
         The key of the error variance, or one key for each method.
-    least_sd : float
-        An error SD below this counts as zero.
+    least_sds : tuple of float
+        For each of those, the SD below which it counts as zero.
     """
 
     errors: tuple[str, ...]
-    least_sd: float
+    least_sds: tuple[float, ...]
 
     @property
     @override
@@ -86,8 +86,8 @@ class CensoredNormal(Family):
 
     def error_variance(self, extras: Values, auxiliary: Values) -> Array:
         """Return each row's error variance."""
-        parts = zip(self._rows_of(auxiliary), extras, strict=True)
-        return np.maximum(sum(rows * variance for rows, variance in parts), self.least_sd**2)
+        parts = zip(self._rows_of(auxiliary), extras, self.least_sds, strict=True)
+        return np.sum([rows * np.maximum(value, least**2) for rows, value, least in parts], axis=0)
 
     @override
     def log_probability(
@@ -108,11 +108,10 @@ class CensoredNormal(Family):
             value[beyond], first[beyond] = np.log(scaled_tail) - x**2 / 2, sign * hazard
             second[beyond] = np.clip(-hazard * (x + hazard), -1, 0)
         both = first + z * second
-        by_variance = [-(z * first + exact) / 2], [both / (-2 * sd)], [z * both / 4]
-        if len(self.errors) > 1:
-            masks = self._rows_of(auxiliary)
-            by_variance = tuple([rows * term for rows in masks] for [term] in by_variance)  # type: ignore[assignment]
-        slopes, crosses, diagonal = by_variance
+        slopes, crosses, diagonal = (
+            [term] if len(self.errors) == 1 else [rows * term for rows in self._rows_of(auxiliary)]
+            for term in (-(z * first + exact) / 2, both / (-2 * sd), z * both / 4)
+        )
         zero = np.broadcast_to(0.0, z.shape)
         curvatures = [[*[zero] * j, term] for j, term in enumerate(diagonal)]
         return LogProbability(value, first / sd, second / sd**2, slopes, crosses, curvatures)
@@ -144,7 +143,7 @@ class CensoredNormal(Family):
 
     @override
     def extra_floors(self, precision: Array) -> list[Array]:
-        return [np.full(precision.shape, self.least_sd) for _ in self.errors]
+        return [np.full(precision.shape, least) for least in self.least_sds]
 
 
 class CensoredData(GLMMData):
