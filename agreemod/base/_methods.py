@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
+from operator import attrgetter
 from typing import NamedTuple
 
 from agreemod.base._analysis import Analysis, analysis_of
@@ -25,6 +26,15 @@ _PHRASES = {
     r"\bMOVER\b": "the method of variance estimates recovery",
     r"^Carrasco and Jover's,": "Carrasco and Jover's method,",
 }
+# The ways to name some figures of a table, the shortest first.
+_PLACES = (
+    ("column",),
+    ("section",),
+    ("label",),
+    ("column", "section"),
+    ("column", "label"),
+    ("column", "section", "label"),
+)
 
 
 def compared(data: Measurements | None, outcomes: Sequence[str] = ()) -> str:
@@ -147,10 +157,11 @@ def complete_subjects(data: Measurements | None) -> list[str]:
 
 @dataclass(frozen=True)
 class TableFigure:
-    """A figure of a table, with the heading of its column and the name of its row."""
+    """A figure of a table, with the heading of its column and its row's subheading and label."""
 
     column: str
-    row_name: str
+    section: str
+    label: str
     row: Row
 
 
@@ -168,20 +179,37 @@ def _columns(headings: Iterable[str]) -> str:
 
 
 def _where(some: Sequence[TableFigure], every: Sequence[TableFigure]) -> str:
-    """Name some figures among others: by their columns, their rows or both, or "" if all."""
-    chosen = {(figure.column, figure.row_name) for figure in some}
-    others = {(figure.column, figure.row_name) for figure in every} - chosen
-    columns = dict.fromkeys(figure.column for figure in some)
-    rows = dict.fromkeys(figure.row_name for figure in some)
+    """Name some figures among others, in as few of their headings as will do; "" if all."""
+    chosen = {(figure.column, figure.section, figure.label) for figure in some}
+    others = [f for f in every if (f.column, f.section, f.label) not in chosen]
     if not others:
         return ""
-    if not any(column in columns for column, _ in others):
-        return _columns(columns)
-    names = ("; " if any(", " in row for row in rows) else ", ").join(rows)
-    in_rows = f"row{'s' if len(rows) > 1 else ''} {names}"
-    if not any(row in rows for _, row in others):
-        return in_rows
-    return f"{_columns(columns)}, {in_rows}"
+    for parts in _PLACES:
+        place = attrgetter(*parts)
+        if set(map(place, some)).isdisjoint(map(place, others)):
+            break
+    names = [_columns(figure.column for figure in some)] if "column" in parts else []
+    row_parts = [part for part in parts if part != "column"]
+    if row_parts:
+        rows = (", ".join(filter(None, (getattr(f, part) for part in row_parts))) for f in some)
+        names.insert(0, f"rows for {series(f'“{row}”' for row in dict.fromkeys(rows))}")
+    return " in the ".join(names)
+
+
+def _without_reduced(
+    figures: Sequence[TableFigure], fits: Mapping[int, Analysis]
+) -> list[TableFigure]:
+    """Leave out the subgroups that lack some covariates of another row of their outcome."""
+    covariates = [set(adjusted_for(fits[id(figure.row.fit)].measurements)) for figure in figures]
+    fullest: dict[tuple[str, str], set[str]] = {}
+    for figure, names in zip(figures, covariates, strict=True):
+        place = figure.column, figure.section
+        fullest[place] = max(fullest.get(place, names), names, key=len)
+    return [
+        figure
+        for figure, names in zip(figures, covariates, strict=True)
+        if not names < fullest[figure.column, figure.section]
+    ]
 
 
 def _model_sentences(
@@ -230,19 +258,23 @@ def _interval_sentences(figures: Sequence[TableFigure]) -> list[str]:
     for figure in figures:
         row = figure.row
         if row.inference:
-            kind = "P-values"
+            kind = "the p-values"
             if row.parameter != P_VALUE:
-                kind = f"The {row.level or 'CI'}s".replace("CI", "confidence interval")
+                kind = f"the {row.level or 'CI'}s".replace("CI", "confidence interval")
                 kind = kind.replace(" bound", " confidence bound")
             by_kind.setdefault(kind, {}).setdefault(row.inference, []).append(figure)
-    sentences = []
+    kinds_by_basis: dict[str, list[str]] = {}
     for kind, by_inference in by_kind.items():
         every = [figure for its_figures in by_inference.values() for figure in its_figures]
         uses = (
             f"{_based_on(inference)}{f' in the {where}' if (where := _where(some, every)) else ''}"
             for inference, some in by_inference.items()
         )
-        sentences.append(f"{kind} were based on {'; and on '.join(uses)}.")
+        kinds_by_basis.setdefault("; and on ".join(uses), []).append(kind)
+    sentences = [
+        f"The {series(kinds).removeprefix('the ')} were based on {basis}."
+        for basis, kinds in kinds_by_basis.items()
+    ]
     if any(figure.row.robust for figure in figures):
         sentences.append("A robust interval is also given where it was materially wider.")
     return sentences
@@ -269,7 +301,11 @@ def table_methods(
     indices = dict.fromkeys(f"the {each.name} ({each.citation})" for each in by_procedure)
     sentences = [f"{opening} was assessed with {series(indices)}."]
     if by:
-        sentences.append(f"Each subgroup of {series(by)} was analysed separately.")
+        n_figures, fitted = len(fitted), _without_reduced(fitted, fits)
+        reduced = (
+            ", without any covariate that was constant in it" if len(fitted) < n_figures else ""
+        )
+        sentences.append(f"Each subgroup by {series(by)} was analysed separately{reduced}.")
     stated: list[tuple[str, ...]] = []
     for procedure, its_figures in by_procedure.items():
         estimates = "Estimates"

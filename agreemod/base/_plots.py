@@ -37,6 +37,7 @@ from agreemod.report._axes import (
     wrapped,
     write_above,
 )
+from agreemod.report._censored import mark_censored
 from agreemod.report._format import with_minus
 from agreemod.report._plots import forest, row_height
 
@@ -227,6 +228,10 @@ def concordance_plot(
     write_above(ax, text)
     if has_legend:
         legend_above(ax, points, [name for name, *_ in series], width=22 if by is None else 56)
+    if data.n_censored:
+        cells = data.cell_sums(abs(data.sides)) > 0
+        x, y = np.tile(means[:, first], len(others)), means[:, others].T.ravel()
+        mark_censored(ax, x, y, (cells[:, [first]] | cells[:, others]).T.ravel())
     return ax
 
 

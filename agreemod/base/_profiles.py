@@ -20,6 +20,7 @@ from agreemod.report._axes import (
     literal,
     wrapped,
 )
+from agreemod.report._censored import mark_censored
 from agreemod.report._format import as_label, spoken
 
 if TYPE_CHECKING:
@@ -117,4 +118,6 @@ def profiles_plot(
     ax.autoscale_view()
     ax.set(xlabel=wrapped(spoken(name)), ylabel=axis_label(data.quantity or "Reading"))
     legend_above(ax, handles, [f"{label}, mean" for label in data.method.labels])
+    if data.n_censored:
+        mark_censored(ax, x, data.y, is_chosen & (data.sides != 0))
     return ax

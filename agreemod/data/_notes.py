@@ -23,7 +23,7 @@ _IDENTIFIERS = {
     rf": see subjects? {_LABELS}": "",
     rf"\bSubjects (?!\(){_LABELS}": "Some subjects",
     rf"\bSubject (?!\(){_LABEL}": "One subject",
-    rf"\bsubject (?!\(){_LABEL}": "one subject",
+    rf"(?<![\w-])(?<!per )(?<!each )subject (?!\(){_LABEL}": "one subject",
 }
 _MOST_REMINDERS = 3
 # The codes of notes that say what the figures are. They are never shortened or left out.
@@ -147,6 +147,16 @@ def with_effect(note: Note, effect: str, brief_effect: str, shift: float) -> Not
     )
 
 
+def without_effect(note: Note) -> Note:
+    """Take away what `with_effect` added, but keep the note's place in the order."""
+    if not (effect := note._details.effect):
+        return note
+    finding, anonymous = (
+        text.replace(f" {effect}", "") for text in (note.finding, note._details.anonymous)
+    )
+    return revised(note, finding=finding, anonymous=anonymous, effect="", brief_effect="")
+
+
 def prefixed(prefix: str, note: Note) -> Note:
     """Put some words, or a footnote's mark, before every form of a note's finding."""
     brief, anonymous = note._details.brief, note._details.anonymous
@@ -174,19 +184,12 @@ def carried(notes: Iterable[Note], *topics: Topic) -> list[Note]:
     They are those that bear on any of `topics`, or all if none is named, and they do not
     quote the fit's index.
     """
-    cautions = []
-    for note in notes:
-        details = note._details
-        bears = not topics or not details.bears_on or set(topics) & set(details.bears_on)
-        if note.caution and bears:
-            finding, anonymous = (
-                text.replace(f" {details.effect}", "") if details.effect else text
-                for text in (note.finding, details.anonymous)
-            )
-            cautions.append(
-                revised(note, finding=finding, anonymous=anonymous, effect="", brief_effect="")
-            )
-    return cautions
+
+    def bears(note: Note) -> bool:
+        bears_on = note._details.bears_on
+        return not topics or not bears_on or any(topic in bears_on for topic in topics)
+
+    return [without_effect(note) for note in notes if note.caution and bears(note)]
 
 
 def without_identifiers(message: str) -> str:

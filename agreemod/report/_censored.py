@@ -23,7 +23,6 @@ def mark_censored(
     )
     handles, names = [], []
     if (legend := ax.get_legend()) is not None:
-        # Matplotlib 3.6 has the first of these attributes under another name.
-        handles = getattr(legend, "legend_handles", None) or vars(legend)["legendHandles"]
+        handles = list(filter(None, legend.legend_handles))
         names = [text.get_text().replace("\n", " ").replace(r"\$", "$") for text in legend.texts]
     legend_above(ax, [*handles, crosses], [*names, label], width=56)

@@ -23,6 +23,7 @@ from agreemod.report._axes import (
     wrapped,
     write_above,
 )
+from agreemod.report._censored import mark_censored
 from agreemod.report._format import number, percent, suited_digits, with_interval, with_minus
 
 if TYPE_CHECKING:
@@ -54,7 +55,7 @@ def draw_margin(ax: "Axes", span: Array, margin: tuple[float, float] | None) -> 
         return
     low, high = (with_minus(f"{end:.4g}") for end in margin)
     size = f"±{high}" if margin[0] == -margin[1] else f"{low} to {high}"
-    for end, label in zip(margin, (f"Allowable: {size}", None), strict=True):
+    for end, label in zip(margin, (f"Margin {size}", None), strict=True):
         ax.plot(span, [end] * 2, LINES[3], color="0.35", linewidth=0.9, label=label)
 
 
@@ -71,6 +72,8 @@ class DifferencePoints:
     # The points of each subgroup, as masks by name.
     subgroups: Mapping[str, Array] = field(default_factory=dict)
     margin: tuple[float, float] | None = None
+    # A mask of the points that rest on a detection limit.
+    censored: Array | None = None
 
     @classmethod
     def of(
@@ -156,7 +159,7 @@ def write_values(
 def _write_equations(ax: "Axes", equations: Sequence[str], centre: str) -> None:
     """Write the three lines' equations, top to bottom, in a space that is kept clear."""
     size, (bottom, top) = small_font(ax), ax.get_ylim()
-    share = min(4 * size / (ax.get_window_extent().height * 72 / ax.figure.dpi), 0.4)
+    share = min(5.5 * size / (ax.get_window_extent().height * 72 / ax.figure.dpi), 0.4)
     ax.set_ylim(bottom, bottom + (top - bottom) / (1 - share))
     rows = (("Upper limit", 2, COLOURS[1]), (centre, 0, INK), ("Lower limit", 1, COLOURS[1]))
     for place, (name, row, colour) in enumerate(rows):
@@ -209,6 +212,8 @@ def bland_altman_plot(
     elif equations and is_annotated():
         _write_equations(ax, equations, centre)
     legend_above(ax)
+    if points.censored is not None:
+        mark_censored(ax, points.x, points.y, points.censored)
     return ax
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import agreemod as am
+from agreemod.data._notes import for_paper
 from agreemod.report._summary import document_of
 
 DATA = am.datasets.simulated_blood_pressure(40)
@@ -118,7 +119,7 @@ def test_a_note_on_every_model_has_no_mark_and_a_paper_gets_no_remedy():
     assert notes
     for note in notes:
         assert any(text.endswith(note) for text in table.notes)
-        assert any(text.endswith(note.finding) for text in table.without_remedies().notes)
+        assert any(text.endswith(for_paper(note)) for text in table.without_remedies().notes)
 
 
 def test_the_frame_and_the_plot_hold_the_fitted_numbers(fits):

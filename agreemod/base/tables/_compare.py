@@ -257,9 +257,9 @@ def _section(title: str, columns: Sequence[_LabelledRows]) -> list[GridEntry]:
 
 
 def _in_cell(row: Row) -> Row:
-    """Clear what a comparison states elsewhere: the level, the sample and the model's notes."""
+    """Clear what a comparison states elsewhere: the sample and the model's notes."""
     notes = [note for note in row.notes if row.robust and note.code == "robust_wider"]
-    return replace(row, level="", n_groups=None, notes=notes)
+    return replace(row, n_groups=None, notes=notes)
 
 
 def _index_entries(
@@ -430,7 +430,15 @@ def compare(
         for name, model in models.items()
     ]
     general = _likelihood_notes(list(fits.values())) if fit_statistics else []
-    grid = Grid("", list(fits), entries, general, column_notes=column_notes, strict_digits=False)
+    grid = Grid(
+        "",
+        list(fits),
+        entries,
+        general,
+        column_notes=column_notes,
+        strict_digits=False,
+        levels_in_headings=False,
+    )
     document = grid.document("Comparison of models", digits, notes)
     if step := next_step(document.notes):
         concerned = [
@@ -441,7 +449,7 @@ def compare(
         if 0 < len(concerned) < len(fits):
             document = replace(document, next_step=f"({series(concerned)}) {step}")
     figures = [
-        TableFigure(name, "", replace(row, fit=fits[name].results))
+        TableFigure(name, "", "", replace(row, fit=fits[name].results))
         for name, model in models.items()
         for row in (model.rows[model.headline], *(row for _, row in tdis[name]))
     ]

@@ -49,7 +49,8 @@ def _definitions(row: Row, fit: Analysis, names: Names) -> list[str]:
         sentences.append(f"{where[0].upper()}{where[1:]}.")
     if parameter is not None:
         is_spread = parameter.units and parameter.low == 0
-        if parameter.high != 1 and not is_spread and fit.wording.direction:
+        is_defined = any(note.code == "definition" for note in row.notes)
+        if parameter.high != 1 and not is_spread and not is_defined and fit.wording.direction:
             sentences.append(fit.wording.direction)
         if parameter.key == fit.described != fit.wording.headline:
             sentences.append(f"{row.label}.")

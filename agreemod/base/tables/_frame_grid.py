@@ -12,7 +12,7 @@ from agreemod.base._rows import P_VALUE, Row
 from agreemod.base.tables._grid import Grid, GridEntry
 from agreemod.data._columns import is_number
 from agreemod.data._errors import DataError, listing
-from agreemod.data._notes import Note, details_of
+from agreemod.data._notes import Note, details_of, without_effect
 from agreemod.inference._parameters import Parameter
 from agreemod.report._format import as_label, p_value
 
@@ -173,7 +173,12 @@ def frame_grid(
         entries.append(GridEntry(section, label, cells, scale))
     general = list(attrs.get("general_notes", ()))
     if not isinstance(notes, Mapping):
-        general += [n for n in notes if not (isinstance(n, Note) and details_of(n).rows)]
+        # A frame holds something other than the fit's index, so its notes do not quote that.
+        general += [
+            without_effect(note) if isinstance(note, Note) else note
+            for note in notes
+            if not (isinstance(note, Note) and details_of(note).rows)
+        ]
     if definition := attrs.get("definition"):
         general.insert(0, definition)
     return Grid(corner, headings, entries, general, shown)

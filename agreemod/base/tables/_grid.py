@@ -89,6 +89,8 @@ class Grid:
         For each column, the notes that concern all of it.
     strict_digits : bool
         As for `cell`.
+    levels_in_headings : bool
+        Whether a heading names its column's intervals; if not, the rows' labels have to.
     outcomes, by : list of str
         For the methods paragraph: what was measured, and what the subgroups are of.
     """
@@ -100,6 +102,7 @@ class Grid:
     keys: Sequence[Any] = ()
     column_notes: Sequence[Sequence[str]] = ()
     strict_digits: bool = True
+    levels_in_headings: bool = True
     outcomes: Sequence[str] = ()
     by: Sequence[str] = ()
 
@@ -161,7 +164,7 @@ class Grid:
     def _heading(self, j: int) -> str:
         levels = dict.fromkeys(row.level for row in self._column(j) if row.level)
         heading = self.headings[j]
-        if all(level in heading for level in levels):
+        if not self.levels_in_headings or all(level in heading for level in levels):
             return heading
         return f"{heading} ({'; '.join(levels)})"
 
@@ -283,7 +286,7 @@ class Grid:
     def methods_paragraph(self) -> str:
         """Describe every column, or return "" if no fit stands behind the figures."""
         figures = [
-            TableFigure(heading, entry.name, row)
+            TableFigure(heading, entry.section, entry.label, row)
             for j, heading in enumerate(self.headings)
             for entry in self.entries
             for row in entry.cells[j]
