@@ -134,6 +134,13 @@ class Blocks:
             cov += matrices
         return cov, derivatives
 
+    def second_derivatives(self, theta: Array, weights: Array) -> Array:
+        """Sum the entries of the covariance's second derivatives, times `weights` of its shape."""
+        total = np.zeros((*theta.shape, theta.shape[1]))
+        for places, part in self.nonlinear:
+            total[:, places[:, None], places] = part.second_derivatives(theta[:, places], weights)
+        return total
+
     def gather(self, items: Array, rows: Array | None = None) -> Array:
         """Fill the slots with `items` (or with ``items[rows]``), and padding with zeros."""
         values = items.take(self.slots if rows is None else rows[self.slots], axis=0)
@@ -309,6 +316,14 @@ class _ClusterTotals:
         totals = np.add.reduceat(by_layout[:, self.layout] @ self.values, self.starts, axis=1)
         return totals.reshape(*totals.shape[:2], m, q, -1).transpose(0, 2, 1, 4, 3)
 
+    def outer(self, weights: Array) -> Array:
+        """Sum [Z U] C U' within each layout, for each cluster's C in (batch, clusters, c + q, q)."""
+        by_pair = self.values @ np.repeat(
+            weights, np.diff([*self.starts, len(self.layout)]), axis=1
+        )
+        by_layout = sum_by(self.layout, by_pair.swapaxes(0, 1), len(self.columns)).swapaxes(0, 1)
+        return by_layout @ self.columns.swapaxes(1, 2)
+
 
 class BlockArrangement:
     """An `Arrangement` into several kinds of block; the first kind has one for each subject."""
@@ -416,12 +431,10 @@ class BlockForms:
             if part.blocks.nonlinear:
                 residual = spread[:, 1:] + spread[:, :1] if reml else spread[:, 1:]
                 excess = multiply(residual, inverse) - inverse * df
-                if second_derivatives is None:
-                    second_derivatives = np.zeros((*self._theta.shape, self._theta.shape[1]))
-                for places, nonlinear in part.blocks.nonlinear:
-                    second_derivatives[:, places[:, None], places] += nonlinear.second_derivatives(
-                        self._theta[:, places], excess[:, 0]
-                    )
+                share = part.blocks.second_derivatives(self._theta, excess[:, 0])
+                second_derivatives = (
+                    share if second_derivatives is None else share + second_derivatives
+                )
             second_forms = [traces(ratios, multiply(ratios, spread[:, f : f + 1])) for f in (0, 1)]
             trace, trace_products = np.einsum("brlii->br", weighted), traces(weighted, ratios)
             terms.append(
@@ -443,6 +456,12 @@ class BlockForms:
         size, m = once.shape[:2]
         second = totals.times(twice.reshape(size, m * m, *twice.shape[3:]))
         return totals.times(once), second.reshape(size, m, m, *second.shape[2:])
+
+    def cluster_second_derivatives(self, weights: Array) -> Array:
+        totals, inverse = self._sums.totals, self._matrices[0][0][:, 0]
+        assert totals is not None
+        weighted = inverse @ totals.outer(weights) @ inverse
+        return self._sums.parts[0].blocks.second_derivatives(self._theta, weighted)
 
     def _kinds(self) -> list[tuple[Blocks, Array, Array]]:
         """Return the blocks, the values and W of each kind, for a batch of one."""

@@ -145,8 +145,6 @@ class ClusterForms:
         return _bordered(corner, _sum_inner(multiply(left, self._h[:, None]), centred), rest)
 
     def differentiate(self, forms: Array, reml: bool) -> DerivativeForms:
-        # The second derivatives of the covariance only speed convergence, so the clusters' slight
-        # share of them is left out.
         within, weights, n = (
             self._within.differentiate(forms, reml),
             self._weights,
@@ -161,12 +159,18 @@ class ClusterForms:
         trace_products = (self._trace_products() * weights).sum(1)
         trace_products[:, n:, n:] += within.trace_products
         second_forms = [self._second_forms(forms[:, f], within.second_forms[:, f]) for f in (0, 1)]
+        second_derivatives = within.second_derivatives
+        if second_derivatives is not None:
+            # The correction to the score is linear in A_r and S_r, with these coefficients.
+            fb = (forms.sum(1) if reml else forms[:, 1])[:, None] @ self._b
+            coefficients = np.concatenate([-2 * fb, _transposed(self._b) @ fb + self._k], axis=2)
+            second_derivatives += self._within.cluster_second_derivatives(weights * coefficients)
         return DerivativeForms(
             first_forms,
             trace,
             trace_products,
             np.stack(second_forms, axis=1),
-            within.second_derivatives,
+            second_derivatives,
         )
 
     def _summed(self, shares: Array) -> Array:

@@ -95,6 +95,13 @@ class SubjectForms(QuadraticForms, Protocol):
         The axes of r and s come after that of the batch.
         """
 
+    def cluster_second_derivatives(self, weights: Array) -> Array | None:
+        """Sum `weights` times `cluster_products`, with W D W in place of W.
+
+        D is each second derivative of the covariance. The result is like `second_derivatives` of
+        `DerivativeForms`.
+        """
+
 
 class GaussianSums(Protocol):
     """A batch of data sets, as much reduced as they can be without knowing theta."""
@@ -277,8 +284,7 @@ class GaussianLikelihood:
                 scoring = expected.copy()
                 damping = vectors * np.maximum(values, 0)[:, None] @ vectors.swapaxes(1, 2)
                 scoring[:, error_span, error_span] += damping
-        complete = parts.second_derivatives is not None and self._structure.cluster is None
-        exact = complete or self._structure.is_linear
+        exact = parts.second_derivatives is not None or self._structure.is_linear
         precision = parts.first_forms[..., :-1, :-1]
         return GaussianDerivatives(
             score / 2, expected, observed, scoring, precision, exact, residual_forms[..., :-1]

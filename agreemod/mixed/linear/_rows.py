@@ -273,6 +273,13 @@ class RowForms:
         twice = self._by_cluster(self._differentiated(self._weighted(differentiated)))
         return once, twice.reshape(*once.shape[:2], *once.shape[1:])
 
+    def cluster_second_derivatives(self, weights: Array) -> Array:
+        rows = self._rows
+        by_row = rows.repeat(np.moveaxis(weights[:, rows.structure.unit_of_subject], 1, -1))
+        left = np.concatenate([self._wz, self._wu], axis=1)
+        diagonal = np.einsum("bcn,bcqn,bqn->bn", left, by_row, self._wu)
+        return self._error_derivatives * diagonal[:, None] @ rows.errors.T
+
     def unit_gradients(self, e: Array) -> Array:
         return self._rows.total(self._z[0] * (e @ self._wz[0])).T
 

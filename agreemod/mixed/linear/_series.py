@@ -308,6 +308,9 @@ class SeriesForms:
         )
         return both[:, :, 0], both[:, :, 1:]
 
+    def cluster_second_derivatives(self, weights: Array) -> None:
+        return None
+
     @property
     def _unit_products(self) -> Array:
         return self._batch[0].products[:, : self._c, : self._c]

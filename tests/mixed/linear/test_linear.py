@@ -88,13 +88,8 @@ def test_the_score_and_curvature_are_the_likelihoods_derivatives(name, reml):
     )
     found, ends = at[0].derivatives(), list(zip(up, down, strict=True))
     assert found.score[0] == approx([(u.value - d.value)[0] / 2e-6 for u, d in ends], 1e-5, 1e-5)
-    # With clusters, the curvature of a non-linear error model is left approximate.
-    exact = structure.cluster is None or structure.is_linear
-    own = np.arange(len(theta) if exact else structure.error_span.start)
-    if not exact and structure.signal:
-        own = own[own != structure.names.index("var_subject_time")]
     bent = np.array([(d.derivatives().score - u.derivatives().score)[0] / 2e-6 for u, d in ends])
-    assert found.observed[0, own] == approx(bent[own], rel=1e-5, abs=1e-4)
+    assert found.observed[0] == approx(bent, rel=1e-5, abs=1e-4)
 
 
 @pytest.mark.parametrize("name", STRUCTURES)
