@@ -9,6 +9,8 @@ from agreemod.base._builder import one_occasion
 from agreemod.base._estimates import CovType
 from agreemod.base._model import AgreementModel, data_of
 from agreemod.concordance.ccc._batch import CCCBatch, batch_of
+from agreemod.concordance.ccc._censored import CensoredEstimator, refuse_with_censoring
+from agreemod.concordance.ccc._censored_fit import CensoredFit, check_estimable
 from agreemod.concordance.ccc._level import LevelEstimator
 from agreemod.concordance.ccc._level_fit import INTERACTION, LevelDesign, LevelFit
 from agreemod.concordance.ccc._mixed import MixedEstimator, MixedFit
@@ -102,6 +104,13 @@ class CCCModel(AgreementModel):
         Whether each cluster has its own bias between the methods. That adds
         ``var_cluster_method``, which counts as disagreement, and the mean bias then has about as
         many degrees of freedom as there are clusters.
+    censored : True or str or array_like, optional
+        For readings beyond a detection limit. True reads text such as ``"<0.5"`` or ``">500"`` in
+        the response. Otherwise it is a column of codes: -1 if the value is below the number in
+        the response, 1 if it is above, and 0 if it is exact. For wide data or several outcomes,
+        ``"{}_side"`` names a column of codes for each column of readings. The fit is by maximum
+        likelihood, and describes the uncensored values. It can have covariates,
+        ``interaction=True`` and ``error="by_method"``, and its default interval is ``"gci"``.
 
     See Also
     --------
@@ -122,6 +131,7 @@ class CCCModel(AgreementModel):
     """
 
     _factor_options = ("time", "cluster")
+    _number_options = ("censored",)
     _formula_options = ("re_formula", "vc_formula", "error_formula")
     _takes_covariates = True
 
@@ -144,6 +154,7 @@ class CCCModel(AgreementModel):
         cluster: Any = None,
         signal: Literal["ar1"] | None = None,
         cluster_interaction: bool = False,
+        censored: Any = None,
     ) -> None:
         if isinstance(endog, LongData) and not endog.formula.terms:
             way = (
@@ -190,6 +201,10 @@ class CCCModel(AgreementModel):
         if error == "by_level":
             _refuse_with_levels(self._mixed_options)
         columns = {"time": time, **richer}
+        self._censored = None if censored is False else censored
+        if self._censored is not None:
+            refuse_with_censoring(self._mixed_options if time is None else ["time="])
+        columns = {"time": time, **richer, "censored": self._censored}
         super().__init__(
             endog, exog, groups=groups, method=method, missing=missing, columns=columns
         )
@@ -204,6 +219,8 @@ class CCCModel(AgreementModel):
     @override
     def _prepare(self) -> None:
         data = self._data
+        if self._censored is not None:
+            check_estimable(data)
         time = data.factors.get("time")
         self._time_shares = None
         if time is not None:
@@ -222,11 +239,13 @@ class CCCModel(AgreementModel):
             self._levels = LevelDesign(data, INTERACTION in self._structure.names)
 
     def _batch(self, outcomes: Array, **options: Any) -> CCCBatch | None:
+        if self._censored is not None:
+            return None
         return batch_of(self._data, outcomes, {**self._arguments, **options})
 
     def fit(
         self,
-        estimator: Literal["reml", "ml", "moments", "lin"] = "reml",
+        estimator: Literal["reml", "ml", "moments", "lin"] | None = None,
         *,
         reml: bool | None = None,
         cov_type: CovType = "nonrobust",
@@ -237,11 +256,12 @@ class CCCModel(AgreementModel):
 
         Parameters
         ----------
-        estimator : {"reml", "ml", "moments", "lin"}
+        estimator : {"reml", "ml", "moments", "lin"}, optional
             Restricted or full maximum likelihood; the bias-corrected moment estimator; or Lin's
             own. The last two take no covariates, and leave out incomplete subjects with a note.
             ``"moments"`` needs one reading by each method. Over visits or replicates, ``"lin"``
-            is the U-statistic of King, Chinchilli and Carrasco (2007).
+            is the U-statistic of King, Chinchilli and Carrasco (2007). The default is ``"reml"``;
+            censored readings have ``"ml"`` alone.
         reml : bool, optional
             As in statsmodels: ``reml=False`` is ``estimator="ml"``.
         cov_type : {"nonrobust", "robust"}
@@ -262,6 +282,8 @@ class CCCModel(AgreementModel):
         >>> round(model.fit("lin", ddof=1).ccc, 4)
         0.5703
         """
+        if estimator is None:
+            estimator = "reml" if self._censored is None or reml else "ml"
         check_choice("estimator", estimator, ("reml", "ml", "moments", "lin"))
         check_choice("engine", engine, ("layout", "stock"))
         check_choice("ddof", ddof, (0, 1, None))
@@ -273,6 +295,13 @@ class CCCModel(AgreementModel):
                 raise DataError(f"reml={reml} contradicts estimator={show(estimator)}: give one.")
             estimator = "reml" if reml else "ml"
         options = {"estimator": estimator, "engine": engine, "ddof": ddof}
+        if self._censored is not None:
+            if estimator != "ml" or engine == "stock":
+                option = f"estimator={show(estimator)}" if estimator != "ml" else 'engine="stock"'
+                raise DataError(f'{option} cannot take censored readings: use fit("ml").')
+            tobit = CensoredFit(self._data, self._structure)
+            censored = CensoredEstimator(tobit, self._profile, self._censored)
+            return CCCResults(self, censored, cov_type, options)
         if estimator in ("reml", "ml"):
             fit, mixed = self._fit_mixed(estimator == "reml", engine)
             if self._levels is not None:
