@@ -75,7 +75,7 @@ def _with_definitions(rows: Sequence[Row], names: Names) -> list[Row]:
 
 
 def _cells(column: SetColumn, request: Request, names: Names) -> dict[Label, list[Row]]:
-    cells = {}
+    cells: dict[Label, list[Row]] = {}
     for contents in filter(None, [column.overall, column.fits]):
         try:
             report = contents.report(column.quantities, request, batched=False)

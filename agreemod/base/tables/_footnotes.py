@@ -126,7 +126,9 @@ class _Footnote:
         """Mark a whole column on its heading and a whole row on its label, in the fewest marks."""
         filled = filled | self.cells.keys()
         columns_first, rows_first = self._cover(filled, (1, 0)), self._cover(filled, (0, 1))
-        # What defines a column belongs on its heading.
+        # What defines a column belongs on its heading, even over a single row.
+        if self.code == "definition" and len({i for i, _ in filled}) == 1:
+            return [(None, j) for _, j in self.cells]
         if self.code == "definition":
             return columns_first
         return min(columns_first, rows_first, key=len)
