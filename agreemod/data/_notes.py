@@ -20,6 +20,7 @@ _LABEL = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|-?\d+(?:[-.: e+]\d+)*|\w*\([
 _LABELS = rf"{_LABEL}(?:(?:, | and ){_LABEL})*(?:(?:,\d{{3}})* more)?"
 _IDENTIFIERS = {
     rf"(\d subjects?) \({_LABELS}\)": r"\1",
+    r"(\(a duplicate\)) for .*": r"\1 for some readings.",
     rf": see subjects? {_LABELS}": "",
     rf"\bSubjects (?!\(){_LABELS}": "Some subjects",
     rf"\bSubject (?!\(){_LABEL}": "One subject",
