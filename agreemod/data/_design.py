@@ -273,6 +273,7 @@ class Design:
         terms = self._terms_with(columns)
         if not terms:
             return np.zeros(0, int), np.zeros((len(frame), 0))
+        self._check_unchanged()
         info = self.info.subset([term.name() for term in terms])
         with _evaluating(self._formula):
             values = _build(self._formula, info, frame)
@@ -288,10 +289,31 @@ class Design:
         for name in self._frame:
             labelled = isinstance(self._frame[name].dtype, pd.CategoricalDtype)
             frame[name] = frame[name].astype(object) if labelled else to_numbers(frame[name])
+        self._check_unchanged()
         with _evaluating(self._formula):
             matrix = _build(self._formula, self.info, frame)
         self._check_finite(matrix, frame, self.names)
         return matrix
+
+    def _check_unchanged(self) -> None:
+        """Refuse new rows if the formula's functions do not repeat the fitted columns."""
+        formula = self._formula
+        if self._plain_columns is not None or not formula.can_change:
+            return
+        info, self._observed = self.info, True
+        try:
+            with _evaluating(formula):
+                matrix = _build(formula, info, self._frame)
+        finally:
+            self._observed = False
+        differs = ~np.isclose(matrix, self.matrix, rtol=1e-9, atol=1e-9 * abs(self.matrix).max(0))
+        if differs.any():
+            raise DataError(
+                f"The term {show(self.names[differs.any(0).argmax()])} has changed since the model "
+                "was built: a function or a variable that it uses gives other values for the same "
+                "rows. Restore it or fit the model again; computing the term as a column "
+                "beforehand avoids this."
+            )
 
     def check_rowwise(self, columns: set[str], sample: Array) -> None:
         """Refuse terms such as ``I(x - x.mean())``, whose value depends on the other rows."""

@@ -9,6 +9,7 @@ from tokenize import TokenError
 from typing import Any
 
 import cloudpickle
+import numpy as np
 import patsy
 import patsy.builtins
 from typing_extensions import override
@@ -99,6 +100,12 @@ def plain_column(code: str, *, through_c: bool = False) -> str | None:
     return node.id if isinstance(node, ast.Name) else _quoted_name(node)
 
 
+def _has_options(code: str) -> bool:
+    """Tell whether a factor is a call with more than one argument, as ``C(x, Sum)`` is."""
+    node = ast.parse(code.strip(), mode="eval").body
+    return isinstance(node, ast.Call) and len(node.args) + len(node.keywords) > 1
+
+
 class Formula:
     """A parsed formula. Of the caller's names it keeps only those it uses, so it pickles.
 
@@ -147,6 +154,11 @@ class Formula:
         """Patsy's reading of the formula."""
         return _parse(self.text)
 
+    @property
+    def can_change(self) -> bool:
+        """Whether it uses a function or an object of the caller's, whose behaviour can change."""
+        return any(v is not np and not np.isscalar(v) for v in self.scope.values())
+
     def for_columns(self, columns: list[Any], notes: list[Note]) -> "Formula":
         """Return the formula with each column spelt as the data spell it, and quoted if need be."""
         plain = {plain_column(code, through_c=True) for code in self.names}
@@ -172,6 +184,23 @@ class Formula:
         text = _respelt(self.text, lambda name, _: spelt if name == old else None)
         return Formula(text, self.scope, response=bool(self.response))
 
+    def plainly_coded(self, column: str) -> "Formula":
+        """Return the formula without a coding of a column, which may name levels that are gone."""
+        codes = [f.code for term in self.terms for f in term.factors]
+        coded = {c for c in codes if plain_column(c, through_c=True) == column and _has_options(c)}
+        if not coded:
+            return self
+        terms = [
+            ":".join(f"C({quoted(column)})" if f.code in coded else f.code for f in term.factors)
+            for term in self.terms
+        ]
+        return self._with_terms(terms, patsy.INTERCEPT in self.description.rhs_termlist)
+
+    def _with_terms(self, terms: list[str], intercept: bool) -> "Formula":
+        right = " + ".join(terms if intercept else ["0", *terms]) or "1"
+        text = f"{self.response} ~ {right}" if self.response else right
+        return Formula(text, self.scope, response=bool(self.response))
+
     def without(self, columns: Iterable[str]) -> "Formula":
         """Return the formula for rows in which some columns are constant."""
         constant, terms = set(columns), []
@@ -182,10 +211,7 @@ class Formula:
             terms.append(":".join(c for c, names in used.items() if not names or names - constant))
         # A constant term stands for the intercept.
         intercept = "" in terms or patsy.INTERCEPT in self.description.rhs_termlist
-        varying = [code for code in dict.fromkeys(terms) if code]
-        right = " + ".join(varying if intercept else ["0", *varying]) or "1"
-        text = f"{self.response} ~ {right}" if self.response else right
-        return Formula(text, self.scope, response=bool(self.response))
+        return self._with_terms([code for code in dict.fromkeys(terms) if code], intercept)
 
     def unknowns(self, code: str, columns: Iterable[Any] = ()) -> list[str]:
         """List a factor's names that the data must supply, or that are among `columns`."""

@@ -9,9 +9,12 @@ import pandas as pd
 from typing_extensions import override
 
 from agreemod.concordance.ccc._estimator import CCCEstimator, counted_rows, occasions
+from agreemod.concordance.ccc._level import LevelEstimator
+from agreemod.concordance.ccc._level_fit import LEVEL
 from agreemod.concordance.ccc._mixed import MixedEstimator
 from agreemod.data._columns import is_number
 from agreemod.data._errors import DataError, quoted
+from agreemod.data._measurements import Measurements
 from agreemod.data._pairs import ReadingPairs
 from agreemod.data._profile import Profile
 from agreemod.data._types import Array
@@ -23,11 +26,22 @@ from agreemod.mixed.covariance._structure import MarginalCovariance
 
 # A column whose ranks follow the subjects' means this closely stands for their level.
 _SAME_RANKS = 0.98
+# No two pairs have quite the same level, so those within this factor of one are counted there.
+_NEAR_LEVEL = 1.1
 _POOLED = "It pools the scatter of all the methods."
 
 
 def _cause(explanation: str, **options: Any) -> Cause:
     return Cause(explanation, *change_of_options("Allowing for that", options))
+
+
+def _bias_along(data: Measurements, name: str, column: pd.Series | None) -> Cause:
+    """Propose the term that lets the bias change with a column."""
+    explanation = f"Its formula does not let the bias change in this way with {name}."
+    numeric = column is not None and is_number(column)
+    term = f"{quoted(data.method.name)} * {quoted(name) if numeric else f'C({quoted(name)})'}"
+    change = Change("Allowing for that", terms=f"{data.formula.text.partition('~')[2]} + {term}")
+    return Cause(explanation, f"Add {term} to the formula.", change)
 
 
 class CCCDifferences(ImpliedDifferences):
@@ -170,11 +184,7 @@ class MixedModelDifferences(CCCDifferences):
         name, method = quoted(gap.column), quoted(data.method.name)
         numeric = column is not None and is_number(column)
         if gap.figure == "bias":
-            explanation = f"Its formula does not let the bias change in this way with {gap.column}."
-            term = f"{method} * {name if numeric else f'C({name})'}"
-            terms = data.formula.text.partition("~")[2]
-            change = Change("Allowing for that", terms=f"{terms} + {term}")
-            return [Cause(explanation, f"Add {term} to the formula.", change)]
+            return [_bias_along(data, gap.column, column)]
         explanation = f"The scatter changes with {gap.column} in a way that the model does not."
         causes = []
         varies_within = pd.Series(column).groupby(data.subject.codes).nunique().max() > 1
@@ -186,8 +196,44 @@ class MixedModelDifferences(CCCDifferences):
         return causes or [Cause(explanation)]
 
 
+class LevelModelDifferences(CCCDifferences):
+    """The differences under an error that grows with the level, each at its own level."""
+
+    _fitted: LevelEstimator
+    fallback, follows_level = MixedModelDifferences.fallback, True
+
+    def __init__(self, fitted: LevelEstimator, reference: Any = None) -> None:
+        super().__init__(fitted, reference)
+        if LEVEL in fitted.pattern:
+            others = {name: value for name, value in fitted.pattern.items() if name != LEVEL}
+            distance = abs(np.log(fitted.fit.design.occasions.level / fitted.pattern[LEVEL]))
+            self.rows = counted_rows(fitted.data, others) & (distance <= np.log(_NEAR_LEVEL))
+
+    @override
+    def columns(self) -> Mapping[Any, pd.Series]:
+        # The check divides the pairs by their level in any case.
+        return {name: column for name, column in super().columns().items() if name != LEVEL}
+
+    @override
+    def moments(self, pairs: ReadingPairs) -> tuple[Any, Any] | None:
+        fit = self._fitted.fit
+        level = fit.design.occasions.level[pairs.first]
+        variance = 2 * (fit.error_variances(level) + fit.interaction_variances(level))
+        return pairs.differences(fit.design.deviations(fit.within)), variance
+
+    @override
+    def causes(self, gap: Gap) -> Sequence[Cause]:
+        if gap.kind == "level":
+            return [Cause("The scatter is not a power of the level.")]
+        if gap.kind == "column" and gap.figure == "bias":
+            return [_bias_along(self.data, gap.column, self.columns().get(gap.column))]
+        return super().causes(gap)
+
+
 def implied_differences(fitted: CCCEstimator, reference: Any = None) -> CCCDifferences:
     """Return the account of the differences that suits an estimator."""
     if isinstance(fitted, MixedEstimator):
         return MixedModelDifferences(fitted, reference)
+    if isinstance(fitted, LevelEstimator):
+        return LevelModelDifferences(fitted, reference)
     return CCCDifferences(fitted, reference)

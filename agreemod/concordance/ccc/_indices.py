@@ -68,6 +68,15 @@ class ReadingCovariance:
         return parts
 
 
+def ccc_ratio(covariance: ReadingCovariance, parts: Components) -> tuple[Any, Any]:
+    """Return the CCC's numerator and its denominator."""
+    shared, within = (
+        covariance.shared(parts),
+        covariance.interaction(parts) + covariance.error(parts),
+    )
+    return shared, shared + within + parts["var_method"]
+
+
 def _concordance(covariance: ReadingCovariance, parts: Components) -> Components:
     shared, error = covariance.shared(parts), covariance.error(parts)
     within, method = covariance.interaction(parts) + error, parts["var_method"]

@@ -21,6 +21,7 @@ from agreemod.concordance.ccc._intervals import FisherZ, ccc_methods
 from agreemod.concordance.ccc._level_fit import INTERACTION, LEVEL, LevelFit, levels_at
 from agreemod.concordance.ccc._mixed import STEP_LABELS, MixedDifferences, Refits
 from agreemod.concordance.ccc._pair_source import PairSource, contrast_keys
+from agreemod.concordance.ccc._sentences import effects_sentences
 from agreemod.data._errors import check_between
 from agreemod.data._notes import Note
 from agreemod.data._profile import Profile, build_profile, covariate_pattern
@@ -29,6 +30,7 @@ from agreemod.diagnostics._formula import shared_variances
 from agreemod.diagnostics._readings import Readings
 from agreemod.inference._delta import Components, stack
 from agreemod.inference._intervals import IntervalMethod
+from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import resample_weights
 from agreemod.inference._sources import Deletions, Source
@@ -36,7 +38,7 @@ from agreemod.mixed.covariance._codes import sum_by
 from agreemod.mixed.covariance._structure import MarginalCovariance
 from agreemod.mixed.linear._components import MixedComponents
 from agreemod.mixed.linear._fit import LinearFit
-from agreemod.report._format import number
+from agreemod.report._format import number, spoken
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -467,6 +469,27 @@ class LevelEstimator(CCCEstimator):
                 True, self.fit.design.interaction, "time" in self.data.factors
             )
         return [notes.pooled_pair(len(self.data.method))] if len(self.data.method) > 2 else []
+
+    @override
+    def likelihood_ratio(self, other: CCCEstimator, alpha: float) -> HypothesisTest:
+        return self.fit.lr_test(other.likelihood, alpha)
+
+    @override
+    def model_sentences(self) -> list[str]:
+        fit, time = self.fit, self.data.factors.get("time")
+        when = "" if time is None else f" at one {spoken(time.name)}"
+        floor = f" above a level of {fit.design.lowest:.3g}" if fit.design.lowest else ""
+        sentences = [
+            *effects_sentences(self.data, fit.pooled.structure, fit.time_steps),
+            f"The level was the mean of a subject's readings{when}. The errors were independent, "
+            f"with an SD proportional to a power of the level{floor}, and the bias between "
+            "methods was linear in the level.",
+        ]
+        if fit.design.interaction:
+            sentences.append(
+                "A subject's own bias had a constant part and a part proportional to the level."
+            )
+        return sentences
 
     @override
     def facts(self) -> list[tuple[str, str]]:

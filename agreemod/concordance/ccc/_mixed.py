@@ -26,6 +26,7 @@ from agreemod.concordance.ccc._intervals import (
     mean_square_correlation,
 )
 from agreemod.concordance.ccc._pair_source import PairSource, contrast_keys
+from agreemod.concordance.ccc._sentences import effects_sentences, error_sentence
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
 from agreemod.data._profile import Profile, build_profile
@@ -334,6 +335,11 @@ class MixedEstimator(CCCEstimator):
         if covariance.shared(self.source.point) == 0 == covariance.low:
             assumed.append(notes.no_subject_variance(self.data.counts.max() > 1))
         return assumed
+
+    @override
+    def model_sentences(self) -> list[str]:
+        model = (self.data, self.fit.structure, self._whole.time_steps)
+        return [*effects_sentences(*model), error_sentence(*model)]
 
     @override
     def facts(self) -> list[tuple[str, str]]:

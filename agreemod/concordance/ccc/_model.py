@@ -1,28 +1,32 @@
 """The concordance correlation coefficient from variance components."""
 
+import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
-from typing_extensions import override
+from typing_extensions import Self, override
 
 from agreemod.base._builder import one_occasion
 from agreemod.base._estimates import CovType
-from agreemod.base._model import AgreementModel, data_of
+from agreemod.base._model import AgreementModel
 from agreemod.concordance.ccc._batch import CCCBatch, batch_of
 from agreemod.concordance.ccc._censored import CensoredEstimator, refuse_with_censoring
 from agreemod.concordance.ccc._censored_fit import CensoredFit, check_estimable
+from agreemod.concordance.ccc._estimator import CCCEstimator
 from agreemod.concordance.ccc._level import LevelEstimator
 from agreemod.concordance.ccc._level_fit import INTERACTION, LevelDesign, LevelFit
 from agreemod.concordance.ccc._mixed import MixedEstimator, MixedFit
 from agreemod.concordance.ccc._moments import MomentEstimator, SampleMoments, usable
+from agreemod.concordance.ccc._reference import AgainstReference, reference_first
 from agreemod.concordance.ccc._results import CCCResults
 from agreemod.concordance.ccc._structure import build_structure, time_shares
 from agreemod.data._errors import DataError, NotEstimableError, check_choice, listing, show
 from agreemod.data._measurements import Measurements
 from agreemod.data._profile import build_profile
 from agreemod.data._sources import LongData
+from agreemod.data._times import time_as_factor
 from agreemod.data._types import Array
-from agreemod.mixed.linear._fit import LinearFit
 from agreemod.mixed.linear._mixedlm import fit_mixed_model
 
 _ONE_METHOD = (
@@ -111,6 +115,11 @@ class CCCModel(AgreementModel):
         ``"{}_side"`` names a column of codes for each column of readings. The fit is by maximum
         likelihood, and describes the uncensored values. It can have covariates,
         ``interaction=True`` and ``error="by_method"``, and its default interval is ``"gci"``.
+    reference : label, optional
+        The method that the others are judged against. It becomes the first, so differences are
+        other minus reference, and ``ccc_reference`` is the agreement of the others with it. That
+        pools each one's own fit with the reference, so their agreement with one another does not
+        enter it.
 
     See Also
     --------
@@ -155,6 +164,7 @@ class CCCModel(AgreementModel):
         signal: Literal["ar1"] | None = None,
         cluster_interaction: bool = False,
         censored: Any = None,
+        reference: Any = None,
     ) -> None:
         if isinstance(endog, LongData) and not endog.formula.terms:
             way = (
@@ -173,6 +183,7 @@ class CCCModel(AgreementModel):
         for option, is_used in timed.items():
             if is_used and time is None:
                 raise DataError(f"{option} needs time=, the column of visits.")
+        self._compares_times = any(timed.values())
         if cluster_interaction and cluster is None:
             raise DataError("cluster_interaction=True needs cluster=, the column of centres.")
         if error_formula is not None and error != "pooled":
@@ -187,6 +198,7 @@ class CCCModel(AgreementModel):
         if isinstance(re_formula, Mapping) or isinstance(error_formula, Mapping):
             raise DataError('re_formula and error_formula are single formulas, such as "1 + time".')
         self._interaction, self._time_weights, self._error = interaction, time_weights, error
+        self.reference = reference
         self._signal, self._cluster_interaction = signal, bool(cluster_interaction)
         richer = {"re_formula": re_formula, "vc_formula": vc_formula or None}
         richer |= {"error_formula": error_formula, "cluster": cluster}
@@ -208,6 +220,22 @@ class CCCModel(AgreementModel):
         super().__init__(
             endog, exog, groups=groups, method=method, missing=missing, columns=columns
         )
+
+    @override
+    def _adopt(self, data: Measurements) -> None:
+        if self.reference is not None:
+            data = reference_first(data, self.reference)
+        if notes := time_as_factor(data):
+            earlier = (note for note in data.notes if note.code != notes[0].code)
+            data = replace(data, notes=(*earlier, *notes))
+        super()._adopt(data)
+
+    @override
+    def _for_pair(self, first: Any, second: Any) -> Self:
+        # The methods keep their order, so a pair that has the reference still starts from it.
+        pair = copy.copy(self)
+        pair.reference, pair._arguments = None, {**self._arguments, "reference": None}
+        return pair._with_data(self._data.only_methods([first, second]))
 
     @override
     def _check_methods(self, data: Measurements) -> None:
@@ -294,39 +322,61 @@ class CCCModel(AgreementModel):
             if estimator not in ("reml", "reml" if reml else "ml"):
                 raise DataError(f"reml={reml} contradicts estimator={show(estimator)}: give one.")
             estimator = "reml" if reml else "ml"
-        options = {"estimator": estimator, "engine": engine, "ddof": ddof}
-        if self._censored is not None:
-            if estimator != "ml" or engine == "stock":
-                option = f"estimator={show(estimator)}" if estimator != "ml" else 'engine="stock"'
-                raise DataError(f'{option} cannot take censored readings: use fit("ml").')
-            tobit = CensoredFit(self._data, self._structure)
-            censored = CensoredEstimator(tobit, self._profile, self._censored)
-            return CCCResults(self, censored, cov_type, options)
-        if estimator in ("reml", "ml"):
-            fit, mixed = self._fit_mixed(estimator == "reml", engine)
-            if self._levels is not None:
-                by_level = LevelFit(self._levels, self._levels.fit(fit.reml), fit, self._time_steps)
-                return CCCResults(
-                    self, LevelEstimator(by_level, self._time_shares), cov_type, options
-                )
-            whole = MixedFit(self._data, fit, mixed, self._time_steps)
-            overall = MixedEstimator(whole, self._profile, self._time_shares)
-            return CCCResults(self, overall, cov_type, options)
-        name = f"estimator={show(estimator)}"
-        if engine == "stock":
-            raise DataError(f"{name} uses no mixed model: drop engine=.")
-        if self._mixed_options:
-            raise DataError(f'{name} does not take {self._mixed_options[0]}: use estimator="reml".')
-        complete = self._with_data(usable(self._data, estimator))
-        moments = MomentEstimator(
-            SampleMoments(data_of(complete), estimator, ddof), complete._time_shares
-        )
-        return CCCResults(complete, moments, cov_type, options, self)
+        self._check_estimator(estimator, engine)
+        model = self
+        if estimator in ("moments", "lin"):
+            model = self._with_data(usable(self._data, estimator))
+            # Lin's estimator compares the subjects within each time.
+            model._compares_times = True
+        options: dict[str, Any] = {"estimator": estimator, "engine": engine, "ddof": ddof}
+        fitted = model._estimate(**options)
+        fitted.against_reference = model._against_reference(options)
+        return CCCResults(model, fitted, cov_type, options, self)
 
-    def _fit_mixed(self, reml: bool, engine: Literal["layout", "stock"]) -> tuple[LinearFit, Any]:
-        """Return the fit, and the statsmodels results that it comes from."""
+    def _check_estimator(self, estimator: str, engine: str) -> None:
+        """Refuse an estimator or an engine that cannot honour the model's options."""
+        name = f"estimator={show(estimator)}"
+        if self._censored is not None and (estimator != "ml" or engine == "stock"):
+            option = name if estimator != "ml" else 'engine="stock"'
+            raise DataError(f'{option} cannot take censored readings: use fit("ml").')
+        if estimator in ("moments", "lin"):
+            if engine == "stock":
+                raise DataError(f"{name} uses no mixed model: drop engine=.")
+            if self._mixed_options:
+                option = self._mixed_options[0]
+                raise DataError(f'{name} does not take {option}: use estimator="reml".')
         if engine == "stock" and not (self._structure.is_plain and self._levels is None):
             kinds = ("error", "cluster", "signal")
-            beyond = [name for name in self._mixed_options if name.startswith(kinds)]
+            beyond = [option for option in self._mixed_options if option.startswith(kinds)]
             raise DataError(f"Stock MixedLM cannot fit {beyond[0]}: use the default engine.")
-        return fit_mixed_model(self._data, self._structure, reml=reml, engine=engine)
+
+    def _estimate(self, estimator: str, engine: str, ddof: int | None) -> CCCEstimator:
+        data, shares = self._data, self._time_shares
+        if estimator in ("moments", "lin"):
+            return MomentEstimator(SampleMoments(data, estimator, ddof), shares)
+        if self._censored is not None:
+            tobit = CensoredFit(data, self._structure)
+            return CensoredEstimator(tobit, self._profile, self._censored)
+        reml = estimator == "reml"
+        fit, mixed = fit_mixed_model(data, self._structure, reml=reml, engine=engine)
+        if self._levels is None:
+            whole = MixedFit(data, fit, mixed, self._time_steps)
+            return MixedEstimator(whole, self._profile, shares)
+        by_level = LevelFit(self._levels, self._levels.fit(reml), fit, self._time_steps)
+        return LevelEstimator(by_level, shares)
+
+    def _against_reference(self, options: Mapping[str, Any]) -> AgainstReference | None:
+        """Fit each other method with the reference, if there are several."""
+        if self.reference is None:
+            return None
+        reference, *others = self._data.method.labels
+        pairs = []
+        for other in others if len(others) > 1 else []:
+            try:
+                pairs.append(self._for_pair(reference, other)._estimate(**options))
+            except DataError as error:
+                raise NotEstimableError(
+                    f"ccc_reference needs a fit of {show(other)} with the reference alone. {error}",
+                    "Otherwise leave out that method, or reference=.",
+                ) from error
+        return AgainstReference(reference, pairs)

@@ -27,6 +27,7 @@ from agreemod.inference._sources import Deletions, Source
 from agreemod.mixed.covariance._error_models import ERROR_FLOOR
 from agreemod.mixed.covariance._structure import Structure
 from agreemod.mixed.linear._mixedlm import fit_mixed_model
+from agreemod.report._format import spoken
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -443,6 +444,14 @@ class MomentEstimator(CCCEstimator):
     @override
     def pair_notes(self, first: int, second: int) -> list[Note]:
         return [notes.pooled_pair(len(self.data.method))] if len(self.data.method) > 2 else []
+
+    @override
+    def model_sentences(self) -> list[str]:
+        if (time := self.data.factors.get("time")) is not None:
+            return [f"Readings were compared within each {spoken(time.name)}."]
+        if self._plain:
+            return []
+        return ["Each of a subject's readings by one method was compared with each by another."]
 
     @override
     def plots(self) -> Mapping[str, Callable[..., "Axes"]]:
