@@ -376,6 +376,21 @@ class ChosenIndex:
         low, high = (self.parameter.low, self.parameter.high) if bounded else (-np.inf, np.inf)
         return pd.Series(values.clip(low, high), self.units)
 
+    def largest_changes(self) -> Array:
+        """Return how far each unit moves any estimate beside the index, in standard errors.
+
+        It is zero where `left_out` is exact, and so needs no check.
+        """
+        if self._deletions is None or self.is_refitted:
+            return np.zeros(len(self.units))
+        (deletions, rows), estimand = self._deletions, self.fit.estimates.estimand
+        estimand = estimand if estimand.source is self.source else self.estimand
+        values = estimand.index(deletions.parts, bounded=False)[rows]
+        # Estimates on a boundary are not at the centre of their deletions.
+        changes = abs(values - pd.DataFrame(values).median().to_numpy())
+        se = np.where(estimand.se > 0, estimand.se, np.inf)
+        return np.nan_to_num(changes / se).max(1)
+
 
 def left_out_together(indices: Sequence[ChosenIndex]) -> Array:
     """Return several indices without each unit that any of them has, as (units, indices)."""

@@ -54,6 +54,12 @@ _JACKKNIVES = {
     LOG: "jackknife on the log scale",
     LOGIT: "jackknife on the logit scale",
 }
+_SHARED_CLUSTERS = Note(
+    "shared_clusters",
+    "The fits are taken as independent, although they have clusters' labels in common.",
+    "Pass paired=True if those are the same clusters.",
+    caution=True,
+)
 _THESE_RATERS = Note(
     "fixed_raters",
     "The comparison is for these raters. It allows for other subjects, but not for other raters.",
@@ -396,6 +402,11 @@ class _PairedFits(_TwoFits):
         return _Contrast(name, limits, se, statistic, pvalue_larger, df, merged(notes))
 
 
+def _share_clusters(first: ChosenIndex, second: ChosenIndex) -> bool:
+    is_clustered = first.source.unit == second.source.unit != "subject"
+    return is_clustered and bool(first.units.isin(second.units).any())
+
+
 def _is_paired(first: ChosenIndex, second: ChosenIndex, paired: bool | None) -> bool:
     check_choice("paired", paired, (True, False, None))
     if first.fit.measurements is None or second.fit.measurements is None:
@@ -414,7 +425,7 @@ def _is_paired(first: ChosenIndex, second: ChosenIndex, paired: bool | None) -> 
             f"({listing(shared, 3)}). Pass paired=True if these are the same subjects, or "
             "paired=False if the studies are independent."
         )
-    if paired and not len(shared):
+    if paired and not len(shared) and not _share_clusters(first, second):
         raise DataError("paired=True needs subjects in common, but the fits share no ID.")
     return bool(paired)
 
@@ -464,6 +475,7 @@ def _compare(
             f"The {first.name} and the {second.name} are on different scales, so their difference "
             "has no meaning. Fit both with the same scale=."
         )
+    is_unstated = paired is None
     paired, estimate = _is_paired(first, second, paired), first.estimate - second.estimate
     tail = alpha / 2 if side == "two-sided" else alpha
     fits = (_PairedFits if paired else _IndependentFits)((first, second), tail, options)
@@ -480,7 +492,9 @@ def _compare(
     contrast = methods[key]()
     lower, upper = min(contrast.limits[0], estimate), max(contrast.limits[1], estimate)
     # On the same subjects, no method assumes normal readings.
-    wider = [] if paired else _wider_notes(fits, np.array([lower, upper]), alpha, side)
+    notes = [] if paired else _wider_notes(fits, np.array([lower, upper]), alpha, side)
+    if is_unstated and _share_clusters(first, second):
+        notes.append(_SHARED_CLUSTERS)
     common = [note for note in first.cautions if note in second.cautions]
     separate = (
         about(f"The {which} {fit.name}", (note for note in fit.cautions if note not in common))
@@ -494,7 +508,7 @@ def _compare(
         f"the first {first.name} is {relation} the second",
         f"{contrast.name}; {fits.kind}",
         contrast.df,
-        merged(contrast.notes, _opposite_directions(first, second), wider, common, *separate),
+        merged(contrast.notes, _opposite_directions(first, second), notes, common, *separate),
         estimate=estimate,
         se=float(contrast.se),
         lower=-np.inf if side == "smaller" else float(lower),

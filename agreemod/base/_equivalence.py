@@ -34,8 +34,9 @@ class EquivalenceTest(HypothesisTest):
         equivalence is shown.
     margin : (float, float)
         The lowest and the highest acceptable value.
-    pvalue_lower, pvalue_upper : float
-        The p-values of the tests against each end of the margin.
+    pvalue_larger, pvalue_smaller : float
+        The p-values of the tests that the index is larger than the lowest, and smaller than the
+        highest.
     statistic, pvalue, reject
         Those of the test with the larger p-value.
 
@@ -52,8 +53,8 @@ class EquivalenceTest(HypothesisTest):
     lower: float
     upper: float
     margin: tuple[float, float]
-    pvalue_lower: float
-    pvalue_upper: float
+    pvalue_larger: float
+    pvalue_smaller: float
 
     @property
     def equivalent(self) -> bool:
@@ -88,8 +89,8 @@ class EquivalenceTest(HypothesisTest):
             "upper": self.upper,
             "margin_lower": self.margin[0],
             "margin_upper": self.margin[1],
-            "pvalue_lower": self.pvalue_lower,
-            "pvalue_upper": self.pvalue_upper,
+            "pvalue_larger": self.pvalue_larger,
+            "pvalue_smaller": self.pvalue_smaller,
             "equivalent": self.equivalent,
         }
         for place, (name, value) in enumerate(columns.items()):
@@ -203,6 +204,6 @@ def equivalence_test(
         lower=float(lower),
         upper=float(upper),
         margin=(low, high),
-        pvalue_lower=tests["larger"].pvalue if "larger" in tests else 0.0,
-        pvalue_upper=tests["smaller"].pvalue if "smaller" in tests else 0.0,
+        pvalue_larger=tests["larger"].pvalue if "larger" in tests else 0.0,
+        pvalue_smaller=tests["smaller"].pvalue if "smaller" in tests else 0.0,
     )

@@ -15,6 +15,7 @@ from agreemod.report._axes import (
     LINES,
     axis_label,
     get_axes,
+    is_annotated,
     literal,
     scatter,
     small_font,
@@ -57,6 +58,8 @@ def _tabulate(index: ChosenIndex) -> pd.DataFrame:
     # A change that is only rounding error is no change, even beside a standard error of zero.
     se = max(np.nan_to_num(se), 1e-9 * abs(index.estimate), np.finfo(float).tiny ** 0.5)
     is_small = abs(without - index.estimate) < _REFITTED_FROM * threshold * se
+    # A unit that moves the variances far can move their ratio in a way that one step misses.
+    is_small &= index.largest_changes() < threshold
     refit = (without.isna() if index.is_refitted else ~is_small).to_numpy()
     refits = index.refitted(without.index[refit])
     without[refit] = [np.nan if isinstance(value, DataError) else value for value in refits]
@@ -77,7 +80,7 @@ def _tabulate(index: ChosenIndex) -> pd.DataFrame:
             if isinstance(value, DataError):
                 table.loc[label, "reason"] = f"Without it: {value}"
     table.attrs.update(
-        index=index.parameter.label, estimate=index.estimate, se=se, threshold=threshold
+        index=index.parameter.label, estimate=index.estimate, se=float(se), threshold=threshold
     )
     return table
 
@@ -85,6 +88,27 @@ def _tabulate(index: ChosenIndex) -> pd.DataFrame:
 def influence(fit: Analysis, choice: IndexChoice) -> pd.DataFrame:
     """Tabulate an index without each unit; see `AgreementResults.influence`."""
     return _tabulate(choice.of(fit).require_estimate())
+
+
+def _name_flagged(ax: "Axes", table: pd.DataFrame) -> None:
+    """Label the units with the largest changes, turning the labels of near neighbours apart."""
+    y, change = table["estimate"].to_numpy(), table["change"].to_numpy()
+    rows = np.argsort(-abs(change))[:_MOST_LABELLED]
+    rows = rows[table["flagged"].to_numpy()[rows] & np.isfinite(y[rows])]
+    height = table["estimate"].max() - table["estimate"].min()
+    for row in rows:
+        is_near = (abs(rows - row) < 0.12 * len(y)) & (abs(y[rows] - y[row]) < 0.06 * height)
+        side = int(np.sign(row - rows[is_near].mean())) if height else 0
+        is_above = change[row] > 0
+        ax.annotate(
+            literal(as_label(table.index[row])),
+            (row + 1, y[row]),
+            (0, 4 if is_above else -4),
+            textcoords="offset points",
+            ha={-1: "right", 0: "center", 1: "left"}[side],
+            va="bottom" if is_above else "top",
+            fontsize=small_font(ax),
+        )
 
 
 def influence_plot(
@@ -109,19 +133,8 @@ def influence_plot(
     ax.vlines(x[flagged], index.estimate, y[flagged], color=COLOURS[1], linewidth=0.6)
     scatter(ax, x[~flagged], y[~flagged], 0, len(x))
     scatter(ax, x[flagged], y[flagged], 1)
-    largest = np.argsort(-abs(y - index.estimate))[:_MOST_LABELLED]
-    for row in largest:
-        if flagged[row] and np.isfinite(y[row]):
-            is_above = y[row] > index.estimate
-            ax.annotate(
-                literal(as_label(table.index[row])),
-                (x[row], y[row]),
-                (0, 4 if is_above else -4),
-                textcoords="offset points",
-                ha="center",
-                va="bottom" if is_above else "top",
-                fontsize=small_font(ax),
-            )
+    if is_annotated():
+        _name_flagged(ax, table)
     ax.margins(y=0.12)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     failed = int(np.isnan(y).sum())

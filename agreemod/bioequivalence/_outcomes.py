@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 USUAL = (0.8, 1.25)
+_CVS = ("cv_within", "cv_within_ref", "cv_within_test")
 _REML = "by REML, with Satterthwaite's degrees of freedom"
 MODELS = {
     "fixed": "fixed subjects",
@@ -139,6 +140,47 @@ class BioequivalenceVerdict(Tabulated):
             Document(self.name, [Table(None, rows)], [verdict, *self._method_notes(), *self.notes])
         )
 
+    def _figures(self) -> dict[str, Any]:
+        """Return the columns of `to_frame` that this kind of test has."""
+        raise NotImplementedError
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the test as one row, labelled by its `name`.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``lower`` and ``upper``, the ``margin_lower`` and ``margin_upper`` that
+            they are compared with, ``equivalent``, and then the other figures of `summary`.
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> data = {"order": ["RT", "TR"] * 3, "R": [4.1, 5.2, 4.6, 3.9, 4.4, 5.0],
+        ...         "T": [4.2, 5.1, 4.6, 4.0, 4.3, 5.1]}
+        >>> res = am.BioequivalenceModel.from_wide(data, ["R", "T"], sequence="order").fit()
+        >>> res.average().to_frame()["equivalent"].tolist()
+        [True]
+        """
+        compared = self._against_limits()
+        row = {
+            "estimate": self.estimate,
+            "lower": getattr(self, "lower", -np.inf),
+            "upper": self.upper,
+            "margin_lower": compared.lower_limit,
+            "margin_upper": compared.upper_limit,
+            "equivalent": self.equivalent,
+            **self._figures(),
+            "alpha": self.alpha,
+            "n_groups": self.n_groups,
+            "n_excluded": len(self.excluded),
+        }
+        frame = pd.DataFrame([row], pd.Index([self.name], name="test"))
+        one_sided = bool(np.isinf(row["lower"]))
+        level = confidence(self.alpha if one_sided else 2 * self.alpha, one_sided)
+        frame.attrs.update(inference=self.inference, level=level, notes=list(self.notes))
+        return frame
+
     def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw the interval against its limits.
 
@@ -243,6 +285,15 @@ class AverageBioequivalence(BioequivalenceVerdict):
             f"{self._cells(digits)[2]} was {self._shown}."
         ]
 
+    @override
+    def _figures(self) -> dict[str, Any]:
+        figures: dict[str, Any] = {"pvalue": self.pvalue}
+        for side, test in zip(("larger", "smaller"), self.tests, strict=True):
+            figures |= {f"statistic_{side}": test.statistic, f"pvalue_{side}": test.pvalue}
+        figures["df"] = self.tests[0].df
+        figures |= {key: getattr(self, key) for key in _CVS}
+        return {key: np.nan if value is None else value for key, value in figures.items()}
+
     def _interval(self, digits: int) -> str:
         digits = apart(digits, (self.lower, self.upper), self.limits)
         return with_interval(self.estimate, self.lower, self.upper, digits)
@@ -255,7 +306,7 @@ class AverageBioequivalence(BioequivalenceVerdict):
             if isinstance(test.df, int | float):
                 statistic = f"t = {number(test.statistic, 2)} on {round(test.df, 1):g} df"
             rows.append((f"H0: {test.null}", f"{statistic}, p-value {p_value(test.pvalue)}"))
-        for key in ("cv_within", "cv_within_ref", "cv_within_test"):
+        for key in _CVS:
             if (cv := getattr(self, key)) is not None:
                 rows.append((LABELS[key], f"{number(100 * cv, max(digits - 2, 0))}%"))
         return rows
@@ -308,6 +359,11 @@ class ScaledBioequivalence(BioequivalenceVerdict):
     def _cells(self, digits: int) -> tuple[str, str, str]:
         test = f"{self.name.split()[0]}: {percent(1 - self.alpha)} bound"
         return test, number(self.upper, digits), "<= 0"
+
+    @override
+    def _figures(self) -> dict[str, Any]:
+        figures = {"criterion": self.criterion, "limit": self.limit, "scaling": self.scaling}
+        return figures | {str(key): value for key, value in self.components.items()}
 
     @override
     def _rows(self, digits: int) -> list[tuple[str, str]]:
@@ -391,6 +447,12 @@ class ReferenceScaledBioequivalence(BioequivalenceVerdict):
     def equivalent(self) -> bool:
         """Whether both `limits_passed` and `ratio_passed`."""
         return self.limits_passed and self.ratio_passed
+
+    @override
+    def _figures(self) -> dict[str, Any]:
+        verdicts = ("scaled", "limits_passed", "ratio_passed")
+        names = ("ratio", "cv_within_ref", "sd_within_ref", *verdicts)
+        return {name: getattr(self, name) for name in names}
 
     @property
     def _agency(self) -> str:

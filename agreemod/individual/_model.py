@@ -545,11 +545,11 @@ class CIAResults(AgreementResults[CIAModel]):
 
     def _model_sentences(self) -> list[str]:
         references = self.model._references
-        against = "between the methods, none of which was a reference"
+        compared = "the methods, none of which was a reference,"
         if references:
-            against = f"between the other methods and the reference ({series(references)})"
+            compared = f"the reference ({series(references)}) and each other method"
         return [
-            f"The coefficient set the disagreement {against}, against {self._scale_name}.",
+            f"The disagreement between {compared} was scaled by {self._scale_name}.",
             self._variance_sentence(),
         ]
 

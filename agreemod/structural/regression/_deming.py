@@ -223,9 +223,10 @@ class DemingResults(LineResults):
     def _model_sentences(self) -> list[str]:
         reference, other = self._points.methods
         spread = "coefficient of variation" if self._source.weighted else "standard deviation"
+        ratio = self._source.error_ratio
         return self._line_sentences(
-            f"The errors were taken to be independent, with a constant {spread}, and with a "
-            f"variance for {other} of {self._source.error_ratio:g} times that for {reference}."
+            f"The errors were taken to be independent, with a constant {spread}, and the ratio of "
+            f"their variances ({other} over {reference}) to be {ratio:g}."
         )
 
     @override

@@ -237,9 +237,8 @@ class StructuralResults(LineResults):
         reference, test = study.methods
         errors = "a separate variance for each method, which the replicates estimated"
         if study.form == "ratio":
-            errors = (
-                f"a variance for {test} of {study.moments.within_test:g} times that for {reference}"
-            )
+            ratio = study.moments.within_test
+            errors = f"variances in the ratio {ratio:g} ({test} over {reference})"
         scatter = "with" if self.equation_error else "without"
         sentences = [
             f"The structural model related the subjects' true values by {test} to those by "
