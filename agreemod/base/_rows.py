@@ -16,7 +16,7 @@ from agreemod.base._chosen_index import IndexChoice, left_out_together
 from agreemod.base._chosen_index import Quantity as Quantity
 from agreemod.base._row_notes import notes_by_row
 from agreemod.data._errors import DataError, NotEstimableError, check_between, check_choice, show
-from agreemod.data._notes import Note, merged
+from agreemod.data._notes import Note, details_of, merged
 from agreemod.inference._intervals import sidedness
 from agreemod.inference._outcomes import Bound, HypothesisTest
 from agreemod.inference._parameters import Parameter
@@ -24,11 +24,13 @@ from agreemod.inference._resampling import MonteCarlo, in_order
 from agreemod.inference._simultaneous import pointwise_level
 from agreemod.report._format import (
     UNDEFINED,
+    as_label,
     confidence,
     fixed,
     number,
     p_value,
     percent,
+    series,
     suited_digits,
 )
 
@@ -89,6 +91,11 @@ class Row:
     def label(self) -> str:
         """The name of what is estimated."""
         return "" if self.parameter is None else self.parameter.label
+
+    @property
+    def is_bound(self) -> bool:
+        """Whether it has a one-sided bound, and not an interval."""
+        return self.level.endswith("bound")
 
 
 @dataclass(frozen=True)
@@ -211,6 +218,8 @@ def _derived(output: Any) -> list[Row]:
             rows.append(
                 Row(_UNNAMED, estimate, se, lower, upper, robust, level, inference, notes=notes)
             )
+        if "definition" in attrs:
+            return _at_levels(rows, output.index, attrs)
         return rows
     if isinstance(output, HypothesisTest):
         text = p_value(output.pvalue)
@@ -219,6 +228,20 @@ def _derived(output: Any) -> list[Row]:
         "A function of a fit must give a number, a bound, a test, or an estimate with its lower "
         f"and upper limits, not a {type(output).__name__}."
     )
+
+
+def _at_levels(rows: Sequence[Row], levels: pd.Index, attrs: Mapping[str, Any]) -> list[Row]:
+    """Name the rows of a ``bias_at`` by their levels, and keep each note on its own level."""
+    where = f"{attrs['labels']['level']}: {series(map(as_label, levels))}."
+    definition = Note("definition", f"{attrs['definition']} {where}", caution=True)
+    return [
+        replace(
+            row,
+            parameter=replace(_UNNAMED, label=f"At {as_label(level)}"),
+            notes=[definition, *(n for n in row.notes if level in (details_of(n).rows or [level]))],
+        )
+        for row, level in zip(rows, levels, strict=True)
+    ]
 
 
 def bound_row(bound: Bound) -> Row:
@@ -412,9 +435,12 @@ def cell(row: Row, digits: int, *, strict_digits: bool = True) -> str:
         while write(row.lower, digits) == write(row.upper, digits):
             digits += 1
 
-    def span(ends: Iterable[float], brackets: str) -> str:
-        limits = " to ".join(write(end, digits) for end in ends if not math.isnan(end))
-        return f" {brackets[0]}{limits}{brackets[1]}" if limits else ""
+    def span(ends: Sequence[float], brackets: str) -> str:
+        if np.isnan(ends).all():
+            return ""
+        # An interval that lacks a limit says so, or it would be read as a one-sided bound.
+        shown = (end for end in ends if not (row.is_bound and math.isnan(end)))
+        return f" {brackets[0]}{' to '.join(write(end, digits) for end in shown)}{brackets[1]}"
 
     usual, robust = span((row.lower, row.upper), "()"), span(row.robust or (), "[]")
     return write(row.estimate, digits) + usual + robust

@@ -117,13 +117,13 @@ def check_levels(levels: Any, name: str = "levels", allow_missing: bool = False)
     return values.to_numpy(float, na_value=np.nan)
 
 
-def extrapolated(what: str, levels: Array, readings: Array) -> list[Note]:
-    """Note the levels that lie beyond the readings."""
+def extrapolated(what: str, levels: Array, readings: Array, as_rows: bool = False) -> list[Note]:
+    """Note the levels that lie beyond the readings; `as_rows` if they label a table's rows."""
     if not len(outside := levels[(levels < readings.min()) | (levels > readings.max())]):
         return []
     span = f"{number(readings.min())} to {number(readings.max())}"
     finding = f"The {what} {listing(outside)} is extrapolated: the subjects run from {span}."
-    return [Note("extrapolated", finding, caution=True)]
+    return [Note("extrapolated", finding, caution=True, rows=outside.tolist() if as_rows else ())]
 
 
 # The level of the test that can reject the shape of scatter that a model assumes.

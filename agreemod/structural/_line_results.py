@@ -11,10 +11,12 @@ import pandas as pd
 from scipy import special
 from typing_extensions import override
 
+from agreemod.base._decision_levels import bias_table_attrs
 from agreemod.base._estimates import Estimates
 from agreemod.base._model import AgreementModel
 from agreemod.base._plots import residual_plot
 from agreemod.base._results import AgreementResults
+from agreemod.base._subgroups import subgroup_points
 from agreemod.data._errors import DataError, check_between, check_choice, check_count, listing, show
 from agreemod.data._notes import Note, merged
 from agreemod.data._types import Array, Seed
@@ -24,7 +26,7 @@ from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.report._axes import axis_label
 from agreemod.report._format import confidence, with_interval
-from agreemod.report._plots import line_plot, shared_span
+from agreemod.report._plots import DifferencePoints, bias_plot, line_plot, shared_span
 from agreemod.structural._line import (
     LinePoints,
     LineScatter,
@@ -157,11 +159,21 @@ class LineResults(AgreementResults[AgreementModel]):
         biases, options = self._bias(at), MonteCarlo(n_resamples, rng, n_jobs, progress)
         frame = self._bias_frame(biases, alpha, inference, options)
         wider = biases.robust_if_wider(frame, list(frame.index), alpha, inference, {})[1]
-        beyond = [] if self._points is None else extrapolated("bias at", at, self._points.x)
+        beyond = [] if self._points is None else extrapolated("bias at", at, self._points.x, True)
         notes = list(merged(frame.attrs["notes"], wider, self._cautions, beyond))
         values = frame.to_numpy() * (100 / at[:, None] if percent else 1)
         table = pd.DataFrame(values, pd.Index(at, name="level"), frame.columns)
-        table.attrs.update(inference=frame.attrs["inference"], notes=notes)
+        reference, other = (
+            ("the reference", "the other method") if self._points is None else self._points.methods
+        )
+        share = ", as a percentage of the level" if percent else ""
+        attrs = bias_table_attrs(
+            "Percentage bias" if percent else "Bias",
+            f"Level of {reference}",
+            f"The bias is {other} minus {reference} on the fitted line{share}.",
+            alpha,
+        )
+        table.attrs.update(inference=frame.attrs["inference"], notes=notes, **attrs)
         return table
 
     predict = bias_at
@@ -351,7 +363,35 @@ class LineResults(AgreementResults[AgreementModel]):
 
     @override
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:
-        return {"line": self._line_plot, "residuals": self._residual_plot}
+        return {"line": self._line_plot, "bias": self._bias_plot, "residuals": self._residual_plot}
+
+    def _bias_plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        percent: bool = False,
+        by: Any = None,
+        margin: Any = None,
+        alpha: float = 0.05,
+        inference: str | None = None,
+        **options: Any,
+    ) -> "Axes":
+        """Plot `bias_at` over the range of the reference, with each subject's difference."""
+        line, data = self._line_points, self._data
+        check_choice("percent", percent, (True, False))
+        points = DifferencePoints.of(line.x, line.y, line.methods, [data.quantity], "reference")
+        if percent:
+            self._check_percent(line.x)
+            ylabel = axis_label(f"{line.methods[1]} minus {line.methods[0]}", "%", units=0)
+            points = replace(points, y=100 * points.y / line.x, ylabel=ylabel)
+        subjects = np.arange(len(data.subject))
+        points = points.marked(subgroup_points(data, by, data.subject.codes, subjects), margin)
+        levels = np.linspace(line.x.min(), line.x.max(), _BAND_LEVELS)
+        inference = self._band_inference if inference is None else inference
+        frame = self._bias(levels).to_frame(alpha, inference, **options)
+        biases = frame[["estimate", "lower", "upper"]].to_numpy().T
+        biases = 100 * biases / levels if percent else biases
+        return bias_plot(levels, biases, confidence(alpha), points, ax)
 
     def _residual_plot(self, ax: "Axes | None" = None) -> "Axes":
         # Against the fitted value of x alone, errors in x would look like a trend.

@@ -55,6 +55,9 @@ class PassingBablokResults(LineResults):
     The plots are ``"line"`` (the points, identity, and the fitted line with its robust confidence
     band; it takes ``band``, ``alpha``, ``inference`` and ``digits``) and ``"residuals"``.
 
+    ``plot("bias")`` draws `bias_at` over the range of the reference, with the differences. It takes
+    ``percent``, ``by`` (a column that marks the points) and ``margin`` (the allowable bias).
+
     Examples
     --------
     >>> import agreemod as am

@@ -168,6 +168,9 @@ class StructuralResults(LineResults):
     confidence band; it takes ``band``, ``alpha``, ``inference`` and ``digits``), ``"residuals"``
     and ``"limits"`` (which takes the arguments of `test_bioequivalence`).
 
+    ``plot("bias")`` draws `bias_at` over the range of the reference, with the differences. It takes
+    ``percent``, ``by`` (a column that marks the points) and ``margin`` (the allowable bias).
+
     Attributes
     ----------
     equation_error : bool
