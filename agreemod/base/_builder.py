@@ -225,6 +225,19 @@ class ModelBuilder(Generic[Model]):
         return source, options | {"method": names[options["method"]]}
 
 
+def fit_model(model: Any, options: Mapping[str, Any]) -> Any:
+    """Fit a model with the options of its ``fit``, and refine the fit if ``refine`` is set."""
+    options = dict(options)
+    refine = options.pop("refine", False)
+    results = model.fit(**options)
+    if refine and not hasattr(results, "refine"):
+        raise DataError(
+            f"{type(model).__name__} has no choice of structures: refine=True is for CCCModel and "
+            "CountCCCModel."
+        )
+    return results.refine(progress=False) if refine else results
+
+
 def right_side(formula: Formula, columns: Any) -> list[str]:
     """List the names on a formula's right side that are, or must be, columns."""
     codes = (factor.code for term in formula.terms for factor in term.factors)

@@ -2,7 +2,7 @@
 
 import difflib
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from agreemod.data._errors import listing
@@ -82,7 +82,7 @@ def check_options(owner: str, options: Iterable[str], known: Iterable[str]) -> N
         raise TypeError(f"{owner} has no option {listing(unknown)}.{advice} {offer}")
 
 
-def check_keywords(owner: str, function: Callable[..., Any], options: Mapping[str, Any]) -> None:
+def check_keywords(owner: str, function: Callable[..., Any], options: Iterable[str]) -> None:
     """Refuse options that a function does not take, unless it passes any on."""
     parameters = inspect.signature(function).parameters.values()
     if not any(p.kind == p.VAR_KEYWORD for p in parameters):

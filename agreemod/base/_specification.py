@@ -9,7 +9,7 @@ from typing import Any, Generic, Protocol, TypeVar
 from pandas.api.types import is_list_like, is_scalar
 from typing_extensions import override
 
-from agreemod.base._builder import ModelBuilder, outcome_name
+from agreemod.base._builder import ModelBuilder, fit_model, outcome_name
 from agreemod.base._habits import check_keywords
 from agreemod.base.sets._members import fit_members
 from agreemod.base.sets._result_set import ResultSet
@@ -109,7 +109,7 @@ class Specification(Generic[Model]):
             For a wide sheet, each method's column or replicate columns, as ``from_wide`` takes
             them. The formula's response and method then name the stacked readings.
         **options
-            The options of the model's ``fit``.
+            The options of the model's ``fit``, and ``refine=True`` to refine the fit.
 
         Returns
         -------
@@ -130,7 +130,9 @@ class Specification(Generic[Model]):
             source, arguments = self._builder.stack_by_formula(
                 formula, frame, wide, arguments, outcome_name(formula)
             )
-        return self._builder.build(source, **arguments).fit(**self._fit_options | options)
+        model = self._builder.build(source, **arguments)
+        results: ResultsT = fit_model(model, self._fit_options | options)
+        return results
 
     def fit_each(
         self,
@@ -167,7 +169,8 @@ class Specification(Generic[Model]):
         progress : bool, optional
             Whether to show a progress bar. By default long runs show one.
         **options
-            The options of the model's ``fit``, such as ``cov_type="robust"``.
+            The options of the model's ``fit``, such as ``cov_type="robust"``. With
+            ``refine=True``, each member is refined, and so can have a structure of its own.
 
         Returns
         -------
@@ -183,7 +186,7 @@ class Specification(Generic[Model]):
         run = MonteCarlo(n_jobs=n_jobs, progress=progress)
         model: Any = self._builder.model
         options = self._fit_options | options
-        check_keywords("fit_each", partial(model.fit, None), options)
+        check_keywords("fit_each", partial(model.fit, None), options.keys() - {"refine"})
         study = Study(self._builder, self._formula, self._arguments, data, outcomes, by, wide)
         return ResultSet(study, fit_members(study, options, run))
 

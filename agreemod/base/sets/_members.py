@@ -8,6 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from agreemod.base._analysis import Results, analysis_of
+from agreemod.base._builder import fit_model
 from agreemod.base._rows import Request, Row, attempts
 from agreemod.base.sets._study import MemberInputs, Study, Subgroup
 from agreemod.data._errors import DataError
@@ -80,7 +81,7 @@ Label = tuple[Any, Subgroup]
 
 
 def _fitted(inputs: MemberInputs, options: Mapping[str, Any], checked: bool = False) -> Results:
-    fit: Results = inputs.build().fit(**options)
+    fit: Results = fit_model(inputs.build(), options)
     if checked:
         # The checks run in the worker, since a pickled fit loses the table's other columns.
         _ = fit.notes
@@ -220,7 +221,7 @@ class Members:
 def fit_members(study: Study, options: Mapping[str, Any], run: MonteCarlo) -> Members:
     """Fit every member that no batch holds. If none can be fitted, the cause is a shared one."""
     members = Members(study, options, run)
-    if len(study.outcomes) >= LEAST_BATCH:
+    if len(study.outcomes) >= LEAST_BATCH and "refine" not in options:
         members.make_batches(study)
     batched = {label for batch in members.batches for label in batch.labels}
     labels = [(key, subgroup) for key in study.outcomes for subgroup in study.subgroups]

@@ -1,0 +1,350 @@
+"""A stepwise search for the structure that suits the data, behind ``refine()``.
+
+A model offers its choices one kind at a time (the pairing, the errors, and so on). For each kind
+the search fits every alternative by maximum likelihood and takes the one with the lowest Bayesian
+information criterion (BIC), and it goes through the kinds again until none changes the model.
+The likelihood can prefer a model that contradicts the readings, so one that agrees with them is
+taken before one that does not, and the search ends at a contradiction only if it met nothing else.
+"""
+
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from typing_extensions import Self
+
+from agreemod.base._analysis import analysis_of
+from agreemod.base._model import (
+    AgreementModel,
+    changed_model,
+    data_of,
+    options_of,
+    specification_of,
+    with_origin_of,
+)
+from agreemod.base._regression import LikelihoodResults
+from agreemod.base._results import ModelT
+from agreemod.base._specification import Specification, as_code
+from agreemod.data._errors import AgreementWarning, DataError
+from agreemod.data._notes import Note
+from agreemod.diagnostics._check import Change
+from agreemod.diagnostics._contradiction import Contradiction
+from agreemod.inference._resampling import MonteCarlo, progress_bar
+from agreemod.report._format import series
+
+# A smaller fall in the BIC is hardly any evidence (Kass and Raftery 1995).
+_LEAST_FALL = 2.0
+_MOST_GAPS = 3
+# Contradictions whose sizes are within this ratio count as equal, and BIC decides between them.
+_AS_CLOSE = 1.1
+_NOTHING_FITS = Note(
+    "no_structure_fits",
+    "None of the structures that were tried agrees with the readings, so this is only the closest "
+    "of them.",
+    "Report the counted figures of observed(), or for continuous readings tdi(), cp() and "
+    'limits() with inference="nonparametric".',
+    caution=True,
+    brief="No structure that was tried agrees with the readings.",
+)
+
+
+@dataclass(frozen=True)
+class Alternative:
+    """Another structure to try.
+
+    Attributes
+    ----------
+    change : Change
+        How it differs from the present model. Its `words` say what it allows for.
+    assumption : str
+        What it takes for granted about the study, which the data cannot confirm.
+    last_resort : bool
+        Whether it is so large a model that it is tried only for one that contradicts the readings.
+    """
+
+    change: Change
+    assumption: str = ""
+    last_resort: bool = False
+
+    @property
+    def code(self) -> str:
+        """The change, as the user would write it."""
+        options = [f"{name}={as_code(value)}" for name, value in self.change.options.items()]
+        terms = [] if self.change.terms is None else [f"~ {self.change.terms}"]
+        return ", ".join([*terms, *options])
+
+
+# One kind of choice: it lists the alternatives to a model.
+Choice = Callable[[AgreementModel], Iterable[Alternative]]
+
+
+class _Candidate:
+    """A model on the way, with its fits made when they are first needed."""
+
+    def __init__(self, model: Any, fit_options: Mapping[str, Any]) -> None:
+        self.model, self._fit_options = model, fit_options
+        fit = model.fit("ml")
+        self.converged: bool = fit.converged
+        self.n_parameters: int = round(fit.aic / 2 + fit.llf)
+        self.bic: float = -2 * fit.llf + self.n_parameters * math.log(fit.nobs)
+
+    @cached_property
+    def results(self) -> Any:
+        """The fit by the user's own estimator."""
+        return self.model.fit(**self._fit_options)
+
+    @cached_property
+    def contradiction(self) -> Contradiction:
+        """How what the fit says of the differences departs from the differences."""
+        return analysis_of(self.results).contradiction()
+
+    @property
+    def agrees(self) -> bool:
+        """Whether the fit agrees with the readings."""
+        return not self.contradiction
+
+
+@dataclass(frozen=True)
+class _Step:
+    """A model that the search moved to, the alternative that led there, and the reason."""
+
+    candidate: _Candidate
+    alternative: Alternative | None = None
+    reason: str = ""
+
+
+def _key(model: AgreementModel) -> str:
+    """Identify a structure, so that none is fitted twice."""
+    options = {name: value for name, value in options_of(model).items() if value is not None}
+    terms = data_of(model).formula.text.partition("~")[2].strip()
+    return f"{terms} {as_code(dict(sorted(options.items())))}"
+
+
+class _Search:
+    """The search from one model; `steps` ends with the model that it has reached."""
+
+    def __init__(self, model: AgreementModel, fit_options: Mapping[str, Any], bar: Any) -> None:
+        self._fit_options, self._bar = fit_options, bar
+        self._users_options = {name for name, value in options_of(model).items() if value}
+        self.steps = [_Step(_Candidate(model, fit_options))]
+        self._fitted = {_key(model): self.current}
+
+    @property
+    def current(self) -> _Candidate:
+        """The model that the search has reached."""
+        return self.steps[-1].candidate
+
+    def _fit(self, alternative: Alternative) -> _Candidate | None:
+        """Fit an alternative, unless the design cannot identify it or the fit fails."""
+        try:
+            model = changed_model(self.current.model, alternative.change)
+            if model is None:
+                return None
+            if (key := _key(model)) not in self._fitted:
+                self._bar.update()
+                self._fitted[key] = _Candidate(model, self._fit_options)
+        except (DataError, np.linalg.LinAlgError):
+            return None
+        candidate = self._fitted[key]
+        return candidate if candidate.converged and math.isfinite(candidate.bic) else None
+
+    def _undoes_the_user(self, alternative: Alternative, candidate: _Candidate) -> bool:
+        """Tell whether an alternative drops or swaps something that the user asked for."""
+        change = alternative.change
+        overrides = change.terms is not None or bool(self._users_options & set(change.options))
+        return overrides and candidate.n_parameters <= self.current.n_parameters
+
+    def _alternatives(
+        self, choices: Iterable[Choice], last_resort: bool = False
+    ) -> list[tuple[Alternative, _Candidate]]:
+        """Fit the alternatives that the search has not been through, and sort them by BIC."""
+        model, visited = self.current.model, [step.candidate for step in self.steps]
+        offered = (each for choice in choices for each in choice(model))
+        fitted = (
+            (each, self._fit(each)) for each in offered if last_resort or not each.last_resort
+        )
+        usable = [(each, fit) for each, fit in fitted if fit is not None and fit not in visited]
+        return sorted(usable, key=lambda option: option[1].bic)
+
+    def _improve(self, choice: Choice, must_agree: bool) -> bool:
+        """Move to an alternative of one kind with a lower BIC. Tell whether there was one."""
+        current = self.current
+        better = [
+            (alternative, candidate)
+            for alternative, candidate in self._alternatives([choice])
+            if candidate.bic < current.bic - _LEAST_FALL
+            and not (current.agrees and self._undoes_the_user(alternative, candidate))
+        ]
+        # A model that contradicts the readings can be a step towards one that does not.
+        otherwise = better[0] if better and not must_agree else None
+        best = next((option for option in better if option[1].agrees), otherwise)
+        if best is not None:
+            self._move(*best)
+        return best is not None
+
+    def _mend(self, choices: Sequence[Choice]) -> bool:
+        """Move to the best alternative of any kind that agrees, even if its BIC is higher."""
+        options = self._alternatives([*choices, self._remedies], last_resort=True)
+        best = next((option for option in options if option[1].agrees), None)
+        if best is not None:
+            self._move(*best)
+        return best is not None
+
+    def _move(self, alternative: Alternative, candidate: _Candidate) -> None:
+        fall = self.current.bic - candidate.bic
+        evidence = [f"BIC {'falls' if fall > 0 else 'rises'} by {abs(fall):.1f}"]
+        if candidate.agrees and not self.current.agrees:
+            evidence.append("the model comes to agree with the readings")
+        reason = f"{alternative.change.words} ({', and '.join(evidence)})."
+        self.steps.append(_Step(candidate, alternative, reason))
+
+    def _remedies(self, model: AgreementModel) -> Iterator[Alternative]:
+        """List the changes that the present model's contradictions point to."""
+        implied = analysis_of(self.current.results).implied()
+        for gap in self.current.contradiction.gaps[:_MOST_GAPS]:
+            changes = (cause.change for cause in implied.causes(gap) if gap.kind != "pairing")
+            words = f"The {'bias' if gap.figure == 'bias' else 'scatter'} differed from the model's"
+            words += f" along {gap.column}" if gap.kind == "column" else ""
+            yield from (Alternative(replace(change, words=words)) for change in changes if change)
+
+    def _descend(self, choices: Sequence[Choice], must_agree: bool) -> None:
+        """Go through the kinds of choice until none of them lowers the BIC."""
+        kinds, unchanged = itertools.cycle([*choices, self._remedies]), 0
+        while unchanged <= len(choices):
+            unchanged = 0 if self._improve(next(kinds), must_agree) else unchanged + 1
+
+    def run(self, choices: Sequence[Choice]) -> None:
+        """Search, and end at a model that agrees with the readings if one can be found."""
+        self._descend(choices, must_agree=False)
+        if self.current.agrees:
+            return
+        if not self._mend(choices):
+            # Go back to the last model that agreed or, if none did, to the one that came closest.
+            sizes = [step.candidate.contradiction.size for step in self.steps]
+            closest = max(i for i, size in enumerate(sizes) if size <= _AS_CLOSE * min(sizes))
+            del self.steps[closest + 1 :]
+        self._descend(choices, must_agree=True)
+
+
+def _notes(steps: Sequence[_Step]) -> list[Note]:
+    """Say that the structure came from the data, what was assumed, and if nothing fits."""
+    alternatives = [step.alternative for step in steps if step.alternative is not None]
+    outcome = "" if alternatives else ", which kept the model as it was specified"
+    notes = [
+        Note(
+            "refined",
+            "The model's structure was chosen from the data, by a stepwise search on the Bayesian "
+            f"information criterion among structures that agreed with the readings{outcome}. The "
+            "intervals do not allow for that choice.",
+            brief="The structure was chosen from the data; see steps.",
+        )
+    ]
+    assumptions = [each.assumption for each in alternatives if each.assumption]
+    if assumptions:
+        finding = f"It was assumed that {series(assumptions)}."
+        remedy = "If that is not so, leave that column out of the data and refine again."
+        notes.append(Note("assumed_pairing", finding, remedy, caution=True))
+    return notes if steps[-1].candidate.agrees else [_NOTHING_FITS, *notes]
+
+
+def _steps_table(steps: Sequence[_Step], first_reason: str) -> pd.DataFrame:
+    rows = [
+        {
+            "change": "" if step.alternative is None else step.alternative.code,
+            "reason": step.reason or first_reason,
+            "ccc": step.candidate.results.ccc,
+            "bic": step.candidate.bic,
+            "agrees": step.candidate.agrees,
+        }
+        for step in steps
+    ]
+    return pd.DataFrame(rows).rename_axis("step")
+
+
+class RefinableResults(LikelihoodResults[ModelT]):
+    """Results of a model that has a choice of structures."""
+
+    # The arguments of ``fit`` that gave this result, other than the estimator and ``cov_type``.
+    _fit_options: Mapping[str, Any] = {}
+    _steps: pd.DataFrame | None = None
+
+    def _choices(self) -> Sequence[Choice]:
+        """Return the kinds of choice, in the order in which to make them."""
+        raise NotImplementedError
+
+    def _model_to_refine(self) -> AgreementModel:
+        """Return the model of every subject, whatever the estimator left out."""
+        return self.model
+
+    def refine(self, *, progress: bool | None = None) -> Self:
+        """Search the structures that the design identifies, and fit the one that suits the data.
+
+        The covariates, the response's scale and every subject are kept. The search is stepwise,
+        on the Bayesian information criterion (BIC) of maximum likelihood fits, and it takes a
+        model that agrees with the readings before one that contradicts them. It drops an option
+        of yours only to mend such a contradiction.
+
+        For a CCC it tries pairing the readings by a column such as ``replicate``, a trend over
+        time, ``interaction``, ``signal``, ``error``, random slopes, separate scales and
+        ``cluster_interaction``. For counts it tries ``family``, ``interaction`` and
+        ``zero_inflated``.
+
+        Parameters
+        ----------
+        progress : bool, optional
+            Whether to count the fits on screen. By default a long search on a terminal does.
+
+        Returns
+        -------
+        results
+            Its `steps` show the way there, and its `specification` is the call that repeats it.
+            Its notes say what was assumed, and if no structure agrees with the readings.
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> data = am.datasets.simulated_body_fat()
+        >>> res = am.CCCModel.from_formula("fat ~ method", data, groups="subject").fit()
+        >>> res.refine().steps["change"].tolist()[1:3]
+        ['interaction=True', 'time="month"']
+        """
+        reason, estimator = "The model as it was specified.", self.estimator
+        if self._likelihood is None or estimator not in ("ml", "reml"):
+            estimator = self._likelihood_estimator
+            reason = f'The mixed model in place of estimator="{self.estimator}".'
+        fit_options = {"estimator": estimator, "cov_type": self.cov_type}
+        start = self._model_to_refine()
+        bar = progress_bar(None, "fit", MonteCarlo(progress=progress))
+        with bar, warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore", AgreementWarning)
+            search = _Search(start, fit_options, bar)
+            search.run(self._choices())
+            notes, steps = _notes(search.steps), _steps_table(search.steps, reason)
+        best: Any = with_origin_of(search.current.model, start, notes)
+        results: Self = best.fit(**fit_options)
+        results = results._at(self._pattern) if self._pattern else results
+        results._steps = steps
+        return results
+
+    @property
+    def steps(self) -> pd.DataFrame:
+        """The way that `refine` took to this fit, a row for each model.
+
+        The columns are the ``change`` in code, its ``reason``, the overall ``ccc``, the ``bic``,
+        and whether the model ``agrees`` with the readings.
+        """
+        if self._steps is None:
+            raise AttributeError("Only the result of refine() has steps.")
+        return self._steps.copy()
+
+    @property
+    def specification(self) -> Specification[ModelT]:
+        """The model without its data. It prints as a call, and ``fit(data)`` repeats this fit."""
+        options = {**self._fit_options, "estimator": self.estimator, "cov_type": self.cov_type}
+        return specification_of(self.model, options)
