@@ -22,6 +22,7 @@ _PHRASES = {
     r"^(?=(\w+ )?(bootstrap|jackknife|sandwich|distribution|scale|method|test)\b)": "the ",
     r"^Wald\b(?!')": "Wald's method",
     r"^exact(?= \(|$)": "an exact method",
+    r"; (?=chi-square)": ", and on ",
     r"^t for": "Student's t for",
     r"\bMOVER\b": "the method of variance estimates recovery",
     r"^Carrasco and Jover's,": "Carrasco and Jover's method,",
@@ -90,6 +91,13 @@ def _based_on(inference: str) -> str:
     return inference
 
 
+def _kept_incomplete_subjects(analysis: Analysis) -> bool:
+    data = analysis.measurements
+    if data is None or analysis.results.n_groups < len(data.subject):
+        return False
+    return bool((data.counts != data.counts.max(0)).any())
+
+
 def _missing_readings(analyses: Sequence[Analysis]) -> list[str]:
     """Say how missing readings were treated. The readings are counted if there is one fit."""
     samples = [fit.measurements for fit in analyses if fit.measurements is not None]
@@ -108,15 +116,12 @@ def _missing_readings(analyses: Sequence[Analysis]) -> list[str]:
             lost = f"A further {counted(n_dropped, unit)}"
         cause = f", because {' or '.join(reasons)}" if reasons else ""
         sentences.append(f"{lost} could not be used{cause}.")
-    if any(
-        (data := fit.measurements) is not None
-        and fit.results.n_groups == len(data.subject)
-        and (data.counts != data.counts.max(0)).any()
-        for fit in analyses
-    ):
+    if unbalanced := [fit for fit in analyses if _kept_incomplete_subjects(fit)]:
+        # A mixed model's likelihood needs the weaker of the two assumptions (Rubin 1976).
+        is_mixed = all(getattr(fit.results, "fe_params", None) is not None for fit in unbalanced)
         sentences.append(
             f"Subjects with fewer {unit}s than others were retained, which assumes that "
-            f"{unit}s are missing at random."
+            f"{unit}s are missing {'' if is_mixed else 'completely '}at random."
         )
     if sentences:
         return [*sentences, "Nothing was imputed."]

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from typing_extensions import override
 
-from agreemod.data._notes import Note
+from agreemod.data._errors import check_choice
+from agreemod.data._notes import Note, by_importance
 from agreemod.report._format import number, percent
 from agreemod.report._summary import Summary, notebook_html
 
@@ -21,6 +22,12 @@ def conclusion(equivalent: bool, alpha: float) -> Note:
     """Write the verdict."""
     verdict = "shown" if equivalent else "not shown"
     return Note("verdict", f"Equivalence is {verdict} at the {percent(alpha)} level.")
+
+
+def shown_notes(findings: Sequence[Note], notes: bool) -> Sequence[Note]:
+    """Return an outcome's findings for its summary, unless the user has turned `notes` off."""
+    check_choice("notes", notes, (True, False))
+    return by_importance(findings) if notes else ()
 
 
 class Tabulated:

@@ -45,6 +45,7 @@ from agreemod.data._errors import (
     NotEstimableError,
     check_between,
     check_choice,
+    counted,
     listing,
     show,
     warn,
@@ -396,6 +397,7 @@ class BioequivalenceResults(AgreementResults[AgreementModel]):
             leading=self._ratio_keys(),
             unlogged=True,
             direction=f"Ratios are {test} over {self._reference}.",
+            model=self._model_sentences,
             facts=self._design_rows,
             verdict_tables=self._tabulate_verdicts,
             verdict=self._describe_verdicts,
@@ -509,6 +511,18 @@ class BioequivalenceResults(AgreementResults[AgreementModel]):
             ("Sequences", ", ".join([*shown[:6], "..."] if len(shown) > 6 else shown)),
             ("Periods", str(len(data.factors["period"]))),
         ]
+
+    def _model_sentences(self) -> list[str]:
+        sequences, periods = (len(self._data.factors[role]) for role in ("sequence", "period"))
+        sentences = [
+            f"The crossover had {counted(sequences, 'sequence')} and {counted(periods, 'period')}.",
+            "The model of the logged readings had one error variance, and no carry-over effect.",
+            "Average bioequivalence was judged by two one-sided tests at the 5% level, that is, by "
+            "the 90% confidence interval of the ratio.",
+        ]
+        if self._several:
+            sentences.append("Each formulation was compared with the reference without the others.")
+        return sentences
 
     def _tabulate_verdicts(self, inference: str | None, digits: int) -> list[Table]:
         verdicts = [

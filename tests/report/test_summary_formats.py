@@ -114,7 +114,8 @@ def test_latex_has_booktabs_rules():
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-def test_latex_compiles_and_fits_the_page(tmp_path):
+@pytest.mark.parametrize("points", [10, 12])
+def test_latex_compiles_and_fits_the_page(tmp_path, points):
     blocks = [(0xA1, 0x180), (0x391, 0x3CA), (0x2010, 0x2028), (0x2070, 0x208F), (0x2260, 0x2266)]
     signs = " ".join(chr(code) for block in blocks for code in range(*block))
     wide = summary([*LABELS, "W" * 90, "long label " * 20], 9, [signs, "word " * 900, "y" * 200])
@@ -122,7 +123,8 @@ def test_latex_compiles_and_fits_the_page(tmp_path):
     long.title = "血 τ² & 5%"
     body = wide.as_latex() + long.as_latex() + summary(columns=7).as_latex()
     (tmp_path / "t.tex").write_text(
-        rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}",
+        rf"\documentclass[{points}pt]{{article}}\usepackage{{booktabs}}"
+        rf"\begin{{document}}{body}\end{{document}}",
         encoding="utf-8",
     )
     command = ["pdflatex", "-interaction=nonstopmode", "-draftmode", "t.tex"]
