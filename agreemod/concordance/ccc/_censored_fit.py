@@ -170,9 +170,22 @@ class CensoredFit(Source):
     @cached_property
     def strata(self) -> Strata:
         """The mean squares behind the variances, as REML would have them."""
-        ml = Strata.from_covariance(self.theta, self.cov[self.width :, self.width :])
-        left = 1 - self.lost
-        return Strata(ml.mean_squares / left, ml.df * left, ml.se / left**1.5, ml.mix)
+        cov, left, sums = (
+            self.cov[self.width :, self.width :],
+            1 - self.lost,
+            np.eye(len(self.theta)),
+        )
+        is_pair = len(self.data.method) == 2 and self.data.counts.max() == 1
+        split = is_pair and not self.structure.pooled_error
+        if split:
+            # In single pairs the sum of the two errors is a mean square. Their difference is a
+            # covariance, which is nearly normal.
+            sums, left = np.array([[0, 1, -1], [1, 0, 0], [0, 1, 1]]), left[[1, 0, 2]]
+        ml = Strata.from_covariance(sums @ self.theta, sums @ cov @ sums.T)
+        df = ml.df * left
+        if split:
+            df[0] = 0
+        return Strata(ml.mean_squares / left, df, ml.se / left**1.5, np.linalg.solve(sums, ml.mix))
 
     @cached_property
     def _cov_slopes(self) -> Array:
