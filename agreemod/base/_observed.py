@@ -1,5 +1,6 @@
 """The differences between paired readings, counted without a model: `observed()`."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,7 +21,7 @@ from agreemod.inference._differences import pair_codes
 from agreemod.inference._estimand import Estimand, Index
 from agreemod.inference._intervals import Interval, IntervalMethod
 from agreemod.inference._jackknife import Jackknife
-from agreemod.inference._paired import downdate
+from agreemod.inference._paired import Differences, downdate
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._sources import Deletions, Source
@@ -109,12 +110,28 @@ def check_countable(data: Measurements) -> None:
         )
 
 
+def is_logarithm(data: Measurements) -> bool:
+    """Tell whether the response is the logarithm of the readings."""
+    return re.search(r"log\w*\(", data.formula.response) is not None
+
+
+def check_percentages(data: Measurements) -> None:
+    """Refuse a margin in percent of logarithms, which would depend on the readings' units."""
+    if is_logarithm(data):
+        raise DataError(
+            f"A percentage of {data.formula.response} has no meaning. Fit the readings "
+            "themselves, or give the margin on the log scale."
+        )
+
+
 def compared_methods(implied: ImpliedDifferences, pair: Sequence[Any] | None) -> tuple[int, int]:
     """Return the codes of the user's two methods, by default the reference first."""
     method = implied.data.method
     check_countable(implied.data)
     if len(method) < 2:
         raise DataError(f"Differences need two methods, but column {show(method.name)} has one.")
+    if pair is None and implied.methods is not None:
+        return implied.methods
     first, second = pair_codes(method, pair)
     if first == second:
         raise DataError(f"pair names {show(method.labels[first])} twice: give two methods.")
@@ -134,10 +151,10 @@ def _paired_by(implied: ImpliedDifferences, methods: tuple[int, int], time: Any)
     return pair_readings(data, methods, codes, MOST_PAIRS, implied.rows)
 
 
-def _units(implied: ImpliedDifferences, pairs: ReadingPairs) -> tuple[Array, str]:
+def _units(implied: ImpliedDifferences, pairs: ReadingPairs, clustered: bool) -> tuple[Array, str]:
     """Return the code of each pair's independent unit, and what such a unit is called."""
     data = implied.data
-    factor: Factor = data.factors.get("cluster", data.subject)
+    factor: Factor = data.factors["cluster"] if clustered else data.subject
     unit = "subject" if factor is data.subject else "cluster"
     used, codes = np.unique(factor.codes[pairs.first], return_inverse=True)
     if len(used) < _FEWEST_UNITS:
@@ -153,9 +170,21 @@ def _units(implied: ImpliedDifferences, pairs: ReadingPairs) -> tuple[Array, str
     return codes, unit
 
 
+def paired_differences(
+    implied: ImpliedDifferences, methods: tuple[int, int], clustered: bool
+) -> Differences:
+    """Return the differences of a fit's pairs, by subject, or by cluster if those share a bias."""
+    check_countable(implied.data)
+    pairs, y = implied.pairs(methods, MOST_PAIRS), implied.data.y
+    units = _units(implied, pairs, clustered)[0]
+    order = np.argsort(units, kind="stable")
+    readings = y[[pairs.first[order], pairs.second[order]]]
+    return Differences.of(readings[1] - readings[0], units[order], abs(y).max(), readings)
+
+
 def _pairing_notes(implied: ImpliedDifferences, pairs: ReadingPairs, time: Any) -> list[Note]:
     data, notes = implied.data, []
-    if len(np.unique(pairs.first)) + len(np.unique(pairs.second)) < 2 * len(pairs):
+    if max(np.bincount(pairs.first).max(), np.bincount(pairs.second).max()) > 1:
         finding = (
             "Each reading is paired with every reading of the subject by the other method"
             f"{'' if time is None and implied.together is None else ' at that time'}."
@@ -182,9 +211,13 @@ def observed_estimates(
 ) -> tuple[Estimates, list[Note]]:
     """Return the figures of the differences with their intervals, and the notes on them."""
     data, pairs = implied.data, _paired_by(implied, methods, time)
-    units, unit = _units(implied, pairs)
+    units, unit = _units(implied, pairs, "cluster" in data.factors)
     reference, notes = data.y[pairs.first], _pairing_notes(implied, pairs, time)
-    if not (has_percent := bool(reference.min() > 0)):
+    has_percent = reference.min() > 0 and not is_logarithm(data)
+    if is_logarithm(data):
+        finding = "The mean absolute percentage error is not given for logarithms."
+        notes.append(Note("undefined", finding, "Fit the readings themselves for it."))
+    elif not has_percent:
         n_invalid = len(np.unique(pairs.first[reference <= 0]))
         finding = (
             f"The mean absolute percentage error is undefined: the reference, "

@@ -1,15 +1,41 @@
 """The table of each method's repeatability, for every model that has one."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from html import escape
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from typing_extensions import override
 
 from agreemod.base._estimates import Estimates
-from agreemod.data._notes import merged
+from agreemod.data._notes import Note, merged
 from agreemod.inference._intervals import sidedness
 from agreemod.report._format import confidence
+
+
+class NotedTable(pd.DataFrame):
+    """A table that prints its cautions under it, since it would mislead without them."""
+
+    def _cautions(self) -> list[str]:
+        return [note.finding for note in self.attrs.get("printed_notes", ())]
+
+    @override
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), *self._cautions()])
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()  # type: ignore[misc]
+        return table and table + "".join(f"<p>{escape(line)}</p>" for line in self._cautions())
+
+
+def printing(table: pd.DataFrame, notes: Sequence[Note]) -> pd.DataFrame:
+    """Return a table that prints these notes, if there are any."""
+    if not notes:
+        return table
+    noted = NotedTable(table)
+    noted.attrs.update(table.attrs, printed_notes=list(notes))
+    return noted
 
 
 def repeatability_table(

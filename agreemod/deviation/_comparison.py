@@ -16,16 +16,26 @@ from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note, about
 from agreemod.data._types import Array
 from agreemod.diagnostics._check import Check
-from agreemod.diagnostics._shape import bias_trend, off_line, spread_trend
+from agreemod.diagnostics._readings import Readings
+from agreemod.diagnostics._shape import (
+    ShapeSample,
+    bias_trend,
+    least_normal,
+    off_line,
+    single_readings,
+    single_sample,
+    spread_trend,
+    spread_within,
+)
 from agreemod.inference._estimand import Estimand, Index
 from agreemod.inference._intervals import Interval, IntervalMethod
 from agreemod.inference._outcomes import OneSided
-from agreemod.inference._paired import Differences
+from agreemod.inference._paired import Differences, is_paired, on_scale
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._sources import Source
 from agreemod.report._axes import axis_label
 from agreemod.report._document import Table
-from agreemod.report._format import in_sentence, number, with_interval
+from agreemod.report._format import in_sentence, number, spoken, with_interval
 from agreemod.report._plots import DifferencePoints
 
 _FEW_SUBJECTS = 100
@@ -63,6 +73,8 @@ class ReferenceComparison:
         As `Estimates` takes them.
     estimator, estimator_name, citation, index_name : str
         As the results give them.
+    has_trend, level_remedy : bool, str
+        Whether the bias and the SD change with the magnitude, and what to do if they should.
     """
 
     estimand: Estimand[Source]
@@ -72,6 +84,8 @@ class ReferenceComparison:
     estimator_name: str
     citation: str
     index_name = "mean difference"
+    has_trend = False
+    level_remedy = "Transform the readings, or use BlandAltmanModel with trend=True."
 
     def __init__(
         self,
@@ -118,6 +132,14 @@ class ReferenceComparison:
         name = " of the ".join(name.split(": ")[::-1])
         return name if self.data is None else f"{name} ({self.direction()})"
 
+    def normal_at(self, magnitude: Array) -> tuple[Any, Any] | None:
+        """Return the mean and the SD of a difference at some magnitudes, if it has a model."""
+        return None
+
+    def model_sentences(self) -> list[str]:
+        """State the model of the differences, for a paper."""
+        return []
+
     def notes(self) -> list[Note]:
         """Return the notes on the fit."""
         return []
@@ -145,22 +167,46 @@ class ReferenceComparison:
             text += f", matched by {self.data.factors['replicate'].name}"
         return "Pairs", text
 
+    def _pairing_sentences(self) -> list[str]:
+        """Say how replicates were paired, for a paper."""
+        data = self.data
+        if data is None or data.counts.max() == 1:
+            return []
+        if "replicate" not in data.factors:
+            return ["Replicates were treated as unpaired, with an error variance for each method."]
+        return [
+            f"Readings were paired by {spoken(data.factors['replicate'].name)}, and the variance "
+            "of the differences was the sum of its parts between and within subjects."
+        ]
+
     def _trend_checks(self, remedy: str, spread_remedy: str = "") -> list[Check | None]:
         """Check that one bias and one SD hold at every magnitude."""
         differences = self.require_differences()
         if differences.magnitude is None:
             return []
         magnitude, means = differences.average(differences.magnitude), differences.subjects.means
-        line = means - off_line(magnitude, means)
-        absolute_residuals = differences.average(
-            abs(differences.values - line[differences.subject])
-        )
+        line, rounding = means - off_line(magnitude, means), 100 * differences.rounding
+        sizes = differences.average(abs(differences.values - line[differences.subject]))
+        singles = None
+        if self.data is not None and is_paired(self.data):
+            singles = spread_within(differences.magnitude, differences.values, differences.subject)
         return [
-            bias_trend(magnitude, means, 100 * differences.rounding, remedy),
-            spread_trend(
-                magnitude, absolute_residuals, 100 * differences.rounding, remedy, spread_remedy
-            ),
+            bias_trend(magnitude, means, rounding, remedy),
+            spread_trend(magnitude, sizes, rounding, remedy, spread_remedy, singles),
         ]
+
+    def _normality(
+        self, values: Array, rounding: float, what: str, remedy: str, consequence: str
+    ) -> Check | None:
+        """Check one value for each of the differences: by subject, and singly if replicated."""
+        differences, data = self.require_differences(), self.data
+        samples = [ShapeSample(what, differences.average(values))]
+        if data is None or is_paired(data):
+            samples += single_sample(what, values, differences.subject, serial=True)
+        else:
+            readings = Readings(replace(data, y=on_scale(data, self.scale)))
+            samples += single_readings(readings, what)
+        return least_normal(samples, rounding, remedy, consequence)
 
 
 def _join_covariances(covs: Sequence[Array]) -> Array:

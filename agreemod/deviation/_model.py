@@ -14,6 +14,7 @@ class DifferenceModel(AgreementModel):
     """A model of one method minus the reference; with more methods, one for each of the others."""
 
     _factor_options = ("replicate",)
+    _covariate_advice = "To adjust for them, fit CCCModel and use its limits() and tdi()."
     reference: Any = None
     # With three or more methods, this holds the model of each other one against the reference.
     _pair_models: dict[Any, Any]

@@ -19,8 +19,10 @@ from agreemod.deviation._comparison import (
     ReferenceComparison,
     estimate_in_words,
 )
+from agreemod.deviation._implied import ComparedDifferences
 from agreemod.deviation._model import DifferenceModel, model_against_reference
 from agreemod.diagnostics._check import Check
+from agreemod.diagnostics._implied import ImpliedDifferences
 from agreemod.diagnostics._readings import Readings
 from agreemod.inference._differences import pair_codes
 from agreemod.report._document import Table
@@ -153,6 +155,10 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
         return readings
 
     @override
+    def _implied_differences(self) -> ImpliedDifferences:
+        return ComparedDifferences(self._data, self._first, self._comparison_for)
+
+    @override
     def _run_checks(self) -> list[Check]:
         checks = super()._run_checks()
         if not self._several:
@@ -179,6 +185,7 @@ class DifferenceResults(AgreementResults[DifferenceModel], Generic[C]):
                 self._key(key, c): c.in_words(key) for c in comparisons for key in c.estimand.keys
             },
             direction="" if first.data is None else "{} are {}.".format(*self._direction_fact()),
+            model=first.model_sentences,
             facts=self._design_lines,
             tables=self._comparison_tables,
             findings=self._comparison_findings,

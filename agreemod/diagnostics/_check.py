@@ -31,12 +31,16 @@ class Change:
         Columns that those name and the fitted model did not use.
     terms : str, optional
         A new right side for the formula.
+    structural : bool
+        Whether it mends the model of the same question, so that the refit must agree with the
+        readings. Other changes ask another question.
     """
 
     words: str
     options: Mapping[str, Any] = field(default_factory=dict)
     columns: Mapping[str, Any] = field(default_factory=dict)
     terms: str | None = None
+    structural: bool = True
 
 
 def change_of_options(words: str, options: Mapping[str, Any]) -> tuple[str, Change]:
@@ -56,13 +60,17 @@ def _as_code(value: Any) -> str:
 
 @dataclass(frozen=True)
 class Check:
-    """What a check measured, and its note if the data fail it in a way that matters."""
+    """What a check measured, and its note if the data fail it in a way that matters.
+
+    `change` is the note's remedy as data, and `also` any further advice that holds without it.
+    """
 
     code: str
     statistic: float = np.nan
     pvalue: float = np.nan
     note: Note | None = None
     change: Change | None = field(default=None, compare=False)
+    also: str = ""
 
     def flagged(
         self, finding: str, remedy: str, change: Change | None = None, **details: Any

@@ -200,6 +200,8 @@ class _PairComparison:
         Long tails can rob the jackknife of all power, so this does not ask it. A pair's log SD has
         variance 1 / (2 df), of which pooling k methods leaves the share 1 - 1 / (k - 1) in the gap.
         """
+        if self.implied.long_tailed:
+            return False
         share = max(1 - 1 / (len(self.implied.data.method) - 1), least_share)
         chance = np.sqrt(share / (2 * self.independent.max()))
         return bool(gap.size >= max(_GROSS, -special.ndtri(_LEVEL / (4 * n_tests)) * chance))

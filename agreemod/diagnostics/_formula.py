@@ -47,7 +47,8 @@ def ambiguous_method(data: Measurements) -> Check | None:
         f"The analysis compares the levels of {name}, but {candidate} also varies within subjects "
         "and may be what was meant.",
         f'Say which holds the methods: method="{candidate}" or method="{name}".',
-        Change(f"Between the levels of {candidate}", {"method": candidate}),
+        Change(f"Between the levels of {candidate}", {"method": candidate}, structural=False),
+        brief=f"The methods may be in {candidate}.",
     )
 
 
@@ -80,6 +81,7 @@ def confounded_covariate(readings: Readings) -> Check | None:
     if not confounded:
         return check
     formula, names = data.formula, series(confounded)
+    where = "covariates=" if data.origin.columns else "the formula"
     other_terms = [
         term.name()
         for term in formula.terms
@@ -89,8 +91,9 @@ def confounded_covariate(readings: Readings) -> Check | None:
         f"The methods were used at different values of {names} ({p_words(check.pvalue)}), so the "
         "adjustment changes the bias between them. The estimates are for methods used at equal "
         "values, not for the readings as they were taken.",
-        f"For agreement as measured, remove {names} from the formula, or use each subject's mean.",
-        Change("As measured", terms=" + ".join(other_terms)),
+        f"For agreement as measured, remove {names} from {where}, or use each subject's mean.",
+        Change("As measured", terms=" + ".join(other_terms), structural=False),
+        brief=f"Adjusting for {names} changes the bias.",
     )
 
 
@@ -111,4 +114,5 @@ def shared_variances(
     )
     remedy = f"For separate fits, use fit_each(by={show(names[0])})"
     remedy += " without time=." if time is not None and names[0] == time.name else "."
-    return [Note("shared_variances", finding, remedy, caution=True)]
+    brief = "The variances are the whole sample's."
+    return [Note("shared_variances", finding, remedy, caution=True, brief=brief)]

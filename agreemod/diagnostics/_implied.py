@@ -75,6 +75,10 @@ class ImpliedDifferences:
         A mask of the rows that a covariate pattern selects.
     reference : label or None
         The method that is subtracted, if it is not the first.
+    methods : pair of int, or None
+        The codes of the two methods, if the result is about one pair among more.
+    long_tailed : bool
+        Whether the model expects tails so long that only a test can show its SD to be wrong.
     follows_level, cluster_biases : bool
         Whether the model lets the SD change with the level, and the bias with the cluster.
     fallback : str
@@ -82,7 +86,8 @@ class ImpliedDifferences:
     """
 
     rows: Array | None = None
-    follows_level = cluster_biases = False
+    methods: tuple[int, int] | None = None
+    long_tailed = follows_level = cluster_biases = False
     fallback = "Report the counted figures of observed()."
 
     def __init__(self, data: Measurements, reference: Any = None) -> None:

@@ -70,6 +70,7 @@ def linked_replicates(readings: Readings, option: str = "time") -> Check | None:
         "The methods' means for a subject are closer than independent replicates would make them "
         f"({p_words(check.pvalue)}), as if the methods took them together. {_OWN_CHANGE}",
         f"If so, pair them: pass the column that numbers the occasions as {option}=.",
+        brief="The replicates seem to be paired.",
     )
 
 
@@ -100,9 +101,14 @@ def time_effect(readings: Readings) -> Check | None:
     term = f"C({name})" if few_times else smooth
     other_terms = [t.name() for t in data.formula.terms if data.formula.variables(t) != [time.name]]
     instead = ", in place of its present term" if len(other_terms) < len(data.formula.terms) else ""
+    remedy = f"Add {term or 'a smooth function of the time'} to the formula{instead}."
+    if data.origin.columns:
+        remedy = f'Add "{time.name}" to covariates=, as a categorical column if it is not one.'
     return check.flagged(
         f"All subjects change alike with {time.name} ({p_words(check.pvalue)}). The model counts "
-        "that common change as agreement, and so overstates it.",
-        f"Add {term or 'a smooth function of the time'} to the formula{instead}.",
+        "that common change as agreement.",
+        remedy,
         Change("Allowing for it", terms=" + ".join([*other_terms, term])) if term else None,
+        brief=f"All subjects change alike with {time.name}.",
+        bears_on=("range",),
     )

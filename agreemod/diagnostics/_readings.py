@@ -57,6 +57,7 @@ class Readings:
     A *cell* holds one subject's readings by one method. An *occasion* holds the readings that the
     model takes as simultaneous: all of a subject's, unless the data's times, or else the codes
     `together`, tell them apart. `beta` holds the formula's coefficients, if it has covariates.
+    `error_sds` holds each row's fitted error SD, if the model lets those differ.
 
     Attributes
     ----------
@@ -69,12 +70,18 @@ class Readings:
     """
 
     def __init__(
-        self, data: Measurements, beta: Array | None = None, together: Array | None = None
+        self,
+        data: Measurements,
+        beta: Array | None = None,
+        together: Array | None = None,
+        error_sds: Array | None = None,
     ) -> None:
+        self.error_sds = error_sds
         time = data.factors.get("time", data.factors.get("replicate"))
         together = time.codes if together is None and time is not None else together
         residuals = data.y if beta is None else data.y - data.design.matrix @ beta
         self.data, self.beta, self.linked = data, beta, together is not None
+        self.together = together
         self.subject, self.method = data.subject.codes, data.method.codes
         self.unit = float(np.ptp(residuals)) or 1.0
         self.rounding = _ROUNDING * float(abs(data.y).max()) / self.unit
@@ -130,6 +137,11 @@ class Readings:
         if not self.linked:
             return self.cell_means, self.within
         return additive(self.values, self.occasion, self.cell)
+
+    @property
+    def errors_by_row(self) -> Array:
+        """Each row less the effects of its cell and of its occasion."""
+        return self._two_way[1]
 
     @cached_property
     def offsets(self) -> Array:

@@ -1,5 +1,7 @@
 """Checks of the covariance: that methods share a scale, an interaction and an error."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
@@ -8,9 +10,9 @@ from agreemod.data._types import Array
 from agreemod.diagnostics._check import (
     LEVEL,
     MATERIAL,
-    Change,
     Check,
     RatioTest,
+    change_of_options,
     p_words,
     quotient,
     ratio_test,
@@ -83,6 +85,7 @@ def negative_correlation(readings: Readings) -> Check | None:
         "represent.",
         "Check whether its scale is reversed, and recode it if so. Otherwise "
         + _separate_scales_advice(readings),
+        brief=f"Method {readings.name(method)} is negatively correlated.",
     )
 
 
@@ -144,6 +147,7 @@ def scale_shift(readings: Readings) -> Check | None:
         f"{pairs.others_name(method)} ({p_words(test.pvalue)}){alternative}. The model counts a "
         f"scale shift as imprecision, though recalibration would remove it{correlations}.",
         _separate_scales_advice(readings),
+        brief=f"{readings.name(method)} has {check.statistic:.2f} times the scale.",
     )
 
 
@@ -170,10 +174,9 @@ def interaction(readings: Readings) -> Check | None:
         return check
     return check.flagged(
         "The replicates show a subject-by-method interaction that the model leaves out "
-        f"(SD {_sd(readings, anova.variance)}, {p_words(check.pvalue)}). That overstates "
-        "agreement.",
-        "Refit with interaction=True.",
-        Change("With it", {"interaction": True}),
+        f"(SD {_sd(readings, anova.variance)}, {p_words(check.pvalue)}).",
+        *change_of_options("With it", {"interaction": True}),
+        brief="A subject-by-method interaction is left out.",
     )
 
 
@@ -187,7 +190,7 @@ def unequal_errors(readings: Readings) -> Check | None:
         # Without replicates, a method on another scale would look like a noisy one.
         if (shift := scale_shift(readings)) is not None and shift.note is not None:
             return None
-        return _unequal_offsets(readings, "unequal_errors", 'error="by_method"')
+        return _unequal_offsets(readings, "unequal_errors", {"error": "by_method"})
     counts, errors = readings.counts, readings.errors
     sizes = quotient(
         np.bincount(readings.cell, abs(readings.within)), np.sqrt(counts * (counts - 1))
@@ -205,8 +208,8 @@ def unequal_errors(readings: Readings) -> Check | None:
         f"The methods' errors differ (SD {_sd(readings, errors[best])} for {readings.name(best)} "
         f"and {_sd(readings, errors[worst])} for {readings.name(worst)}, "
         f"{p_words(test.pvalue)}), but the model pools them.",
-        'Refit with error="by_method".',
-        Change("With an error for each method", {"error": "by_method"}),
+        *change_of_options("With an error for each method", {"error": "by_method"}),
+        brief="The methods' errors differ.",
     )
 
 
@@ -217,11 +220,13 @@ def unequal_interaction(readings: Readings) -> Check | None:
     """
     if not readings.df_error:
         return None
-    options = 'interaction="by_method" and error="by_method"'
+    options = {"interaction": "by_method"}
+    if readings.error_sds is None:
+        options["error"] = "by_method"
     return _unequal_offsets(readings, "unequal_interaction", options)
 
 
-def _unequal_offsets(readings: Readings, code: str, options: str) -> Check | None:
+def _unequal_offsets(readings: Readings, code: str, options: dict[str, str]) -> Check | None:
     usable, offsets, method = readings.n_methods > 2, readings.offsets, readings.cell_method
     if not usable.any() or abs(offsets).max() <= readings.rounding:
         return None
@@ -253,10 +258,14 @@ def _unequal_offsets(readings: Readings, code: str, options: str) -> Check | Non
     if test.pvalue >= LEVEL or abs(np.log(check.statistic)) < MATERIAL:
         return check
     first, second = map(readings.name, pairs[worst])
-    return check.flagged(
+    remedy, change = change_of_options("Allowing for that", options)
+    also = "pairwise() fits each pair alone."
+    return replace(check, also=also).flagged(
         f"Method {readings.name(order[-1])} strays from the others more than they do from each "
         f"other ({p_words(test.pvalue)}), but the model treats all alike. The differences "
         f"between {first} and {second} have an SD of about {_sd(readings, actual[worst])}, not "
         f"{_sd(readings, assumed[worst])}, so figures for a single pair mislead.",
-        f"Refit with {options}, or use pairwise().",
+        f"{remedy} {also}",
+        change,
+        brief=f"Method {readings.name(order[-1])} strays from the others.",
     )

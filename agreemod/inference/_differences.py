@@ -318,6 +318,11 @@ class DeviationInference:
         self.notes, self.robust = notes, robust
         self._robust_options = robust_options or self.options
 
+    @property
+    def counts(self) -> bool:
+        """Whether the estimates are counted, so that the fitted model plays no part."""
+        return self.method.key == "nonparametric"
+
     def tdi(self, p: float, alpha: float) -> Bound:
         """Return the TDI with its upper bound."""
         p, alpha = check_share(p), check_level(alpha)
@@ -337,12 +342,19 @@ class DeviationInference:
         pvalue, name, notes = self.method.pvalue(estimand, p, "larger", self.options)
         # As no bound is short of its estimate, no level rejects what the estimate accepts.
         pvalue = float(max(pvalue, 0.5) if share < p else pvalue)
-        notes = merged(notes, self.notes) if self.robust is None else self.tdi(p, alpha).notes
+        notes = merged(notes, self.notes) if self.robust is None else self.test_notes(p, alpha)
         null = f"CP({delta:g}) <= {p:.15g}, that is TDI({p:.15g}) >= {delta:g}"
         return HypothesisTest(share, pvalue, alpha, null, _without_brackets(name), notes=notes)
 
+    def test_notes(self, p: float, alpha: float) -> tuple[Note, ...]:
+        """Return the notes of the TDI's bound, which a test at the share `p` inverts."""
+        return self._bound(TDIEstimand(self.source, p), f"TDI({p:.15g})", "smaller", alpha).notes
+
     def bound(self, estimand: Estimand[Any], name: str, side: str, alpha: float) -> Bound:
         """Bound any index of the source, on its own side of the estimate."""
+        return self._bound(estimand, name, side, alpha)
+
+    def _bound(self, estimand: Estimand[Any], name: str, side: str, alpha: float) -> Bound:
         self.method.check_suits(estimand)
         estimate = float(self.method.estimate(estimand))
         raw = self.method.bound(estimand, alpha, side, self.options)
@@ -350,7 +362,7 @@ class DeviationInference:
         unmoved = math.isclose(limit, raw.value, rel_tol=1e-6, abs_tol=1e-12 * abs(estimate))
         notes = merged(raw.notes, [] if unmoved else [_MOVED_TO_ESTIMATE], self.notes)
         end = "lower" if side == "larger" else "upper"
-        modelled = None if self.method.key == "nonparametric" else estimand
+        modelled = None if self.counts else estimand
         inference = _without_brackets(raw.name)
         bound = Bound(estimate, limit, alpha, inference, name, end, notes, _estimand=modelled)
         try:

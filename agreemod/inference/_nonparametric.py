@@ -114,6 +114,18 @@ class EmpiricalDistribution:
             slice(last, int(np.searchsorted(self.shares, highest_share, "right")))
         )
 
+    def share_bound(self, value: float, alpha: float) -> float:
+        """Bound the share up to a value from below."""
+        betas = self.up_to(value)[1]
+        return 0.0 if betas is None else float(special.betaincinv(*betas, alpha).min())
+
+    def count_up_to(self, value: float) -> tuple[float, float]:
+        """Return the effective number of values up to one, and the effective number of all."""
+        last = int(np.searchsorted(self.values, value + self._rounding, "right")) - 1
+        if last < 0:
+            return 0.0, self.n
+        return self.shares[last] * self.trials[last], self.trials[last]
+
 
 class NonparametricBounds(IntervalMethod[DifferenceSource]):
     """Clopper and Pearson's bound on the share of `differences` within a margin, and its inverse.
@@ -127,7 +139,7 @@ class NonparametricBounds(IntervalMethod[DifferenceSource]):
         self._differences = differences
 
     @cached_property
-    def _sizes(self) -> EmpiricalDistribution:
+    def sizes(self) -> EmpiricalDistribution:
         """The distribution of the absolute differences."""
         differences = self._differences
         sizes = np.abs(differences.values)
@@ -140,34 +152,31 @@ class NonparametricBounds(IntervalMethod[DifferenceSource]):
     @override
     def estimate(self, estimand: Estimand[DifferenceSource]) -> float:
         if isinstance(estimand, TDIEstimand):
-            return float(self._sizes.values[self._sizes.position(estimand.p)])
+            return float(self.sizes.values[self.sizes.position(estimand.p)])
         assert isinstance(estimand, CPEstimand)
-        return float(self._sizes.up_to(estimand.delta)[0])
+        return float(self.sizes.up_to(estimand.delta)[0])
 
     @override
     def bound(
         self, estimand: Estimand[DifferenceSource], tail: float, side: str, options: MonteCarlo
     ) -> OneSided:
-        sizes = self._sizes
+        sizes = self.sizes
         if isinstance(estimand, TDIEstimand):
             bound = sizes.quantile_bound(estimand.p, tail)
             what = f"a finite distribution-free bound at p = {estimand.p:.15g}"
             notes = [too_few_subjects(what, estimand.p, tail, sizes.n)] if np.isinf(bound) else []
             return OneSided(bound, sizes.name, notes)
         assert isinstance(estimand, CPEstimand)
-        betas = sizes.up_to(estimand.delta)[1]
-        return OneSided(
-            0.0 if betas is None else special.betaincinv(*betas, tail).min(), sizes.name
-        )
+        return OneSided(sizes.share_bound(estimand.delta, tail), sizes.name)
 
     @override
     def pvalue(
         self, estimand: Estimand[DifferenceSource], value: float, side: str, options: MonteCarlo
     ) -> OneSided:
         assert isinstance(estimand, CPEstimand)
-        betas = self._sizes.up_to(estimand.delta)[1]
+        betas = self.sizes.up_to(estimand.delta)[1]
         pvalue = 1.0 if betas is None else special.betainc(*betas, value).max()
-        return OneSided(pvalue, self._sizes.name)
+        return OneSided(pvalue, self.sizes.name)
 
 
 QUANTILE_KEYS = ("bias", "lower_limit", "upper_limit")
@@ -192,7 +201,7 @@ def _plotting_positions(differences: Differences) -> tuple[Array, Array, float]:
 
 
 class QuantileSource(Source):
-    """The median, and the quantiles that leave `outside` beyond each limit.
+    """The median, and the quantiles at which normal limits of `multiplier` SDs would lie.
 
     The standard errors are Woodruff's: that of a share, times the slope of the quantile function.
     `rising` is the distribution of the differences, and `falling` that of their negatives.
@@ -200,7 +209,9 @@ class QuantileSource(Source):
 
     smooth = False
 
-    def __init__(self, differences: Differences, outside: float, ratio: bool) -> None:
+    def __init__(self, differences: Differences, multiplier: float, ratio: bool) -> None:
+        # The share is rounded, so that 1.96 SDs leave 2.5% and not 2.4998%.
+        self.outside = outside = max(float(f"{special.ndtr(-multiplier):.3g}"), 1e-15)
         self.levels, self.ratio = np.array([0.5, outside, 1 - outside]), ratio
         self.rising, self.falling = (
             EmpiricalDistribution(
@@ -228,6 +239,23 @@ class QuantileSource(Source):
     def reported(self, values: Array) -> Array:
         """Turn logarithms back into ratios."""
         return np.exp(values) if self.ratio else values
+
+    @property
+    def percentiles(self) -> str:
+        """The limits' percentiles in words, such as "2.5 and 97.5"."""
+        return f"{100 * self.outside:.10g} and {100 * (1 - self.outside):.10g}"
+
+    def notes(self) -> list[Note]:
+        """Warn if the limits are only the most extreme differences."""
+        size = self.size
+        if (size + 1) * self.outside >= 1 - 1e-9:
+            return []
+        finding = (
+            "There are too few differences for these percentiles, which need at least "
+            f"{math.ceil(1 / self.outside - 1 - 1e-9):,}. The limits are the most extreme "
+            f"differences, and hold only about {(size - 1) / (size + 1):.0%} of new ones."
+        )
+        return [Note("too_few_differences", finding, caution=True)]
 
 
 class QuantileEstimand(Estimand[QuantileSource]):

@@ -121,8 +121,9 @@ class Bound:
     robust_bound : float or None
         The robust bound, where that lies materially further from the estimate.
     observed : float or None
-        The same index counted in the paired readings, with no model. It is printed where it
-        differs from `estimate`, and is None if there are no readings to count.
+        The same index counted in the paired readings, with no model and every pair weighing
+        equally. It is printed where it differs from `estimate`, and is None if there are no
+        readings to count.
 
     Examples
     --------
@@ -186,6 +187,8 @@ class Bound:
             f"{self.name} = {number(self.estimate)}, {percent(1 - self.alpha)} {self.side} "
             f"bound {number(self.bound)} ({self.inference})"
         )
+        if self.observed is not None and number(self.observed) != number(self.estimate):
+            line += f"; counted {number(self.observed)}"
         return with_reminder(line, self.notes)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from agreemod.data._errors import NotEstimableError, counted, listing, show
 from agreemod.data._measurements import Measurements
+from agreemod.data._pairs import occasion_codes, pair_readings
 from agreemod.data._types import Array
 from agreemod.inference._delta import normal_limits
 from agreemod.inference._pivots import Strata
@@ -232,12 +233,12 @@ class Differences:
         return by_subject(values, self.subject)[0]
 
 
+def _replicates(data: Measurements) -> Array | None:
+    return data.factors["replicate"].codes if "replicate" in data.factors else None
+
+
 def _occasions(data: Measurements) -> Array:
-    """Give the readings that were taken together one number, in the order of the subjects."""
-    replicate = data.factors.get("replicate")
-    if replicate is None:
-        return data.subject.codes
-    return np.unique(data.subject.codes * len(replicate) + replicate.codes, return_inverse=True)[1]
+    return occasion_codes(data, _replicates(data))
 
 
 def matched(data: Measurements, min_subjects: int) -> Measurements:
@@ -274,24 +275,16 @@ def matched(data: Measurements, min_subjects: int) -> Measurements:
 
 def _pair_rows(data: Measurements, reference: int) -> tuple[Array, Array]:
     """List every pair of rows by the two methods on one occasion."""
-    occasion = _occasions(data)
-    # Sorting unpaired replicates by value keeps the order of the rows from mattering.
-    paired = is_paired(data)
-    order = np.argsort(occasion, kind="stable") if paired else np.lexsort((data.y, occasion))
-    first, second = (
-        order[(data.method.codes[order] == reference) == is_reference]
-        for is_reference in (True, False)
-    )
-    counts = np.bincount(occasion[second])
-    partners, start = counts[occasion[first]], (np.cumsum(counts) - counts)[occasion[first]]
-    if partners.sum() > max(_MOST_COMBINATIONS, data.nobs):
+    n_pairs = 0 if is_paired(data) else int(data.counts.prod(1).sum())
+    if n_pairs > max(_MOST_COMBINATIONS, data.nobs):
         raise NotEstimableError(
             f"A trend or a quantile of unpaired replicates uses every combination of readings, "
-            f"and {partners.sum():,} are too many.",
+            f"and {n_pairs:,} are too many.",
             "Pass replicate= to pair them, or use fewer.",
         )
-    step = np.arange(partners.sum()) - np.repeat(np.cumsum(partners) - partners, partners)
-    return np.repeat(first, partners), second[np.repeat(start, partners) + step]
+    methods = reference, 1 - reference
+    pairs = pair_readings(data, methods, _replicates(data), _MOST_COMBINATIONS)
+    return pairs.first, pairs.second
 
 
 def is_paired(data: Measurements) -> bool:

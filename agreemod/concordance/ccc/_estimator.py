@@ -210,6 +210,10 @@ class CCCEstimator:
         """Return what this estimator assumes about one pair's differences."""
         return []
 
+    def model_sentences(self) -> list[str]:
+        """State the model, for a paper's methods."""
+        return []
+
     def facts(self) -> list[tuple[str, str]]:
         """Return the estimator's lines for the summary."""
         return []

@@ -1,6 +1,8 @@
 """What a CCC fit says in the readings' units: TDI, CP, repeatability and limits of agreement."""
 
-from collections.abc import Callable, Mapping, Sequence
+import copy
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol, cast
 
@@ -11,7 +13,8 @@ from typing_extensions import Self, override
 from agreemod.base._analysis import Analysis, Wording, analysis_of
 from agreemod.base._estimates import Estimates
 from agreemod.base._model import AgreementModel
-from agreemod.base._repeatability import repeatability_table
+from agreemod.base._observed import check_percentages, compared_methods, paired_differences
+from agreemod.base._repeatability import printing, repeatability_table
 from agreemod.base._results import AgreementResults
 from agreemod.concordance.ccc._estimator import CCCEstimator, occasions, rows_at
 from agreemod.concordance.ccc._indices import error_sds
@@ -23,13 +26,25 @@ from agreemod.concordance.ccc._intervals import (
 )
 from agreemod.data._errors import DataError, check_between, listing
 from agreemod.data._measurements import Measurements
-from agreemod.data._notes import Note, merged
+from agreemod.data._notes import Note, carried, merged
 from agreemod.data._types import Array
 from agreemod.diagnostics._check import Check
+from agreemod.diagnostics._implied import ImpliedDifferences
+from agreemod.inference._counted import (
+    CheckedDeviationInference,
+    CountedDifferences,
+    cautions_of_percent,
+    check_counted_inference,
+    of_the_readings,
+    percent_cp,
+)
 from agreemod.inference._delta import Components
 from agreemod.inference._differences import DeviationInference, NoVariation, pair_codes
 from agreemod.inference._estimand import Estimand, Index
 from agreemod.inference._intervals import Bootstrap, ParametricBootstrap, choose_method
+from agreemod.inference._nonparametric import OrderStatistics, QuantileEstimand, QuantileSource
+from agreemod.inference._outcomes import Bound
+from agreemod.inference._paired import Differences
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._robust import Robust
@@ -46,6 +61,7 @@ PARAMETERS = (
     Parameter("upper_limit", "Upper limit", units=1),
     Parameter.positive("msd", "Mean squared deviation", 2),
 )
+_QUANTILES = (Parameter("bias", "Median bias", units=1), *PARAMETERS[2:4])
 _LINES = ["bias", "lower_limit", "upper_limit"]
 _FEW_TO_RESAMPLE = 100
 _NO_VARIATION = Note(
@@ -58,12 +74,53 @@ class _CCCFit(Protocol):
 
     def at(self, pattern: Mapping[str, Any] | None = None, /, **values: Any) -> Self: ...
 
-    def limits(self, pair: Sequence[Any] | None = None, *, multiplier: float) -> "ModelLimits": ...
+    def limits(self, pair: Sequence[Any] | None = None, **options: Any) -> "ModelLimits": ...
 
 
 def _pair_notes(ccc: Analysis, fitted: CCCEstimator, first: int, second: int) -> tuple[Note, ...]:
     """Check a pair, and return the notes that any figure on its differences must carry."""
-    return merged(fitted.difference_notes(first, second), ccc.cautions)
+    return merged(fitted.difference_notes(first, second), _carried(ccc))
+
+
+def _carried(ccc: Analysis) -> list[Note]:
+    return carried(ccc.results.notes, "bias", "scatter")
+
+
+def _paired_differences(ccc: Analysis, methods: tuple[int, int]) -> Differences:
+    """Pair the readings. Clusters are the independent units if they have biases of their own."""
+    implied, gaps = ccc.implied(), ccc.contradiction().gaps
+    clustered = implied.cluster_biases or any(gap.kind == "cluster" for gap in gaps)
+    return paired_differences(implied, methods, clustered)
+
+
+def _counted(ccc: Analysis, methods: tuple[int, int], required: bool) -> CountedDifferences | None:
+    """Count a pair's differences. If that cannot be done, say why only if it is `required`."""
+    try:
+        if methods[0] == methods[1]:
+            raise DataError(
+                'inference="nonparametric" needs two different methods. For one method\'s '
+                "agreement with itself, leave it out."
+            )
+        return CountedDifferences(_paired_differences(ccc, methods))
+    except DataError:
+        if required:
+            raise
+        return None
+
+
+def cp_in_percent(
+    ccc: Analysis,
+    pair: Sequence[Any] | None,
+    delta: float | None,
+    percent: float,
+    alpha: float,
+    inference: str | None,
+) -> Bound:
+    """Count the share of differences within a margin in percent; see `CCCResults.cp`."""
+    check_counted_inference(inference)
+    check_percentages(ccc.data)
+    differences = _paired_differences(ccc, compared_methods(ccc.implied(), pair))
+    return percent_cp(differences, delta, percent, alpha, cautions_of_percent(ccc.results.notes))
 
 
 def deviation_inference(
@@ -77,21 +134,27 @@ def deviation_inference(
     # The direction does not matter, so both directions share their draws.
     first, second = sorted(pair_codes(fitted.data.method, pair))
     notes, source = _pair_notes(ccc, fitted, first, second), fitted.differences(first, second)
+    counted = _counted(ccc, (first, second), required=inference == "nonparametric")
+    if counted is not None and inference == "nonparametric":
+        cautions = of_the_readings(notes)
+        return CheckedDeviationInference(counted, source, counted.bounds, options, cautions)
     if inference is None and ccc.estimates.cov_type == "robust":
         inference = "robust"
     methods = deviation_methods(source.df, fitted.refusals)
     # A reason for refusing the CCC's F interval would mislead here, since no TDI has one.
     refusals = {key: reason for key, reason in fitted.refusals.items() if key != "f"}
+    if counted is not None:
+        methods = [*methods, counted.bounds]
     method = methods[0] if inference is None else choose_method(methods, inference, refusals)
     if not source.fitted.sds.any():
         constant = NoVariation("no random variation", [_NO_VARIATION])
-        return DeviationInference(source, constant, options, notes)
+        return CheckedDeviationInference(counted, source, constant, options, notes)
     if isinstance(method, Bootstrap | ParametricBootstrap) and source.n_units < _FEW_TO_RESAMPLE:
         finding = f"With fewer than {_FEW_TO_RESAMPLE} {source.unit}s this bound is too optimistic."
         small_sample = Note("small_sample", finding, 'Prefer inference="robust".', caution=True)
         notes = merged([small_sample], notes)
     robust = None if method.robust else Robust(methods[0])
-    return DeviationInference(source, method, options, notes, robust, MonteCarlo())
+    return CheckedDeviationInference(counted, source, method, options, notes, robust, MonteCarlo())
 
 
 def repeatability(
@@ -123,7 +186,7 @@ def repeatability(
     rows = labels[codes].rename(data.method.name)
     table = repeatability_table(sds, rows, alpha, inference, options, multiplier)
     table.attrs["notes"] += notes
-    return table
+    return printing(table, [note for note in notes if note.code == "one_time"])
 
 
 def _limits(multiplier: float, parts: Components) -> Components:
@@ -159,6 +222,10 @@ class ModelLimits(AgreementResults[AgreementModel]):
     bias with a chi-square one for the SD), ``"z"``, ``"wald"``, ``"gci"``, ``"robust"``,
     ``"bootstrap"``, ``"bca"`` and ``"parametric-bootstrap"``.
 
+    After ``limits(inference="nonparametric")`` the bias is the median of the paired differences,
+    the limits are their percentiles, and the intervals are order statistics. There is then no
+    ``sd`` or ``msd``.
+
     `plot` draws the differences with the limits; replicates are paired in their order. It takes
     ``against="reference"`` and ``digits``.
 
@@ -177,25 +244,39 @@ class ModelLimits(AgreementResults[AgreementModel]):
         pair: Sequence[Any] | None,
         multiplier: float,
         pattern_facts: Sequence[tuple[str, str]],
+        counts: bool = False,
     ) -> None:
         self._ccc, self._fitted, self._pattern_facts = ccc, fitted, pattern_facts
-        self._pair = first, second = pair_codes(fitted.data.method, pair)
+        first, second = pair_codes(fitted.data.method, pair)
         if first == second:
             raise DataError(
                 "Limits of agreement need two different methods. For one method's agreement with "
                 "itself, use repeatability()."
             )
-        self._multiplier = multiplier = check_between("multiplier", multiplier, 0, np.inf)
-        source = fitted.differences(first, second)
+        self._pair = first, second
+        self._multiplier = check_between("multiplier", multiplier, 0, np.inf)
         self._labels = list(fitted.data.method.labels[[first, second]])
-        default, refusals = SatterthwaiteMover(multiplier, source.bias_df()), fitted.refusals
-        estimates = Estimates(
-            Estimand(source, Index(PARAMETERS, partial(_limits, multiplier))),
-            spread_methods(default, refusals),
-            ccc.estimates.cov_type,
-            refusals,
+        self._options = {"multiplier": multiplier, "inference": "nonparametric" if counts else None}
+        self._quantiles = None
+        if counts:
+            differences = _paired_differences(ccc, self._pair)
+            self._quantiles = source = QuantileSource(differences, self._multiplier, ratio=False)
+            estimand = QuantileEstimand(source, Index(_QUANTILES, dict), source.point, source.cov)
+            estimates = Estimates(estimand, [OrderStatistics()], ccc.estimates.cov_type)
+        else:
+            estimates = self._model_estimates()
+        estimator = "nonparametric" if counts else ccc.results.estimator
+        super().__init__(ccc.results.model, estimates, estimator=estimator)
+
+    def _model_estimates(self) -> Estimates:
+        source, refusals = self._fitted.differences(*self._pair), self._fitted.refusals
+        counting = 'changes the limits themselves: use limits(inference="nonparametric")'
+        return Estimates(
+            Estimand(source, Index(PARAMETERS, partial(_limits, self._multiplier))),
+            spread_methods(SatterthwaiteMover(self._multiplier, source.bias_df()), refusals),
+            self._ccc.estimates.cov_type,
+            {**refusals, "nonparametric": counting},
         )
-        super().__init__(ccc.results.model, estimates, estimator=ccc.results.estimator)
 
     @property
     def bias(self) -> float:
@@ -224,24 +305,43 @@ class ModelLimits(AgreementResults[AgreementModel]):
         True
         """
         fit = cast(_CCCFit, self._ccc.results).at(pattern, **values)
-        return fit.limits(self._labels, multiplier=self._multiplier)
+        return fit.limits(self._labels, **self._options)
 
     @override
     def _pair_fit(self, first: Any, second: Any) -> Self:
         fit = cast(_CCCFit, self._ccc.pair_fit(first, second).results)
-        return cast(Self, fit.limits((first, second), multiplier=self._multiplier))
+        return cast(Self, fit.limits((first, second), **self._options))
 
     @override
     def _analysis_with_data(self, data: Measurements) -> Analysis:
         fit = cast(_CCCFit, self._ccc.refit(data).results)
-        return analysis_of(fit.limits(self._labels, multiplier=self._multiplier))
+        return analysis_of(fit.limits(self._labels, **self._options))
+
+    def _cautions_of(self, notes: Iterable[Note]) -> list[Note]:
+        """Keep those of the fit's notes that bear on these limits."""
+        cautions = carried(notes, "bias", "scatter")
+        return cautions if self._quantiles is None else of_the_readings(cautions)
+
+    @override
+    def _implied_differences(self) -> ImpliedDifferences:
+        implied = copy.copy(self._ccc.implied())
+        implied.methods = self._pair
+        return implied
 
     @override
     def _run_checks(self) -> list[Check]:
-        return list(self._ccc.checks())
+        checks = []
+        for check in self._ccc.checks():
+            if check.note is None:
+                checks.append(check)
+            else:
+                checks += [replace(check, note=note) for note in self._cautions_of([check.note])]
+        return checks
 
     @override
     def _fit_notes(self) -> list[Note]:
+        if self._quantiles is not None:
+            return self._quantiles.notes()
         return list(_pair_notes(self._ccc, self._fitted, *self._pair))
 
     @property
@@ -251,7 +351,7 @@ class ModelLimits(AgreementResults[AgreementModel]):
     @override
     def _wording(self) -> Wording:
         ccc = self._ccc.wording
-        return Wording(
+        wording = Wording(
             title="Limits of agreement from the fitted model",
             headline="bias",
             index_name=f"mean difference ({self._contrast})",
@@ -261,14 +361,28 @@ class ModelLimits(AgreementResults[AgreementModel]):
             leading=_LINES,
             pattern=ccc.pattern,
             direction=f"Differences are {self._contrast}.",
+            model=ccc.model,
             facts=self._facts,
             findings=self._findings,
         )
+        if self._quantiles is None:
+            return wording
+        return replace(
+            wording,
+            title="Limits of agreement from the paired readings",
+            index_name=f"median difference ({self._contrast})",
+            estimator_name="sample quantiles",
+            citation="Bland and Altman 1999",
+            model=lambda: ["No distribution was assumed for the differences."],
+        )
 
     def _facts(self) -> list[tuple[str, str]]:
+        position = f"bias ± {self._multiplier:g} SD"
+        if self._quantiles is not None:
+            position = f"percentiles {self._quantiles.percentiles}"
         return [
             ("Differences", self._contrast),
-            ("Limits", f"bias ± {self._multiplier:g} SD"),
+            ("Limits", position),
             *self._pattern_facts,
         ]
 
@@ -277,7 +391,8 @@ class ModelLimits(AgreementResults[AgreementModel]):
         for key in _LINES[1:]:
             estimate, _, lower, upper = frame.loc[key].to_numpy()
             ends.append(with_interval(estimate, lower, upper, digits))
-        return [f"The limits of agreement (± {self._multiplier:g} SD) were {' and '.join(ends)}."]
+        position = dict(self._facts())["Limits"].removeprefix("bias ")
+        return [f"The limits of agreement ({position}) were {' and '.join(ends)}."]
 
     def _difference_plot(
         self,

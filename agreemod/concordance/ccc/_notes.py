@@ -1,8 +1,8 @@
 """What a reader of a CCC should be told about the fit."""
 
 import math
-import re
 
+from agreemod.base._observed import is_logarithm
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
 from agreemod.inference._estimand import Estimand
@@ -46,7 +46,7 @@ def cv_notes(data: Measurements, defined: bool) -> list[Note]:
     if not defined:
         finding = "The within-subject CV is undefined, because the mean is not positive."
         return [Note("undefined", finding)]
-    if not re.search(r"log\w*\(", data.formula.response):
+    if not is_logarithm(data):
         return []
     finding = (
         "The within-subject CV is that of the logarithms, not of the readings: it depends on "
@@ -70,9 +70,9 @@ def estimate_notes(estimand: Estimand[Source]) -> list[Note]:
     return notes
 
 
-def small_sample(source: Source, pivots: bool) -> list[Note]:
-    """Say which interval to use in a small study."""
-    if source.n_units >= SMALL_SAMPLE:
+def small_sample(source: Source, pivots: bool, cov_type: str) -> list[Note]:
+    """Say which interval to use in a small study, unless the fit has left the z interval."""
+    if source.n_units >= SMALL_SAMPLE or cov_type == "robust":
         return []
     which = "" if source.unit == "subject" else " of the CCC across clusters"
     finding = (
@@ -116,8 +116,10 @@ def repeatability(pooled: bool, interaction: bool, timed: bool) -> list[Note]:
     )
     together = Note(
         "one_time",
-        "The two readings are taken to be at one time, with independent errors: a subject's "
-        "change from time to time does not count.",
+        "The two readings are taken to be at one time, with independent errors, so this leaves "
+        "out the subject's own change: readings at different times differ by more.",
+        "For those, use the repeatability() of a BlandAltmanModel.",
+        caution=True,
     )
     applies = ((shared, pooled), (inflated, not interaction), (together, timed))
     return [note for note, condition in applies if condition]

@@ -21,14 +21,20 @@ from agreemod.concordance.ccc._estimator import CCCEstimator, shares_at
 from agreemod.concordance.ccc._implied import implied_differences
 from agreemod.concordance.ccc._indices import agreement_levels, concordance
 from agreemod.concordance.ccc._intervals import FisherZ, ccc_methods
-from agreemod.concordance.ccc._limits import ModelLimits, deviation_inference, repeatability
+from agreemod.concordance.ccc._limits import (
+    ModelLimits,
+    cp_in_percent,
+    deviation_inference,
+    repeatability,
+)
 from agreemod.data._errors import DataError, check_choice, show
 from agreemod.data._notes import Note, merged
 from agreemod.data._types import Seed
 from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._implied import ImpliedDifferences
 from agreemod.diagnostics._readings import Readings
-from agreemod.inference._differences import check_level, check_margin, check_share
+from agreemod.inference._counted import require_margin
+from agreemod.inference._differences import check_level, check_share
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._outcomes import Bound
 from agreemod.inference._resampling import MonteCarlo
@@ -152,6 +158,7 @@ class CCCResults(LikelihoodResults[AgreementModel]):
             citation=self._estimator.citation,
             concordance_key="ccc",
             pattern=self._pattern,
+            model=self._estimator.model_sentences,
             facts=self._facts,
             tables=self._tables,
         )
@@ -165,6 +172,7 @@ class CCCResults(LikelihoodResults[AgreementModel]):
     def _readings(self) -> Readings:
         return self._estimator.residuals()
 
+    @override
     def _implied_differences(self) -> ImpliedDifferences:
         return implied_differences(self._estimator, getattr(self.model, "reference", None))
 
@@ -185,7 +193,7 @@ class CCCResults(LikelihoodResults[AgreementModel]):
             *fitted.pattern_notes(),
             *notes.estimate_notes(self._estimand),
             *fitted.boundary_notes(),
-            *notes.small_sample(fitted.source, "gci" in self._estimates.inferences),
+            *notes.small_sample(fitted.source, "gci" in self._estimates.inferences, self.cov_type),
         ]
 
     def _facts(self) -> list[tuple[str, str]]:
@@ -239,7 +247,10 @@ class CCCResults(LikelihoodResults[AgreementModel]):
         inference : str, optional
             Any choice of `conf_int` but ``"f"``. The default is ``"gci"`` (generalized pivots)
             where the model has them, and otherwise ``"z"`` (the delta method on the log scale).
-            After ``fit(cov_type="robust")`` it is ``"robust"``.
+            After ``fit(cov_type="robust")`` it is ``"robust"``. ``"nonparametric"`` counts the
+            differences of the paired readings, with equal weight for each subject, and uses no
+            model. Any other bound is of the normal figure, and has the counted one as
+            ``observed``.
         n_resamples, rng, n_jobs, progress
             As for `conf_int`.
 
@@ -262,8 +273,9 @@ class CCCResults(LikelihoodResults[AgreementModel]):
 
     def cp(
         self,
-        delta: float,
+        delta: float | None = None,
         *,
+        percent: float | None = None,
         pair: Sequence[Any] | None = None,
         alpha: float = 0.05,
         inference: str | None = None,
@@ -276,8 +288,12 @@ class CCCResults(LikelihoodResults[AgreementModel]):
 
         Parameters
         ----------
-        delta : float
+        delta : float, optional
             The margin, in the response's units.
+        percent : float, optional
+            A margin in percent of the reference's reading: 15 for 15%. With `delta`, the wider
+            of the two holds for each pair. The share is then counted, and its bound is
+            distribution-free.
         alpha : float
             One minus the confidence level of the lower bound.
         pair, inference, n_resamples, rng, n_jobs, progress
@@ -295,7 +311,9 @@ class CCCResults(LikelihoodResults[AgreementModel]):
         >>> round(res.cp(10).estimate, 1)
         0.6
         """
-        delta, alpha = check_margin(delta), check_level(alpha)
+        if percent is not None:
+            return cp_in_percent(self._analysis, pair, delta, percent, alpha, inference)
+        delta, alpha = require_margin(delta), check_level(alpha)
         options = MonteCarlo(n_resamples, rng, n_jobs, progress)
         bounds = deviation_inference(self._analysis, self._estimator, pair, inference, options)
         return bounds.cp(delta, alpha)
@@ -321,7 +339,13 @@ class CCCResults(LikelihoodResults[AgreementModel]):
             for pair in pairs
         }
 
-    def limits(self, pair: Sequence[Any] | None = None, *, multiplier: float = 1.96) -> ModelLimits:
+    def limits(
+        self,
+        pair: Sequence[Any] | None = None,
+        *,
+        multiplier: float = 1.96,
+        inference: str | None = None,
+    ) -> ModelLimits:
         """Give the bias, the limits of agreement and the mean squared deviation, from the model.
 
         So they take covariates, visits and readings without a partner. They are for single
@@ -335,6 +359,10 @@ class CCCResults(LikelihoodResults[AgreementModel]):
             are the second minus the first.
         multiplier : float
             The limits are the bias ± this many SDs.
+        inference : {"nonparametric"}, optional
+            Uses no model: the bias is the median difference of the paired readings, and the
+            limits are the percentiles at which normal limits would lie. The intervals of the
+            model's own limits are chosen in their `conf_int`.
 
         Returns
         -------
@@ -348,7 +376,13 @@ class CCCResults(LikelihoodResults[AgreementModel]):
         >>> res.limits().params[["bias", "lower_limit", "upper_limit"]].round().tolist()
         [-3.0, -23.0, 18.0]
         """
-        return ModelLimits(self._analysis, self._estimator, pair, multiplier, self._pattern_facts())
+        if inference not in (None, "nonparametric"):
+            raise DataError(
+                'limits() takes only inference="nonparametric". For another interval, use '
+                f"limits().conf_int(inference={show(inference)})."
+            )
+        facts, counts = self._pattern_facts(), inference is not None
+        return ModelLimits(self._analysis, self._estimator, pair, multiplier, facts, counts)
 
     def repeatability(
         self,
@@ -360,7 +394,9 @@ class CCCResults(LikelihoodResults[AgreementModel]):
     ) -> pd.DataFrame:
         """Give each method's repeatability coefficient: `multiplier` · √2 · its error SD.
 
-        Two readings of a subject by that method differ by less than this 95% of the time.
+        Two readings of a subject by that method differ by less than this 95% of the time, if they
+        are taken at one time. Under ``time=`` it leaves out the subject's own change, so readings
+        at different times differ by more; the table then prints a note that says so.
 
         Parameters
         ----------

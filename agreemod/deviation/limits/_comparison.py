@@ -1,12 +1,11 @@
 """One method's limits of agreement with the reference: from the SD, or from quantiles."""
 
 import copy
-import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from typing_extensions import override
 
 from agreemod.base._estimates import CovType, Estimates
@@ -26,7 +25,6 @@ from agreemod.deviation.limits._source import (
     MatchedReadings,
 )
 from agreemod.diagnostics._check import Check
-from agreemod.diagnostics._shape import normality
 from agreemod.inference._estimand import Estimand, Index
 from agreemod.inference._nonparametric import (
     QUANTILE_KEYS,
@@ -58,6 +56,7 @@ class LimitsComparison(ReferenceComparison):
     magnitude: float | None = None
     # This is the label of the plot's middle line.
     centre_name: str
+    level_remedy = 'Try trend=True, or scale="ratio".'
 
     def __init__(self, pairs: MatchedReadings) -> None:
         super().__init__(pairs.data, pairs.reference, pairs.differences, pairs.scale)
@@ -95,6 +94,13 @@ _FEW_FOR_TREND = 30
 _INDEX_NAMES = {"ratio": "geometric mean ratio", "percent": "mean percentage difference"}
 
 
+_ANALYSED = {
+    "difference": "differences",
+    "ratio": "differences of the logarithms",
+    "percent": "differences in percent of the mean",
+}
+
+
 def _parameters(scale: str) -> list[Parameter]:
     """Describe `KEYS`, then the coefficients of a trend."""
     ratio, units = scale == "ratio", int(scale == "difference")
@@ -121,6 +127,9 @@ class NormalLimits(LimitsComparison):
         super().__init__(pairs)
         self.lines = lines = LimitsSource(pairs.subjects, pairs.trend, pairs.multiplier)
         self.index_name = _INDEX_NAMES.get(pairs.scale, "mean difference")
+        self.has_trend = lines.trend is not None
+        if pairs.scale != "difference":
+            self.level_remedy = "Try trend=True."
         self.centre_name = "Mean ratio" if pairs.scale == "ratio" else "Bias"
         self.estimator, self.estimator_name = "moments", "sample moments"
         if lines.trend:
@@ -172,15 +181,37 @@ class NormalLimits(LimitsComparison):
         return Estimates(estimand, self.methods, cov_type, self.refusals)
 
     @override
-    def residuals(self) -> tuple[Array, str]:
-        trend, (bias, slope, sd, sd_slope) = self.lines.trend, self.lines.coef
-        if not trend:
-            return super().residuals()
-        x = trend.x * trend.unit
+    def normal_at(self, magnitude: Array) -> tuple[Any, Any]:
+        bias, slope, sd, sd_slope = self.lines.coef
+        if not self.has_trend:
+            return bias, sd
+        x = magnitude - self.lines.centre
+        return bias + slope * x, np.maximum(sd + sd_slope * x, 0)
+
+    def _standardised(self) -> Array:
+        """Return each difference's residual from a trend, over its SD."""
+        differences, sd = self.pairs.differences, self.lines.coef[2]
+        assert differences.magnitude is not None
+        bias, sds = self.normal_at(differences.magnitude)
         # A line that nears zero would make outliers of ordinary differences.
-        sds = np.maximum(sd + sd_slope * x, sd / 2) if sd > 0 else np.inf
-        values = trend.differences.average((trend.differences.values - bias - slope * x) / sds)
-        return values, "Standardised residual"
+        return (differences.values - bias) / (np.maximum(sds, sd / 2) if sd > 0 else np.inf)
+
+    @override
+    def residuals(self) -> tuple[Array, str]:
+        if not self.has_trend:
+            return super().residuals()
+        return self.pairs.differences.average(self._standardised()), "Standardised residual"
+
+    @override
+    def model_sentences(self) -> list[str]:
+        what = _ANALYSED[self.scale]
+        sentence = f"The {what} were taken as normal, with a constant mean and standard deviation."
+        if self.has_trend:
+            sentence = (
+                f"The {what} were taken as normal, with a mean and a standard deviation that were "
+                "each linear in the mean of the two readings."
+            )
+        return [sentence, *self._pairing_sentences()]
 
     @override
     def notes(self) -> list[Note]:
@@ -206,17 +237,17 @@ class NormalLimits(LimitsComparison):
 
     @override
     def checks(self) -> list[Check | None]:
-        trend, values = self.lines.trend, self.residuals()[0]
+        differences = self.pairs.differences
         consequence = ", so the limits may hold a different share of them than intended"
         remedy = 'Look at plot("qq") for outliers.'
-        if trend:
-            return [normality(values, 0, "residuals", remedy, consequence)]
+        if self.has_trend:
+            return [self._normality(self._standardised(), 0, "residuals", remedy, consequence)]
         remedy += ' fit("nonparametric") gives limits that assume no distribution.'
         spread_remedy = 'Or scale="ratio".' if self.scale == "difference" else ""
         return [
             *self._trend_checks("Try trend=True.", spread_remedy),
-            normality(
-                values, 100 * self.pairs.differences.rounding, "differences", remedy, consequence
+            self._normality(
+                differences.values, 100 * differences.rounding, "differences", remedy, consequence
             ),
         ]
 
@@ -266,9 +297,7 @@ class QuantileLimits(LimitsComparison):
         data, scale, differences = pairs.data, pairs.scale, pairs.differences
         if not pairs.paired:
             differences = pair_differences(data, data.method.position(pairs.reference), scale)
-        # The share is rounded, so that 1.96 SDs leave 2.5% and not 2.4998%.
-        self._outside = max(float(f"{special.ndtr(-pairs.multiplier):.3g}"), 1e-15)
-        self._quantiles = source = QuantileSource(differences, self._outside, scale == "ratio")
+        self._quantiles = source = QuantileSource(differences, pairs.multiplier, scale == "ratio")
         noun = {"ratio": "ratio", "percent": "percentage difference"}.get(scale, "difference")
         self.index_name = f"median {noun}"
         labels = (
@@ -289,28 +318,21 @@ class QuantileLimits(LimitsComparison):
 
     @override
     def notes(self) -> list[Note]:
-        size, notes = self._quantiles.size, []
-        if (size + 1) * self._outside < 1 - 1e-9:
-            finding = (
-                "There are too few differences for these percentiles, which need at least "
-                f"{math.ceil(1 / self._outside - 1 - 1e-9):,}. The limits are the most extreme "
-                f"differences, and hold only about {(size - 1) / (size + 1):.0%} of new ones."
-            )
-            notes.append(Note("too_few_differences", finding, caution=True))
-        return notes
+        return self._quantiles.notes()
+
+    @override
+    def model_sentences(self) -> list[str]:
+        return [f"No distribution was assumed for the {_ANALYSED[self.scale]}."]
 
     @override
     def checks(self) -> list[Check | None]:
         spread_remedy = 'Or scale="ratio".' if self.scale == "difference" else ""
         return self._trend_checks("Try trend=True with the default estimator.", spread_remedy)
 
-    def _percentiles(self) -> str:
-        return f"{100 * self._outside:.10g} and {100 * (1 - self._outside):.10g}"
-
     @override
     def _position_in_words(self) -> str:
-        return f"at the percentiles {self._percentiles()}"
+        return f"at the percentiles {self._quantiles.percentiles}"
 
     @override
     def facts(self) -> list[tuple[str, str]]:
-        return [*super().facts(), ("Limits", f"percentiles {self._percentiles()}")]
+        return [*super().facts(), ("Limits", f"percentiles {self._quantiles.percentiles}")]

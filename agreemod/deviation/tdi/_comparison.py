@@ -1,6 +1,7 @@
 """The distribution of one method's differences from the reference."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,17 @@ from agreemod.base._estimates import CovType
 from agreemod.data._errors import DataError, counted
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
+from agreemod.data._types import Array
 from agreemod.deviation._comparison import LargeSampleMethod, ReferenceComparison
 from agreemod.deviation.tdi._intervals import ClassicalIntervals, tdi_methods
 from agreemod.deviation.tdi._source import TDISource
 from agreemod.diagnostics._check import Check
-from agreemod.diagnostics._shape import normality
-from agreemod.inference._differences import DeviationInference, NoVariation
+from agreemod.inference._counted import (
+    CheckedDeviationInference,
+    CountedDifferences,
+    of_the_readings,
+)
+from agreemod.inference._differences import NoVariation
 from agreemod.inference._estimand import Estimand, Index
 from agreemod.inference._intervals import IntervalMethod, choose_method
 from agreemod.inference._nonparametric import NonparametricBounds
@@ -51,16 +57,32 @@ class TDIComparison(ReferenceComparison):
         # The user named no bound of the TDI, so these intervals need no note on that choice.
         return ClassicalIntervals()
 
+    @cached_property
+    def _counted(self) -> CountedDifferences | None:
+        return None if self.differences is None else CountedDifferences(self.differences)
+
+    @override
+    def normal_at(self, magnitude: Array) -> tuple[Any, Any]:
+        return self.source.point["bias"], self.source.point["sd"]
+
+    @override
+    def model_sentences(self) -> list[str]:
+        normal = (
+            "Unless a bound is called distribution-free, the differences were taken as normal, "
+            "with a constant mean and standard deviation."
+        )
+        return [normal, *self._pairing_sentences()]
+
     def bounds(
         self, inference: str | None, options: MonteCarlo, cautions: Sequence[Note]
-    ) -> DeviationInference:
+    ) -> CheckedDeviationInference:
         """Return the bounds that the user named, with those `cautions` that bear on them."""
         method = default = self._bound_methods[0]
         if inference is not None:
             method = choose_method(self._bound_methods, inference, self.refusals)
         if isinstance(method, NonparametricBounds):
-            notes = [n for n in cautions if n.code not in ("non_normal", "no_variation")]
-            return DeviationInference(self.source, method, options, notes)
+            notes = of_the_readings(cautions)
+            return CheckedDeviationInference(self._counted, self.source, method, options, notes)
         if self.source.point["sd"] == 0:
             default = NoVariation("no variation")
             method = Robust(default) if method.robust else default
@@ -68,7 +90,9 @@ class TDIComparison(ReferenceComparison):
         # A number of refits that suits a bootstrap would be too few pivots for the robust bound.
         refits = isinstance(method, LargeSampleMethod)
         robust_options = MonteCarlo() if refits else None
-        return DeviationInference(self.source, method, options, cautions, robust, robust_options)
+        return CheckedDeviationInference(
+            self._counted, self.source, method, options, cautions, robust, robust_options
+        )
 
     def anova(self) -> pd.DataFrame:
         """Tabulate the one-way analysis of variance."""
@@ -113,9 +137,9 @@ class TDIComparison(ReferenceComparison):
         consequence = ", so a TDI may hold a different share of them than intended"
         remedy = 'tdi(inference="nonparametric") assumes no distribution.'
         return [
-            *self._trend_checks("Transform the readings, or use BlandAltmanModel with trend=True."),
-            normality(
-                self.differences.subjects.means,
+            *self._trend_checks(self.level_remedy),
+            self._normality(
+                self.differences.values,
                 100 * self.differences.rounding,
                 "differences",
                 remedy,

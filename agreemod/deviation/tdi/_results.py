@@ -11,16 +11,24 @@ from typing_extensions import override
 
 from agreemod.base._analysis import Wording
 from agreemod.base._describe import describe
+from agreemod.base._observed import check_percentages
 from agreemod.base._plots import qq_plot
 from agreemod.base._results import AgreementResults
 from agreemod.data._errors import DataError, check_choice
-from agreemod.data._notes import Note, about, merged
+from agreemod.data._notes import Note, about, carried, merged
 from agreemod.data._types import Seed
 from agreemod.deviation._comparison import difference_points
 from agreemod.deviation._results import DifferenceResults
 from agreemod.deviation.tdi._comparison import TDIComparison
 from agreemod.deviation.tdi._intervals import LinBounds
 from agreemod.deviation.tdi._source import TDISource
+from agreemod.inference._counted import (
+    CheckedDeviationInference,
+    cautions_of_percent,
+    check_counted_inference,
+    percent_cp,
+    require_margin,
+)
 from agreemod.inference._differences import (
     DeviationInference,
     check_level,
@@ -139,8 +147,9 @@ class TDIResults(DifferenceResults[TDIComparison]):
 
     def cp(
         self,
-        delta: float,
+        delta: float | None = None,
         *,
+        percent: float | None = None,
         pair: Sequence[Any] | None = None,
         alpha: float = 0.05,
         inference: str | None = None,
@@ -153,8 +162,12 @@ class TDIResults(DifferenceResults[TDIComparison]):
 
         Parameters
         ----------
-        delta : float
+        delta : float, optional
             The margin, in the measurement's units.
+        percent : float, optional
+            A margin in percent of the reference's reading: 15 for 15%. With `delta`, the wider
+            of the two holds for each pair. The share is then counted, and its bound is
+            distribution-free.
         alpha : float
             One minus the confidence level of the lower bound.
         pair, inference, n_resamples, rng, n_jobs, progress
@@ -170,8 +183,14 @@ class TDIResults(DifferenceResults[TDIComparison]):
         >>> round(am.TDIModel.from_moments(mean=0.011, sd=0.044, n=15).fit().cp(0.14).bound, 4)
         0.9642
         """
-        options = MonteCarlo(n_resamples, rng, n_jobs, progress)
-        return self._results_for(pair)._bounds(inference, options).cp(delta, alpha)
+        fit, options = self._results_for(pair), MonteCarlo(n_resamples, rng, n_jobs, progress)
+        if percent is None:
+            return fit._bounds(inference, options).cp(require_margin(delta), alpha)
+        check_counted_inference(inference)
+        if fit._measurements is not None:
+            check_percentages(fit._data)
+        differences = fit._first.require_differences()
+        return percent_cp(differences, delta, percent, alpha, cautions_of_percent(fit.notes))
 
     def tolerance_interval(self, p: float = 0.9, **options: Any) -> tuple[float, float]:
         """Give the interval about zero that holds at least a share of the differences.
@@ -271,8 +290,9 @@ class TDIResults(DifferenceResults[TDIComparison]):
             p, delta, alpha = check_share(p), check_margin(delta), check_level(alpha)
             assert isinstance(bounds.source, TDISource)
             statistic, null = bounds.method.statistic(bounds.source, p, delta, index or "tdi")
-            pvalue, notes = float(special.ndtr(-statistic)), bounds.tdi(p, alpha).notes
-            return HypothesisTest(statistic, pvalue, alpha, null, LinBounds.name, notes=notes)
+            pvalue, notes = float(special.ndtr(-statistic)), bounds.test_notes(p, alpha)
+            test = HypothesisTest(statistic, pvalue, alpha, null, LinBounds.name, notes=notes)
+            return bounds.beside_count(test, p, delta)
         if index is not None and inference != "lin":
             raise DataError('index is for inference="lin": the other tests serve both indices.')
         return bounds.test(p, delta, alpha)
@@ -343,21 +363,22 @@ class TDIResults(DifferenceResults[TDIComparison]):
         indices, document = self._indices(p, delta, alpha, inference, options), document_of(summary)
         if not (all_bounds := [bound for bounds in indices.values() for bound in bounds]):
             return summary
-        header = ["", "Estimate", f"One-sided {percent(1 - alpha)} bound", "Robust bound"]
-        width = 4 if any(bound.robust_bound is not None for bound in all_bounds) else 3
+        columns = {"estimate": "Estimate", "bound": f"One-sided {percent(1 - alpha)} bound"}
+        if any(bound.robust_bound is not None for bound in all_bounds):
+            columns["robust_bound"] = "Robust bound"
+        if any(bound.observed not in (None, bound.estimate) for bound in all_bounds):
+            columns["observed"] = "Counted"
         methods = "; ".join(dict.fromkeys(bound.inference for bound in all_bounds))
         rows, notes = [], [Note("method", f"Bounds (upper for a TDI, lower for a CP): {methods}.")]
         for compared, bounds in indices.items():
             if compared:
                 rows.append([compared])
             for b in bounds:
-                figures = (b.estimate, b.bound, b.robust_bound)
-                rows.append(
-                    [b.name, *("" if x is None else number(x, digits) for x in figures)][:width]
-                )
+                figures = (getattr(b, name) for name in columns)
+                rows.append([b.name, *("" if x is None else number(x, digits) for x in figures)])
             notes += self._new_notes(compared, bounds)
         facts, *others = document.tables
-        tables = [facts, Table(header[:width], rows), *others]
+        tables = [facts, Table(["", *columns.values()], rows), *others]
         return Summary(replace(document, tables=tables, notes=[*merged(notes), *document.notes]))
 
     @override
@@ -452,10 +473,10 @@ class TDIResults(DifferenceResults[TDIComparison]):
 
     # What the methods above share.
 
-    def _bounds(self, inference: str | None, options: MonteCarlo) -> DeviationInference:
+    def _bounds(self, inference: str | None, options: MonteCarlo) -> CheckedDeviationInference:
         """Return the bounds of one pair's fit."""
         inference = "robust" if inference is None and self.cov_type == "robust" else inference
-        return self._first.bounds(inference, options, self._cautions)
+        return self._first.bounds(inference, options, carried(self.notes))
 
     def _indices(
         self, p: Any, delta: Any, alpha: float, inference: str | None, options: Mapping[str, Any]
@@ -474,10 +495,12 @@ class TDIResults(DifferenceResults[TDIComparison]):
 
     def _new_notes(self, compared: str, bounds: list[Bound]) -> list[Note]:
         """Return the notes of some bounds that the fit does not have already."""
-        notes = join_wider_notes(
-            [n for bound in bounds for n in bound.notes if n not in self.notes]
-        )
-        return [n for n in (about(compared, notes) if compared else notes) if n not in self.notes]
+        known = [*self.notes, *carried(self.notes)]
+        notes = join_wider_notes([n for bound in bounds for n in bound.notes if n not in known])
+        # One contradiction speaks for all the shares and margins.
+        repeats = [note for note in notes if note.code == "contradicts_data"][1:]
+        notes = [note for note in notes if note not in repeats]
+        return [n for n in (about(compared, notes) if compared else notes) if n not in known]
 
     @override
     def _tdi_bounds(
@@ -501,7 +524,7 @@ class TDIResults(DifferenceResults[TDIComparison]):
         """Return one pair's comparison and its bounds."""
         bounds = self._bounds(inference, options)
         # A plot has no place for the notes that a comparison with the robust bound would add.
-        bounds.robust = None
+        bounds.robust = bounds.counted = None
         return self._first, bounds
 
     def _difference_plot(
