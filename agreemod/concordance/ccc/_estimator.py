@@ -19,6 +19,7 @@ from agreemod.data._notes import Note
 from agreemod.data._types import Array
 from agreemod.diagnostics._readings import Readings
 from agreemod.inference._intervals import IntervalMethod
+from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._sources import Source
 
 if TYPE_CHECKING:
@@ -178,6 +179,14 @@ class CCCEstimator:
     def columns(self) -> dict[Any, pd.Series]:
         """Return the values of the columns that `at` can set: numbers, or else a categorical."""
         return settable(self.data)
+
+    def likelihood_ratio(self, other: "CCCEstimator", alpha: float) -> HypothesisTest | None:
+        """Test against another fit; None leaves that to the linear mixed model."""
+        return None
+
+    def simulated_frame(self, y: Array) -> pd.DataFrame:
+        """Write the values of a simulated study as they would be recorded."""
+        return self.data.to_frame(y)
 
     def assumptions(self) -> list[str]:
         """Return the codes of the checks that apply to the fit."""

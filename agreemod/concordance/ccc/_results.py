@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from itertools import combinations
+from itertools import combinations, permutations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,14 +29,14 @@ from agreemod.concordance.ccc._limits import (
 )
 from agreemod.data._errors import DataError, check_choice, show
 from agreemod.data._notes import Note, merged
-from agreemod.data._types import Seed
+from agreemod.data._types import Array, Seed
 from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._implied import ImpliedDifferences
 from agreemod.diagnostics._readings import Readings
 from agreemod.inference._counted import require_margin
 from agreemod.inference._differences import check_level, check_share
 from agreemod.inference._estimand import Estimand
-from agreemod.inference._outcomes import Bound
+from agreemod.inference._outcomes import Bound, HypothesisTest
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.report._document import Table
 
@@ -84,6 +84,7 @@ class CCCResults(LikelihoodResults[AgreementModel]):
     - ``"parametric-bootstrap"``: refit data simulated from the model.
 
     ``"f"`` and ``"gci"`` need mean squares, which random slopes and error models do not have.
+    With ``censored=`` the default is ``"gci"``, and there is no ``"f"``.
 
     Examples
     --------
@@ -121,7 +122,7 @@ class CCCResults(LikelihoodResults[AgreementModel]):
 
     @property
     def mixed(self) -> Any:
-        """The statsmodels ``MixedLMResults`` that the estimates come from; None for moments."""
+        """The statsmodels ``MixedLMResults`` that the estimates come from, if there are any."""
         return self._estimator.mixed
 
     @property
@@ -137,6 +138,18 @@ class CCCResults(LikelihoodResults[AgreementModel]):
         return type(self)(
             self.model, fitted, self.cov_type, self._fit_options, self._everyone, overall
         )
+
+    @override
+    def _likelihood_ratio(self, other: LikelihoodResults[Any], alpha: float) -> HypothesisTest:
+        assert isinstance(other, CCCResults)
+        for first, second in permutations([self._estimator, other._estimator]):
+            if (test := first.likelihood_ratio(second, alpha)) is not None:
+                return test
+        return super()._likelihood_ratio(other, alpha)
+
+    @override
+    def _simulated_frame(self, y: Array) -> pd.DataFrame:
+        return self._estimator.simulated_frame(y)
 
     @override
     def _refit(self, model: Any) -> Self:
