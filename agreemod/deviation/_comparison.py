@@ -11,6 +11,7 @@ from scipy import linalg
 from typing_extensions import override
 
 from agreemod.base._estimates import CovType, Estimates
+from agreemod.base._subgroups import subgroup_points
 from agreemod.data._errors import DataError
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note, about
@@ -30,7 +31,7 @@ from agreemod.diagnostics._shape import (
 from agreemod.inference._estimand import Estimand, Index
 from agreemod.inference._intervals import Interval, IntervalMethod
 from agreemod.inference._outcomes import OneSided
-from agreemod.inference._paired import Differences, is_paired, on_scale
+from agreemod.inference._paired import Differences, is_paired, on_scale, replicate_occasions
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._sources import Source
 from agreemod.report._axes import axis_label
@@ -337,7 +338,11 @@ class LargeSampleMethod(IntervalMethod[Source]):
 
 
 def difference_points(
-    comparison: ReferenceComparison, against: str, averaged: bool = False
+    comparison: ReferenceComparison,
+    against: str,
+    averaged: bool = False,
+    by: Any = None,
+    margin: Any = None,
 ) -> DifferencePoints:
     """Set the differences, or the subjects' `averaged` ones, against the mean or the reference."""
     data, differences, scale = comparison.data, comparison.differences, comparison.scale
@@ -359,4 +364,10 @@ def difference_points(
     )
     ylabel = axis_label(comparison.direction(), units=int(scale == "difference"))
     ratio = scale == "ratio"
-    return replace(points, y=np.exp(y) if ratio else y, ylabel=ylabel, agreement=float(ratio))
+    points = replace(points, y=np.exp(y) if ratio else y, ylabel=ylabel, agreement=float(ratio))
+    # Paired differences are in the order of their occasions; any others belong to a subject.
+    if is_paired(data) and not averaged:
+        units = replicate_occasions(data), np.arange(len(y))
+    else:
+        units = data.subject.codes, np.arange(len(y)) if averaged else differences.subject
+    return points.marked(subgroup_points(data, by, *units), margin)

@@ -237,13 +237,14 @@ def _replicates(data: Measurements) -> Array | None:
     return data.factors["replicate"].codes if "replicate" in data.factors else None
 
 
-def _occasions(data: Measurements) -> Array:
+def replicate_occasions(data: Measurements) -> Array:
+    """Give the readings that were taken together one number, in the order of the subjects."""
     return occasion_codes(data, _replicates(data))
 
 
 def matched(data: Measurements, min_subjects: int) -> Measurements:
     """Leave out, with a note, the readings that have no partner by the other method."""
-    occasion, replicate = _occasions(data), data.factors.get("replicate")
+    occasion, replicate = replicate_occasions(data), data.factors.get("replicate")
     is_second = data.method.codes == 1
     keep = ((np.bincount(occasion, is_second) > 0) & (np.bincount(occasion, ~is_second) > 0))[
         occasion
@@ -313,7 +314,7 @@ def on_scale(data: Measurements, scale: str, occasion: Array | None = None) -> A
         return np.log(data.y)
     if scale == "difference":
         return data.y
-    occasion = _occasions(data) if occasion is None else occasion
+    occasion = replicate_occasions(data) if occasion is None else occasion
     # Each method has the same weight in the level, however many readings it took.
     cell = len(data.method) * occasion + data.method.codes
     weights = 1 / np.bincount(cell)[cell]

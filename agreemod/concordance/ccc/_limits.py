@@ -16,6 +16,7 @@ from agreemod.base._model import AgreementModel
 from agreemod.base._observed import check_percentages, compared_methods, paired_differences
 from agreemod.base._repeatability import printing, repeatability_table
 from agreemod.base._results import AgreementResults
+from agreemod.base._subgroups import subgroup_points
 from agreemod.concordance.ccc._estimator import CCCEstimator, occasions, rows_at
 from agreemod.concordance.ccc._indices import error_sds
 from agreemod.concordance.ccc._intervals import (
@@ -196,19 +197,19 @@ def _limits(multiplier: float, parts: Components) -> Components:
 
 
 def _paired(data: Measurements, pair: tuple[int, int], rows: Array) -> Array:
-    """Pair single readings by two methods, among some rows; replicates pair in their order."""
+    """Return the positions of the rows, among some, that pair; replicates pair in their order."""
     together = occasions(data)
     keys = [data.subject.codes] if together is None else [data.subject.codes, together]
     frame, on, sides = pd.DataFrame(dict(enumerate(keys))), list(range(len(keys))), []
     for code in pair:
-        readings = frame.assign(y=data.y)[rows & (data.method.codes == code)]
+        readings = frame.assign(row=np.arange(data.nobs))[rows & (data.method.codes == code)]
         sides.append(readings.assign(order=readings.groupby(on).cumcount()))
     both = sides[0].merge(sides[1], on=[*on, "order"])
     if not len(both):
         raise DataError(
             "No subject has readings by both methods at one time, so none can be drawn."
         )
-    return both[["y_x", "y_y"]].to_numpy().T
+    return both[["row_x", "row_y"]].to_numpy().T
 
 
 class ModelLimits(AgreementResults[AgreementModel]):
@@ -227,7 +228,8 @@ class ModelLimits(AgreementResults[AgreementModel]):
     ``sd`` or ``msd``.
 
     `plot` draws the differences with the limits; replicates are paired in their order. It takes
-    ``against="reference"`` and ``digits``.
+    ``against="reference"``, ``digits``, ``by`` (a column that marks the points) and ``margin`` (the
+    allowable difference, or its two ends).
 
     Examples
     --------
@@ -399,13 +401,23 @@ class ModelLimits(AgreementResults[AgreementModel]):
         ax: "Axes | None" = None,
         *,
         against: str = "mean",
+        by: Any = None,
+        margin: Any = None,
         digits: int | None = None,
         alpha: float = 0.05,
         **options: Any,
     ) -> "Axes":
         data, pattern = self._data, self._ccc.wording.pattern
-        first, second = _paired(data, self._pair, rows_at(data, pattern))
+        paired = _paired(data, self._pair, rows_at(data, pattern))
+        (first, second), n_pairs = data.y[paired], paired.shape[1]
+        # The rows that have no partner make one further unit, which is not drawn.
+        pair_of_row = np.full(data.nobs, n_pairs)
+        pair_of_row[paired] = np.arange(n_pairs)
+        subgroups = subgroup_points(data, by, pair_of_row, np.arange(n_pairs))
         points = DifferencePoints.of(first, second, self._labels, [data.quantity], against)
+        points = points.marked(subgroups, margin)
+        if data.n_censored:
+            points = replace(points, censored=data.sides[paired].any(0))
         lines = self.to_frame(alpha, **options).loc[_LINES, ["estimate", "lower", "upper"]]
         return bland_altman_plot(points, lines.to_numpy(), alpha, ax, digits=digits)
 

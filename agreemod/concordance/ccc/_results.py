@@ -12,7 +12,7 @@ from typing_extensions import Self, override
 from agreemod.base._analysis import Wording, analysis_of
 from agreemod.base._estimates import INTERVAL_OPTIONS, CovType, Estimates
 from agreemod.base._model import AgreementModel, pair_model
-from agreemod.base._plots import LABEL_OPTIONS, concordance_plot
+from agreemod.base._plots import LABEL_OPTIONS, concordance_plot, with_shared_plots
 from agreemod.base._regression import LikelihoodResults, Regression
 from agreemod.base._rows import ROBUST, Request, lazy_table
 from agreemod.concordance.ccc import _notes as notes
@@ -543,13 +543,14 @@ class CCCResults(LikelihoodResults[AgreementModel]):
         kind : str, optional
             ``"concordance"`` (the default), ``"residuals"``, ``"qq"`` (of the residuals),
             ``"qq_subjects"`` (of the subjects' effects), ``"forest"`` (of `pairwise`),
+            ``"profiles"`` (each subject over time, if readings are repeated),
             ``"influence"``, ``"limits"`` or ``"curve"``. The last three take the arguments of the
             methods of those names.
         ax : matplotlib Axes, optional
             Where to draw. By default a new figure, one journal column wide.
         **options
             That plot's own options. Every plot takes ``units`` (those of the readings, such as
-            ``"mmHg"``), ``xlabel``, ``ylabel`` and ``title``.
+            ``"mmHg"``), ``xlabel``, ``ylabel``, ``title`` and ``notes``.
 
         Returns
         -------
@@ -562,11 +563,8 @@ class CCCResults(LikelihoodResults[AgreementModel]):
         >>> res.plot("limits").get_ylabel()
         'Y minus X'
         """
-        check_choice(
-            "kind",
-            kind or "concordance",
-            [*self._plots(), "forest", "influence", "limits", "curve"],
-        )
+        kinds = [*with_shared_plots(self, self._plots()), "influence", "limits", "curve"]
+        check_choice("kind", kind or "concordance", kinds)
         if kind == "limits":
             arguments = {
                 name: options.pop(name) for name in ("pair", "multiplier") if name in options

@@ -10,6 +10,7 @@ import pandas as pd
 from typing_extensions import Self, override
 
 from agreemod.base._analysis import Wording
+from agreemod.base._decision_levels import bias_table_attrs
 from agreemod.base._estimates import CovType
 from agreemod.base._plots import qq_plot
 from agreemod.data._columns import aligned, to_numbers
@@ -22,7 +23,7 @@ from agreemod.deviation.limits._comparison import LimitsComparison, NormalLimits
 from agreemod.deviation.limits._repeatability import repeatability
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.report._axes import axis_label
-from agreemod.report._plots import bland_altman_plot
+from agreemod.report._plots import DifferencePoints, bland_altman_plot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,7 +53,8 @@ class BlandAltmanResults(DifferenceResults[LimitsComparison]):
 
     The plots are ``"difference"``, ``"qq"`` and ``"concordance"``. The first shows the limits
     with their values and intervals. It takes the options of `predict`, ``digits``, and
-    ``against="reference"`` for the reference's readings in place of the mean.
+    ``against="reference"`` for the reference's readings in place of the mean. ``by`` is a column
+    that marks the points, and ``margin`` the allowable difference (or ratio), or its two ends.
 
     Examples
     --------
@@ -73,7 +75,12 @@ class BlandAltmanResults(DifferenceResults[LimitsComparison]):
         return results.at(self._pattern) if self._pattern else results
 
     def _along(
-        self, at: Array, alpha: float, inference: str | None, options: MonteCarlo
+        self,
+        at: Array,
+        alpha: float,
+        inference: str | None,
+        options: MonteCarlo,
+        only_bias: bool = False,
     ) -> pd.DataFrame:
         """Tabulate one pair's fit at the user's magnitudes, with the notes that bear on it."""
         table = _tabulate_magnitudes(self._first, at, self.cov_type, alpha, inference, options)
@@ -82,7 +89,8 @@ class BlandAltmanResults(DifferenceResults[LimitsComparison]):
         if len(defined):
             ends = self._first.along(np.unique([defined.min(), defined.max()]), self.cov_type)
             frame = ends.to_frame(alpha, inference, **vars(options))
-            wider = ends.robust_if_wider(frame, list(frame.index), alpha, inference, {})[1]
+            keys = [key for key in frame.index if key.startswith("bias") or not only_bias]
+            wider = ends.robust_if_wider(frame, keys, alpha, inference, {})[1]
         notes = merged(
             table.attrs["notes"], _extrapolation_notes(self._first, at), wider, self._cautions
         )
@@ -183,9 +191,15 @@ class BlandAltmanResults(DifferenceResults[LimitsComparison]):
             _read_magnitudes(levels, "levels"),
             MonteCarlo(n_resamples, rng, n_jobs, progress),
         )
-        table = self._results_for(pair)._along(at, alpha, inference, options)
+        results = self._results_for(pair)
+        table, limits = (
+            results._along(at, alpha, inference, options, only_bias=True),
+            results._first,
+        )
         frame = table[["bias"]].droplevel(0, axis="columns").rename_axis("level")
-        frame.attrs.update(table.attrs)
+        definition = "{} are {}.".format(*results._direction_fact())
+        attrs = bias_table_attrs(limits.centre_name, "Mean of the methods", definition, alpha)
+        frame.attrs.update(table.attrs, **attrs)
         return frame
 
     @override
@@ -300,6 +314,8 @@ class BlandAltmanResults(DifferenceResults[LimitsComparison]):
         *,
         pair: Sequence[Any] | None = None,
         against: str = "mean",
+        by: Any = None,
+        margin: Any = None,
         digits: int | None = None,
         alpha: float = 0.05,
         inference: str | None = None,
@@ -320,7 +336,8 @@ class BlandAltmanResults(DifferenceResults[LimitsComparison]):
             inference=inference,
             options=options,
         )
-        return _draw_limits(limits, lines, alpha, against, digits, ax)
+        points = difference_points(limits, against, not limits.pairs.paired, by, margin)
+        return _draw_limits(limits, points, lines, alpha, against, digits, ax)
 
     def _normal_plot(self, ax: "Axes | None" = None, *, pair: Any = None) -> "Axes":
         return _draw_quantiles(self._comparison_for(pair), ax)
@@ -357,7 +374,7 @@ def _extrapolation_notes(limits: LimitsComparison, at: Array) -> list[Note]:
         f"The observed magnitudes run from {observed.min():g} to {observed.max():g}, so the "
         f"result at {listing(at[outside], 5)} is an extrapolation."
     )
-    return [Note("extrapolation", finding, caution=True)]
+    return [Note("extrapolation", finding, caution=True, rows=at[outside].tolist())]
 
 
 def _tabulate_magnitudes(
@@ -417,6 +434,7 @@ def _equations(limits: LimitsComparison) -> list[str]:
 
 def _draw_limits(
     limits: LimitsComparison,
+    points: DifferencePoints,
     along: Callable[[Array], pd.DataFrame],
     alpha: float,
     against: str,
@@ -424,7 +442,7 @@ def _draw_limits(
     ax: "Axes | None",
 ) -> "Axes":
     """Plot the differences and the lines that `along` gives for any magnitudes."""
-    points, trend = difference_points(limits, against, not limits.pairs.paired), limits.pairs.trend
+    trend = limits.pairs.trend
     at = np.zeros(1)
     if trend:
         at = trend.centre + trend.unit * np.linspace(trend.x.min(), trend.x.max(), 101)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from agreemod.base._observed import check_percentages
 from agreemod.base._plots import qq_plot
 from agreemod.base._results import AgreementResults
 from agreemod.data._errors import DataError, check_choice
-from agreemod.data._notes import Note, about, carried, merged
+from agreemod.data._notes import Note, about, by_importance, carried, merged
 from agreemod.data._types import Seed
 from agreemod.deviation._comparison import difference_points
 from agreemod.deviation._results import DifferenceResults
@@ -43,7 +43,7 @@ from agreemod.inference._robust import join_wider_notes
 from agreemod.report._axes import COLOURS, INK, LINES, axis_label, get_axes, legend_above
 from agreemod.report._document import Table
 from agreemod.report._format import number, percent
-from agreemod.report._plots import write_values
+from agreemod.report._plots import DifferencePoints, write_values
 from agreemod.report._summary import Summary, document_of
 
 if TYPE_CHECKING:
@@ -85,8 +85,9 @@ class TDIResults(DifferenceResults[TDIComparison]):
 
     The plots are ``"difference"`` (against the mean, with ±TDI at ``p=``), ``"cp"`` (against the
     margin, with its lower bound; ``p=`` and ``delta=`` mark a requirement), ``"qq"`` and
-    ``"concordance"``. The first two take the options of `tdi`; the first also ``digits`` and
-    ``against="reference"``.
+    ``"concordance"``. The first two take the options of `tdi`; the first also ``digits``,
+    ``against="reference"``, ``by`` (a column that marks the points) and ``margin`` (the allowable
+    difference, or its two ends).
 
     Examples
     --------
@@ -332,6 +333,7 @@ class TDIResults(DifferenceResults[TDIComparison]):
         delta: Any = None,
         digits: int = 3,
         labels: Mapping[str, str] | None = None,
+        notes: bool = True,
         **options: Any,
     ) -> Summary:
         """Summarise the design, the TDI and the CP with their bounds, `params` and the notes.
@@ -346,6 +348,8 @@ class TDIResults(DifferenceResults[TDIComparison]):
             Decimals.
         labels : mapping, optional
             Your own names for rows, by their keys in `params`.
+        notes : bool
+            Whether to list the findings.
 
         Returns
         -------
@@ -359,7 +363,9 @@ class TDIResults(DifferenceResults[TDIComparison]):
         Total deviation index and coverage probability
         ...
         """
-        summary = super().summary(alpha, inference, digits=digits, labels=labels, **options)
+        summary = super().summary(
+            alpha, inference, digits=digits, labels=labels, notes=notes, **options
+        )
         indices, document = self._indices(p, delta, alpha, inference, options), document_of(summary)
         if not (all_bounds := [bound for bounds in indices.values() for bound in bounds]):
             return summary
@@ -369,17 +375,20 @@ class TDIResults(DifferenceResults[TDIComparison]):
         if any(bound.observed not in (None, bound.estimate) for bound in all_bounds):
             columns["observed"] = "Counted"
         methods = "; ".join(dict.fromkeys(bound.inference for bound in all_bounds))
-        rows, notes = [], [Note("method", f"Bounds (upper for a TDI, lower for a CP): {methods}.")]
+        how = Note("method", f"Bounds (upper for a TDI, lower for a CP): {methods}.")
+        rows, findings = [], list[Note]()
         for compared, bounds in indices.items():
             if compared:
                 rows.append([compared])
             for b in bounds:
                 figures = (getattr(b, name) for name in columns)
                 rows.append([b.name, *("" if x is None else number(x, digits) for x in figures)])
-            notes += self._new_notes(compared, bounds)
+            findings += self._new_notes(compared, bounds) if notes else []
         facts, *others = document.tables
         tables = [facts, Table(["", *columns.values()], rows), *others]
-        return Summary(replace(document, tables=tables, notes=[*merged(notes), *document.notes]))
+        estimator, *of_fit = cast(list[Note], document.notes)
+        all_notes = [estimator, how, *by_importance(merged(findings, of_fit))]
+        return Summary(replace(document, tables=tables, notes=all_notes))
 
     @override
     def describe(
@@ -387,10 +396,13 @@ class TDIResults(DifferenceResults[TDIComparison]):
         alpha: float = 0.05,
         inference: str | None = None,
         *,
+        part: str | None = None,
         key: str | None = None,
         p: Any = 0.9,
         delta: Any = None,
         digits: int = 3,
+        labels: Mapping[str, str] | None = None,
+        notes: bool = True,
         **options: Any,
     ) -> str:
         """Write the sentences for a paper's methods and results, with the TDI and its bound.
@@ -401,6 +413,9 @@ class TDIResults(DifferenceResults[TDIComparison]):
             As for `summary`.
         key : str, optional
             One of `params` to report in place of the TDI.
+        part, labels, notes
+            As for any result: ``"methods"`` or ``"results"`` alone, your own names for columns,
+            and whether the results end with the cautions.
 
         Returns
         -------
@@ -412,8 +427,9 @@ class TDIResults(DifferenceResults[TDIComparison]):
         >>> print(am.TDIModel.from_moments(mean=1.1, sd=4.4, n=15).fit().describe(p=0.95, digits=1))
         Agreement ... was 8.9 (one-sided 95% upper confidence bound 13.1; exact test)...
         """
+        text: dict[str, Any] = {"part": part, "labels": labels, "notes": notes}
         if key not in (None, "tdi"):
-            return super().describe(alpha, inference, key=key, digits=digits, **options)
+            return super().describe(alpha, inference, key=key, digits=digits, **text, **options)
         shares, margins, sentences = _as_list(p), _as_list(delta), []
         for compared, bounds in self._indices(shares, margins, alpha, inference, options).items():
             names = [f"total deviation index for {percent(s)} of the differences" for s in shares]
@@ -423,8 +439,8 @@ class TDIResults(DifferenceResults[TDIComparison]):
                 f"{opening} {name} was {_bound_in_words(b, digits)}."
                 for name, b in zip(names, bounds, strict=True)
             ]
-            sentences += [n.finding for n in self._new_notes(compared, bounds) if n.caution]
-        return describe(self._analysis, None, alpha, inference, digits, options, sentences)
+            sentences += self._new_notes(compared, bounds)
+        return describe(self._analysis, None, alpha, inference, digits, options, sentences, **text)
 
     @override
     def pairwise(
@@ -534,6 +550,8 @@ class TDIResults(DifferenceResults[TDIComparison]):
         p: float = 0.9,
         pair: Any = None,
         against: str = "mean",
+        by: Any = None,
+        margin: Any = None,
         digits: int | None = None,
         alpha: float = 0.05,
         inference: str | None = None,
@@ -544,7 +562,8 @@ class TDIResults(DifferenceResults[TDIComparison]):
     ) -> "Axes":
         options = MonteCarlo(n_resamples, rng, n_jobs, progress)
         comparison, bounds = self._results_for(pair)._plotted(inference, options)
-        return _draw_tdi(comparison, bounds.tdi(p, alpha), against, digits, ax)
+        points = difference_points(comparison, against, by=by, margin=margin)
+        return _draw_tdi(comparison, points, bounds.tdi(p, alpha), digits, ax)
 
     def _cp_plot(
         self,
@@ -587,10 +606,13 @@ def _bound_in_words(bound: Bound, digits: int) -> str:
 
 
 def _draw_tdi(
-    comparison: TDIComparison, tdi: Bound, against: str, digits: int | None, ax: "Axes | None"
+    comparison: TDIComparison,
+    points: DifferencePoints,
+    tdi: Bound,
+    digits: int | None,
+    ax: "Axes | None",
 ) -> "Axes":
     """Plot the differences with the bias, ±TDI and the tolerance interval."""
-    points = difference_points(comparison, against)
     ax, names = points.draw(ax), ("Bias", f"±{tdi.name}", f"{percent(1 - tdi.alpha)} bound")
     lines = [(comparison.source.point["bias"], 0), (tdi.estimate, 1), (-tdi.estimate, 1)]
     if np.isfinite(tdi.bound):
