@@ -115,7 +115,9 @@ def test_a_usual_bound_shows_the_robust_one_and_the_findings():
     found, robust = res.tdi(0.9), res.tdi(0.9, inference="robust")
     assert found.robust_bound == robust.bound > found.bound
     for outcome in (found, res.cp(5), res.test(0.9, 5), res.test(0.9, 5, inference="lin")):
-        assert {"robust_wider", "non_normal", "influential_subject"} <= codes(outcome.notes)
+        assert {"non_normal", "influential_subject"} <= codes(outcome.notes)
+        # The robust bound is advised unless counting shows the normal figure itself to be wrong.
+        assert len({"robust_wider", "contradicts_data"} & codes(outcome.notes)) == 1
     assert not {"robust_wider", "non_normal"} & codes(res.tdi(inference="nonparametric").notes)
     for text in (str(res.summary()), res.describe()):
         assert f"{robust.bound:.3f}" in text and "look normal" in " ".join(text.split())

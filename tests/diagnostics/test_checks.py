@@ -148,7 +148,7 @@ def test_scale_shift(rng, k, m):
 @pytest.mark.parametrize("m", [1, 2])
 def test_negative_correlation(rng, m):
     data = stretched(rng, -1, m=m)
-    assert flagged(fit(data)) == {"negative_correlation"}
+    assert flagged(fit(data)) == {"negative_correlation", "contradicts_data"}
     assert followed(data, "negative_correlation").ccc == approx(-0.99, abs=0.02)
 
 
@@ -207,7 +207,10 @@ def test_ambiguous_method(rng):
 def test_findings_reach_what_is_derived(rng):
     res = fit(linked(rng, 60))
     found = note(res, "linked_replicates")
-    assert all(found in part.notes for part in (res.tdi(0.9), res.cp(3), res.test(0.2)))
+    assert found in res.test(0.2).notes and "CCC" in found
+    for part in (res.tdi(0.9), res.cp(3), res.limits()):
+        assert "Readings with the same visit" in note(part, "linked_replicates")
+        assert "CCC" not in note(part, "linked_replicates")
     assert found.finding in res.describe() and found.remedy not in res.describe()
 
 
