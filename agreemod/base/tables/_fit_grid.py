@@ -88,20 +88,23 @@ def _cells(column: SetColumn, request: Request, names: Names) -> dict[Label, lis
 def _tests(column: SetColumn, inference: str | None) -> dict[Any, list[Row]]:
     """Test each of a column's keys for a difference between the subgroups, by outcome."""
     rows: dict[Any, list[Row]] = {}
-    keys: Sequence[Any] = (
-        [] if any(map(callable, column.quantities)) else column.quantities or [None]
-    )
+    keys: Sequence[Any] = column.quantities or [None]
+    if len(keys) > 1 and any(map(callable, keys)):
+        # The keys that follow a function are those of its result.
+        keys = []
     for key in keys:
         tests = column.fits.homogeneity(key, "robust" if inference == "robust" else None)
         for outcome, result in tests.items():
+            if callable(key) and type(result) is DataError:
+                # A function can give a verdict or several figures, which have no test.
+                continue
             if isinstance(result, DataError):
                 row = Row.failed(result, P_VALUE)
             else:
                 test, robust = result
                 text = p_value(test.pvalue) + (f" [{p_value(robust.pvalue)}]" if robust else "")
-                notes = [
-                    n for n in test.notes if n.code in ("untested_subgroup", "shared_clusters")
-                ]
+                codes = ("untested_subgroup", "shared_clusters", "different_methods")
+                notes = [note for note in test.notes if note.code in codes]
                 row = Row(P_VALUE, test.pvalue, inference=test.inference, notes=notes, text=text)
                 if robust:
                     row = replace(row, others={"robust_pvalue": robust.pvalue})
