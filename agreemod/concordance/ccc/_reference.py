@@ -16,6 +16,7 @@ import pandas as pd
 from scipy import linalg
 from typing_extensions import override
 
+from agreemod.base._analysis import Wording
 from agreemod.concordance.ccc import _notes as notes
 from agreemod.concordance.ccc._estimator import CCCEstimator, shares_at
 from agreemod.concordance.ccc._indices import ccc_ratio
@@ -232,13 +233,28 @@ class AgainstReference:
             for note in about(f"{pair.data.method.labels[1]} and {self.label}", [notes.UNCONVERGED])
         ]
 
-    def sentences(self) -> list[str]:
-        """State the index for a methods paragraph."""
-        sentences = [f"{self.label} was the reference method."]
-        if self.pairs:
-            sentences.append(
-                "The model was fitted to each other method with the reference, and the coefficient "
-                "against the reference pooled those fits, so that agreement between the other "
-                "methods did not enter it."
-            )
-        return sentences
+    def worded(self, wording: Wording) -> Wording:
+        """Make the index against the reference the one that paragraphs and tables report."""
+        name = f"{wording.index_name} against {self.label}"
+        pooled = {KEY: f"{wording.citation}; Barnhart, Kosinski and Haber 2007"}
+        return replace(
+            wording,
+            described=KEY,
+            leading=[KEY],
+            names={**wording.names, KEY: name},
+            citations={**wording.citations, **(pooled if self.pairs else {})},
+            model=partial(self._sentences, wording),
+            facts=partial(self._facts, wording),
+        )
+
+    def _facts(self, wording: Wording) -> list[tuple[str, str]]:
+        return [("Reference", str(self.label)), *wording.facts()]
+
+    def _sentences(self, wording: Wording) -> list[str]:
+        if not self.pairs:
+            return [*wording.model(), f"{self.label} was the reference method."]
+        pooling = (
+            "The coefficient against the reference pooled a separate fit of each other method "
+            f"with {self.label}, so that agreement between the other methods did not enter it."
+        )
+        return [*wording.model(), pooling]
