@@ -106,6 +106,10 @@ class KappaModel(AgreementModel):
     """
 
     _factor_options = ("time", "cluster")
+    _covariate_advice = (
+        "For a kappa adjusted for covariates, code the ratings as 0 and 1 and use "
+        'CountCCCModel(family="binomial"). For a kappa in each subgroup, use fit_each(by=).'
+    )
     _categorical_response = True
     _random_methods = True
     _min_subjects = MIN_SUBJECTS
@@ -256,18 +260,6 @@ class KappaModel(AgreementModel):
                 "from_wide with a column for each.",
             )
         super()._check_methods(data)
-
-    @override
-    def _check_terms(self, data: Measurements) -> None:
-        try:
-            super()._check_terms(data)
-        except DataError as error:
-            if not data.covariates or data.method.name not in data.frame:
-                raise
-            raise DataError(
-                f"{error} For a kappa adjusted for covariates, code the ratings as 0 and 1 and use "
-                'CountCCCModel(family="binomial"). For a kappa in each subgroup, use fit_each(by=).'
-            ) from None
 
     @override
     def _check_sample(self, data: Measurements) -> None:

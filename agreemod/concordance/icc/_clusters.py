@@ -7,6 +7,7 @@ allows, as with a survey's design effect (Rao and Scott 1981).
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from agreemod.concordance.icc._source import ICCSource
 from agreemod.concordance.icc._variances import ICCVariances
 from agreemod.data._clusters import cluster_of_subject, effective_clusters
 from agreemod.data._types import Array
+from agreemod.diagnostics._readings import Readings
 from agreemod.inference._delta import Components
 from agreemod.inference._estimand import Index
 from agreemod.inference._jackknife import Jackknife
@@ -89,6 +91,13 @@ class ClusteredICCSource(ICCSource):
     @override
     def leave_out(self) -> Deletions:
         return self.refitted_deletions
+
+    def independent_readings(self) -> Readings:
+        """Return the readings of each cluster's first subject, adjusted for any covariates."""
+        data, fitted = self.layout.data, self.layout.exog @ self.fit.beta
+        first = np.unique(self._cluster, return_index=True)[1]
+        adjusted = replace(data, y=data.y - (fitted - fitted.mean()))
+        return Readings(adjusted.take(np.isin(data.subject.codes, first)))
 
     def _beta_without(self, cluster: int) -> Array:
         """Refit the fixed effects without a cluster; NaN if one of them rests on it."""

@@ -12,6 +12,7 @@ from statsmodels.regression.mixed_linear_model import MixedLMResultsWrapper
 from typing_extensions import Self, override
 
 from agreemod.base._analysis import Wording, analysis_of
+from agreemod.base._checks import shared_checks
 from agreemod.base._estimates import CovType, Estimates
 from agreemod.base._model import AgreementModel
 from agreemod.base._plots import qq_plot, residual_plot
@@ -31,6 +32,7 @@ from agreemod.data._profile import covariate_pattern
 from agreemod.data._types import Array, Seed
 from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._formula import shared_variances
+from agreemod.diagnostics._implied import ImpliedDifferences
 from agreemod.diagnostics._readings import Readings
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._parameters import Parameter
@@ -346,16 +348,28 @@ class ICCResults(LikelihoodResults[AgreementModel]):
 
     @override
     def _run_checks(self) -> list[Check]:
-        if self._whole_fit is None:
-            return super()._run_checks()
-        return list(analysis_of(self._whole_fit).checks())
+        if self._whole_fit is not None:
+            return list(analysis_of(self._whole_fit).checks())
+        checks = super()._run_checks()
+        reversed_scale = any(c.note and c.code == "negative_correlation" for c in checks)
+        if isinstance(source := self._source, ClusteredICCSource) and not reversed_scale:
+            remedies = {code: REMEDIES[code] for code in _NEED_INDEPENDENCE}
+            thinned = shared_checks(self._analysis, remedies, source.independent_readings, "time")
+            checks += [check for check in thinned if check.code in remedies]
+        return checks
 
     @override
     def _assumptions(self) -> Mapping[str, str]:
         remedies = dict(REMEDIES)
         if self._source.layout.cell is None:
             del remedies["linked_replicates"]
+        if isinstance(self._source, ClusteredICCSource):
+            return {code: remedies[code] for code in remedies if code not in _NEED_INDEPENDENCE}
         return remedies
+
+    @override
+    def _implied_differences(self) -> ImpliedDifferences:
+        return RaterDifferences(self._source)
 
     @override
     def _readings(self) -> Readings:
@@ -418,6 +432,20 @@ class ICCResults(LikelihoodResults[AgreementModel]):
         }
 
 
+class RaterDifferences(ImpliedDifferences):
+    """The SD of two raters' differences. Raters are random, so the model has no bias for a pair."""
+
+    def __init__(self, source: ICCSource) -> None:
+        super().__init__(source.layout.data)
+        self._source = source
+
+    @override
+    def reported(self, methods: tuple[int, int]) -> Mapping[str, float]:
+        if not (errors := self._source.sds.get("sem_consistency")):
+            return {}
+        return {"sd": float(np.sqrt(2 * sum(self._source.point[name] for name in errors)))}
+
+
 # What a reader of an ICC should be told about the fit.
 
 WHICH_FORM = [
@@ -435,6 +463,8 @@ REMEDIES = {
     "scale_shift": "Check its units. DemingModel estimates the conversion between two raters.",
     "linked_replicates": "If so, use CCCModel, with time= naming the column of occasions.",
 }
+# Clusters would set these checks off by chance, so they are then run on one subject from each.
+_NEED_INDEPENDENCE = ("scale_shift", "spread_grows")
 _VARIANCE_NAMES = {
     "var_cluster": "clusters' variance",
     "var_subject": "subjects' variance",
