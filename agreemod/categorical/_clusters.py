@@ -12,7 +12,11 @@ import pandas as pd
 from scipy import special
 from typing_extensions import override
 
-from agreemod.categorical._coefficients import IntraRaterCoefficients, KappaCoefficients
+from agreemod.categorical._coefficients import (
+    IntraRaterCoefficients,
+    KappaCoefficients,
+    listed_raters,
+)
 from agreemod.categorical._intervals import (
     KappaRobust,
     KappaWilson,
@@ -147,16 +151,14 @@ class ClusteredRatingsSource(RatingsSource):
         self.n_units = n = ratings.clusters.size
         self.unit = ratings.clusters.noun
         effects = ratings.cluster_sums(self.influence)
-        self._sizes = np.outer(
-            ratings.cluster_sums(1.0 * (ratings.sizes > 1)), [1] * len(self.point)
-        )
+        sizes = np.outer(ratings.cluster_sums(1.0 * (ratings.sizes > 1)), [1] * len(self.point))
         self.within = IntraRaterCoefficients(ratings, np.ones((1, n))) if ratings.within else None
         if self.within is not None:
             self.point = {**self.point, **{k: float(v[0]) for k, v in self.within.values.items()}}
-            sizes, intra = self.within.cluster_effects()
-            self._sizes, effects = np.hstack([self._sizes, sizes]), np.hstack([effects, intra])
+            repeated, intra = self.within.cluster_effects()
+            sizes, effects = np.hstack([sizes, repeated]), np.hstack([effects, intra])
             self.cost += sum(3 * len(each.frequency) for each in ratings.within.values())
-        self.df = np.array([effective_clusters(sizes) - 1 for sizes in self._sizes.T])
+        self.df = np.array([effective_clusters(column) - 1 for column in sizes.T])
         self._deleted = self._without_each(effects)
         moves = (self._deleted.mean(0) - self._deleted) * np.sqrt((n - 1) / n)
         # A move this small is the rounding error of an exact zero.
@@ -201,13 +203,21 @@ class ClusteredRatingsSource(RatingsSource):
     def effective_sizes(self) -> Array:
         """The sample sizes for Wilson's interval, at most those of independent subjects."""
         chance, share = np.concatenate([disagreement_shares(fit) for fit in self._fits], axis=1)
-        independent = self._sizes.sum(0)[:, None]
-        independent[: len(self.fit.values)] = effective_sizes(self.ratings)
         variance = (chance * self.exact_se.to_numpy()[:, None]) ** 2
         usable = (share * (1 - share) > 1e-15) & (variance > 0)
         sizes = share * (1 - share) / np.where(usable, variance, 1)
         # Without any spread, nothing shows that a cluster is worth more than one subject.
-        return np.minimum(np.where(usable, sizes, self.df[:, None] + 1), independent)
+        return np.minimum(np.where(usable, sizes, self.df[:, None] + 1), self._if_independent())
+
+    def _if_independent(self) -> Array:
+        """Return the effective sizes that independent subjects would have, as a column."""
+        sizes = effective_sizes(self.ratings)
+        if self.within is None:
+            return sizes
+        rows = [list(self.fit.values).index(key) for key in ("kappa", "agreement")]
+        by_rater = {r: effective_sizes(each)[rows] for r, each in self.ratings.within.items()}
+        listed = [by_rater[rater][0] for rater in listed_raters(self.ratings).values()]
+        return np.vstack([sizes, sum(by_rater.values()), *listed])
 
     @override
     def wilson(self, tail: float) -> Interval:

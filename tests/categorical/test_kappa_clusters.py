@@ -105,6 +105,12 @@ def test_agreement_within_raters(cluster):
     assert restored.conf_int().to_numpy() == approx(res.conf_int().to_numpy())
 
 
+def test_wilsons_interval_is_walds_in_a_large_weighted_study():
+    res = fit(lesions(200, sessions=2, grades=5), time="session", weights="quadratic")
+    wilson, wald = (res.conf_int(inference=name).diff(axis=1).upper for name in ("wilson", "wald"))
+    assert list(wilson) == approx(list(wald), rel=0.2)
+
+
 def test_many_clusters_take_linear_deletions(monkeypatch):
     data = lesions(120, "ABC", sessions=2, grades=3).sample(frac=0.9, random_state=0)
     exact = fit(data, time="session", cluster="patient", weights="linear").bse

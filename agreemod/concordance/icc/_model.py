@@ -217,7 +217,9 @@ class ICCModel(AgreementModel):
                 f"{show(data.method.name)}.",
                 f"If {show(data.method.name)} is a covariate, name the "
                 "raters with method= (a column with a single label, if they are unknown). If "
-                "each subject did have one rater, the formula 'y ~ 1' gives the intra-rater ICC.",
+                "each subject did have one rater, the formula 'y ~ 1' gives the intra-rater ICC. "
+                f"If subjects are nested in it, as runs are in days, use 'y ~ 1' with "
+                f"cluster={show(data.method.name)}.",
             )
         if np.count_nonzero(np.bincount(layout.cell) > 1) < _LEAST_REPLICATED:
             data.check_unique(

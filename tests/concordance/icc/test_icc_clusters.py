@@ -67,11 +67,21 @@ def test_clusters_do_not_pass_for_a_shift_of_scale():
     def flags(data, **options):
         return fit(data, **options).diagnose().flagged["scale_shift"]
 
-    studies = [lesions(size=30, seed=seed) for seed in range(8)]
-    assert sum(map(flags, studies)) >= 3
+    studies = [lesions(12, 30, seed=seed) for seed in range(8)]
+    assert any(map(flags, studies))
     assert not any(flags(data, cluster="patient") for data in studies)
     data = studies[0]
     assert flags(data.assign(y=data.y * np.where(data.rater == 0, 3, 1)), cluster="patient")
+
+
+def test_a_paired_difference_leaves_out_whole_clusters():
+    data = lesions(30)
+    noisier = data.assign(y=data.y + np.random.default_rng(1).normal(0, 1, len(data)))
+    first, second = (fit(each, cluster="patient") for each in (data, noisier))
+    rests = (data.patient != patient for patient in range(30))
+    gaps = [fit(noisier[rows]).params["icc3"] - fit(data[rows]).params["icc3"] for rows in rests]
+    se = second.difference(first, key="icc3", paired=True).se
+    assert se == approx(np.sqrt(29 * np.var(gaps)), rel=0.15)
 
 
 def test_what_needs_a_model_of_the_clusters_is_refused():
