@@ -117,7 +117,7 @@ def clustered_ratings(
     if scale.weights == "ordinal":
         scale = replace(scale, distances=between.distances, weights="custom")
     within, notes = _within_raters(data, category, scale, by)
-    if unpaired := data.nobs - round(between.frequency @ between.sizes):
+    if unpaired := data.nobs - int(between.frequency @ between.sizes):
         finding = (
             f"Agreement between raters leaves out {counted(unpaired, 'rating')} that no other "
             "rater made at the same session."

@@ -477,7 +477,10 @@ def marginal_homogeneity(ratings: Ratings, alpha: float) -> HypothesisTest:
     notes, disagrees = [], 1.0 * (ratings.counts.getnnz(axis=1) > 1)
     disagreeing, unit, needed = int(ratings.frequency @ disagrees), "subject", _FEW_DISAGREEMENTS
     if ratings.clusters is not None:
-        disagreeing, unit = np.count_nonzero(ratings.cluster_sums(disagrees)), ratings.clusters.noun
+        disagreeing, unit = (
+            int(np.count_nonzero(ratings.cluster_sums(disagrees))),
+            ratings.clusters.noun,
+        )
         # The statistic cannot exceed the number of clusters, so a few leave the test no power.
         name, needed = f"{name} on the totals of {unit}s", max(needed, 3 * df)
     if not disagreeing:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
+from typing_extensions import override
 
 import agreemod as am
 from benchmarks.calibration import Design
@@ -26,6 +27,7 @@ class Plan:
     threshold: float = 0.0
     sessions: int = 1
 
+    @override
     def __str__(self) -> str:
         words = f"{self.patients} patients with {self.lesions} lesions, {self.raters} raters"
         words += f", {self.sessions} sessions" if self.sessions > 1 else ""
@@ -72,7 +74,7 @@ def covered(res: am.KappaResults | am.ICCResults, truths: dict, inferences: tupl
 def kappa_study(plan: Plan, rng: np.random.Generator) -> dict:
     """Simulate yes/no ratings by raters who are alike."""
     data = simulate(plan, rng, 0)
-    options = {"time": data["session"]} if plan.sessions > 1 else {}
+    options: dict = {"time": data["session"]} if plan.sessions > 1 else {}
     options |= {"cluster": data["patient"]} if plan.lesions > 1 else {}
     ratings = data["y"] > plan.threshold
     res = am.KappaModel(ratings, groups=data["lesion"], method=data["rater"], **options).fit()

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from typing_extensions import override
 
 import agreemod as am
 from benchmarks.calibration import Design
@@ -21,6 +22,7 @@ class Plan:
     sds: tuple[float, float, float] = (1.0, 1.0, 1.0)
     lost: float = 0.0
 
+    @override
     def __str__(self) -> str:
         words = f"{self.days} days, SDs {', '.join(f'{sd:g}' for sd in self.sds)}"
         return words + (f", {self.lost:.0%} lost" if self.lost else "")

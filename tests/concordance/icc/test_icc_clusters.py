@@ -70,7 +70,7 @@ def test_clusters_do_not_pass_for_a_shift_of_scale():
     studies = [lesions(12, 30, seed=seed) for seed in range(8)]
     assert any(map(flags, studies))
     assert not any(flags(data, cluster="patient") for data in studies)
-    data = studies[0]
+    data = lesions(size=30)
     assert flags(data.assign(y=data.y * np.where(data.rater == 0, 3, 1)), cluster="patient")
 
 
