@@ -191,6 +191,8 @@ class Measurements:
             # In wide data, a method's first column goes with the other methods' first.
             blocks = np.arange(self.nobs) if origin.positions is None else origin.positions
             place = pd.Series(blocks // len(origin.table)).groupby(method).rank("dense")
+            # Each further row of a subject continues the numbering.
+            place += place.max() * (pd.Series(origin.rows).groupby(subject).rank("dense") - 1)
             return [("replicate", place.to_numpy(np.intp))] if place.max() > 1 else []
         taken = {self.subject.name, self.method.name, *self.formula.names[self.formula.response]}
         return list(_pairing_columns(origin.table, origin.rows, subject, method, taken))
@@ -264,7 +266,14 @@ class Measurements:
     def only_methods(self, labels: list[Any]) -> "Measurements":
         """Keep the rows of some methods."""
         codes = [self.method.position(label, "method") for label in labels]
-        return self.take(np.isin(self.method.codes, codes))
+        # A coding such as Treatment("A") may name a method that is not among them.
+        formulas = {
+            key: each.plainly_coded(self.method.name) for key, each in self.formulas.items()
+        }
+        data = self.take(np.isin(self.method.codes, codes))
+        return replace(
+            data, formula=self.formula.plainly_coded(self.method.name), formulas=formulas
+        )
 
     def only_subjects(self, keep: Array, reason: str) -> "Measurements":
         """Keep the subjects of a mask, and note the others with the `reason` they are left out."""
