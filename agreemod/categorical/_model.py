@@ -111,6 +111,8 @@ class KappaModel(AgreementModel):
         'CountCCCModel(family="binomial"). For a kappa in each subgroup, use fit_each(by=).'
     )
     _categorical_response = True
+    # Chance agreement within a rater rests on each session's own shares of the categories.
+    _compares_times = True
     _random_methods = True
     _min_subjects = MIN_SUBJECTS
     _ratings: Ratings
