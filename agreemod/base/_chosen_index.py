@@ -203,7 +203,7 @@ def _among_params(fit: Analysis, key: Any) -> _Location:
 
 
 def _single_number(output: Any) -> float:
-    value = output if isinstance(output, Real) else getattr(output, "estimate", None)
+    value: Any = output if isinstance(output, Real) else getattr(output, "estimate", None)
     if value is None or isinstance(value, bool) or np.size(value) != 1:
         raise DataError(
             "A function of a fit must give one number, one estimate or another result, such as "

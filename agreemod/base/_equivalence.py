@@ -190,7 +190,7 @@ def equivalence_test(
     name = parameter.label
     if choice.level is not None and index.estimates is index.fit.estimates:
         name = f"{name} at {choice.level:g}"
-    lower, upper = frame.loc[index.key]
+    lower, upper = frame.to_numpy()[index.position]
     return EquivalenceTest(
         deciding.statistic,
         deciding.pvalue,

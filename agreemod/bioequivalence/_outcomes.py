@@ -10,7 +10,7 @@ import pandas as pd
 from typing_extensions import override
 
 from agreemod.base._plots import draw
-from agreemod.base._verdict import Tabulated, apart, conclusion
+from agreemod.base._verdict import Tabulated, apart, conclusion, shown_notes
 from agreemod.bioequivalence._anova import log_normal_cv
 from agreemod.data._errors import check_count
 from agreemod.data._notes import Note
@@ -112,13 +112,15 @@ class BioequivalenceVerdict(Tabulated):
         return "shown" if self.equivalent else "not shown"
 
     @override
-    def summary(self, *, digits: int = 3) -> Summary:
+    def summary(self, *, digits: int = 3, notes: bool = True) -> Summary:
         """Tabulate the test and its verdict.
 
         Parameters
         ----------
         digits : int
             Decimals. More are shown if rounding would make a bound equal to its limit.
+        notes : bool
+            Whether to list the findings.
 
         Returns
         -------
@@ -137,7 +139,11 @@ class BioequivalenceVerdict(Tabulated):
         rows.append(("Subjects", f"{self.n_groups:,} used, {len(self.excluded):,} left out"))
         verdict = conclusion(self.equivalent, self.alpha)
         return Summary(
-            Document(self.name, [Table(None, rows)], [verdict, *self._method_notes(), *self.notes])
+            Document(
+                self.name,
+                [Table(None, rows)],
+                [verdict, *self._method_notes(), *shown_notes(self.notes, notes)],
+            )
         )
 
     def _figures(self) -> dict[str, Any]:

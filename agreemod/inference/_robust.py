@@ -194,7 +194,7 @@ def wider_note(
 
     `shift` is how far that moves a limit, in standard errors.
     """
-    clause, brief = f"{what} is {figures}", f"The robust {kind} is wider: {figures}."
+    clause, brief = f"{what} is {figures}", f"Robust {what}: {figures}."
     note = _note_on([clause], unit, f"{kind} is", brief=brief, shift=shift)
     note.clause, note.unit = clause, unit
     return note

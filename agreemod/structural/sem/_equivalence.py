@@ -10,7 +10,7 @@ import pandas as pd
 from typing_extensions import override
 
 from agreemod.base._plots import draw
-from agreemod.base._verdict import Tabulated, apart, conclusion
+from agreemod.base._verdict import Tabulated, apart, conclusion, shown_notes
 from agreemod.data._errors import DataError, check_between, check_choice, check_count, listing, show
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
@@ -124,13 +124,15 @@ class StructuralEquivalence(Tabulated):
         return bool(self.table["passed"].all())
 
     @override
-    def summary(self, *, digits: int = 3) -> Summary:
+    def summary(self, *, digits: int = 3, notes: bool = True) -> Summary:
         """Tabulate each hypothesis, and the verdict.
 
         Parameters
         ----------
         digits : int
             Decimals. A row gets more if rounding would make a bound equal to its limit.
+        notes : bool
+            Whether to list the findings.
 
         Returns
         -------
@@ -152,13 +154,13 @@ class StructuralEquivalence(Tabulated):
                 [LABELS[key], number(estimate, decimals), *spans, "yes" if passed else "no"]
             )
         how = f"Each bound is one-sided at {percent(1 - self.alpha)}. Interval: {self.inference}."
-        notes = [
+        lines = [
             conclusion(self.equivalent, self.alpha),
             Note("method", how),
-            *self.notes,
+            *shown_notes(self.notes, notes),
         ]
         table = Table(["", "Estimate", "Bounds", "Limits", "Passed"], rows)
-        return Summary(Document(self.name, [table], notes))
+        return Summary(Document(self.name, [table], lines))
 
     def to_frame(self) -> pd.DataFrame:
         """Return the hypotheses as a tidy table.
