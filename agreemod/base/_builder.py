@@ -1,6 +1,7 @@
 """How a table and the user's options become the arguments of a model's constructor."""
 
 import inspect
+import warnings
 from collections import ChainMap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -14,7 +15,7 @@ from typing_extensions import override
 from agreemod.base._habits import check_options
 from agreemod.data import _sources
 from agreemod.data._columns import as_frame, match_column
-from agreemod.data._errors import DataError, caller, unknown_column
+from agreemod.data._errors import AgreementWarning, DataError, caller, unknown_column
 from agreemod.data._formula import Formula
 from agreemod.data._notes import Note
 from agreemod.data._sources import LongData, stack_wide
@@ -72,14 +73,18 @@ def lists_options(method: _Method) -> _Method:
     return cast(_Method, _ListsOptions(method.__func__))  # type: ignore[attr-defined]
 
 
-def _several_rows(linked: bool) -> Note:
+def _several_rows(linked: bool, pairing: str | None) -> Note:
+    """Say how a subject's rows count. `pairing` is the column that could link their readings."""
     if linked:
         return Note("several_rows", "The readings in one row count as taken together.")
+    remedy = "CCCModel, TDIModel and BlandAltmanModel pair the readings in a row."
+    if pairing is not None:
+        remedy = f'To pair the readings in a row, give time=: a column of visits, or "{pairing}".'
     return Note(
         "several_rows",
         "A subject's rows count as independent replicates. If the subject changed from row to "
         "row, that change is taken for measurement error.",
-        "CCCModel, TDIModel and BlandAltmanModel pair the readings in a row.",
+        remedy,
         caution=True,
     )
 
@@ -88,11 +93,13 @@ def _several_rows(linked: bool) -> Note:
 class ModelCall:
     """The arguments that built a model from a table, so that a specification can repeat them.
 
-    `wide` has each method's columns if the table was wide.
+    `wide` has each method's columns if the table was wide. `row_order` names the stacked columns
+    that come from the order of a subject's several rows there.
     """
 
     arguments: Mapping[str, Any]
     wide: Any = None
+    row_order: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -173,9 +180,20 @@ class ModelBuilder(Generic[Model]):
         return self.construct(call, source, options | names)
 
     def stack(
-        self, data: Any, columns: Any, groups: Any, covariates: Any, subset: Any, options: Any
+        self,
+        data: Any,
+        columns: Any,
+        groups: Any,
+        covariates: Any,
+        subset: Any,
+        options: Any,
+        *,
+        link_rows: bool = True,
     ) -> tuple[LongData, dict[str, Any]]:
-        """Turn wide data into long data, and the options that go with them."""
+        """Turn wide data into long data, and the options that go with them.
+
+        With `link_rows`, a subject's several rows are its times, unless an option names those.
+        """
         options = self.read_options(options)
         named = {role: options[role] for role in self.column_options if role in options}
         table = LongData(_sources.additive_formula("y", []), as_frame(data))
@@ -191,10 +209,14 @@ class ModelBuilder(Generic[Model]):
         adjusted = list(covariates) if pd.api.types.is_list_like(covariates) else [covariates]
         long = stack_wide(table, columns, groups, adjusted, carried, self.numeric)
         source, occasion = long.source, self.occasion
+        if long.occasion is not None:
+            call = replace(call, row_order=(long.occasion, long.replicate))
         if long.occasion is not None and (occasion is None or options.get(occasion) is None):
-            if occasion is not None:
-                options[occasion] = long.occasion if occasion == "time" else long.replicate
-            source = replace(source, notes=(*source.notes, _several_rows(occasion is not None)))
+            pairing = {"time": long.occasion, "replicate": long.replicate, None: None}[occasion]
+            if linked := link_rows and occasion is not None:
+                options[str(occasion)] = pairing
+                call = replace(call, arguments={**call.arguments, str(occasion): pairing})
+            source = replace(source, notes=(*source.notes, _several_rows(linked, pairing)))
         return source, {"groups": long.groups, "method": long.method, "call": call, **options}
 
     def stack_by_formula(
@@ -216,13 +238,34 @@ class ModelBuilder(Generic[Model]):
             raise DataError(f"{error} If each row is a subject, leave out groups=.")
         absent = [name for name in _STACKED if name not in known]
         covariates = [name for name in used if name != method and name not in absent]
-        source, options = self.stack(table, columns, groups, covariates, subset, options)
-        stacked = source.formula.response
-        response = _sources.fresh_name(response, [*source.frame.columns.drop(stacked), method])
-        names = {stacked: response, options["method"]: method or options["method"]}
-        formula = formula.renamed(outcome_name(formula), response)
-        source = replace(source, formula=formula, frame=source.frame.rename(columns=names))
-        return source, options | {"method": names[options["method"]]}
+
+        def stacked(link_rows: bool) -> tuple[LongData, dict[str, Any]]:
+            source, settings = self.stack(
+                table, columns, groups, covariates, subset, options, link_rows=link_rows
+            )
+            readings = source.formula.response
+            name = _sources.fresh_name(response, [*source.frame.columns.drop(readings), method])
+            names = {readings: name, settings["method"]: method or settings["method"]}
+            renamed = formula.renamed(outcome_name(formula), name)
+            source = replace(source, formula=renamed, frame=source.frame.rename(columns=names))
+            return source, settings | {"method": names[settings["method"]]}
+
+        # A specification means the same for wide data as for long, where only time= links a
+        # subject's readings. A model that cannot do without that link takes it from the rows.
+        unlinked = stacked(False)
+        if unlinked[1]["call"].row_order and not self._can_build(*unlinked):
+            linked = stacked(True)
+            return linked if self._can_build(*linked) else unlinked
+        return unlinked
+
+    def _can_build(self, source: LongData, options: Mapping[str, Any]) -> bool:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", AgreementWarning)
+                self.build(source, **options)
+        except DataError:
+            return False
+        return True
 
 
 def fit_model(model: Any, options: Mapping[str, Any]) -> Any:

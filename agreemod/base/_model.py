@@ -27,6 +27,7 @@ from agreemod.data._formula import Formula, plain_column
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note, merged
 from agreemod.data._sources import MANY_METHODS, LongData, refuse_wide
+from agreemod.data._times import ROW_ORDER
 from agreemod.data._types import Array
 from agreemod.data._validate import validate
 from agreemod.diagnostics._check import Change
@@ -59,6 +60,8 @@ class AgreementModel:
     _max_methods: ClassVar[int | None] = None
     _min_subjects: ClassVar[int] = 3
 
+    # Whether the fit compares times between subjects, or uses the distances between them.
+    _compares_times = False
     # The options that the model was given, other than columns.
     _arguments: Mapping[str, Any]
     # None for a model that was not built from a table.
@@ -414,6 +417,20 @@ def data_of(model: AgreementModel) -> Measurements:
 def occasion_option(model: AgreementModel) -> str | None:
     """Return a model's option for the column of readings taken together, if it has one."""
     return _builder(type(model)).occasion
+
+
+def row_order_notes(model: AgreementModel, columns: Iterable[str], by_time: bool) -> list[Note]:
+    """Warn if an answer depends on the order of a wide table's rows.
+
+    Beyond the model's own, it depends on the values of `columns`, and `by_time` on the times.
+    """
+    if model._call is None or not model._call.row_order:
+        return []
+    data = model._data
+    used = {*columns, *data.settable}
+    if by_time or model._compares_times:
+        used |= {factor.name for factor in data.factors.values()}
+    return [ROW_ORDER] if used.intersection(model._call.row_order) else []
 
 
 def with_data(model: Model, data: Measurements) -> Model:

@@ -24,6 +24,7 @@ from agreemod.base._model import (
     measurements_of,
     occasion_option,
     pair_model,
+    row_order_notes,
     with_data,
 )
 from agreemod.base._observed import observed_table
@@ -202,8 +203,10 @@ class AgreementResults(Generic[ModelT]):
     @cached_property
     def notes(self) -> list[Note]:
         """What to know about the fit: dropped rows, a boundary, and each check that it fails."""
-        flagged = (check.note for check in self._checked if check.note is not None)
-        notes = merged(self._notes, flagged, self._fit_notes())
+        flagged = [check.note for check in self._checked if check.note is not None]
+        by_time = any(note.code == "time_effect" for note in flagged)
+        order = row_order_notes(self.model, self._wording().pattern, by_time)
+        notes = merged(self._notes, order, flagged, self._fit_notes())
         return sorted(notes, key=lambda note: note.code != "contradicts_data")
 
     @property

@@ -109,12 +109,15 @@ def test_a_wide_sheet_in_one_call():
     same(own.fit_each(sheet, spelt, "sex")["Diastolic", "male"], expected)
 
 
-def test_the_readings_in_a_wide_row_are_taken_together():
-    sheet = wide_sheet(["subject", "replicate"])
-    found = spec().fit_each(sheet, ["sbp"], wide=["{}_device1", "{}_device2"])["sbp"]
-    same(
-        found, am.CCCModel.from_wide(sheet, ["sbp_device1", "sbp_device2"], groups="subject").fit()
-    )
+def test_a_specification_gives_the_same_fit_from_wide_and_long_data():
+    sheet, wide = wide_sheet(["subject", "replicate"]), ["{}_device1", "{}_device2"]
+    same(spec().fit_each(sheet, ["sbp"], wide=wide)["sbp"], spec().fit_each(DATA, ["sbp"])["sbp"])
+
+
+def test_a_model_that_needs_paired_readings_takes_them_from_the_wide_rows():
+    sheet, columns = wide_sheet(["subject", "replicate"]), ["sbp_device1", "sbp_device2"]
+    res = am.TDIModel.from_formula("y ~ method", groups="subject").fit(sheet, wide=columns)
+    same(res, am.TDIModel.from_wide(sheet, columns, groups="subject").fit())
 
 
 def test_workers_and_pickles_change_nothing(fits, capsys):
