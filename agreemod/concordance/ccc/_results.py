@@ -13,9 +13,11 @@ from agreemod.base._analysis import Wording, analysis_of
 from agreemod.base._estimates import INTERVAL_OPTIONS, CovType, Estimates
 from agreemod.base._model import AgreementModel, pair_model
 from agreemod.base._plots import LABEL_OPTIONS, concordance_plot, with_shared_plots
-from agreemod.base._regression import LikelihoodResults, Regression
+from agreemod.base._refine import Choice, RefinableResults
+from agreemod.base._regression import Regression
 from agreemod.base._rows import ROBUST, Request, lazy_table
 from agreemod.concordance.ccc import _notes as notes
+from agreemod.concordance.ccc._choices import CHOICES
 from agreemod.concordance.ccc._curve import MOST_POINTS, Curve, CurveIndex, curve
 from agreemod.concordance.ccc._estimator import CCCEstimator, shares_at
 from agreemod.concordance.ccc._implied import implied_differences
@@ -64,7 +66,7 @@ def _derived_frame(
     return frame
 
 
-class CCCResults(LikelihoodResults[AgreementModel]):
+class CCCResults(RefinableResults[AgreementModel]):
     """A fitted concordance correlation coefficient.
 
     `params` holds ``ccc``; its factors ``precision`` (the CCC if the methods had equal means)
@@ -160,6 +162,14 @@ class CCCResults(LikelihoodResults[AgreementModel]):
     def _pair_fit(self, first: Any, second: Any) -> Self:
         # A subject that lacks a third method still counts for this pair.
         return self._refit(pair_model(self._everyone, first, second))
+
+    @override
+    def _choices(self) -> Sequence[Choice]:
+        return CHOICES
+
+    @override
+    def _model_to_refine(self) -> AgreementModel:
+        return self._everyone
 
     @override
     def _wording(self) -> Wording:
