@@ -112,12 +112,13 @@ def _influential_subject(analysis: Analysis, readings: Readings) -> Check:
         return check
     robust = "" if analysis.estimates.cov_type == "robust" else ', and use fit(cov_type="robust")'
     who = "One subject lies" if n == 1 else f"{n} subjects lie"
+    how_many = "was one outlying subject" if n == 1 else f"were {n} outlying subjects"
     note = Note(
         check.code,
         _shape.in_words(readings, outliers),
         f"Look for a slip of the pen or a code for a missing value. Keep true readings{robust}.",
         caution=True,
-        anonymous=f"{who} far from the rest.",
+        anonymous=f"There {how_many}.",
         brief=f"{who} far out.",
     )
     brief = f"without: {effect.brief}" if effect.brief else ""

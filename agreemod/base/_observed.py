@@ -1,7 +1,7 @@
 """The differences between paired readings, counted without a model: `observed()`."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note, merged
 from agreemod.data._pairs import ReadingPairs, pair_readings
 from agreemod.data._types import Array
+from agreemod.diagnostics._contradiction import contradicts_data, find_contradiction
 from agreemod.diagnostics._implied import ImpliedDifferences
 from agreemod.inference._delta import Components
 from agreemod.inference._differences import pair_codes
@@ -33,6 +34,9 @@ PARAMETERS = (
     Parameter.positive("rmse", "Root mean squared error", 1),
     Parameter.positive("mape", "Mean absolute percentage error"),
 )
+# These rows can be named in a table as if they were among a fit's `params`. The bias and the SD
+# cannot, since a model's own go by those keys.
+COUNTED_KEYS = ("mae", "rmse", "mape")
 MOST_PAIRS = 2_000_000
 _FEWEST_UNITS = 3
 
@@ -70,6 +74,11 @@ class ObservedSource(Source):
             "rmse": self._scale * np.sqrt(squares / n),
             "mape": percent / n if self._has_percent else np.full(np.shape(n), np.nan),
         }
+
+    def estimates(self) -> Estimates:
+        """Return the figures with their intervals."""
+        estimand = Estimand(self, Index(PARAMETERS, dict), self.point, self.cov)
+        return Estimates(estimand, [ObservedIntervals()])
 
     @override
     def reweighted(self, weights: Array) -> Components:
@@ -227,8 +236,22 @@ def observed_estimates(
         notes.append(Note("undefined", finding))
     differences = pairs.differences(data.y)
     source = ObservedSource(differences, reference if has_percent else None, units, unit)
-    estimand = Estimand(source, Index(PARAMETERS, dict), source.point, source.cov)
-    return Estimates(estimand, [ObservedIntervals()]), notes
+    return source.estimates(), notes
+
+
+def _table(
+    estimates: Estimates, reported: Mapping[str, float], alpha: float, notes: Iterable[Note]
+) -> pd.DataFrame:
+    table = estimates.to_frame(alpha)
+    table["model"] = [reported.get(key, np.nan) for key in table.index]
+    table.attrs["notes"] = list(merged(notes, table.attrs["notes"]))
+    return table
+
+
+def direction_note(implied: ImpliedDifferences, methods: tuple[int, int]) -> Note:
+    """Say which way round the differences are taken."""
+    first, second = implied.data.method.labels[list(methods)]
+    return Note("direction", f"Differences are {second} minus {first}.")
 
 
 def observed_table(
@@ -237,10 +260,16 @@ def observed_table(
     """Tabulate the figures of the differences, with the model's beside them."""
     methods = compared_methods(implied, pair)
     estimates, notes = observed_estimates(implied, methods, time)
-    table = estimates.to_frame(alpha)
-    reported = implied.reported(methods)
-    table["model"] = [reported.get(key, np.nan) for key in table.index]
-    first, second = implied.data.method.labels[list(methods)]
-    direction = Note("direction", f"Differences are {second} minus {first}.")
-    table.attrs["notes"] = list(merged([direction], table.attrs["notes"], notes))
-    return table
+    check = contradicts_data(implied, find_contradiction(implied))
+    contradiction = [] if check is None or check.note is None else [check.note]
+    notes = [*contradiction, direction_note(implied, methods), *notes]
+    return _table(estimates, implied.reported(methods), alpha, notes)
+
+
+def table_of_differences(
+    differences: Differences, reported: Mapping[str, float], alpha: float
+) -> pd.DataFrame:
+    """Tabulate differences that came without their readings."""
+    source = ObservedSource(differences.values, None, differences.subject, "subject")
+    finding = "The mean absolute percentage error needs the reference's readings."
+    return _table(source.estimates(), reported, alpha, [Note("undefined", finding)])

@@ -213,6 +213,9 @@ class _PairComparison:
         if (cluster := implied.data.factors.get("cluster")) is not None:
             columns.pop(cluster.name, None)
         strata = [_column_strata(name, column, pairs.first) for name, column in columns.items()]
+        if implied.long_tailed:
+            # A count's variance over all levels is not its variance at one.
+            return [each for each in strata if each is not None]
         levels = y[pairs.first] / 2 + y[pairs.second] / 2
         if implied.together is None:
             # Unpaired replicates share a level, and their own errors must not choose the stratum.
@@ -381,8 +384,8 @@ def _in_words(implied: ImpliedDifferences, gap: Gap) -> tuple[str, str]:
     return (
         f"The model puts the {name} of {second} minus {first}{place} at {model}, but the readings "
         f"have {observed}, so it {'understates' if worse else 'overstates'} agreement{there}.",
-        f"Model {'SD' if gap.figure == 'sd' else 'bias'} {model}, readings {observed}"
-        f"{place if there else ''}.",
+        f"The model's {'SD' if gap.figure == 'sd' else 'bias'}{place if there else ''} is {model}; "
+        f"the readings have {observed}.",
     )
 
 

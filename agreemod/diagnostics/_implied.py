@@ -78,7 +78,8 @@ class ImpliedDifferences:
     methods : pair of int, or None
         The codes of the two methods, if the result is about one pair among more.
     long_tailed : bool
-        Whether the model expects tails so long that only a test can show its SD to be wrong.
+        Whether the model expects tails so long that only a test can show its SD to be wrong. Such a
+        model, as of counts, is not compared along the level.
     follows_level, cluster_biases : bool
         Whether the model lets the SD change with the level, and the bias with the cluster.
     fallback : str

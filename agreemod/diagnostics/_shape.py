@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from agreemod.data._errors import listing
+from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Topic
 from agreemod.data._types import Array
 from agreemod.diagnostics._check import FEWEST, LEVEL, Change, Check, p_words, quotient, ratio_test
@@ -290,9 +291,20 @@ def _standardised_offsets(readings: Readings) -> Array:
     return offsets / np.sqrt(variance / variance.max(initial=0))
 
 
+def _methods_drift(data: Measurements) -> bool:
+    """Tell whether the methods have random slopes of their own, which mix unequal variances."""
+    terms = (
+        formula.variables(term)
+        for key, formula in data.formulas.items()
+        if key != "error_formula"
+        for term in formula.terms
+    )
+    return any(data.method.name in names and len(names) > 1 for names in terms)
+
+
 def single_readings(readings: Readings, what: str = "differences") -> list[ShapeSample]:
     """Return single readings' departures from the others, for a check of their shape."""
-    if not readings.df_error:
+    if not readings.df_error or _methods_drift(readings.data):
         return []
     values, errors, method = readings.deviations, readings.errors_by_row, readings.method
     if (relative := _relative_sds(readings)) is not None:

@@ -12,6 +12,7 @@ from typing_extensions import override
 
 from agreemod.data._errors import DataError, check_between, counted
 from agreemod.data._notes import Note, carried, merged, revised
+from agreemod.diagnostics._check import p_words
 from agreemod.inference._differences import (
     CPEstimand,
     DeviationInference,
@@ -32,7 +33,6 @@ _LEVEL = 0.02
 # These findings concern the readings, and not the model, so they bear on counted figures too.
 _OF_THE_READINGS = (
     "ambiguous_method",
-    "influential_subject",
     "linked_replicates",
     "negative_correlation",
     "scale_shift",
@@ -169,14 +169,14 @@ class CheckedDeviationInference(DeviationInference):
             finding = (
                 f"Counting gives the other verdict: with {other.statistic:.1%} of the differences "
                 f"within {delta:g}, the distribution-free test {verdict} agreement "
-                f"(p = {other.pvalue:.2g})."
+                f"({p_words(other.pvalue)})."
             )
             if contradiction is None and test.reject:
                 finding += " That test has less power."
             remedy = "" if contradiction is None else _REMEDY
             brief = f"Counting {verdict} agreement."
             is_caution = contradiction is not None or other.reject
-            note = Note("counted_verdict", finding, remedy, is_caution, brief=brief)
+            note = Note("counted_verdict", finding, remedy, is_caution, brief=brief, shift=np.inf)
             notes = merged([note], notes)
         if contradiction is not None:
             notes = _with_contradiction(contradiction, notes)

@@ -1,5 +1,7 @@
 """Robust intervals and bounds of the models of a difference, against refits without a subject."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -120,7 +122,9 @@ def test_a_usual_bound_shows_the_robust_one_and_the_findings():
         assert len({"robust_wider", "contradicts_data"} & codes(outcome.notes)) == 1
     assert not {"robust_wider", "non_normal"} & codes(res.tdi(inference="nonparametric").notes)
     for text in (str(res.summary()), res.describe()):
-        assert f"{robust.bound:.3f}" in text and "look normal" in " ".join(text.split())
+        assert f"{robust.bound:.3f}" in text and re.search(
+            "not( look)? normal", " ".join(text.split())
+        )
     assert res.pairwise()["tdi_robust_bound"].item() == robust.bound
 
 

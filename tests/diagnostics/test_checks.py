@@ -207,10 +207,10 @@ def test_ambiguous_method(rng):
 def test_findings_reach_what_is_derived(rng):
     res = fit(linked(rng, 60))
     found = note(res, "linked_replicates")
-    assert found in res.test(0.2).notes and "CCC" in found
+    assert found in res.test(0.2).notes and "would be" in found
     for part in (res.tdi(0.9), res.cp(3), res.limits()):
         assert "Readings with the same visit" in note(part, "linked_replicates")
-        assert "CCC" not in note(part, "linked_replicates")
+        assert "would be" not in note(part, "linked_replicates")
     assert found.finding in res.describe() and found.remedy not in res.describe()
 
 

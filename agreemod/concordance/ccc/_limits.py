@@ -11,9 +11,9 @@ import pandas as pd
 from typing_extensions import Self, override
 
 from agreemod.base._analysis import Analysis, Wording, analysis_of
+from agreemod.base._counting import count_differences, fit_differences
 from agreemod.base._estimates import Estimates
 from agreemod.base._model import AgreementModel
-from agreemod.base._observed import check_percentages, compared_methods, paired_differences
 from agreemod.base._repeatability import printing, repeatability_table
 from agreemod.base._results import AgreementResults
 from agreemod.base._subgroups import subgroup_points
@@ -25,7 +25,8 @@ from agreemod.concordance.ccc._intervals import (
     deviation_methods,
     spread_methods,
 )
-from agreemod.data._errors import DataError, check_between, listing
+from agreemod.data._errors import DataError, check_between, listing, quoted
+from agreemod.data._formula import Formula
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note, carried, merged
 from agreemod.data._types import Array
@@ -33,19 +34,13 @@ from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._implied import ImpliedDifferences
 from agreemod.inference._counted import (
     CheckedDeviationInference,
-    CountedDifferences,
-    cautions_of_percent,
-    check_counted_inference,
     of_the_readings,
-    percent_cp,
 )
 from agreemod.inference._delta import Components
 from agreemod.inference._differences import DeviationInference, NoVariation, pair_codes
 from agreemod.inference._estimand import Estimand, Index
 from agreemod.inference._intervals import Bootstrap, ParametricBootstrap, choose_method
 from agreemod.inference._nonparametric import OrderStatistics, QuantileEstimand, QuantileSource
-from agreemod.inference._outcomes import Bound
-from agreemod.inference._paired import Differences
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._robust import Robust
@@ -87,43 +82,6 @@ def _carried(ccc: Analysis) -> list[Note]:
     return carried(ccc.results.notes, "bias", "scatter")
 
 
-def _paired_differences(ccc: Analysis, methods: tuple[int, int]) -> Differences:
-    """Pair the readings. Clusters are the independent units if they have biases of their own."""
-    implied, gaps = ccc.implied(), ccc.contradiction().gaps
-    clustered = implied.cluster_biases or any(gap.kind == "cluster" for gap in gaps)
-    return paired_differences(implied, methods, clustered)
-
-
-def _counted(ccc: Analysis, methods: tuple[int, int], required: bool) -> CountedDifferences | None:
-    """Count a pair's differences. If that cannot be done, say why only if it is `required`."""
-    try:
-        if methods[0] == methods[1]:
-            raise DataError(
-                'inference="nonparametric" needs two different methods. For one method\'s '
-                "agreement with itself, leave it out."
-            )
-        return CountedDifferences(_paired_differences(ccc, methods))
-    except DataError:
-        if required:
-            raise
-        return None
-
-
-def cp_in_percent(
-    ccc: Analysis,
-    pair: Sequence[Any] | None,
-    delta: float | None,
-    percent: float,
-    alpha: float,
-    inference: str | None,
-) -> Bound:
-    """Count the share of differences within a margin in percent; see `CCCResults.cp`."""
-    check_counted_inference(inference)
-    check_percentages(ccc.data)
-    differences = _paired_differences(ccc, compared_methods(ccc.implied(), pair))
-    return percent_cp(differences, delta, percent, alpha, cautions_of_percent(ccc.results.notes))
-
-
 def deviation_inference(
     ccc: Analysis,
     fitted: CCCEstimator,
@@ -135,7 +93,7 @@ def deviation_inference(
     # The direction does not matter, so both directions share their draws.
     first, second = sorted(pair_codes(fitted.data.method, pair))
     notes, source = _pair_notes(ccc, fitted, first, second), fitted.differences(first, second)
-    counted = _counted(ccc, (first, second), required=inference == "nonparametric")
+    counted = count_differences(ccc, (first, second), required=inference == "nonparametric")
     if counted is not None and inference == "nonparametric":
         cautions = of_the_readings(notes)
         return CheckedDeviationInference(counted, source, counted.bounds, options, cautions)
@@ -212,6 +170,13 @@ def _paired(data: Measurements, pair: tuple[int, int], rows: Array) -> Array:
     return both[["row_x", "row_y"]].to_numpy().T
 
 
+def _unadjusted(data: Measurements) -> Measurements:
+    """Drop the covariates, so that no report calls counted limits adjusted for them."""
+    method = data.method.name
+    formula = Formula(f"{data.formula.response} ~ {quoted(method)}", data.formula.scope)
+    return replace(data, formula=formula, frame=data.frame[[method]])
+
+
 class ModelLimits(AgreementResults[AgreementModel]):
     """Limits of agreement for single readings, as a fitted `CCCModel` implies them.
 
@@ -261,7 +226,7 @@ class ModelLimits(AgreementResults[AgreementModel]):
         self._options = {"multiplier": multiplier, "inference": "nonparametric" if counts else None}
         self._quantiles = None
         if counts:
-            differences = _paired_differences(ccc, self._pair)
+            differences = fit_differences(ccc, self._pair)
             self._quantiles = source = QuantileSource(differences, self._multiplier, ratio=False)
             estimand = QuantileEstimand(source, Index(_QUANTILES, dict), source.point, source.cov)
             estimates = Estimates(estimand, [OrderStatistics()], ccc.estimates.cov_type)
@@ -269,6 +234,8 @@ class ModelLimits(AgreementResults[AgreementModel]):
             estimates = self._model_estimates()
         estimator = "nonparametric" if counts else ccc.results.estimator
         super().__init__(ccc.results.model, estimates, estimator=estimator)
+        if counts and self._data.covariates:
+            self._measurements = _unadjusted(self._data)
 
     def _model_estimates(self) -> Estimates:
         source, refusals = self._fitted.differences(*self._pair), self._fitted.refusals

@@ -10,6 +10,7 @@ import pandas as pd
 from typing_extensions import Self, override
 
 from agreemod.base._analysis import Wording, analysis_of
+from agreemod.base._counting import cp_in_percent
 from agreemod.base._estimates import INTERVAL_OPTIONS, CovType, Estimates
 from agreemod.base._model import AgreementModel, pair_model
 from agreemod.base._plots import LABEL_OPTIONS, concordance_plot, with_shared_plots
@@ -25,7 +26,6 @@ from agreemod.concordance.ccc._indices import agreement_levels, concordance
 from agreemod.concordance.ccc._intervals import FisherZ, ccc_methods
 from agreemod.concordance.ccc._limits import (
     ModelLimits,
-    cp_in_percent,
     deviation_inference,
     repeatability,
 )

@@ -11,7 +11,7 @@ from typing_extensions import override
 
 from agreemod.base._analysis import Wording
 from agreemod.base._describe import describe
-from agreemod.base._observed import check_percentages
+from agreemod.base._observed import check_percentages, table_of_differences
 from agreemod.base._plots import qq_plot
 from agreemod.base._results import AgreementResults
 from agreemod.data._errors import DataError, check_choice
@@ -22,6 +22,7 @@ from agreemod.deviation._results import DifferenceResults
 from agreemod.deviation.tdi._comparison import TDIComparison
 from agreemod.deviation.tdi._intervals import LinBounds
 from agreemod.deviation.tdi._source import TDISource
+from agreemod.diagnostics._implied import normal_figures
 from agreemod.inference._counted import (
     CheckedDeviationInference,
     cautions_of_percent,
@@ -297,6 +298,18 @@ class TDIResults(DifferenceResults[TDIComparison]):
         if index is not None and inference != "lin":
             raise DataError('index is for inference="lin": the other tests serve both indices.')
         return bounds.test(p, delta, alpha)
+
+    @override
+    def observed(
+        self, pair: Sequence[Any] | None = None, *, alpha: float = 0.05, time: Any = None
+    ) -> pd.DataFrame:
+        if self._measurements is not None or pair is not None or time is not None:
+            return super().observed(pair, alpha=alpha, time=time)
+        point = self._first.source.point
+        reported = normal_figures(point["bias"], point["sd"])
+        return table_of_differences(self._first.require_differences(), reported, alpha)
+
+    observed.__doc__ = AgreementResults.observed.__doc__
 
     def anova(self, *, pair: Sequence[Any] | None = None) -> pd.DataFrame:
         """Give the one-way analysis of variance of replicated differences.
