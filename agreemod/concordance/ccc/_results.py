@@ -15,7 +15,7 @@ from agreemod.base._estimates import INTERVAL_OPTIONS, CovType, Estimates
 from agreemod.base._model import AgreementModel, pair_model
 from agreemod.base._plots import LABEL_OPTIONS, concordance_plot, with_shared_plots
 from agreemod.base._refine import Choice, RefinableResults
-from agreemod.base._regression import Regression
+from agreemod.base._regression import LikelihoodResults, Regression
 from agreemod.base._rows import ROBUST, Request, lazy_table
 from agreemod.concordance.ccc import _notes as notes
 from agreemod.concordance.ccc._choices import CHOICES
