@@ -25,6 +25,8 @@ from agreemod.inference._sources import Source
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from agreemod.concordance.ccc._reference import AgainstReference
+
 
 def _column(data: Measurements, name: Any) -> pd.Series:
     """Return a column as numbers if the model takes it so, and otherwise as a categorical."""
@@ -121,6 +123,8 @@ class CCCEstimator:
         Why some of the usual interval methods are not offered.
     remedies : mapping
         The estimator's own remedy for any of the checks, by code.
+    against_reference : AgainstReference or None
+        What ``ccc_reference`` needs. Only the estimator without a pattern has it.
     """
 
     estimator: str
@@ -134,6 +138,7 @@ class CCCEstimator:
     likelihood: Likelihood | None = None
     refusals: Mapping[str, str] = {}
     remedies: Mapping[str, str] = {}
+    against_reference: "AgainstReference | None" = None
 
     def methods(self) -> Sequence[IntervalMethod[Any]]:
         """Return the interval methods, the default first."""

@@ -73,7 +73,8 @@ class CCCResults(RefinableResults[AgreementModel]):
     and ``accuracy``; the within-subject coefficient of variation ``wcv``; the variances and
     covariances of the subjects' effects; ``var_method`` and ``var_error``; and the parameters of
     any error model. With clusters, ``ccc`` is within a cluster, and ``ccc_overall`` counts the
-    variance between clusters as agreement.
+    variance between clusters as agreement. With a reference, ``ccc_reference`` is the agreement
+    of the other methods with it, and `describe` and tables report that.
 
     The choices of ``inference`` are:
 
@@ -112,8 +113,11 @@ class CCCResults(RefinableResults[AgreementModel]):
         self._pattern, self._likelihood = fitted.pattern, fitted.likelihood
         y = fitted.data.y
         has_cv = fitted.source.point["mean"] > 1e-12 * max(y.max(), -y.min())
-        index = concordance(fitted.covariance)
-        estimand = Estimand(fitted.source, index, {} if has_cv else {"wcv": np.nan})
+        source, index = fitted.source, concordance(fitted.covariance)
+        self._reference = (fitted if overall is None else overall._estimator).against_reference
+        if self._reference is not None:
+            source, index = self._reference.added_to(fitted, index)
+        estimand = Estimand(source, index, {} if has_cv else {"wcv": np.nan})
         estimates = Estimates(estimand, fitted.methods(), cov_type, fitted.refusals)
         super().__init__(model, estimates, estimator=fitted.estimator)
 
@@ -173,7 +177,7 @@ class CCCResults(RefinableResults[AgreementModel]):
 
     @override
     def _wording(self) -> Wording:
-        return Wording(
+        wording = Wording(
             title="Concordance correlation coefficient",
             headline="ccc",
             index_name="concordance correlation coefficient",
@@ -185,6 +189,7 @@ class CCCResults(RefinableResults[AgreementModel]):
             facts=self._facts,
             tables=self._tables,
         )
+        return wording if self._reference is None else self._reference.worded(wording)
 
     @override
     def _assumptions(self) -> Mapping[str, str]:
@@ -216,6 +221,7 @@ class CCCResults(RefinableResults[AgreementModel]):
             *fitted.pattern_notes(),
             *notes.estimate_notes(self._estimand),
             *fitted.boundary_notes(),
+            *([] if self._reference is None else self._reference.notes()),
             *notes.small_sample(fitted.source, "gci" in self._estimates.inferences, self.cov_type),
         ]
 
