@@ -142,6 +142,27 @@ def _odds_at(odds: float, se: float, n: int, levels: Array) -> Array:
     return np.expm1(np.clip(estimate + distance, 0, 30))
 
 
+def variances_at(fit: GLMMFit, levels: Array) -> tuple[Array, Array]:
+    """Return the variances' confidence limits at `levels`, and the factors behind them.
+
+    Each estimate plus its noise acts as a mean square, whose size follows from its standard
+    error. Maximum likelihood divides it by the stratum's size, not its degrees of freedom.
+    """
+    estimates, se = fit.variances, np.sqrt(np.diag(fit.cov)[fit.data.width :])
+    levels = np.broadcast_to(levels, (len(levels), len(se)))
+    n = len(se) - 1 if fit.family.inflated else len(se)
+    # All the family's own variances belong to the last stratum.
+    stratum = np.minimum(np.arange(n), fit.structure.n_effects)
+    sizes, df = (values[stratum] for values in fit.structure.strata(fit.data))
+    mean_squares = np.maximum(se[:n] * np.sqrt(sizes / 2), estimates[:n])
+    factors = sizes / special.chdtri(df, levels[:, :n])
+    limits = np.maximum(estimates[:n] + mean_squares * (factors - 1), 0)
+    if n < len(se):
+        odds = _odds_at(estimates[-1], se[-1], fit.data.nobs, levels[:, -1])
+        limits = np.column_stack([limits, odds])
+    return limits, factors
+
+
 class CountComponents(Source):
     """A fit's method contrasts, average linear predictor and variances.
 
@@ -270,29 +291,9 @@ class CountComponents(Source):
         parts = self._parts(values[:, :r], values[:, r], values[:, r + 1 :], method)
         return Deletions(parts, units=np.arange(self.n_units))
 
-    def _variances_at(self, levels: Array) -> tuple[Array, Array]:
-        """Return the variances' confidence limits at `levels`, and the factors behind them.
-
-        Each estimate plus its noise acts as a mean square, whose size follows from its standard
-        error. Maximum likelihood divides it by the stratum's size, not its degrees of freedom.
-        """
-        estimates, se = self.fit.variances, np.sqrt(np.diag(self._cov)[-len(self._variances) :])
-        levels = np.broadcast_to(levels, (len(levels), len(se)))
-        n = len(se) - 1 if self.fit.family.inflated else len(se)
-        # All the family's own variances belong to the last stratum.
-        stratum = np.minimum(np.arange(n), self.fit.structure.n_effects)
-        sizes, df = (values[stratum] for values in self.fit.structure.strata(self.fit.data))
-        mean_squares = np.maximum(se[:n] * np.sqrt(sizes / 2), estimates[:n])
-        factors = sizes / special.chdtri(df, levels[:, :n])
-        limits = np.maximum(estimates[:n] + mean_squares * (factors - 1), 0)
-        if n < len(se):
-            odds = _odds_at(estimates[-1], se[-1], self.fit.data.nobs, levels[:, -1])
-            limits = np.column_stack([limits, odds])
-        return limits, factors
-
     def variance_limits(self, tail: float) -> dict[str, tuple[float, float]]:
         """Bound the variances by chi-square limits, and the method term by way of its root."""
-        ends = self._variances_at(np.array([[tail], [1 - tail]]))[0].T
+        ends = variances_at(self.fit, np.array([[tail], [1 - tail]]))[0].T
         limits = dict(zip(self._variances, ends, strict=True)) | {"var_method": np.zeros(2)}
         if r := len(self._contrasts):
             contrasts, cov = self._values[:r], self._cov[:r, :r]
@@ -310,7 +311,7 @@ class CountComponents(Source):
         """Draw approximate generalized pivots."""
         r, se = len(self._contrasts), np.sqrt(np.diag(self._cov))
         normal = correlated_normals(rng, self._cov / se / se[:, None], size)
-        variances, factors = self._variances_at(special.ndtr(normal[:, r + 1 :]))
+        variances, factors = variances_at(self.fit, special.ndtr(normal[:, r + 1 :]))
         # The mean's error grows with the subjects' mean square, a contrast's with the next.
         centre = self._values[r] + se[r] * normal[:, r] * np.sqrt(factors[:, 0])
         errors = se[:r] * normal[:, :r] * np.sqrt(factors[:, 1:2].prod(1, keepdims=True))

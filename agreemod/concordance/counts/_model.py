@@ -94,7 +94,7 @@ class CountCCCModel(AgreementModel):
         among independent trials.
     trials : str, int or array_like, optional
         For the binomial family, what each count is out of: a column, or one number. By default 1.
-        `from_wide` also takes a list, with a column for each column of readings.
+        In `from_wide`, ``"{}_n"`` names a column beside each column of readings, as ``A_n``.
     offset : str or array_like, optional
         The *logarithm* of each count's exposure, such as the volume analysed.
     interaction : bool

@@ -1,8 +1,8 @@
 """The results of a CCC model of counts or proportions."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from typing_extensions import override
 
 from agreemod.base._analysis import Wording
 from agreemod.base._estimates import CovType, Estimates
+from agreemod.base._pair_bounds import pair_bounds
 from agreemod.base._plots import concordance_plot, qq_plot
 from agreemod.base._regression import LikelihoodResults, Regression
 from agreemod.concordance.counts._checks import (
@@ -19,24 +20,29 @@ from agreemod.concordance.counts._checks import (
     envelope_plot,
     link_readings,
 )
+from agreemod.concordance.counts._differences import CountPair, FitParameters
+from agreemod.concordance.counts._implied import CountDifferences
 from agreemod.concordance.counts._indices import (
     CountComponents,
     count_parameters,
     interval_methods,
     within_subject,
 )
+from agreemod.concordance.counts._limits import CountLimits, PairReport
 from agreemod.concordance.counts._study import CountStudy, in_words
+from agreemod.data._errors import DataError, show
 from agreemod.data._notes import Note
 from agreemod.data._types import Array, Seed
 from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._readings import Readings
+from agreemod.inference._differences import pair_codes
 from agreemod.inference._estimand import Estimand, Index
-from agreemod.inference._outcomes import HypothesisTest
+from agreemod.inference._outcomes import Bound, HypothesisTest
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.mixed.glmm._binomial import TRIALS
 from agreemod.mixed.glmm._count_families import CountFamily
 from agreemod.mixed.glmm._fit import GLMMFit, likelihood_ratio_test
-from agreemod.report._format import number
+from agreemod.report._format import number, series
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -169,7 +175,8 @@ class CountCCCResults(LikelihoodResults["CountCCCModel"]):
 
     The kinds of `plot` are ``"concordance"``; ``"residuals"``, with a simulated envelope
     (options ``alpha``, ``n_resamples``, ``rng``, ``n_jobs``, ``progress``), which is the default
-    for one method; ``"qq_subjects"``, a normal plot of the subjects' effects; and ``"forest"``.
+    for one method; ``"qq_subjects"``, a normal plot of the subjects' effects; ``"limits"``, the
+    plot of `limits` (options ``pair``, ``multiplier`` and ``alpha``); and ``"forest"``.
 
     Examples
     --------
@@ -194,6 +201,7 @@ class CountCCCResults(LikelihoodResults["CountCCCModel"]):
         self._fit, self._mixed, self._pattern = fit, mixed, dict(pattern or {})
         self._study = study
         self._components, notes = study.components(fit, self._pattern)
+        self._pairs_by_code: dict[tuple[int, int], CountPair] = {}
         self._regression = _CountRegression(self._components)
         self._likelihood = fit if fit.estimator == "ml" else None
         parameters = count_parameters(fit.structure, len(study.data.method))
@@ -217,7 +225,7 @@ class CountCCCResults(LikelihoodResults["CountCCCModel"]):
             citation="Carrasco 2003",
             concordance_key="ccc",
             pattern=self._pattern,
-            model=partial(self._study.in_sentences, self._fit.structure, self._pattern),
+            model=self._sentences,
             facts=self._summary_facts,
             tables=self._fixed_effects_table,
         )
@@ -270,6 +278,158 @@ class CountCCCResults(LikelihoodResults["CountCCCModel"]):
     def _by_likelihood(self) -> GLMMFit:
         """The same model's fit by maximum likelihood, which the checks of fit use."""
         return self._study.fitter(self._fit.structure)
+
+    @cached_property
+    def _parameters(self) -> FitParameters:
+        return FitParameters(self._fit, partial(self._study.fitter, self._fit.structure))
+
+    def _pair(self, methods: tuple[int, int]) -> CountPair:
+        if methods not in self._pairs_by_code:
+            pair = CountPair(self._study, self._parameters, self._pattern, methods)
+            self._pairs_by_code[methods] = pair
+        return self._pairs_by_code[methods]
+
+    @override
+    def _implied_differences(self) -> CountDifferences:
+        return CountDifferences(self._study, self._fit, self._pattern, self._pair)
+
+    def _report(self, pair: Sequence[Any] | None) -> PairReport:
+        """Describe the user's pair of methods; with one method, its replicates."""
+        method = self._data.method
+        first, second = (0, 0) if pair is None and len(method) == 1 else pair_codes(method, pair)
+        if first == second and self._data.counts[:, first].max() < 2:
+            raise DataError(
+                f"Method {show(method.labels[first])} has no replicates, so its agreement with "
+                "itself was not measured. Name two different methods in pair=."
+            )
+        implied = self._implied_differences()
+        return PairReport(self._analysis, self._study, self._pair((first, second)), implied)
+
+    def cp(
+        self,
+        delta: float,
+        *,
+        pair: Sequence[Any] | None = None,
+        alpha: float = 0.05,
+        inference: str | None = None,
+        n_resamples: int | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> Bound:
+        """Give the coverage probability: the share of differences within a margin.
+
+        The difference between single counts of a subject has the exact distribution that the
+        model gives it, averaged over the random effects and over the subjects' covariates and
+        offsets; `at` sets those. For the binomial family, differences are in positives out of the
+        average number of trials, to the nearest whole number, or out of the number that `at` sets.
+
+        Parameters
+        ----------
+        delta : float
+            The margin, in counts. A difference of exactly `delta` is within it, so 0 gives the
+            share of counts that are equal.
+        pair : pair of labels, optional
+            The two methods; needed if there are more than two. The same label twice gives that
+            method's repeatability, as does a model of one method.
+        alpha : float
+            One minus the confidence level of the lower bound.
+        inference : str, optional
+            ``"z"`` (default: the delta method on the logit scale), ``"gci"`` (2,000 pivots by
+            default), ``"robust"``, ``"bootstrap"``, ``"bca"`` or ``"parametric-bootstrap"``.
+        n_resamples, rng, n_jobs, progress
+            As for `conf_int`.
+
+        Returns
+        -------
+        Bound
+            Its ``observed`` is the share counted in the paired readings.
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> counts = {"A": [3, 12, 7, 25, 0, 9, 41, 5], "B": [5, 10, 11, 31, 1, 6, 38, 9]}
+        >>> cp = am.CountCCCModel.from_wide(counts, ["A", "B"]).fit().cp(3)
+        >>> round(cp.estimate, 2), cp.observed
+        (0.61, 0.625)
+        """
+        options = MonteCarlo(n_resamples, rng, n_jobs, progress)
+        return self._report(pair).cp(delta, alpha, inference, options)
+
+    def tdi(
+        self,
+        p: float = 0.9,
+        *,
+        pair: Sequence[Any] | None = None,
+        alpha: float = 0.05,
+        inference: str | None = None,
+        n_resamples: int | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> Bound:
+        """Give the total deviation index: the smallest margin that holds a share of differences.
+
+        It is a whole number, and so is its bound: the smallest margin whose `cp` has a lower
+        bound of at least `p`.
+
+        Parameters
+        ----------
+        p : float
+            The share of differences inside the margin, up to 0.999.
+        alpha : float
+            One minus the confidence level of the upper bound.
+        pair, inference, n_resamples, rng, n_jobs, progress
+            As for `cp`.
+
+        Returns
+        -------
+        Bound
+            Its ``observed`` is the same quantile of the paired readings.
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> counts = {"A": [3, 12, 7, 25, 0, 9, 41, 5], "B": [5, 10, 11, 31, 1, 6, 38, 9]}
+        >>> am.CountCCCModel.from_wide(counts, ["A", "B"]).fit().tdi(0.9).estimate
+        8.0
+        """
+        options = MonteCarlo(n_resamples, rng, n_jobs, progress)
+        return self._report(pair).tdi(p, alpha, inference, options)
+
+    def limits(self, pair: Sequence[Any] | None = None, *, multiplier: float = 1.96) -> CountLimits:
+        """Give the bias and the limits of agreement, which are quantiles of the differences.
+
+        Parameters
+        ----------
+        pair : pair of labels, optional
+            As for `cp`. Differences are the second minus the first.
+        multiplier : float
+            The limits leave out the tails that a normal curve has beyond this many SDs: by
+            default 2.5% on each side. It must be below 3.3.
+
+        Returns
+        -------
+        CountLimits
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> counts = {"A": [3, 12, 7, 25, 0, 9, 41, 5], "B": [5, 10, 11, 31, 1, 6, 38, 9]}
+        >>> round(am.CountCCCModel.from_wide(counts, ["A", "B"]).fit().limits().bias, 1)
+        1.2
+        """
+        return CountLimits(self._report(pair), multiplier)
+
+    @override
+    def _tdi_bounds(
+        self, p: float | None, alpha: float, inference: str | None, options: Mapping[str, Any]
+    ) -> dict[str, Bound]:
+        if p is None:
+            return {}
+        return pair_bounds(
+            self._data.method.labels, partial(self.tdi, p, alpha=alpha, **options), inference
+        )
 
     def by_subject(self) -> pd.DataFrame:
         """Give each subject's within-subject CV and aggregation index.
@@ -358,6 +518,16 @@ class CountCCCResults(LikelihoodResults["CountCCCModel"]):
     def _fit_notes(self) -> list[Note]:
         return _notes_of_fit(self._params, self._fit, len(self._data.method))
 
+    def _sentences(self) -> list[str]:
+        data, sentences = self._data, self._study.in_sentences(self._fit.structure)
+        averaged = ["covariates"] if data.covariates else []
+        for role, name in (("offset", "offset"), (TRIALS, "number of trials")):
+            if role in data.numbers and np.ptp(data.numbers[role]) > 0:
+                averaged.append(name)
+        if averaged and not self._pattern:
+            sentences.append(f"The coefficient was evaluated at the average {series(averaged)}.")
+        return sentences
+
     def _summary_facts(self) -> list[tuple[str, str]]:
         data, name = self._data, self._fit.family.name
         zeros = np.count_nonzero(data.y == 0)
@@ -383,6 +553,16 @@ class CountCCCResults(LikelihoodResults["CountCCCModel"]):
         positives = f"{y.sum():,.0f} of {trials.sum():,.0f}"
         return [("Positives", positives), ("Trials", f"{span} per reading{evaluated}")]
 
+    def _limits_plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        pair: Sequence[Any] | None = None,
+        multiplier: float = 1.96,
+        alpha: float = 0.05,
+    ) -> "Axes":
+        return self.limits(pair, multiplier=multiplier).plot(ax=ax, alpha=alpha)
+
     def _envelope(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
         return envelope_plot(self._by_likelihood, ax, **options)
 
@@ -393,6 +573,7 @@ class CountCCCResults(LikelihoodResults["CountCCCModel"]):
             "qq_subjects": partial(
                 qq_plot, self._fit.effects, f"Subject effect ({self._fit.family.link.name} scale)"
             ),
+            "limits": self._limits_plot,
         }
         if len(self._data.method) == 1:
             return plots

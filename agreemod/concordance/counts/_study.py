@@ -183,7 +183,7 @@ class CountStudy:
             return "counts"
         return "yes/no ratings" if self.is_yes_no else "proportions"
 
-    def in_sentences(self, structure: GLMMStructure, pattern: Mapping[str, Any]) -> list[str]:
+    def in_sentences(self, structure: GLMMStructure) -> list[str]:
         """State a model as a paper's methods do."""
         data, family = self.data, structure.family
         terms = [spoken(name) for name in data.frame.columns]
@@ -199,15 +199,15 @@ class CountStudy:
         ]
         if family.inflated:
             sentences.append("Each count had the same probability of being an extra zero.")
-        averaged = ["covariates"] if data.covariates else []
         if "offset" in data.numbers:
             sentences.append(f"The offset was {spoken(self.column_names['offset'])}.")
-            averaged.append("offset")
-        if TRIALS in data.numbers and np.ptp(data.numbers[TRIALS]) > 0:
-            averaged.append("number of trials")
-        if averaged and not pattern:
-            sentences.append(f"The coefficient was evaluated at the average {series(averaged)}.")
         return sentences
+
+    @cached_property
+    def subject_offsets(self) -> Array:
+        """For each row, its subject's average offset."""
+        rows = self.counts.whole
+        return (rows.total(rows.offset) / rows.sizes)[self.data.subject.codes]
 
     @cached_property
     def sample(self) -> "CountStudy":
