@@ -77,7 +77,7 @@ class _RicherModels:
 
     def best(self, terms: frozenset[str]) -> GLMMFit | None:
         """Fit the model with some terms added, in the better family if there is a choice."""
-        fits = (self.study.fitter(structure) for structure in self._structures(terms))
+        fits = (self.study.fitter.for_check(structure) for structure in self._structures(terms))
         return max((fit for fit in fits if fit.converged), key=lambda f: f.llf, default=None)
 
     def llf(self, terms: frozenset[str]) -> float:

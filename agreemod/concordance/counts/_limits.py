@@ -1,5 +1,6 @@
 """What a count fit says in the counts' own units: the CP, the TDI and the limits of agreement."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,10 +11,11 @@ import pandas as pd
 from scipy import special
 from typing_extensions import Self, override
 
-from agreemod.base._analysis import Analysis, Wording
+from agreemod.base._analysis import Analysis, Wording, analysis_of
 from agreemod.base._estimates import Estimates
-from agreemod.base._model import AgreementModel, data_of
+from agreemod.base._model import AgreementModel
 from agreemod.base._results import AgreementResults
+from agreemod.base._subgroups import subgroup_points
 from agreemod.concordance.counts._differences import (
     CountPair,
     CountTDI,
@@ -25,6 +27,7 @@ from agreemod.concordance.counts._differences import (
 from agreemod.concordance.counts._implied import CountDifferences
 from agreemod.concordance.counts._study import CountStudy, in_words
 from agreemod.data._errors import DataError, check_between
+from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note, carried, merged
 from agreemod.data._types import Array
 from agreemod.diagnostics._check import Check
@@ -247,7 +250,7 @@ class CountLimits(AgreementResults[AgreementModel]):
     ``"robust"``, ``"bootstrap"``, ``"bca"`` and ``"parametric-bootstrap"``.
 
     `plot` draws each pair of readings' difference against their mean, with the limits for subjects
-    at each level, which widen as the counts grow.
+    at each level, which widen as the counts grow. It takes ``by``, ``margin`` and ``alpha``.
 
     Examples
     --------
@@ -308,16 +311,23 @@ class CountLimits(AgreementResults[AgreementModel]):
         return self._of(self._report.ccc.pair_fit(first, second), (first, second))
 
     @override
-    def _refit(self, model: Any) -> Self:
-        return self._of(self._report.ccc.refit(data_of(model)), self._labels)
+    def _analysis_with_data(self, data: Measurements) -> Analysis:
+        return analysis_of(self._of(self._report.ccc.refit(data), self._labels))
 
     @override
     def _implied_differences(self) -> ImpliedDifferences:
-        return self._report.implied
+        implied = copy.copy(self._report.implied)
+        implied.methods = self._report.pair.methods
+        return implied
 
     @override
     def _run_checks(self) -> list[Check]:
-        return list(self._report.ccc.checks())
+        """Keep the fit's checks, with only the notes that bear on a difference."""
+        checks = []
+        for check in self._report.ccc.checks():
+            notes = carried([check.note], "bias", "scatter") if check.note else [None]
+            checks += [replace(check, note=note) for note in notes]
+        return checks
 
     @property
     def _counted(self) -> str:
@@ -378,7 +388,9 @@ class CountLimits(AgreementResults[AgreementModel]):
         ends = " and ".join(with_interval(estimate, low, high, 0) for estimate, low, high in rows)
         return [f"The limits of agreement (the {self._quantiles}) were {ends}."]
 
-    def _difference_plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
+    def _difference_plot(
+        self, ax: "Axes | None" = None, *, by: Any = None, margin: Any = None, alpha: float = 0.05
+    ) -> "Axes":
         pair, implied, alpha = (
             self._report.pair,
             self._report.implied,
@@ -394,6 +406,9 @@ class CountLimits(AgreementResults[AgreementModel]):
         if pair.family.link.bounded:
             details.append(f"out of {trials:.0f}")
         points = DifferencePoints.of(first, second, self._labels, details)
+        points = points.marked(
+            subgroup_points(self._data, by, np.arange(self.nobs), pairs.first), margin
+        )
         low, high = np.clip(points.span, 0.01, trials - 0.01 if pair.family.link.bounded else None)
         means = low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, _N_LEVELS))) / 2
         means, lines = _lines_by_level(pair, means, self._tail)

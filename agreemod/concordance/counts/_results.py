@@ -13,6 +13,7 @@ from agreemod.base._analysis import Wording
 from agreemod.base._estimates import CovType, Estimates
 from agreemod.base._pair_bounds import pair_bounds
 from agreemod.base._plots import concordance_plot, qq_plot
+from agreemod.base._refine import Choice, RefinableResults
 from agreemod.base._regression import LikelihoodResults, Regression
 from agreemod.concordance.counts._checks import (
     check_fit,
@@ -20,6 +21,7 @@ from agreemod.concordance.counts._checks import (
     envelope_plot,
     link_readings,
 )
+from agreemod.concordance.counts._choices import CHOICES
 from agreemod.concordance.counts._differences import CountPair, FitParameters
 from agreemod.concordance.counts._implied import CountDifferences
 from agreemod.concordance.counts._indices import (
@@ -143,7 +145,7 @@ class _CountRegression(Regression):
         return self._fit.predicted(linear)
 
 
-class CountCCCResults(LikelihoodResults["CountCCCModel"]):
+class CountCCCResults(RefinableResults["CountCCCModel"]):
     """A fitted concordance correlation coefficient of counts or proportions.
 
     `params` holds ``ccc``, which treats the methods' effects as log-normal; ``marginal_ccc``,
@@ -176,7 +178,7 @@ class CountCCCResults(LikelihoodResults["CountCCCModel"]):
     The kinds of `plot` are ``"concordance"``; ``"residuals"``, with a simulated envelope
     (options ``alpha``, ``n_resamples``, ``rng``, ``n_jobs``, ``progress``), which is the default
     for one method; ``"qq_subjects"``, a normal plot of the subjects' effects; ``"limits"``, the
-    plot of `limits` (options ``pair``, ``multiplier`` and ``alpha``); and ``"forest"``.
+    plot of `limits` (with that method's and that plot's options); and ``"forest"``.
 
     Examples
     --------
@@ -209,6 +211,10 @@ class CountCCCResults(LikelihoodResults["CountCCCModel"]):
         methods, refusals = interval_methods(fit, study.is_yes_no)
         estimates = Estimates(estimand, methods, cov_type, refusals)
         super().__init__(model, estimates, estimator=fit.estimator, notes=notes)
+
+    @override
+    def _choices(self) -> Sequence[Choice]:
+        return CHOICES
 
     @override
     def _wording(self) -> Wording:
@@ -559,9 +565,13 @@ class CountCCCResults(LikelihoodResults["CountCCCModel"]):
         *,
         pair: Sequence[Any] | None = None,
         multiplier: float = 1.96,
+        by: Any = None,
+        margin: Any = None,
         alpha: float = 0.05,
     ) -> "Axes":
-        return self.limits(pair, multiplier=multiplier).plot(ax=ax, alpha=alpha)
+        return self.limits(pair, multiplier=multiplier).plot(
+            ax=ax, by=by, margin=margin, alpha=alpha
+        )
 
     def _envelope(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
         return envelope_plot(self._by_likelihood, ax, **options)

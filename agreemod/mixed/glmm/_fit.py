@@ -22,6 +22,8 @@ from agreemod.mixed.glmm._newton import BatchFit, MaximaCache, maximise, positiv
 from agreemod.mixed.glmm._working import ExpectedInformation, penalised_quasi_likelihood
 
 _Z = special.ndtri(0.975)
+# Small studies can have several maxima, so even their checks get the full search.
+_FEW_ROWS = 250
 
 
 def derivatives_in_variances(
@@ -193,16 +195,27 @@ class GLMMFitter:
     def __init__(self, data: GLMMData) -> None:
         self.data, self._maxima = data, MaximaCache(ResponseBatch.of(data))
         self._fits: dict[GLMMStructure, GLMMFit] = {}
+        self._approximate: dict[GLMMStructure, GLMMFit] = {}
+
+    def _fit(self, structure: GLMMStructure, estimates: BatchFit, n_nodes: int) -> GLMMFit:
+        constant = structure.family.constant(self.data.y, self.data.whole.auxiliary[..., 0])
+        converged, llf = bool(estimates.converged[0]), float(estimates.llf[0] + constant.sum())
+        return GLMMFit(self.data, structure, "ml", estimates.theta[0], converged, llf, n_nodes)
 
     def __call__(self, structure: GLMMStructure) -> GLMMFit:
         """Maximise a structure's likelihood."""
         if structure not in self._fits:
-            estimates, n_nodes = self._maxima[structure]
-            constant = structure.family.constant(self.data.y, self.data.whole.auxiliary[..., 0])
-            converged, llf = bool(estimates.converged[0]), float(estimates.llf[0] + constant.sum())
-            fit = GLMMFit(self.data, structure, "ml", estimates.theta[0], converged, llf, n_nodes)
-            self._fits[structure] = fit
+            self._fits[structure] = self._fit(structure, *self._maxima[structure])
         return self._fits[structure]
+
+    def for_check(self, structure: GLMMStructure) -> GLMMFit:
+        """Fit a structure as closely as a check needs, where a full search would be slow."""
+        if structure in self._fits or not structure.interaction or self.data.nobs <= _FEW_ROWS:
+            return self(structure)
+        if structure not in self._approximate:
+            estimates, n_nodes = self._maxima.approximate(structure)
+            self._approximate[structure] = self._fit(structure, estimates, n_nodes)
+        return self._approximate[structure]
 
     def is_separated(self, structure: GLMMStructure) -> bool:
         """Tell whether a structure's likelihood is highest at an infinite subject variance."""

@@ -9,7 +9,13 @@ from agreemod.data._types import Array
 from agreemod.mixed.glmm._count_families import DISPERSION
 from agreemod.mixed.glmm._data import ResponseBatch
 from agreemod.mixed.glmm._families import Link
-from agreemod.mixed.glmm._likelihood import STEEP_SD, STEP_NODES, GLMMStructure, evaluate
+from agreemod.mixed.glmm._likelihood import (
+    STEEP_SD,
+    STEP_NODES,
+    GLMMStructure,
+    evaluate,
+    subject_derivatives,
+)
 
 _MAX_STEPS = 100
 _MAX_HALVINGS = 12
@@ -17,6 +23,8 @@ _MAX_HALVINGS = 12
 _CONVERGED = 1e-9
 _SAME_RULE = 1e-4
 _AT_ZERO = 1e-7
+# A check needs a maximum only to within this squared distance, and its height to within half that.
+_NEAR_ENOUGH = 0.05
 # In small studies a second maximum can put most of the variation down to dispersion.
 _FEW_SUBJECTS = 300
 # Under a bounded link, a subject SD beyond this is on its way to infinity. So is one that goes
@@ -112,8 +120,14 @@ class _NewtonSearch:
     """The state of Newton's method under one quadrature rule."""
 
     def __init__(
-        self, batch: ResponseBatch, structure: GLMMStructure, theta: Array, n_nodes: int
+        self,
+        batch: ResponseBatch,
+        structure: GLMMStructure,
+        theta: Array,
+        n_nodes: int,
+        tolerance: float = _CONVERGED,
     ) -> None:
+        self.tolerance = tolerance
         self.batch, self.structure, self.n_nodes = batch, structure, n_nodes
         self.width, self.floor = batch.data.width, structure.floors(batch.y)
         all_fits = np.arange(len(batch))
@@ -141,7 +155,7 @@ class _NewtonSearch:
         return _NewtonStep(llf, (step * score).sum(1), step, cov, concave)
 
     def _done(self) -> Array:
-        return (self.state.distance < _CONVERGED) & self.state.concave
+        return (self.state.distance < self.tolerance) & self.state.concave
 
     def _advance(self, fits: Array) -> Array:
         """Take a step, halved until it helps. Return the fits for which none does."""
@@ -282,6 +296,35 @@ class MaximaCache:
         if structure not in self._maxima:
             self._maxima[structure] = self._search(structure)
         return self._maxima[structure]
+
+    def approximate(self, structure: GLMMStructure) -> tuple[BatchFit, int]:
+        """Climb to a maximum with an interaction from the one without, as far as a test needs.
+
+        The nested quadrature is slow, and a full search takes many times as long.
+        """
+        batch, position, rules = self._batch, self._batch.data.width + 1, structure.rules
+        reduced = self[replace(structure, interaction=False)][0]
+        if not reduced.converged[0]:
+            return self[structure]
+        boundary = replace(reduced, theta=np.insert(reduced.theta, position, 0, axis=1))
+        start, roots = boundary.theta.copy(), slice(position - 1, None)
+        start[:, roots] = np.maximum(start[:, roots], structure.floors(batch.y))
+        scores = subject_derivatives(batch, structure, start[0], rules[0])[1][:, position]
+        if scores.sum() <= 0:
+            return boundary, rules[1]
+        # This is a scoring step in the variance, whose scores are the root's over twice the root.
+        start[0, position] = np.sqrt(2 * start[0, position] * scores.sum() / (scores @ scores))
+        llf = np.inf
+        for n_nodes in rules:
+            search = _NewtonSearch(batch, structure, start, n_nodes, _NEAR_ENOUGH)
+            estimates = search.run()
+            estimates.llf = estimates.llf + search.state.distance / 2
+            if abs(estimates.llf[0] - llf) < 0.3:
+                break
+            start, llf = estimates.theta, estimates.llf[0]
+        if not estimates.converged[0]:
+            return self[structure]
+        return (estimates if estimates.llf[0] > reduced.llf[0] else boundary), n_nodes
 
     def _better(
         self, structure: GLMMStructure, start: Array, best: tuple[BatchFit, int]
