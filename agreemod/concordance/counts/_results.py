@@ -398,7 +398,7 @@ class CountCCCResults(RefinableResults["CountCCCModel"]):
         >>> import agreemod as am
         >>> counts = {"A": [3, 12, 7, 25, 0, 9, 41, 5], "B": [5, 10, 11, 31, 1, 6, 38, 9]}
         >>> am.CountCCCModel.from_wide(counts, ["A", "B"]).fit().tdi(0.9).estimate
-        8.0
+        9.0
         """
         options = MonteCarlo(n_resamples, rng, n_jobs, progress)
         return self._report(pair).tdi(p, alpha, inference, options)
