@@ -15,18 +15,24 @@ from agreemod.data._pairs import ReadingPairs
 from agreemod.data._profile import covariate_pattern
 from agreemod.data._types import Array
 from agreemod.diagnostics._check import FEWEST
-from agreemod.diagnostics._implied import ImpliedDifferences
+from agreemod.diagnostics._implied import Gap, ImpliedDifferences
 from agreemod.mixed.glmm._binomial import TRIALS
 from agreemod.mixed.glmm._differences import difference_moments
 from agreemod.mixed.glmm._fit import GLMMFit
 
 _MOST_PAIRS = 200_000
-# A counted share is compared with those of up to this many simulated studies, or readings in all.
+# A counted figure is compared with those of up to this many simulated studies, or readings in all.
 _SIMULATED_STUDIES, _SIMULATED_READINGS = 400, 2_000_000
 # A gap in a share matters from this size on the probit scale: 0.90 against 0.87, or 0.50 and 0.44.
 _MATERIAL = 0.15
 # The simulated studies are not refitted, which makes the test conservative.
 _LEVEL = 0.02
+
+
+def _is_unusual(value: float, simulated: Array) -> bool:
+    """Tell whether a value lies beyond nearly all the simulated ones."""
+    low, high = np.quantile(simulated, [_LEVEL / 2, 1 - _LEVEL / 2])
+    return not low <= value <= high
 
 
 class CountDifferences(ImpliedDifferences):
@@ -117,24 +123,32 @@ class CountDifferences(ImpliedDifferences):
         """Return the paired differences, to the nearest whole number."""
         return np.rint(self.distinct_pairs(methods).differences(self.values))
 
+    def _simulated(self, pairs: ReadingPairs) -> Array:
+        """Draw the pairs' differences in studies like this one, as (pairs, studies)."""
+        size = _SIMULATED_READINGS // max(self.data.nobs, len(pairs))
+        draws = self._fit.draw(np.random.default_rng(0), int(np.clip(size, 10, _SIMULATED_STUDIES)))
+        return pairs.differences(self._fit.data.restore(draws) * self._scale[:, None])
+
     def contradicts(self, methods: tuple[int, int], low: float, high: float) -> bool:
         """Tell whether the share of differences in a range is unlike that in simulated studies."""
-        pairs, fit = self.distinct_pairs(methods), self._fit
+        pairs = self.distinct_pairs(methods)
         if len(np.unique(self.data.subject.codes[pairs.first])) < FEWEST:
             return False
-
-        def share(values: Array) -> Array:
-            differences = np.rint(pairs.differences(values))
-            return ((low <= differences) & (differences <= high)).mean(0)
-
-        size = _SIMULATED_READINGS // max(self.data.nobs, len(pairs))
-        draws = fit.draw(np.random.default_rng(0), int(np.clip(size, 10, _SIMULATED_STUDIES)))
-        simulated, counted = (
-            share(fit.data.restore(draws) * self._scale[:, None]),
-            share(self.values),
+        counted, simulated = (
+            ((low <= differences) & (differences <= high)).mean(0)
+            for differences in (self.counted(methods), np.rint(self._simulated(pairs)))
         )
         probits = special.ndtri(np.clip([simulated.mean(), counted], 0.005, 0.995))
-        # Half a pair is the correction for continuity.
-        gap = abs(counted - simulated.mean()) - 0.5 / len(pairs)
-        beyond_chance = gap > -special.stdtrit(len(simulated) - 1, _LEVEL / 2) * simulated.std()
-        return bool(beyond_chance and np.ptp(probits) >= _MATERIAL)
+        return bool(np.ptp(probits) >= _MATERIAL) and _is_unusual(counted, simulated)
+
+    def confirms(self, gap: Gap) -> bool:
+        """Tell whether a gap that the general comparison found is rare in simulated studies.
+
+        That comparison is made for nearly normal differences. Those of counts widen with the
+        level under any family, and a few large subjects decide their SD.
+        """
+        if gap.kind != "overall":
+            return False
+        simulated = self._simulated(self.distinct_pairs(gap.methods))
+        figures = simulated.mean(0) if gap.figure == "bias" else simulated.std(0, ddof=1)
+        return _is_unusual(gap.observed, figures)

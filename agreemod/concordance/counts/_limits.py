@@ -32,6 +32,7 @@ from agreemod.data._notes import Note, carried, merged
 from agreemod.data._types import Array
 from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._implied import ImpliedDifferences
+from agreemod.inference._counted import require_margin
 from agreemod.inference._delta import Components, stack
 from agreemod.inference._differences import DeviationInference, check_level, check_share
 from agreemod.inference._estimand import Estimand
@@ -166,10 +167,12 @@ class PairReport:
         notes = notes if model != counted else []
         return replace(bound, observed=observed, notes=merged(notes, bound.notes))
 
-    def cp(self, delta: float, alpha: float, inference: str | None, options: MonteCarlo) -> Bound:
+    def cp(
+        self, delta: float | None, alpha: float, inference: str | None, options: MonteCarlo
+    ) -> Bound:
         """Return the CP with its lower bound."""
-        if isinstance(delta, bool) or delta != 0:
-            delta = check_between("delta (the margin)", delta, 0, np.inf)
+        if delta is None or isinstance(delta, bool) or delta != 0:
+            delta = require_margin(delta)
         bound = self._bound(count_cp(self.pair, delta), f"CP({delta:g})", alpha, inference, options)
         if 0 < delta < 1 < (trials := self.pair.family.denominator(self.pair.auxiliary)):
             note = Note(

@@ -15,6 +15,7 @@ from agreemod.base._pair_bounds import pair_bounds
 from agreemod.base._plots import concordance_plot, qq_plot
 from agreemod.base._refine import Choice, RefinableResults
 from agreemod.base._regression import LikelihoodResults, Regression
+from agreemod.concordance.ccc._limits import cp_in_percent
 from agreemod.concordance.counts._checks import (
     check_fit,
     count_checks,
@@ -36,6 +37,7 @@ from agreemod.data._errors import DataError, show
 from agreemod.data._notes import Note
 from agreemod.data._types import Array, Seed
 from agreemod.diagnostics._check import Check
+from agreemod.diagnostics._contradiction import Contradiction, find_contradiction
 from agreemod.diagnostics._readings import Readings
 from agreemod.inference._differences import pair_codes
 from agreemod.inference._estimand import Estimand, Index
@@ -299,6 +301,13 @@ class CountCCCResults(RefinableResults["CountCCCModel"]):
     def _implied_differences(self) -> CountDifferences:
         return CountDifferences(self._study, self._fit, self._pattern, self._pair)
 
+    @cached_property
+    @override
+    def _contradiction(self) -> Contradiction:
+        implied = self._implied_differences()
+        contradiction = find_contradiction(implied)
+        return replace(contradiction, gaps=tuple(filter(implied.confirms, contradiction.gaps)))
+
     def _report(self, pair: Sequence[Any] | None) -> PairReport:
         """Describe the user's pair of methods; with one method, its replicates."""
         method = self._data.method
@@ -313,8 +322,9 @@ class CountCCCResults(RefinableResults["CountCCCModel"]):
 
     def cp(
         self,
-        delta: float,
+        delta: float | None = None,
         *,
+        percent: float | None = None,
         pair: Sequence[Any] | None = None,
         alpha: float = 0.05,
         inference: str | None = None,
@@ -335,6 +345,9 @@ class CountCCCResults(RefinableResults["CountCCCModel"]):
         delta : float
             The margin, in counts. A difference of exactly `delta` is within it, so 0 gives the
             share of counts that are equal.
+        percent : float, optional
+            A margin in percent of the first method's count: 15 for 15%. With `delta`, the wider
+            margin holds. This share is counted in the readings, without the model.
         pair : pair of labels, optional
             The two methods; needed if there are more than two. The same label twice gives that
             method's repeatability, as does a model of one method.
@@ -359,6 +372,8 @@ class CountCCCResults(RefinableResults["CountCCCModel"]):
         >>> round(cp.estimate, 2), cp.observed
         (0.61, 0.625)
         """
+        if percent is not None:
+            return cp_in_percent(self._analysis, pair, delta, percent, alpha, inference)
         options = MonteCarlo(n_resamples, rng, n_jobs, progress)
         return self._report(pair).cp(delta, alpha, inference, options)
 
