@@ -77,6 +77,20 @@ def _robust(n: int) -> Comparison:
     return Comparison(f"{n:,} subjects, poisson", plain, "agreemod, robust", robust)
 
 
+def _summary(**options: object) -> Comparison:
+    """Time a robust fit of replicated counts with its summary, which runs every check."""
+    data = am.datasets.simulated_cell_counts(200)
+    if options.get("zero_inflated"):
+        data["cells"] *= data.index % 11 != 3
+    model = am.CountCCCModel.from_formula("cells ~ method + age", groups="subject", **options)
+    fit = partial(model.fit, data, cov_type="robust")
+    task = ", ".join(
+        ["200 subjects", "2 replicates", "robust", *map("{}={}".format, options, options.values())]
+    )
+    with_summary = seconds(lambda: str(fit().summary()), budget=3)
+    return Comparison(f"{task}: fit and summary", with_summary, "agreemod, fit alone", seconds(fit))
+
+
 def comparisons() -> Iterator[Comparison]:
     """Yield every comparison; each baseline must reach the same estimates."""
     for n, family in ((2000, "poisson"), (2000, "nb2"), (2000, "nb1")):
@@ -84,5 +98,9 @@ def comparisons() -> Iterator[Comparison]:
     yield _richer(2000, "interaction", " + (1 | subject:method)")
     yield _richer(2000, "zero_inflated", ", ziformula = ~1")
     yield from map(_robust, (384, 100_000))
+    yield _summary()
+    yield _summary(zero_inflated=True)
+    yield _summary(family="nb2", zero_inflated=True)
+    yield _summary(family="nb2", zero_inflated=True, interaction=True)
     one, ten = growth(partial(ours, study(10_000)), partial(ours, study(100_000)))
     yield Comparison("10,000 subjects, poisson", one, "agreemod, 100,000 subjects", ten)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 from typing_extensions import override
 
-from agreemod.concordance.counts._differences import CountPair
+from agreemod.concordance.counts._differences import CountPair, PairDraws
 from agreemod.concordance.counts._study import CountStudy
 from agreemod.data._notes import Note
 from agreemod.data._pairs import ReadingPairs
@@ -27,6 +27,12 @@ _SIMULATED_STUDIES, _SIMULATED_READINGS = 400, 2_000_000
 _MATERIAL = 0.15
 # The simulated studies are not refitted, which makes the test conservative.
 _LEVEL = 0.02
+
+
+def _observable_figures(draws: PairDraws) -> dict[str, Array]:
+    bias, variance = draws.moments()
+    mae, rmse = draws.mixtures.mean_absolute(), np.sqrt(variance + bias**2)
+    return {"bias": bias, "sd": np.sqrt(variance), "mae": mae, "rmse": rmse}
 
 
 def _is_unusual(value: float, simulated: Array) -> bool:
@@ -109,9 +115,8 @@ class CountDifferences(ImpliedDifferences):
 
     @override
     def reported(self, methods: tuple[int, int]) -> Mapping[str, float]:
-        pair = self._pair_of(methods)
-        [bias], [variance] = pair.moments(pair.predictors(pair.source.values[None]))
-        return {"bias": bias, "sd": np.sqrt(variance), "rmse": np.sqrt(variance + bias**2)}
+        figures = self._pair_of(methods).evaluate_nearby(_observable_figures)[0]
+        return dict(zip(("bias", "sd", "mae", "rmse"), figures, strict=True))
 
     def distinct_pairs(self, methods: tuple[int, int]) -> ReadingPairs:
         """Pair two methods' readings, or one method's different replicates."""

@@ -408,7 +408,8 @@ class CountLimits(AgreementResults[AgreementModel]):
         trials, details = pair.family.denominator(pair.auxiliary), [self._data.quantity]
         if pair.family.link.bounded:
             details.append(f"out of {trials:.0f}")
-        points = DifferencePoints.of(first, second, self._labels, details)
+        names = ["a reading", "its replicate"] if len(set(pair.methods)) == 1 else self._labels
+        points = DifferencePoints.of(first, second, names, details)
         points = points.marked(
             subgroup_points(self._data, by, np.arange(self.nobs), pairs.first), margin
         )

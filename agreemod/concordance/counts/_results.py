@@ -10,12 +10,12 @@ import pandas as pd
 from typing_extensions import override
 
 from agreemod.base._analysis import Wording
+from agreemod.base._counting import cp_in_percent
 from agreemod.base._estimates import CovType, Estimates
 from agreemod.base._pair_bounds import pair_bounds
 from agreemod.base._plots import concordance_plot, qq_plot
 from agreemod.base._refine import Choice, RefinableResults
 from agreemod.base._regression import LikelihoodResults, Regression
-from agreemod.concordance.ccc._limits import cp_in_percent
 from agreemod.concordance.counts._checks import (
     check_fit,
     count_checks,

@@ -105,6 +105,14 @@ class BinnedMixtures:
         """Return the chance of lying within a whole number of zero."""
         return np.maximum(self.cdf(delta) - self.cdf(-delta - 1), 0)
 
+    def mean_absolute(self) -> Array:
+        """Return the mean absolute value, from the bins' middles."""
+        mass = np.diff(self.cumulative)
+        middles = self.origin[..., None] + self.width[..., None] * (np.arange(mass.shape[2]) + 0.5)
+        # The values in a wide bin at zero are on average a quarter of its width from zero.
+        sizes = np.maximum(abs(middles), (self.width[..., None] - 1) / 4)
+        return ((mass * sizes).sum(2) * self.weights).sum(1)
+
     def _crossing(self, chance: Callable[[Array], Array], share: float) -> Array:
         ends = self.origin, self.origin + self.width * self.cumulative.shape[2]
         high = np.minimum(np.ceil(np.nan_to_num(abs(np.hstack(ends)).max(1))), 2.0**51)
