@@ -10,12 +10,14 @@ they inherit on first use.
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any, Protocol, TypeVar, overload
 
 import numpy as np
 import pandas as pd
+import statsmodels.formula
 from scipy import linalg, sparse
 from statsmodels.base.data import PandasData
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
@@ -28,7 +30,7 @@ from statsmodels.regression.mixed_linear_model import (
 )
 from typing_extensions import override
 
-from agreemod.data._design import Design
+from agreemod.data._columns import as_frame
 from agreemod.data._errors import ConvergenceWarning, DataError, check_choice, warn
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
@@ -167,16 +169,36 @@ def fit_mixed_model(
     return results._results.layout_fit, results
 
 
-class FormulaData(PandasData):
-    """A model's data with their formula's terms, which statsmodels' own cannot pickle."""
+def _model_frame(data: Measurements) -> pd.DataFrame:
+    """Return the rows and columns that a model uses, with the labels of the user's rows."""
+    factors = (data.subject, data.method, *data.factors.values())
+    columns: dict[Any, Any] = {factor.name: factor.labels[factor.codes] for factor in factors}
+    columns[data.response] = data.y
+    for term in data.formula.description.lhs_termlist:
+        # A transformed response also has the columns that it is computed from.
+        for name in data.formula.variables(term):
+            if name != data.response and name in data.origin.table:
+                columns[name] = data.column(name).array
+    for frame in (data.frame, {} if data.extra is None else data.extra):
+        columns |= {name: values.array for name, values in frame.items()}
+    return pd.DataFrame(columns, data.index)
 
-    def __init__(self, data: PandasData, design: Design) -> None:
-        self.__dict__.update(vars(data), _design=design)
+
+class FormulaData(PandasData):
+    """A model's data with their formula's terms, which statsmodels' own cannot pickle.
+
+    `variables` are the columns on the formula's right side, and `frame` has all the model's.
+    """
+
+    def __init__(self, data: PandasData, measurements: Measurements) -> None:
+        self.__dict__.update(vars(data))
+        self.design, self.variables = measurements.design, list(measurements.frame)
+        self.frame = _model_frame(measurements)
 
     @property
     def model_spec(self) -> Any:
         """Patsy's description of the design."""
-        return self._design.info
+        return self.design.info
 
     design_info = model_spec
 
@@ -187,6 +209,43 @@ class FormulaData(PandasData):
     @override
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
+
+
+class FormulaResults(MixedLMResults):
+    """``MixedLMResults`` that code new rows as the model's own were coded.
+
+    Statsmodels would pass them to its formula engine, which need not be patsy, and which does not
+    know how booleans or dates were converted.
+    """
+
+    @override
+    def predict(self, exog: Any = None, transform: bool = True, *args: Any, **options: Any) -> Any:
+        """Return the fixed effects' part of new rows or the model's own; NaN if one has gaps."""
+        data = self.model.data
+        if exog is None or not transform or not isinstance(data, FormulaData):
+            return super().predict(exog, False, *args, **options)
+        if isinstance(exog, pd.Series):
+            is_column = exog.name in data.variables
+            exog = exog.to_frame() if is_column else exog.to_frame().T
+        elif isinstance(exog, Mapping) and not any(map(np.ndim, exog.values())):
+            exog = {name: [value] for name, value in exog.items()}
+        table = as_frame(exog)
+        complete = table.filter(data.variables).notna().all(axis=1).to_numpy()
+        matrix = np.full((len(table), self.k_fe), np.nan)
+        if complete.any():
+            matrix[complete] = data.design.matrix_for(table[complete])
+        return pd.Series(super().predict(matrix, False, *args, **options), table.index)
+
+    @override
+    def wald_test_terms(self, *args: Any, **options: Any) -> Any:
+        """Test each term of the formula, as statsmodels does."""
+        # The terms are patsy's, so statsmodels must read them with that engine.
+        settings = getattr(statsmodels.formula, "options", SimpleNamespace(formula_engine="patsy"))
+        engine, settings.formula_engine = settings.formula_engine, "patsy"
+        try:
+            return super().wald_test_terms(*args, **options)
+        finally:
+            settings.formula_engine = engine
 
 
 def _user_columns(term: Term, n_rows: int) -> Array:
@@ -223,7 +282,7 @@ class Translation:
         exog: Array | None = None,
         exog_names: Sequence[str] | None = None,
     ) -> None:
-        self.data, self.structure, self._from_formula = data, structure, exog is None
+        self.data, self.structure = data, structure
         if exog is None:
             exog, exog_names = data.design.matrix, data.design.names
         elif exog_names is None:
@@ -278,9 +337,16 @@ class Translation:
     def add_formula(self, model: MixedLM) -> None:
         """Give a model what ``from_formula`` does, so that it predicts and tests by terms."""
         model.formula = None
-        if self._from_formula:
-            model.data = FormulaData(model.data, self.data.design)
-            model.formula = model.data.formula = self.data.formula.text
+        # A caller may have built the formula's design itself, or another one.
+        if self.exog_names == self.data.design.names and np.array_equal(
+            self.exog, self.data.design.matrix
+        ):
+            model.data = FormulaData(model.data, self.data)
+            formula, info = self.data.formula, self.data.design.info
+            # The raters of an ICC are in the user's formula, but are no fixed effect.
+            is_whole = len(info.terms) == len(formula.description.rhs_termlist)
+            text = formula.text if is_whole else f"{formula.response} ~ {info.describe()}"
+            model.formula = model.data.formula = text
         data, names, components = model.data, self.re_names, [c[0] for c in self.components]
         data.exog_re_names = names
         data.exog_re_names_full = [
@@ -442,10 +508,11 @@ class LayoutMixedLM(MixedLM):
                 f"and the default engine reaches {best_llf:.3f}.",
                 ConvergenceWarning,
             )
+        results._results.__class__ = FormulaResults
         return fit, results
 
 
-class LayoutMixedLMResults(MixedLMResults):
+class LayoutMixedLMResults(FormulaResults):
     """``MixedLMResults`` that also work where a variance is zero.
 
     Standard errors come from the expected information, as in nlme and lme4. `aic` and `bic`
@@ -581,11 +648,12 @@ class LayoutMixedLMResults(MixedLMResults):
 
     @override
     def summary(self, *args: Any, **options: Any) -> Any:
-        """Summarise the fit as ``MixedLM`` does, with any `further_params` below."""
+        """Summarise the fit as ``MixedLM`` does, with any `further_params` in the last rows."""
         summary = super().summary(*args, **options)
         if len(self.further_params):
             further = self.further_params.set_axis(["Coef.", "Std.Err."], axis=1)
-            summary.add_df(further, float_format="%.3f", align="r")
+            written = further.apply(lambda column: column.map("{:.3f}".format))
+            summary.tables[1] = pd.concat([summary.tables[1], written]).fillna("")
         return summary
 
     @override
@@ -601,7 +669,7 @@ class LayoutMixedLMResults(MixedLMResults):
         hasattr(self, "params")
         hasattr(self.model, "endog_li")
         super().remove_data()
-        self.__dict__["fittedvalues"] = None
+        self.__dict__["fittedvalues"] = self.model.data.frame = None
         for holder in (self, self.model):
             for name in ("layout_fit", "_translation", "_predictions", "_problem"):
                 holder.__dict__.pop(name, None)

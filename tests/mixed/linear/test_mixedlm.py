@@ -200,3 +200,44 @@ def test_what_stock_cannot_express_is_fitted_or_refused(options):
             getattr(found.model, name)(found.params_object)
     with pytest.raises(am.DataError, match=f"cannot fit {next(iter(options))}="):
         model(**options).fit(engine="stock")
+
+
+@pytest.mark.parametrize("engine", ["layout", "stock"])
+@pytest.mark.parametrize("formula_engine", ["patsy", "formulaic"])
+def test_it_predicts_from_booleans_under_either_formula_engine(engine, formula_engine, monkeypatch):
+    data = COMPLETE.assign(old=COMPLETE.age > 50)
+    expected = smf.mixedlm("y ~ method + old", data, groups="subject").fit().predict(data.head(4))
+    if formula_engine == "formulaic":
+        pytest.importorskip("formulaic")
+        pytest.importorskip("statsmodels", "0.15.0")
+        monkeypatch.setattr("statsmodels.formula.options.formula_engine", "formulaic")
+    model = am.CCCModel.from_formula("y ~ method + old", data, groups="subject")
+    mixed = model.fit(engine=engine).mixed
+    assert dict(mixed.predict(data.head(4))) == approx(dict(expected), rel=1e-4)
+    assert list(mixed.predict(data.iloc[0])) == approx([expected.iloc[0]], rel=1e-4)
+    assert list(mixed.wald_test_terms(scalar=True).table.index) == ["Intercept", "method", "old"]
+
+
+def test_a_row_with_a_missing_covariate_is_predicted_as_missing():
+    mixed = model().fit().mixed
+    predicted = mixed.predict(NEW.assign(age=[np.nan, 61.5]))
+    assert np.isnan(predicted["p"]) and predicted["q"] == approx(mixed.predict(NEW)["q"])
+
+
+def test_the_formula_and_the_frame_repeat_the_fit():
+    data = DATA[DATA.replicate == 0]
+    for res in (
+        am.CCCModel.from_formula("np.log(y) ~ method + age", data, groups="subject").fit(),
+        am.ICCModel.from_formula("y ~ method", data, groups="subject").fit("reml"),
+    ):
+        mixed = res.mixed.model
+        again = smf.ols(mixed.formula, mixed.data.frame)
+        assert again.endog == approx(mixed.endog) and again.exog == approx(mixed.exog)
+        assert mixed.data.frame.index.equals(data.dropna().index)
+        assert "room" not in mixed.data.frame
+
+
+def test_further_parameters_line_up_with_the_others_in_the_summary():
+    lines = str(model(error="by_method").fit().mixed.summary()).splitlines()
+    rows = [line for line in lines if line.startswith(("Group Var", "var_error"))]
+    assert len(rows) == 4 and len({(row.index("."), len(row.rstrip())) for row in rows}) == 1
