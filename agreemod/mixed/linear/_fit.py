@@ -11,7 +11,7 @@ degrees of freedom, the predicted random effects, and the estimates without each
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress
+from itertools import compress, count
 
 import numpy as np
 from scipy import linalg, sparse
@@ -47,7 +47,13 @@ from agreemod.mixed.linear._likelihood import (
     UnitSums,
 )
 from agreemod.mixed.linear._rows import RowArrangement, suits_rows
-from agreemod.mixed.linear._scoring import FeasibleRegion, LocalCoordinates, maximise, unit_diagonal
+from agreemod.mixed.linear._scoring import (
+    FeasibleRegion,
+    LocalCoordinates,
+    Objective,
+    maximise,
+    unit_diagonal,
+)
 from agreemod.mixed.linear._series import SeriesArrangement
 
 _SINGULAR = 1e-9
@@ -60,6 +66,8 @@ _ENTRIES_OF_STARTS, _MOST_PARAMETERS = 300_000, 25
 # These are the distances from a maximum at which the search starts again.
 _RESTARTS = (0, 1e-3, 1e-2, 0.1, 1)
 _SAME_MAXIMUM = 1e-4
+# A search that needs more evaluations than this pays for an exact observed information.
+_QUICK_EVALUATIONS = 12
 _TINY_ERROR = 1e-5
 _FEW_CLUSTERS = 10
 # A log variance on its way to minus infinity has no information, nor has the correlation of a
@@ -101,6 +109,21 @@ class LinearEstimates:
         """Estimate ``|rows @ beta|**2`` without bias, but not below zero."""
         values, cov = self.contrast(rows)
         return np.maximum((values**2).sum(1) - np.einsum("bii->b", cov), 0)
+
+
+class _Completed:
+    """A likelihood whose observed information is exact, for a search that is slow without it.
+
+    The variance and the correlation of a smooth signal lie on a narrow ridge, along which Newton's
+    steps can overshoot without end unless they allow for the covariance's second derivatives.
+    """
+
+    def __init__(self, likelihood: GaussianLikelihood) -> None:
+        self.value, self._likelihood = likelihood.value, likelihood
+
+    def derivatives(self) -> GaussianDerivatives:
+        """Differentiate with respect to theta."""
+        return self._likelihood.complete(sides=(1,))
 
 
 def unidentified(information: Array) -> Array:
@@ -361,11 +384,14 @@ class LinearMixed:
         structure, n, region = self.structure, len(self.y), self.region
         error_span, precomputed = structure.error_span, [first] if first else []
 
-        def evaluate(theta: Array, rows: Array) -> GaussianLikelihood:
+        evaluations = count()
+
+        def evaluate(theta: Array, rows: Array) -> Objective:
             if precomputed:
                 return precomputed.pop()
             batch = sums if len(rows) == len(start) else sums.take(rows)
-            return GaussianLikelihood(structure, batch, theta, reml)
+            likelihood = GaussianLikelihood(structure, batch, theta, reml)
+            return likelihood if next(evaluations) < _QUICK_EVALUATIONS else _Completed(likelihood)
 
         def rounding_error(theta: Array) -> Array:
             smallest = structure.residual.smallest_variance(theta[:, error_span])
@@ -562,26 +588,14 @@ class LinearFit:
     def _at_limit(self) -> bool:
         return any(note.code == "error_limit" for note in self.notes)
 
-    def _observed(self) -> Array:
-        """Return the observed information, completed by differences where it is not exact."""
-        derivatives, problem = self._derivatives, self.problem
-        observed = derivatives.observed[0].copy()
-        if derivatives.exact:
-            return observed
-        for r in range(self.structure.errors.stop, len(self.theta)):
-            step = 1e-4 * np.eye(len(observed))[r] / np.sqrt(derivatives.expected[0, r, r])
-            ends = [self.theta + sign * step * problem.theta_scale for sign in (-1, 1)]
-            down, up = (problem.evaluate(end, self.reml).derivatives().score[0] for end in ends)
-            observed[r] = observed[:, r] = (down - up) / (2 * step[r])
-        return observed
-
     @cached_property
     def left_out(self) -> LinearEstimates:
         """The estimates without each unit, which all keep this fit's `cov_coef`."""
         expected = self._information(self._derivatives)
         # On a boundary the observed information is not that of any maximum.
         inside = self._coordinates().free
-        observed = self._observed() if inside.all() and not self._at_limit else expected
+        is_maximum = inside.all() and not self._at_limit
+        observed = self._likelihood.complete().observed[0] if is_maximum else expected
         theta, coef = _deletion_steps(self._likelihood, expected, observed)
         theta = self.theta + theta * self.problem.theta_scale
         return replace(self.estimates, theta=theta, coef=self.estimates.coef + coef)

@@ -15,7 +15,7 @@ Every array has a leading axis over a batch, so that many starting values or res
 at once.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -234,7 +234,7 @@ class GaussianLikelihood:
     """
 
     def __init__(self, structure: Structure, sums: GaussianSums, theta: Array, reml: bool) -> None:
-        self._structure, self._reml = structure, reml
+        self._structure, self._sums, self._theta, self._reml = structure, sums, theta, reml
         self._derivatives: GaussianDerivatives | None = None
         self.quadratic_forms = sums.at(theta)
         self.products = products = self.quadratic_forms.products
@@ -251,6 +251,32 @@ class GaussianLikelihood:
         if self._derivatives is None:
             self._derivatives = self._differentiate()
         return self._derivatives
+
+    def complete(self, sides: tuple[int, ...] = (-1, 1)) -> GaussianDerivatives:
+        """Return the derivatives, with an inexact observed information completed by differences.
+
+        Each of the `sides` costs an evaluation for every parameter that is not a variance. The
+        positive side is that of one half, which no correlation has as a bound.
+        """
+        derivatives, theta = self.derivatives(), self._theta
+        if derivatives.exact:
+            return derivatives
+        observed = derivatives.observed.copy()
+        for r in range(self._structure.errors.stop, theta.shape[1]):
+            step = np.where(theta[:, r] < 0.5, 1e-4, -1e-4)
+            step /= np.sqrt(np.maximum(derivatives.expected[:, r, r], 1))
+            move = np.outer(step, np.eye(theta.shape[1])[r])
+            slopes = [
+                (derivatives.score - self._score_at(theta + side * move)) / (side * step[:, None])
+                for side in sides
+            ]
+            observed[:, r] = observed[:, :, r] = np.mean(slopes, axis=0)
+        return replace(derivatives, observed=observed, exact=True)
+
+    def _score_at(self, theta: Array) -> Array:
+        return (
+            GaussianLikelihood(self._structure, self._sums, theta, self._reml).derivatives().score
+        )
 
     def _differentiate(self) -> GaussianDerivatives:
         n, reml = len(self.coef), self._reml

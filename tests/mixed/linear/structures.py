@@ -3,6 +3,7 @@
 import numpy as np
 
 import agreemod as am
+from agreemod.mixed.linear._fit import LinearMixed
 from tests import dense
 
 TERMS = "method * sex + age + room"
@@ -54,7 +55,8 @@ def model(data, options, terms=TERMS):
 
 
 def fit(data, options, reml=True, terms=TERMS):
-    return model(data, options, terms)._fit_mixed(reml, "layout")[0]
+    built = model(data, options, terms)
+    return LinearMixed(built._data.y, built._data.design.matrix, built._structure).fit(reml)
 
 
 def study(name, seed, **design):

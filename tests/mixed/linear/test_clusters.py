@@ -35,13 +35,13 @@ def test_the_bias_has_the_t_interval_of_the_clusters_means():
 
 def test_an_estimate_of_zero_keeps_the_clusters_degrees_of_freedom():
     data = centres(0)
-    data["y"] -= data.method * differences(data).mean(1)[data.centre]
+    data["y"] += 10 * data.centre - data.method * differences(data).mean(1)[data.centre]
     found = fit(data, BIASES, terms="method")
     assert found.theta[1] == 0 and found.satterthwaite(np.array([0, 1])) == approx(5)
 
 
 def test_the_variance_is_tested_on_its_boundary():
-    small, large = (model(centres(0.4), o, "method").fit() for o in ({"cluster": "centre"}, BIASES))
+    small, large = (model(centres(0.8), o, "method").fit() for o in ({"cluster": "centre"}, BIASES))
     statistic = 2 * (large.llf - small.llf)
     assert statistic > 0
     assert large.lr_test(small).pvalue == approx(stats.chi2.sf(statistic, 1) / 2)

@@ -63,6 +63,14 @@ def test_long_series_with_gaps_recover_the_truth():
     assert [values[key] for key in keys] == approx([16, 0.9, 1, 0.5], rel=0.12)
 
 
+def test_a_signal_that_is_smoother_than_the_model_converges():
+    rng, (i, j, t) = np.random.default_rng(0), np.indices((8, 2, 300)).reshape(3, -1)
+    y = rng.normal(50, 5, 8)[i] + 5 * np.sin(t / 40 + rng.uniform(0, 6, 8)[i])
+    data = pd.DataFrame({"subject": i, "method": j, "visit": t, "y": y + rng.normal(size=len(y))})
+    found = fit(data, BOTH, terms="method")
+    assert found.converged and reported(found.structure, found.theta)["var_error"] == approx(1, 0.1)
+
+
 def test_fitted_values_are_the_best_linear_predictions():
     res = model(DATA, BOTH, "method").fit()
     values = dict(res.params[[key for key in res.params.index if "subject" in key or "ar1" in key]])
