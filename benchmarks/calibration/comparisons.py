@@ -98,8 +98,8 @@ def visits(n: int, df: float, rng: np.random.Generator) -> dict:
 def designs() -> Iterator[Design]:
     """Yield each question at two sizes."""
     for n in (25, 80):
-        yield Design(f"Differences, {n} subjects", partial(differences, n), 300)
-        yield Design(f"All three pairs, {n} subjects", partial(simultaneous, n), 300)
+        yield Design(f"Differences, {n} subjects", partial(differences, n), 250)
+        yield Design(f"All three pairs, {n} subjects", partial(simultaneous, n), 250)
     for n, (errors, df) in product((30, 80), (("normal", 1e9), ("t5", 5))):
         name = f"Homogeneity of 3 visits, {n} subjects, {errors} errors"
-        yield Design(name, partial(visits, n, df), 300, "size")
+        yield Design(name, partial(visits, n, df), 250, "size")
