@@ -336,7 +336,8 @@ def _gaps_of_pair(comparison: _PairComparison, bias: Gap, sd: Gap, n_tests: int)
         gaps = comparison.along(strata)
         tested += [replace(gap, pvalue=2 * len(all_strata) * gap.pvalue) for gap in gaps]
     tested = [replace(gap, pvalue=n_tests * gap.pvalue) for gap in tested]
-    whole = _tested_sd(comparison, sd, n_tests, 0.15)
+    # A model's SD follows its own data closely, but less so where it weighs them unequally.
+    whole = _tested_sd(comparison, sd, n_tests, 0.35 if np.ptp(comparison.variance) > 0 else 0.15)
     paired = _gaps_of_unused_pairings(comparison.implied, sd.methods, n_tests)
     return [*whole, *paired, *(gap for gap in tested if gap.pvalue < _LEVEL)]
 
