@@ -244,7 +244,8 @@ def _table(
 ) -> pd.DataFrame:
     table = estimates.to_frame(alpha)
     table["model"] = [reported.get(key, np.nan) for key in table.index]
-    table.attrs["notes"] = list(merged(notes, table.attrs["notes"]))
+    # A manuscript's table must not call counted figures adjusted, or give them a model's cautions.
+    table.attrs.update(notes=list(merged(notes, table.attrs["notes"])), counted=True)
     return table
 
 

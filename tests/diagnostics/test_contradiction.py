@@ -148,13 +148,13 @@ ALL = [am.CCCModel, am.TDIModel, am.BlandAltmanModel]
 def test_the_checks_see_single_differences(rng, model):
     truth = rng.normal(110, 8, (20, 1, 1)) + rng.uniform(-50, 50, (20, 60, 1))
 
-    def found(differences):
+    def raised(differences):
         return codes(fit(long(truth + differences * [-0.5, 0.5]), model=model, time="time"))
 
     noise = rng.normal(size=truth.shape)
-    assert "non_normal" in found(noise * np.where(rng.random(truth.shape) < 0.05, 8, 1))
-    assert "spread_grows" in found(noise * (truth / 100) ** 2)
-    assert not {"non_normal", "spread_grows"} & {*found(wander(rng, truth.shape, 0.9, 2))}
+    assert "non_normal" in raised(noise * np.where(rng.random(truth.shape) < 0.05, 8, 1))
+    assert "spread_grows" in raised(noise * (truth / 100) ** 2)
+    assert not {"non_normal", "spread_grows"} & {*raised(wander(rng, truth.shape, 0.9, 2))}
 
 
 def test_an_error_model_keeps_the_check_of_normality(rng):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from itertools import combinations, permutations
+from itertools import permutations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from agreemod.base._analysis import Wording, analysis_of
 from agreemod.base._counting import cp_in_percent
 from agreemod.base._estimates import INTERVAL_OPTIONS, CovType, Estimates
 from agreemod.base._model import AgreementModel, pair_model
+from agreemod.base._pair_bounds import pair_bounds
 from agreemod.base._plots import LABEL_OPTIONS, concordance_plot, with_shared_plots
 from agreemod.base._refine import Choice, RefinableResults
 from agreemod.base._regression import LikelihoodResults, Regression
@@ -47,7 +48,6 @@ if TYPE_CHECKING:
 
 
 _MOST_WEIGHTS = 24
-_MOST_COMPARED = 15
 
 
 def _derived_frame(
@@ -353,20 +353,8 @@ class CCCResults(RefinableResults[AgreementModel]):
     ) -> dict[str, Bound]:
         if p is None:
             return {}
-        pairs = list(combinations(self._estimator.data.method.labels, 2))
-        if len(pairs) > _MOST_COMPARED:
-            raise DataError(
-                f"A comparison shows the TDI of at most {_MOST_COMPARED} pairs of methods, and "
-                f"this fit has {len(pairs):,}. Leave out p=, and use tdi(pair=)."
-            )
-        # Under any other choice for the CCC, the TDI keeps its default.
-        shared = inference if inference in ("gci", "robust", "bootstrap") else None
-        return {
-            (f"{pair[1]} minus {pair[0]}" if len(pairs) > 1 else ""): self.tdi(
-                p, pair=pair, alpha=alpha, inference=shared, **options
-            )
-            for pair in pairs
-        }
+        tdi = partial(self.tdi, p, alpha=alpha, **options)
+        return pair_bounds(self._estimator.data.method.labels, tdi, inference)
 
     def limits(
         self,
