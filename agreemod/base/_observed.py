@@ -264,6 +264,9 @@ def observed_table(
     check = contradicts_data(implied, find_contradiction(implied))
     contradiction = [] if check is None or check.note is None else [check.note]
     notes = [*contradiction, direction_note(implied, methods), *notes]
+    if implied.scale_words:
+        finding = f"The model takes differences {implied.scale_words}, so it has none of these."
+        notes.append(Note("other_scale", finding))
     return _table(estimates, implied.reported(methods), alpha, notes)
 
 

@@ -13,6 +13,8 @@ from agreemod.diagnostics._implied import Cause, Gap, ImpliedDifferences, normal
 from agreemod.diagnostics._occasions import pairing_cause
 from agreemod.inference._paired import on_scale
 
+_SCALE_WORDS = {"ratio": "on the log scale", "percent": "in percent of the mean"}
+
 
 class ComparedDifferences(ImpliedDifferences):
     """The differences under a model of them; `comparison_for` fits a pair of labels.
@@ -28,6 +30,7 @@ class ComparedDifferences(ImpliedDifferences):
     ) -> None:
         super().__init__(data, first.reference)
         self._first, self._comparison_for = first, comparison_for
+        self.scale_words = _SCALE_WORDS.get(first.scale, "")
         self.follows_level = first.has_trend
         if len(data.method) == 2:
             self.values = on_scale(data, first.scale)

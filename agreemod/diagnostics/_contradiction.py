@@ -380,10 +380,11 @@ def _in_words(implied: ImpliedDifferences, gap: Gap) -> tuple[str, str]:
             f"The bias varies with {gap.column} (SD {observed}).",
         )
     name, place = "SD" if gap.figure == "sd" else "mean", f" {gap.place}" if gap.place else ""
+    contrast = f"{second} minus {first} {implied.scale_words}".strip()
     worse = abs(gap.model) > abs(gap.observed)
     there = " there" if gap.kind in ("column", "level") else ""
     return (
-        f"The model puts the {name} of {second} minus {first}{place} at {model}, but the readings "
+        f"The model puts the {name} of {contrast}{place} at {model}, but the readings "
         f"have {observed}, so it {'understates' if worse else 'overstates'} agreement{there}.",
         f"The model's {'SD' if gap.figure == 'sd' else 'bias'}{place if there else ''} is {model}; "
         f"the readings have {observed}.",

@@ -68,6 +68,8 @@ class ImpliedDifferences:
     data : Measurements
     values : ndarray
         The readings, on the scale on which the model takes their differences.
+    scale_words : str
+        That scale for a sentence, such as "on the log scale"; empty for the response's own.
     together : ndarray or None
         Codes that are equal for the readings of a subject that the model takes as simultaneous.
         None stands for all of them.
@@ -86,6 +88,7 @@ class ImpliedDifferences:
         What to advise when no single change makes the model agree with the readings.
     """
 
+    scale_words = ""
     rows: Array | None = None
     methods: tuple[int, int] | None = None
     long_tailed = follows_level = cluster_biases = False
