@@ -52,6 +52,11 @@ _OPTIONS = {
         ("color", "colour", "marker", "style", "fontsize", "xlim", "ylim", "grid", "legend"),
         "A plot returns its matplotlib axes: style it through them.",
     ),
+    **dict.fromkeys(
+        ("censored", "lod", "loq"),
+        "For readings beyond a detection limit, use CCCModel with censored=True. Its fit gives "
+        "limits(), tdi() and cp() too.",
+    ),
     "hue": "The concordance plot marks subgroups with by=.",
     "cov_kwds": 'cov_type="robust" needs no more: it takes subjects as the clusters.',
 }
