@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from agreemod.base._analysis import Analysis
-from agreemod.base._methods import complete_subjects, fit_methods
+from agreemod.base._methods import OF_METHODS, complete_subjects, fit_methods, is_refined
 from agreemod.base._overlap import Overlap
 from agreemod.data._errors import DataError, check_choice, check_count, listing
 from agreemod.data._notes import Note, by_importance, for_paper, merged
@@ -94,7 +94,11 @@ def describe(
                 # What concerns an interval stays next to it.
                 on_intervals = merged(on_further, frame.attrs["notes"], wider)
                 cautions = merged(on_intervals, by_importance(analysis.cautions))
-                sentences += [for_paper(note) for note in cautions if note.caution]
+                sentences += [
+                    for_paper(note)
+                    for note in cautions
+                    if note.caution and note.code not in OF_METHODS
+                ]
             paragraphs.append(sentences)
     return "\n\n".join(one_line(" ".join(dict.fromkeys(each))) for each in paragraphs)
 
@@ -119,10 +123,11 @@ def design_facts(analysis: Analysis) -> list[tuple[str, str]]:
 
 def _refinement(analysis: Analysis) -> str:
     """Advise ``refine`` if the fit has findings on its structure that have not been acted on."""
-    results = analysis.results
-    can_refine = hasattr(type(results), "refine") and getattr(results, "steps", None) is None
-    if can_refine and any(note.options for note in analysis.cautions):
-        return "refine() fits the structure that these data need."
+    can_refine = hasattr(type(analysis.results), "refine") and not is_refined(analysis)
+    if can_refine and any(
+        note.options or note.code == "contradicts_data" for note in analysis.cautions
+    ):
+        return "refine() searches for the structure that these data need."
     return ""
 
 

@@ -12,9 +12,12 @@ from agreemod.base._overlap import Overlap
 from agreemod.base._rows import P_VALUE, Row
 from agreemod.data._errors import counted
 from agreemod.data._measurements import Measurements
+from agreemod.data._notes import for_paper
 from agreemod.report._document import one_line
 from agreemod.report._format import in_sentence, series, spoken
 
+# The codes of the notes that belong to the methods paragraph, and not to the results.
+OF_METHODS = ("refined", "assumed_pairing")
 # Names of a method column that can stand in a sentence.
 _NOUNS = ("rater", "observer", "reader", "judge", "device", "instrument", "assay", "formulation")
 # What turns the name of an interval method, as a summary prints it, into a phrase.
@@ -134,12 +137,23 @@ def _software() -> str:
     return f"Analyses were performed in Python with agreemod {version}."
 
 
+def is_refined(analysis: Analysis) -> bool:
+    """Tell whether the model's structure was chosen from the data."""
+    return any(note.code == "refined" for note in analysis.results.notes)
+
+
+def _choices(analysis: Analysis) -> list[str]:
+    """Say how the model was chosen, and what that assumed."""
+    return [for_paper(note) for note in analysis.results.notes if note.code in OF_METHODS]
+
+
 def fit_methods(analysis: Analysis, key: str, level: str, inference: str) -> list[str]:
     """State the analysis that gives `key`, and how its interval at that `level` was found."""
     data, (name, citation) = analysis.measurements, analysis.cited(key)
     return [
         f"{compared(data)} was assessed with the {name} ({citation}){_adjustment(data)}.",
         *analysis.wording.model(),
+        *_choices(analysis),
         f"Estimates were obtained by {analysis.wording.estimator_name} from {_sample(analysis)}.",
         f"Confidence intervals ({level}) were based on {_based_on(inference)}.",
         *_missing_readings([analysis]),
@@ -204,7 +218,10 @@ def _where(some: Sequence[TableFigure], every: Sequence[TableFigure]) -> str:
 def _without_reduced(
     figures: Sequence[TableFigure], fits: Mapping[int, Analysis]
 ) -> list[TableFigure]:
-    """Leave out the subgroups that lack some covariates of another row of their outcome."""
+    """Leave out the subgroups that lack some covariates of another row of their outcome.
+
+    A refined subgroup stays, since its model can differ in more than that.
+    """
     covariates = [set(adjusted_for(fits[id(figure.row.fit)].measurements)) for figure in figures]
     fullest: dict[tuple[str, str], set[str]] = {}
     for figure, names in zip(figures, covariates, strict=True):
@@ -214,6 +231,7 @@ def _without_reduced(
         figure
         for figure, names in zip(figures, covariates, strict=True)
         if not names < fullest[figure.column, figure.section]
+        or is_refined(fits[id(figure.row.fit)])
     ]
 
 
@@ -239,6 +257,20 @@ def _model_sentences(
         if model not in stated:
             stated.append(model)
     return sentences
+
+
+def _choice_sentences(figures: Sequence[TableFigure], fits: Mapping[int, Analysis]) -> list[str]:
+    """Say once how models were chosen, and for which figures if not for all."""
+    by_sentence: dict[str, list[TableFigure]] = {}
+    for figure in figures:
+        for sentence in _choices(fits[id(figure.row.fit)]):
+            by_sentence.setdefault(sentence, []).append(figure)
+    return [
+        f"For the {where}, {in_sentence(sentence)}"
+        if (where := _where(some, figures))
+        else sentence
+        for sentence, some in by_sentence.items()
+    ]
 
 
 def _derived_sentences(figures: Sequence[TableFigure], fits: Mapping[int, Analysis]) -> list[str]:
@@ -318,6 +350,7 @@ def table_methods(
             estimates = f"Estimates for the {procedure.name} ({where})"
         sentences.append(f"{estimates} were obtained by {procedure.estimator}.")
         sentences += _model_sentences(its_figures, fits, stated)
+        sentences += _choice_sentences(its_figures, fits)
         sentences += _derived_sentences(its_figures, fits)
     sentences += [*_interval_sentences(figures), *_missing_readings(list(fits.values()))]
     return one_line(" ".join([*sentences, _software()]))

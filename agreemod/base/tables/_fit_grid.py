@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from agreemod.base._analysis import Analysis, Results, analysis_of
-from agreemod.base._methods import adjusted_for
+from agreemod.base._methods import adjusted_for, is_refined
 from agreemod.base._rows import P_VALUE, Quantity, Request, Row
 from agreemod.base.sets._members import Label
 from agreemod.base.sets._result_set import SetContents
@@ -68,6 +68,8 @@ def _with_definitions(rows: Sequence[Row], names: Names) -> list[Row]:
         if covariates := adjusted_for(analysis.measurements):
             spelled = (names.get(name, spoken(name)) for name in covariates)
             sentences.insert(0, f"Adjusted for {series(spelled)}.")
+        if is_refined(analysis):
+            sentences.append("The structure of each model was chosen from its own data.")
         notes = [Note("definition", text, caution=True) for text in sentences]
         return replace(row, notes=[*notes, *row.notes])
 

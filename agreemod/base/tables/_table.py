@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from agreemod.base._analysis import analysis_of
+from agreemod.base._analysis import Results, analysis_of
 from agreemod.base._model import AgreementModel
 from agreemod.base._results import AgreementResults
 from agreemod.base._rows import Quantity, Request
@@ -131,26 +131,44 @@ def _refuse(why: str, **options: object) -> None:
         raise DataError(f"{' and '.join(f'{name}=' for name in names)} cannot be used {why}.")
 
 
+def _first_fit(fits: SetContents) -> Results:
+    members = (fits.members.fit([label])[0] for label in fits.labels)
+    first = next((fit for fit in members if not isinstance(fit, DataError)), None)
+    if first is None:
+        raise DataError("None of this set's members could be fitted: see its to_frame().")
+    return first
+
+
 def _fit_columns(
     requests: Mapping[str, _ColumnRequest],
     overall: bool,
+    refine: bool,
     fit_options: Mapping[str, Any],
     **study: Any,
 ) -> list[SetColumn]:
     """Fit each specification once, however many columns it fills."""
     fitted: dict[tuple[int, str], tuple[SetContents, SetContents | None]] = {}
-    columns = []
+    columns, any_refinable = [], False
     for heading, column in requests.items():
         if (key := (id(column.source), repr(column.options))) not in fitted:
             arguments = {**study, **fit_options, **column.options}
             try:
+                members = contents_of(column.source.fit_each(**arguments))
+                # Only a result shows whether its model has structures to choose among.
+                if refine and hasattr(type(_first_fit(members)), "refine"):
+                    any_refinable = True
+                    if "refine" not in arguments:
+                        arguments["refine"] = True
+                        members = contents_of(column.source.fit_each(**arguments))
                 whole = None
                 if overall:
                     whole = contents_of(column.source.fit_each(**arguments | {"by": None}))
-                fitted[key] = contents_of(column.source.fit_each(**arguments)), whole
+                fitted[key] = members, whole
             except DataError as error:
                 raise DataError(f"For the column {show(heading)}: {error}") from error
         columns.append(SetColumn(heading, fitted[key][0], column.quantities, fitted[key][1]))
+    if not any_refinable:
+        _refuse("without a column of a CCCModel or a CountCCCModel", refine=refine)
     return columns
 
 
@@ -158,11 +176,7 @@ def _set_columns(
     fits: SetContents, keys: Sequence[str] | None, names: Mapping[Any, str]
 ) -> list[SetColumn]:
     """Give a column to each of `keys`, or else of a set's leading ones."""
-    members = (fits.members.fit([label])[0] for label in fits.labels)
-    first = next((fit for fit in members if not isinstance(fit, DataError)), None)
-    if first is None:
-        raise DataError("None of this set's members could be fitted: see its to_frame().")
-    analysis = analysis_of(first)
+    analysis = analysis_of(_first_fit(fits))
     for key in (keys := keys or analysis.leading):
         check_choice("key", key, analysis.estimates.estimand.keys)
     return [SetColumn(names.get(key, analysis.label(key)), fits, [key]) for key in keys]
@@ -177,6 +191,7 @@ def table(
     wide: Any = None,
     overall: bool = False,
     homogeneity: bool = False,
+    refine: bool = False,
     cov_type: str | None = None,
     alpha: float = 0.05,
     inference: str | None = None,
@@ -213,6 +228,9 @@ def table(
         Whether a row for all the subjects leads each outcome's subgroups.
     homogeneity : bool
         Whether `ResultSet.test_homogeneity`'s p-values follow them.
+    refine : bool
+        Whether each fit of a `CCCModel` or `CountCCCModel` specification is refined. Every row then
+        has the structure that its data need, and ``describe()`` states each.
     cov_type : {"nonrobust", "robust"}, optional
         Passed to every fit.
     alpha, inference, **options
@@ -245,6 +263,7 @@ def table(
     ...
     """
     check_choice("cov_type", cov_type, (None, "nonrobust", "robust"))
+    check_choice("refine", refine, (True, False))
     check_choice("notes", notes, (True, False))
     if unknown := [name for name in options if name not in ("alternative", "n_resamples", "rng")]:
         raise TypeError(
@@ -270,12 +289,12 @@ def table(
             )
         fitting = {"cov_type": cov_type, "inference": inference, "alpha": alpha != 0.05, **options}
         why = "with a DataFrame, whose figures are final"
-        _refuse(why, **study, overall=overall, homogeneity=homogeneity, **fitting)
+        _refuse(why, **study, overall=overall, homogeneity=homogeneity, refine=refine, **fitting)
         grid = frame_grid(as_frame(columns), keys, names, digits)
         attrs = as_frame(columns).attrs
         default = attrs.get("title", "Agreement between methods") if "inference" in attrs else ""
     else:
-        grid = _grid(columns, study, overall, homogeneity, keys, request, names, run)
+        grid = _grid(columns, study, overall, homogeneity, refine, keys, request, names, run)
         default = "Agreement between methods"
     with called(names):
         methods = grid.methods_paragraph()
@@ -288,6 +307,7 @@ def _grid(
     study: Mapping[str, Any],
     overall: bool,
     homogeneity: bool,
+    refine: bool,
     keys: list[Any] | None,
     request: Request,
     names: Mapping[Any, str],
@@ -324,10 +344,10 @@ def _grid(
             _refuse("without by=", overall=overall, homogeneity=homogeneity)
         fitting = {"cov_type": "robust"} if robust else {}
         set_columns = _fit_columns(
-            by_heading, overall, fitting, **study, n_jobs=run.n_jobs, progress=run.progress
+            by_heading, overall, refine, fitting, **study, n_jobs=run.n_jobs, progress=run.progress
         )
     else:
-        _refuse("with results that are fitted already", **study, overall=overall)
+        _refuse("with results that are fitted already", **study, overall=overall, refine=refine)
         for heading, column in by_heading.items():
             if kind is ResultSet:
                 cov_type = contents_of(column.source).members.options.get("cov_type")
