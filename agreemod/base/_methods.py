@@ -154,7 +154,7 @@ def fit_methods(analysis: Analysis, key: str, level: str, inference: str) -> lis
         f"{compared(data)} was assessed with the {name} ({citation}){_adjustment(data)}.",
         *analysis.wording.model(),
         *_choices(analysis),
-        f"Estimates were obtained by {analysis.wording.estimator_name} from {_sample(analysis)}.",
+        f"Estimates were obtained from {_sample(analysis)} by {analysis.wording.estimator_name}.",
         f"Confidence intervals ({level}) were based on {_based_on(inference)}.",
         *_missing_readings([analysis]),
         _software(),

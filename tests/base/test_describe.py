@@ -13,8 +13,9 @@ def test_the_paragraph_names_the_method_the_design_and_the_result():
         "correlation coefficient (Carrasco and Jover 2003), adjusted for sex and age."
     )
     assert methods.endswith(
-        "Estimates were obtained by restricted maximum likelihood from 158 readings of 40 "
-        "subjects. Confidence intervals (95%) were based on Fisher's z. A further 2 readings could "
+        "Estimates were obtained from 158 readings of 40 subjects by restricted maximum "
+        "likelihood. "
+        "Confidence intervals (95%) were based on Fisher's z. A further 2 readings could "
         "not be used, because a value was missing. Subjects with fewer readings than others were "
         "retained, which assumes that readings are missing at random. Nothing was imputed. "
         f"Analyses were performed in Python with agreemod {am.__version__}."

@@ -207,7 +207,7 @@ def test_a_table_of_biases_says_what_it_holds(model, options):
 
 
 def test_a_refined_fit_says_so_and_is_not_told_to_refine():
-    data = am.datasets.simulated_body_fat().query("subject <= 25 and month <= 12")
+    data = am.datasets.simulated_body_fat().query("subject <= 40 and month in (0, 12, 24)")
     spec = am.CCCModel.from_formula("y ~ method", groups="subject")
     crude = fit(spec, "fat", data)
     best = crude.refine()

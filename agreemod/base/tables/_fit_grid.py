@@ -69,7 +69,7 @@ def _with_definitions(rows: Sequence[Row], names: Names) -> list[Row]:
             spelled = (names.get(name, spoken(name)) for name in covariates)
             sentences.insert(0, f"Adjusted for {series(spelled)}.")
         if is_refined(analysis):
-            sentences.append("The structure of each model was chosen from its own data.")
+            sentences.append("The model's structure was chosen from the data.")
         notes = [Note("definition", text, caution=True) for text in sentences]
         return replace(row, notes=[*notes, *row.notes])
 
