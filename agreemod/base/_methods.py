@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from operator import attrgetter
-from typing import NamedTuple
 
 from agreemod.base._analysis import Analysis, analysis_of
 from agreemod.base._overlap import Overlap
@@ -184,14 +183,6 @@ class TableFigure:
     row: Row
 
 
-class _Procedure(NamedTuple):
-    """What the columns that one sentence can describe have in common."""
-
-    name: str
-    citation: str
-    estimator: str
-
-
 def _columns(headings: Iterable[str]) -> str:
     quoted = [f"“{heading}”" for heading in dict.fromkeys(headings)]
     return f"column{'s' if len(quoted) > 1 else ''} {series(quoted)}"
@@ -211,8 +202,16 @@ def _where(some: Sequence[TableFigure], every: Sequence[TableFigure]) -> str:
     row_parts = [part for part in parts if part != "column"]
     if row_parts:
         rows = (", ".join(filter(None, (getattr(f, part) for part in row_parts))) for f in some)
-        names.insert(0, f"rows for {series(f'“{row}”' for row in dict.fromkeys(rows))}")
+        quoted = [f"“{row}”" for row in dict.fromkeys(rows)]
+        noun = "rows" if len(quoted) > 1 or "label" not in parts else "row"
+        names.insert(0, f"{noun} {'' if 'label' in parts else 'under '}{series(quoted)}")
     return " in the ".join(names)
+
+
+def _about(some: Sequence[TableFigure], every: Sequence[TableFigure], sentence: str) -> str:
+    """Say of which figures a sentence is true, unless it is true of all."""
+    where = _where(some, every)
+    return f"For the {where}, {in_sentence(sentence)}" if where else sentence
 
 
 def _without_reduced(
@@ -235,27 +234,25 @@ def _without_reduced(
     ]
 
 
-def _model_sentences(
-    figures: Sequence[TableFigure], fits: Mapping[int, Analysis], stated: list[tuple[str, ...]]
-) -> list[str]:
-    """State each distinct model behind some figures. `stated` collects the models so far."""
+def _model_sentences(figures: Sequence[TableFigure], fits: Mapping[int, Analysis]) -> list[str]:
+    """State each distinct model once, with its estimator unless all have the same one."""
+    estimators = dict.fromkeys(fit.wording.estimator_name for fit in fits.values())
     by_model: dict[tuple[str, ...], list[TableFigure]] = {}
     for figure in figures:
         fit = fits[id(figure.row.fit)]
-        model = tuple(fit.wording.model())
+        model = list(fit.wording.model())
         if not model and (adjustment := _adjustment(fit.measurements)):
-            model = (f"The estimates were{adjustment.removeprefix(',')}.",)
-        by_model.setdefault(model, []).append(figure)
+            model = [f"Estimates were{adjustment.removeprefix(',')}."]
+        if len(estimators) > 1:
+            model.append(f"Estimates were obtained by {fit.wording.estimator_name}.")
+        by_model.setdefault(tuple(model), []).append(figure)
     sentences = []
-    for model, its_figures in by_model.items():
-        if not model:
-            continue
-        first, *rest = ["The model was as above."] if stated == [model] else model
-        if where := _where(its_figures, figures):
-            first = f"For the {where}, {in_sentence(first)}"
-        sentences += [first, *rest]
-        if model not in stated:
-            stated.append(model)
+    for statement, its_figures in by_model.items():
+        if statement:
+            sentences += [_about(its_figures, figures, statement[0]), *statement[1:]]
+    if len(estimators) == 1:
+        which = "All estimates" if len(by_model) > 1 else "Estimates"
+        sentences.append(f"{which} were obtained by {next(iter(estimators))}.")
     return sentences
 
 
@@ -265,12 +262,7 @@ def _choice_sentences(figures: Sequence[TableFigure], fits: Mapping[int, Analysi
     for figure in figures:
         for sentence in _choices(fits[id(figure.row.fit)]):
             by_sentence.setdefault(sentence, []).append(figure)
-    return [
-        f"For the {where}, {in_sentence(sentence)}"
-        if (where := _where(some, figures))
-        else sentence
-        for sentence, some in by_sentence.items()
-    ]
+    return [_about(some, figures, sentence) for sentence, some in by_sentence.items()]
 
 
 def _derived_sentences(figures: Sequence[TableFigure], fits: Mapping[int, Analysis]) -> list[str]:
@@ -285,7 +277,7 @@ def _derived_sentences(figures: Sequence[TableFigure], fits: Mapping[int, Analys
                 name = "coverage probability (Lin et al. 2002)"
                 columns.setdefault(name, {})[figure.column] = None
     return [
-        f"The {name}, in the {_columns(headings)}, came from the same fit."
+        f"The {name}, in the {_columns(headings)}, was derived from the fitted model."
         for name, headings in columns.items()
     ]
 
@@ -330,12 +322,14 @@ def table_methods(
         return ""
     subjects = dict.fromkeys(compared(fit.measurements, outcomes) for fit in fits.values())
     opening = next(iter(subjects)) if len(subjects) == 1 else "Agreement"
-    by_procedure: dict[_Procedure, list[TableFigure]] = {}
+    by_index: dict[tuple[str, str], list[TableFigure]] = {}
     for figure in fitted:
-        fit, parameter = fits[id(figure.row.fit)], figure.row.parameter
-        cited = fit.cited(parameter.key if parameter else "")
-        by_procedure.setdefault(_Procedure(*cited, fit.wording.estimator_name), []).append(figure)
-    indices = dict.fromkeys(f"the {each.name} ({each.citation})" for each in by_procedure)
+        key = figure.row.parameter.key if figure.row.parameter else ""
+        by_index.setdefault(fits[id(figure.row.fit)].cited(key), []).append(figure)
+    indices = [
+        f"the {name} ({'; '.join(filter(None, [citation, _where(some, fitted)]))})"
+        for (name, citation), some in by_index.items()
+    ]
     sentences = [f"{opening} was assessed with {series(indices)}."]
     if by:
         n_figures, fitted = len(fitted), _without_reduced(fitted, fits)
@@ -343,14 +337,7 @@ def table_methods(
             ", without any covariate that was constant in it" if len(fitted) < n_figures else ""
         )
         sentences.append(f"Each subgroup by {series(by)} was analysed separately{reduced}.")
-    stated: list[tuple[str, ...]] = []
-    for procedure, its_figures in by_procedure.items():
-        estimates = "Estimates"
-        if where := _where(its_figures, fitted):
-            estimates = f"Estimates for the {procedure.name} ({where})"
-        sentences.append(f"{estimates} were obtained by {procedure.estimator}.")
-        sentences += _model_sentences(its_figures, fits, stated)
-        sentences += _choice_sentences(its_figures, fits)
-        sentences += _derived_sentences(its_figures, fits)
+    sentences += _model_sentences(fitted, fits)
+    sentences += [*_choice_sentences(fitted, fits), *_derived_sentences(fitted, fits)]
     sentences += [*_interval_sentences(figures), *_missing_readings(list(fits.values()))]
     return one_line(" ".join([*sentences, _software()]))

@@ -105,12 +105,17 @@ class Document:
 
     def on_screen(self) -> "Document":
         """Return the document with a line for each finding, and then one next step."""
-        lines = list(dict.fromkeys(map(in_brief, self.notes)))
+        # Sentences that the user has added after the findings and footnotes stay last.
+        is_ours = (isinstance(note, Note) or note[0] in MARKS for note in self.notes)
+        end = max((i for i, ours in enumerate(is_ours, 1) if ours), default=0)
+        lines = list(dict.fromkeys(map(in_brief, self.notes[:end])))
         step = self.next_step or next_step(self.notes)
         closing = [f"Next: {step}"] if step else []
-        if any(note not in lines for note in self.notes):
+        if any(note not in lines for note in self.notes[:end]):
             closing.append("See .notes for details.")
-        return replace(self, notes=[*lines, " ".join(closing)] if closing else lines)
+        if closing:
+            lines.append(" ".join(closing))
+        return replace(self, notes=[*lines, *self.notes[end:]])
 
     def with_split_columns(self) -> "Document":
         """Return the document with one figure in each cell, as a printed page needs."""

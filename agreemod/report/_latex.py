@@ -165,6 +165,7 @@ _UPRIGHT = Page(_measure, width=40.5, gap=0.8, least_label=8.0, least_column=5.0
 _EIGHT_POINTS = r"\fontsize{8}{9.5}\selectfont"
 _STYLES = {
     _UPRIGHT: _FloatStyle(_EIGHT_POINTS, 50, False),
+    replace(_UPRIGHT, least_label=4.5, least_column=4.0): _FloatStyle(_EIGHT_POINTS, 50, False),
     replace(_UPRIGHT, width=62.0): _FloatStyle(_EIGHT_POINTS, 42, True),
     replace(_UPRIGHT, width=66.0): _FloatStyle(r"\fontsize{7}{8}\selectfont", 50, True),
     replace(_UPRIGHT, width=77.0): _FloatStyle(r"\fontsize{5}{6}\selectfont", 66, True),

@@ -207,17 +207,17 @@ def test_a_table_of_biases_says_what_it_holds(model, options):
 
 
 def test_a_refined_fit_says_so_and_is_not_told_to_refine():
-    data = am.datasets.simulated_body_fat().query("subject <= 40 and month in (0, 12, 24)")
-    spec = am.CCCModel.from_formula("y ~ method", groups="subject")
-    crude = fit(spec, "fat", data)
+    cell = DATA.groupby(["subject", "method"]).ngroup()
+    data = DATA.assign(sbp=DATA.sbp + np.random.default_rng(0).normal(0, 10, 80)[cell])
+    crude = fit(data=data)
     best = crude.refine()
     assert "Next: refine()" in crude.summary().as_text()
     assert "Next: refine()" not in best.summary().as_text()
     assert "chosen from the data" in best.describe(part="methods")
     assert "chosen from the data" not in best.describe(part="results") + crude.describe()
     limits = am.BlandAltmanModel.from_formula("y ~ method", groups="subject")
-    table = am.table({"CCC": spec, "Bias": limits}, data, "fat", refine=True)
+    table = am.table({"CCC": CRUDE, "Bias": limits}, data, "sbp", refine=True)
     assert table.to_frame()["estimate"][0] == pytest.approx(best.ccc)
     assert "chosen from" in table.extra_txt and "chosen from the data" in table.describe()
     with pytest.raises(am.DataError, match="refine= cannot be used"):
-        am.table({"Bias": limits}, data, "fat", refine=True)
+        am.table({"Bias": limits}, data, "sbp", refine=True)

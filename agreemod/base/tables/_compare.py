@@ -15,7 +15,7 @@ from agreemod.base._plots import ForestLine, draw, forest_of
 from agreemod.base._rows import Request, Row, bound_row, row_frame
 from agreemod.base.tables._grid import Grid, GridEntry, checked_methods
 from agreemod.data._errors import DataError, check_choice, check_count, listing, show
-from agreemod.data._notes import Note, next_step
+from agreemod.data._notes import Note, next_step, without_effect
 from agreemod.inference._intervals import InferenceError
 from agreemod.report._document import Document, one_line
 from agreemod.report._format import called, number, series
@@ -328,7 +328,9 @@ def _model_notes(
     facts = [("Estimator", fit.wording.estimator_name)]
     facts += [("TDI bound", row.inference) for _, row in tdis]
     facts += [fact for fact in design_facts(fit) if fact[0] not in _TABULATED]
-    notes = [*headline.notes, *(note for _, row in tdis for note in row.notes)]
+    # A TDI carries the fit's cautions too, less what they say of the fit's own index.
+    of_fit = set(map(without_effect, headline.notes))
+    notes = [*headline.notes, *(n for _, row in tdis for n in row.notes if n not in of_fit)]
     return [
         *(f"{name}: {str(value).rstrip('.')}." for name, value in facts),
         *(Note("verdict", text) for text in fit.wording.verdict(digits, request.inference)),
