@@ -14,6 +14,7 @@ import pandas as pd
 from agreemod.base._analysis import Analysis, Results, analysis_of, is_results
 from agreemod.base._chosen_index import IndexChoice, left_out_together
 from agreemod.base._chosen_index import Quantity as Quantity
+from agreemod.base._observed import COUNTED_KEYS, compared_methods, observed_estimates
 from agreemod.base._row_notes import notes_by_row
 from agreemod.data._errors import DataError, NotEstimableError, check_between, check_choice, show
 from agreemod.data._notes import Note, details_of, merged
@@ -126,6 +127,9 @@ class Request:
         estimates, rows = analysis.estimates, []
         frame = estimates.to_frame(self.alpha, self.inference, **self.options)
         for key in keys or [analysis.wording.headline]:
+            if key in COUNTED_KEYS and key not in estimates.estimand.keys:
+                rows.append(self._counted_row(analysis, key))
+                continue
             check_choice("key", key, estimates.estimand.keys)
             robust, wider = estimates.robust_if_wider(
                 frame, [key], self.alpha, self.inference, self.options
@@ -154,6 +158,26 @@ class Request:
             )
         return rows
 
+    def _counted_row(self, analysis: Analysis, key: str) -> Row:
+        """Report a row of ``observed()``, which owes nothing to the model or its covariates."""
+        implied = analysis.implied()
+        estimates, notes = observed_estimates(implied, compared_methods(implied, None))
+        frame = estimates.to_frame(self.alpha, alternative=self.side)
+        estimate, se, lower, upper = frame.loc[key].tolist()
+        reasons = [note.finding for note in notes if note.code == "undefined"]
+        return Row(
+            estimates.parameter(key),
+            estimate,
+            se,
+            lower,
+            upper,
+            level=self.level,
+            inference=frame.attrs["inference"],
+            n_groups=analysis.results.n_groups,
+            notes=[note for note in notes if note.code != "undefined"],
+            reason=" ".join(reasons) if np.isnan(estimate) else "",
+        )
+
     def report(self, fit: Results, quantities: Sequence[Quantity]) -> list[Row]:
         """Report keys and functions of a fit, in order.
 
@@ -171,6 +195,10 @@ class Request:
                     if isinstance(following, str)
                     else self.rows(output, [analysis_of(output).described])
                 )
+            elif (getattr(output, "attrs", None) or {}).get("counted"):
+                for row in _derived(output):
+                    notes = [note for note in row.notes if note.code != "contradicts_data"]
+                    rows.append(replace(row, n_groups=fit.n_groups, notes=notes))
             else:
                 for row in _derived(output):
                     n = getattr(output, "n_groups", None)

@@ -184,7 +184,8 @@ def test_a_refused_covariate_points_to_the_ccc_model(data, model):
 
 
 def test_rows_as_columns_of_a_table(data):
-    spec = am.CCCModel.from_formula("y ~ method", groups="subject", time="time")
-    columns = {"SD": (spec, lambda res: res.observed().loc["sd"])}
-    text = str(am.table(columns, data, ["y"]))
-    assert f"{joined(data).d.std():.1f}"[:3] in text
+    spec = am.CCCModel.from_formula("y ~ method + sex", groups="subject", time="time")
+    columns = {"SD": (spec, lambda res: res.observed().loc["sd"]), "MAE": (spec, "mae")}
+    text = str(am.table(columns, data, ["y"], digits=4))
+    _, sd, mae, *_ = figures(joined(data))
+    assert f"{sd:.4f}" in text and f"{mae:.4f}" in text and "Adjusted" not in text
