@@ -52,8 +52,8 @@ def study(n: int, share: float, setting: tuple, rng: np.random.Generator) -> dic
 
 def designs() -> Iterator[Design]:
     """Yield the plain model at each size and share, and the richer ones at 40% censored."""
-    cases = [("CCC 0.75", n, share, 500) for n in (20, 50, 200) for share in (0.1, 0.4)]
-    cases += [("CCC 0.99", 20, 0.4, 300), ("Errors by method", 50, 0.4, 200)]
-    for name, n, share, size in [*cases, ("Interaction", 20, 0.4, 200)]:
+    cases = [("CCC 0.75", n, share, 400) for n in (20, 50, 200) for share in (0.1, 0.4)]
+    cases += [("CCC 0.99", 20, 0.4, 200), ("Errors by method", 50, 0.4, 150)]
+    for name, n, share, size in [*cases, ("Interaction", 20, 0.4, 120)]:
         label = f"{name}, {n} subjects, {share:.0%} censored"
         yield Design(label, partial(study, n, share, SETTINGS[name]), size)

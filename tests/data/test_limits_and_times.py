@@ -97,7 +97,7 @@ def test_bedtimes_run_through_midnight(form):
 
 def test_times_round_the_clock_get_a_note_whose_advice_mends_them():
     times = pd.DataFrame({"A": [200, 420, 650, 900, 1100, 1300, 1430]})
-    times["B"] = times.A + [5, -8, 3, 10, -2, 6, 20]
+    times["B"] = times.A + np.array([5, -8, 3, 10, -2, 6, 20])
     data = written(times, "h:mm")
     with pytest.warns(am.AgreementWarning, match="1 subject are over 12 hours apart"):
         limits(data)

@@ -1,4 +1,4 @@
-"""The CCC's estimator for readings with detection limits. Its indices are of the values beyond."""
+"""The CCC's estimator for readings with detection limits. It describes uncensored values."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
@@ -20,6 +20,7 @@ from agreemod.concordance.ccc._censored_fit import (
 from agreemod.concordance.ccc._estimator import CCCEstimator
 from agreemod.concordance.ccc._indices import ImpliedCovariance
 from agreemod.concordance.ccc._intervals import FisherZ, ccc_methods
+from agreemod.concordance.ccc._sentences import effects_sentences, error_sentence
 from agreemod.data._censoring import as_recorded
 from agreemod.data._errors import DataError
 from agreemod.data._measurements import Measurements
@@ -32,7 +33,7 @@ from agreemod.inference._intervals import IntervalMethod
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._robust import Robust
 from agreemod.report._censored import mark_censored
-from agreemod.report._format import number, series, spoken
+from agreemod.report._format import number, series
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -86,7 +87,7 @@ def _censoring_notes(data: Measurements) -> list[Note]:
             "the assumption that the values beyond the limits are normal, which cannot be checked."
         )
         remedy = "Also report agreement on detection, with KappaModel."
-        brief = "More than half of the readings are censored."
+        brief = f"Most readings {whose} are censored."
         cautions.append(Note("mostly_censored", finding, remedy, caution=True, brief=brief))
     for side in _SIDE_WORDS:
         for code in np.unique(method.codes[sides == side]):
@@ -144,7 +145,7 @@ class CensoredEstimator(CCCEstimator):
     def methods(self) -> Sequence[IntervalMethod[Any]]:
         usual = ccc_methods(FisherZ(self._variance_limits), on_boundary=self.on_boundary)
         by_key = {method.key: method for method in usual}
-        # No paper's interval has to be matched, and only pivots hold their level in small studies.
+        # No published interval has to be matched, and pivots do best in small studies.
         pivots = by_key.pop("gci")
         return [pivots, *(by_key | {"robust": Robust(pivots)}).values()]
 
@@ -174,6 +175,9 @@ class CensoredEstimator(CCCEstimator):
     @override
     def assumptions(self) -> list[str]:
         pooled = self.fit.structure.pooled_error
+        if not self.fit.theta[1:].any():
+            # Under perfect agreement, the draws for censored readings would be all the scatter.
+            return []
         assumed = {
             "influential_subject": True,
             "confounded_covariate": True,
@@ -241,18 +245,11 @@ class CensoredEstimator(CCCEstimator):
     @override
     def model_sentences(self) -> list[str]:
         data, structure = self.data, self.fit.structure
-        effects = "a random intercept for subject"
-        if self.covariance.separates_error:
-            effects = "random effects of subject and of subject by method"
-        errors = "one error variance"
-        if not structure.pooled_error:
-            errors = "a separate error variance for each method"
-        fixed = series(map(spoken, [data.method.name, *data.covariates]))
-        model = f"The linear mixed model had fixed effects of {fixed}, {effects}, and {errors}."
+        model = [*effects_sentences(data, structure, {}), error_sentence(data, structure, {})]
         if not data.n_censored:
-            return [model, "No reading was beyond a detection limit."]
+            return [*model, "No reading was beyond a detection limit."]
         return [
-            model,
+            *model,
             f"Of the readings, {data.n_censored:,} ({_share(data)}) "
             f"{'was' if data.n_censored == 1 else 'were'} censored "
             f"({_counts_in_words(data)} of detection) and entered the likelihood as normal tail "
