@@ -41,7 +41,10 @@ def _bias_along(data: Measurements, name: str, column: pd.Series | None) -> Caus
     numeric = column is not None and is_number(column)
     term = f"{quoted(data.method.name)} * {quoted(name) if numeric else f'C({quoted(name)})'}"
     change = Change("Allowing for that", terms=f"{data.formula.text.partition('~')[2]} + {term}")
-    return Cause(explanation, f"Add {term} to the formula.", change)
+    remedy = f"Add {term} to the formula."
+    if data.origin.columns:
+        remedy = f"refine() can let it, as can from_formula on long data with the term {term}."
+    return Cause(explanation, remedy, change)
 
 
 class CCCDifferences(ImpliedDifferences):
@@ -186,6 +189,9 @@ class MixedModelDifferences(CCCDifferences):
         if gap.figure == "bias":
             return [_bias_along(data, gap.column, column)]
         explanation = f"The scatter changes with {gap.column} in a way that the model does not."
+        if column is not None and not numeric:
+            # A time that no formula uses is held as labels, though they may be numbers.
+            numeric = column.astype("category").cat.categories.dtype.kind in "iuf"
         causes = []
         varies_within = pd.Series(column).groupby(data.subject.codes).nunique().max() > 1
         if numeric and varies_within:

@@ -15,6 +15,7 @@ would be the bias at the small ones.
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -345,11 +346,24 @@ class LevelFit:
             and recoding(other.problem.exog, pooled.problem.exog) is not None
         )
 
+    def _test_nested(self, other: "LevelFit", alpha: float) -> HypothesisTest:
+        """Test two such fits, which are nested if their pooled models are."""
+        pooled = likelihood_ratio_test(self.pooled, other.pooled, alpha)
+        small, large = sorted((self, other), key=lambda fit: fit.aic + 2 * fit.llf)
+        gain = (
+            pooled.statistic / 2 + (large.llf - large.pooled.llf) - (small.llf - small.pooled.llf)
+        )
+        df = int(cast(float, pooled.df))
+        if large.design.interaction == small.design.interaction:
+            return likelihood_ratio(gain, df, [1.0], alpha)
+        # The offsets and the gains compete, so the weights of two independent variances are safe.
+        return likelihood_ratio(gain, df + 1, [0.25, 0.5, 0.25], alpha)
+
     def lr_test(self, other: object, alpha: float) -> HypothesisTest:
-        """Test the power against zero, or the contrasts' model against that of a like fit."""
+        """Test the power against zero, or this model against a nested one with a power too."""
         if isinstance(other, LevelFit):
             if same_grouping(self.design.occasions.codes, other.design.occasions.codes):
-                return likelihood_ratio_test(self.within, other.within, alpha)
+                return self._test_nested(other, alpha)
         elif isinstance(other, LinearFit) and self._has_pooled_model(other):
             if other.reml != self.within.reml:
                 raise DataError("The two models must use the same estimator: both REML or both ML.")

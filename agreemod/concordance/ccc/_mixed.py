@@ -303,15 +303,18 @@ class MixedEstimator(CCCEstimator):
             "unequal_interaction": not (errors.is_serial or covariance.unequal_interactions),
             "negative_correlation": one_scale,
             "scale_shift": one_scale and (pooled or self.data.counts.max() > 1),
-            # Both take the readings to have one spread.
             "spread_grows": not errors.is_logarithmic,
-            "non_normal": not errors.is_logarithmic,
+            "non_normal": True,
         }
         return [code for code, holds in assumed.items() if holds]
 
     @override
     def residuals(self) -> Readings:
-        return Readings(self.data, self.fit.beta, occasions(self.data))
+        structure, sds = self.fit.structure, None
+        if structure.residual.is_logarithmic:
+            variances = structure.residual.variances(self.fit.theta[structure.error_span])
+            sds = np.sqrt(variances)[structure.residual.codes(structure.n_rows)]
+        return Readings(self.data, self.fit.beta, occasions(self.data), sds)
 
     @override
     def pattern_notes(self) -> list[Note]:

@@ -46,7 +46,8 @@ def _random_effect(data: Measurements, term: Term) -> str:
         )
         effects = series([*intercept, *_terms(data, formula)])
         return f"subject ({effects}, with an unstructured covariance)"
-    components = (f for key, f in data.formulas.items() if f"subject_{key[1]}" == term.name)
+    name = ("vc_formula", term.name)
+    components = (f for key, f in data.formulas.items() if (key[0], str(key[1])) == name)
     return f"subject by {series(_terms(data, next(components)))} (with one variance)"
 
 
