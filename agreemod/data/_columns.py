@@ -304,7 +304,7 @@ def to_numbers(column: pd.Series) -> Array:
     if is_date(column) or column.dtype.kind == "c":
         way = ""
         if column.dtype.kind == "m":
-            way = f" For minutes, use data[{name}].dt.total_seconds() / 60."
+            way = " For minutes, take its .dt.total_seconds() / 60."
         elif column.dtype.kind != "c":
             way = " Subtract a starting time from it, such as each subject's lights-out."
         raise DataError(
