@@ -34,7 +34,7 @@ def printing(table: pd.DataFrame, notes: Sequence[Note]) -> pd.DataFrame:
     if not notes:
         return table
     noted = NotedTable(table)
-    noted.attrs.update(table.attrs, printed_notes=list(notes))
+    noted.attrs = {**table.attrs, "printed_notes": list(notes)}
     return noted
 
 

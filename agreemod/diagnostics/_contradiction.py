@@ -80,6 +80,7 @@ def _quantile_codes(values: Array, n_bins: int) -> Array:
 
 def _column_strata(name: Any, column: pd.Series, rows: Array) -> _Strata | None:
     """Divide pairs by a column's values, or into quarters if it has many that are ordered."""
+    labels: Any
     if is_number(column):
         labels, codes = np.unique(column.to_numpy(float)[rows], return_inverse=True)
         ordered = True
@@ -252,8 +253,8 @@ class _PairComparison:
         scores = self.residuals / np.maximum(np.sqrt(self.variance), self.rounding)
         enough = np.bincount(codes) >= FEWEST
         for row, figure in enumerate(sizes):
-            material = np.flatnonzero(enough & (sizes[figure] >= least[figure]))
-            if not len(material):
+            material = np.flatnonzero(enough & (sizes[figure] >= least[figure])).tolist()
+            if not material:
                 continue
             # As in Levene's test, absolute deviations stand for the spread.
             values = scores if figure == "bias" else abs(scores - means(codes, scores)[codes])

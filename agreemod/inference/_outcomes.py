@@ -148,6 +148,7 @@ class Bound:
     def __post_init__(self, _estimand: Any) -> None:
         object.__setattr__(self, "_estimand", _estimand)
 
+    @override
     def __getstate__(self) -> dict[str, Any]:
         # The estimand holds the whole fit, which a saved bound does not need.
         return {**vars(self), "_estimand": None}

@@ -39,7 +39,12 @@ from agreemod.inference._counted import (
 from agreemod.inference._delta import Components
 from agreemod.inference._differences import DeviationInference, NoVariation, pair_codes
 from agreemod.inference._estimand import Estimand, Index
-from agreemod.inference._intervals import Bootstrap, ParametricBootstrap, choose_method
+from agreemod.inference._intervals import (
+    Bootstrap,
+    IntervalMethod,
+    ParametricBootstrap,
+    choose_method,
+)
 from agreemod.inference._nonparametric import OrderStatistics, QuantileEstimand, QuantileSource
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo
@@ -99,11 +104,11 @@ def deviation_inference(
         return CheckedDeviationInference(counted, source, counted.bounds, options, cautions)
     if inference is None and ccc.estimates.cov_type == "robust":
         inference = "robust"
-    methods = deviation_methods(source.df, fitted.refusals)
+    methods: list[IntervalMethod[Any]] = [*deviation_methods(source.df, fitted.refusals)]
     # A reason for refusing the CCC's F interval would mislead here, since no TDI has one.
     refusals = {key: reason for key, reason in fitted.refusals.items() if key != "f"}
     if counted is not None:
-        methods = [*methods, counted.bounds]
+        methods.append(counted.bounds)
     method = methods[0] if inference is None else choose_method(methods, inference, refusals)
     if not source.fitted.sds.any():
         constant = NoVariation("no random variation", [_NO_VARIATION])

@@ -215,14 +215,15 @@ class CCCResults(RefinableResults[AgreementModel]):
 
     @override
     def _fit_notes(self) -> list[Note]:
-        fitted = self._estimator
+        fitted, pivots = self._estimator, "gci" in self._estimates.inferences
+        small_sample = notes.small_sample(fitted.source, pivots, self.cov_type)
         return [
             *notes.cv_notes(fitted.data, defined=not np.isnan(self._params["wcv"])),
             *fitted.pattern_notes(),
             *notes.estimate_notes(self._estimand),
             *fitted.boundary_notes(),
             *([] if self._reference is None else self._reference.notes()),
-            *notes.small_sample(fitted.source, "gci" in self._estimates.inferences, self.cov_type),
+            *(small_sample if self._estimates.methods[0].key == "z" else []),
         ]
 
     def _facts(self) -> list[tuple[str, str]]:
