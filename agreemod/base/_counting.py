@@ -6,6 +6,7 @@ from typing import Any
 from agreemod.base._analysis import Analysis
 from agreemod.base._observed import check_percentages, compared_methods, paired_differences
 from agreemod.data._errors import DataError
+from agreemod.diagnostics._check import FEWEST
 from agreemod.inference._counted import (
     CountedDifferences,
     cautions_of_percent,
@@ -33,11 +34,14 @@ def count_differences(
                 'inference="nonparametric" needs two different methods. For one method\'s '
                 "agreement with itself, leave it out."
             )
-        return CountedDifferences(fit_differences(fit, methods))
+        differences = fit_differences(fit, methods)
     except DataError:
         if required:
             raise
         return None
+    # A value of a continuous covariate selects a handful of subjects, whose count would mislead.
+    too_few = fit.implied().rows is not None and differences.subject.max() + 1 < FEWEST
+    return None if too_few and not required else CountedDifferences(differences)
 
 
 def cp_in_percent(

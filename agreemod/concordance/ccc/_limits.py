@@ -389,7 +389,7 @@ class ModelLimits(AgreementResults[AgreementModel]):
         points = DifferencePoints.of(first, second, self._labels, [data.quantity], against)
         points = points.marked(subgroups, margin)
         if data.n_censored:
-            points = replace(points, censored=data.sides[paired].any(0))
+            points = replace(points, censored=np.asarray(data.sides[paired].any(0)))
         lines = self.to_frame(alpha, **options).loc[_LINES, ["estimate", "lower", "upper"]]
         return bland_altman_plot(points, lines.to_numpy(), alpha, ax, digits=digits)
 
