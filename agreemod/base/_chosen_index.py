@@ -4,6 +4,7 @@ Influence, differences, equivalence, homogeneity and simultaneous intervals all 
 take the same keys in every model.
 """
 
+import copy
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -128,8 +129,8 @@ class IndexChoice:
             # The methods that are made for a TDI bound one side only; these bound both.
             methods = [LogDelta(), Robust(LogDelta()), Bootstrap()]
             parameter = replace(bounded.index.parameters[0], label=output.name)
-            index = replace(bounded.index, parameters=[parameter])
-            estimand = Estimand(bounded.source, index, {parameter.key: output.estimate})
+            estimand = copy.copy(bounded)
+            estimand.parameters = {parameter.key: parameter}
             return fit, Estimates(estimand, methods, fit.estimates.cov_type), parameter.key, ()
         parameter, source = _UNNAMED, RefitSource(self, fit, _single_number(output))
         if isinstance(output, Bound):
@@ -251,8 +252,9 @@ class RefitSource(Source):
         """The jackknife's variance."""
         if not self.smooth:
             raise NotEstimableError(
-                "This estimate rests on sample quantiles, for which refits give no standard error.",
-                "Name it by key= or level=, or compare the share within a margin (the CP).",
+                "This estimate rests on quantiles that move in steps, so refits give it no "
+                "standard error.",
+                "For a TDI, compare the CP instead. Name any other index by key= or level=.",
             )
         values = self.deletions.parts[_UNNAMED.key]
         values = values[np.isfinite(values)]
@@ -316,7 +318,24 @@ class ChosenIndex:
             raise NotEstimableError(f"{label} is undefined for these data.")
         return self
 
+    def require_standard_error(self) -> "ChosenIndex":
+        """Return the index, unless it is rounded to whole counts, which its spread leaves out."""
+        if self.has_own_jackknife and self.estimate.is_integer():
+            unsmoothed = Estimand(self.source, self.estimand.index)
+            if unsmoothed.se[self.position] == 0:
+                raise NotEstimableError(
+                    f"The {self.name} moves in whole counts, so a standard error does not "
+                    "describe it.",
+                    "Instead compare the CP at a margin, or the SD of the differences.",
+                )
+        return self
+
     # Leaving out units.
+
+    @property
+    def has_own_jackknife(self) -> bool:
+        """Whether the model finds the deletions' values by a quicker way than the index."""
+        return type(self.estimand).jackknife is not Estimand.jackknife
 
     @cached_property
     def units(self) -> pd.Index:
@@ -372,7 +391,10 @@ class ChosenIndex:
         if self._deletions is None:
             return pd.Series(self._exactly_left_out, self.units)
         deletions, rows = self._deletions
-        values = self.estimand.index(deletions.parts, bounded=bounded)[rows, self.position]
+        if bounded and not self.has_own_jackknife:
+            values = self.estimand.index(deletions.parts)[rows, self.position]
+        else:
+            values = self.estimand.jackknife.values[rows, self.position]
         low, high = (self.parameter.low, self.parameter.high) if bounded else (-np.inf, np.inf)
         return pd.Series(values.clip(low, high), self.units)
 
@@ -383,9 +405,9 @@ class ChosenIndex:
         """
         if self._deletions is None or self.is_refitted:
             return np.zeros(len(self.units))
-        (deletions, rows), estimand = self._deletions, self.fit.estimates.estimand
+        rows, estimand = self._deletions[1], self.fit.estimates.estimand
         estimand = estimand if estimand.source is self.source else self.estimand
-        values = estimand.index(deletions.parts, bounded=False)[rows]
+        values = estimand.jackknife.values[rows]
         # Estimates on a boundary are not at the centre of their deletions.
         changes = abs(values - pd.DataFrame(values).median().to_numpy())
         se = np.where(estimand.se > 0, estimand.se, np.inf)

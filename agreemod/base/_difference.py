@@ -275,18 +275,18 @@ def _linear_refits(estimate: float, changes: Array, weights: Array) -> Array:
 
 def _for_jackknife(fit: ChosenIndex) -> Callable[[Array], Array]:
     """Return the index as a function of the units' weights, smooth enough for a jackknife."""
-    if fit.can_reweight and fit.source.smooth:
+    if fit.can_reweight and fit.source.smooth and not fit.has_own_jackknife:
         return fit.reweighted
-    changes = np.nan_to_num(fit.left_out().to_numpy() - fit.estimate)
+    se, changes = fit.se, np.nan_to_num(fit.left_out().to_numpy() - fit.estimate)
     if not fit.source.smooth:
         # Deletions from a quantile tell which way each unit pulls it, but not how far.
         spread = np.sqrt((len(changes) - 1) * changes.var())
-        if not (spread > 0 and np.isfinite(fit.se)):
+        if not (spread > 0 and np.isfinite(se)):
             raise NotEstimableError(
                 f"The {fit.name} rests on too few or on tied readings, so its correlation with "
                 "another cannot be estimated."
             )
-        changes *= fit.se / spread
+        changes *= se / spread
     return partial(_linear_refits, fit.estimate, changes)
 
 
@@ -469,7 +469,9 @@ def _compare(
     inference: str | None = None,
 ) -> Difference:
     alpha, side = check_between("alpha", alpha), sidedness(alternative)
-    one, two = (index.require_estimate().parameter for index in (first, second))
+    one, two = (
+        index.require_estimate().require_standard_error().parameter for index in (first, second)
+    )
     if one.units != two.units or (one.scale == LOG) != (two.scale == LOG):
         raise DataError(
             f"The {first.name} and the {second.name} are on different scales, so their difference "

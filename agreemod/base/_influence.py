@@ -19,6 +19,7 @@ from agreemod.report._axes import (
     literal,
     scatter,
     small_font,
+    write_above,
 )
 from agreemod.report._format import as_label, number, spoken
 
@@ -135,6 +136,7 @@ def influence_plot(
     scatter(ax, x[flagged], y[flagged], 1)
     if is_annotated():
         _name_flagged(ax, table)
+    write_above(ax, f"With every {unit}: {number(index.estimate)}")
     ax.margins(y=0.12)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     failed = int(np.isnan(y).sum())
@@ -143,6 +145,6 @@ def influence_plot(
     ylabel = f"{index.parameter.label} without it"
     ax.set(
         xlabel=axis_label(f"{unit.capitalize()} left out", order, aside, units=0),
-        ylabel=axis_label(ylabel, f"all: {number(index.estimate)}", units=index.parameter.units),
+        ylabel=axis_label(ylabel, units=index.parameter.units),
     )
     return ax

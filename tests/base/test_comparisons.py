@@ -134,7 +134,7 @@ def test_a_subject_that_the_fit_needs_is_flagged_with_a_reason():
 
 def test_the_influence_plot_names_the_flagged():
     res = CASES["limits"].build(spoiled(CASES["limits"])).fit()
-    assert [text.get_text() for text in res.plot("influence", key="sd").texts] == ["P05"]
+    assert [text.get_text() for text in res.plot("influence", key="sd").texts][:-1] == ["P05"]
     assert not res.plot("influence", key="sd", notes=False).texts
     plt.close("all")
 
@@ -212,6 +212,14 @@ def test_medians_of_the_same_subjects_are_not_jackknifed():
     assert res.pair_difference(("A", "C"), ("A", "B")).se == approx(draws.std(), rel=0.3)
     with pytest.raises(am.DataError, match="quantiles"):
         res.difference(res, key=lambda fit: fit.bias["B"], paired=False)
+
+
+def test_a_tdi_of_whole_counts_has_no_interval_for_a_difference():
+    res, pair = fitted("counts"), ("A", "B")
+    for paired in (True, False):
+        with pytest.raises(am.DataError, match="compare the CP"):
+            res.difference(res, key="tdi", pair=pair, paired=paired)
+    assert res.difference(res, key="cp", delta=5, pair=pair, paired=False).upper > 0
 
 
 def test_differences_that_would_mislead_are_refused_or_noted():

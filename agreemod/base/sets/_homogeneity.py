@@ -86,7 +86,9 @@ def _choose(
     choice, indices = IndexChoice(key), dict[Any, ChosenIndex | DataError]()
     for name, fit in members.items():
         try:
-            indices[name] = fit if isinstance(fit, DataError) else choice.of(analysis_of(fit))
+            if isinstance(fit, DataError):
+                raise fit
+            indices[name] = choice.of(analysis_of(fit)).require_standard_error()
         except DataError as error:
             indices[name] = error
     return indices
