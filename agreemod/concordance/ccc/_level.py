@@ -154,7 +154,9 @@ class _LevelSource(Source):
         constants: Mapping[str, float] = {},
     ) -> None:
         self._within, self._constants = within, constants
-        self._of_levels = [*averages] if between is None else [*averages, between]
+        self._of_levels: list[_LevelAverages | _BetweenSubjects] = [*averages]
+        if between is not None:
+            self._of_levels.append(between)
         self._subjects, self.n_units = fit.design.subjects, len(fit.design.data.subject)
         self.cost = within.cost + fit.pooled.structure.n_rows
         self.simulation_cost = within.simulation_cost
@@ -507,9 +509,12 @@ class LevelEstimator(CCCEstimator):
 
     @override
     def boundary_notes(self) -> list[Note]:
-        at_limit = any(note.code == "error_limit" for note in self.fit.within.notes)
-        unconverged = [] if self.fit.converged else [notes.UNCONVERGED]
-        return [*unconverged, *([_ERROR_LIMIT] if at_limit else []), *self.fit.pooled.notes]
+        findings = [] if self.fit.converged else [notes.UNCONVERGED]
+        if any(note.code == "error_limit" for note in self.fit.within.notes):
+            findings.append(_ERROR_LIMIT)
+        if self.covariance.shared(self.source.point) == 0:
+            findings.append(notes.no_subject_variance(replicated=False))
+        return [*findings, *self.fit.pooled.notes]
 
     @override
     def pair_notes(self, first: int, second: int) -> list[Note]:
@@ -554,8 +559,13 @@ class LevelEstimator(CCCEstimator):
 
     @override
     def plots(self) -> Mapping[str, Callable[..., "Axes"]]:
-        fit, level = self.fit, self.fit.design.occasions.level
-        residuals = (self.data.y - fit.fitted()) / np.sqrt(fit.error_variances(level))
+        fit, occasion = self.fit, self.fit.design.occasions.codes
+        # The level takes one degree of freedom from the readings of its occasion.
+        free = 1 - 1 / np.bincount(occasion)[occasion]
+        rows = free > 0
+        level = fit.design.occasions.level[rows]
+        sds = np.sqrt(fit.error_variances(level) * free[rows])
+        residuals = (self.data.y - fit.fitted())[rows] / sds
         return {
             "residuals": partial(residual_plot, level, residuals, label="Standardised residual"),
             "qq": partial(qq_plot, residuals, "Standardised residual"),

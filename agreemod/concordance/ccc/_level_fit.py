@@ -49,6 +49,8 @@ _CONSTANT = Formula("1", {}, response=False)
 _NOTHING_LEFT = 1e-9
 # The line of the log variance needs this many degrees of freedom beyond the biases.
 _FEWEST_DF = 4
+# A mean error variance this many times the observed one comes from a power that has run away.
+_ABSURD = 100
 
 
 class Occasions:
@@ -94,15 +96,16 @@ class Occasions:
 class _OffsetsAndGains(Term):
     """A subject's effects on the contrasts of the methods: constant, and in proportion to L."""
 
-    name, parameters = "subject_method", (_OFFSETS, _GAINS)
+    name = "subject_method"
     no_pivots = "an error that grows with the level"
     needs = 'With error="by_level", interaction=True needs replicates of several subjects.'
 
-    def __init__(self, methods: Array, level: Array, typical_level: float) -> None:
+    def __init__(self, methods: Array, level: Array, typical_level: float, gains: bool) -> None:
         self._typical_level = typical_level
+        self.parameters = (_OFFSETS, _GAINS) if gains else (_OFFSETS,)
         self.columns = self.with_gains(methods, level)
         is_gain = np.repeat([0.0, 1.0], methods.shape[1])
-        self.basis = np.array([np.diag(1 - is_gain), np.diag(is_gain)])
+        self.basis = np.array([np.diag(1 - is_gain), np.diag(is_gain)])[: len(self.parameters)]
 
     def with_gains(self, methods: Array, level: Array) -> Array:
         """Return the offsets' columns, and beside them the gains'."""
@@ -167,6 +170,8 @@ class LevelDesign:
         The codes of the subjects that have contrasts.
     lowest : float
         The level below which the error stays constant, or zero.
+    mean_square : float
+        That of the contrasts about their unweighted fit.
     mean_level : float
         The level at which the slopes add nothing, and the gains have their stated variance.
     """
@@ -201,6 +206,14 @@ class LevelDesign:
                 f'error="by_level" needs at least {len(self._estimable) + _FEWEST_DF} differences '
                 f"between readings that were taken together, and these data have {len(rows)}.",
                 'Use error="pooled".',
+            )
+        residuals = self._y - self._exog @ np.linalg.lstsq(self._exog, self._y, rcond=None)[0]
+        self.mean_square = float(np.mean(residuals**2))
+        if self.mean_square <= (_NOTHING_LEFT * self.mean_level) ** 2:
+            raise NotEstimableError(
+                "The differences between the methods lie exactly on a line in the level, so "
+                'error="by_level" has no error to describe.',
+                'Check that one method is not computed from another, or use error="pooled".',
             )
 
     def _with_slopes(self, design: Array, method: Array, level: Array) -> Array:
@@ -247,9 +260,7 @@ class LevelDesign:
         if not self.interaction:
             return IndependentRows(self._y, exog, owner, errors).fit(reml)
         methods = self.occasions.contrasts(self._methods[self.data.method.codes])
-        effects = _OffsetsAndGains(methods, level, self.mean_level)
-        if not (power or slopes):
-            effects.parameters, effects.basis = effects.parameters[:1], effects.basis[:1]
+        effects = _OffsetsAndGains(methods, level, self.mean_level, gains=slopes)
         return LinearMixed(self._y, exog, Structure(owner, [effects], errors)).fit(reml)
 
     def deviations(self, fit: LinearFit) -> Array:
@@ -283,6 +294,17 @@ class LevelFit:
     within: LinearFit
     pooled: LinearFit
     time_steps: Mapping[str, str]
+
+    def __post_init__(self) -> None:
+        occasions = self.design.occasions
+        fitted = self.error_variances(occasions.level[occasions.contrast_rows]).mean()
+        if fitted > _ABSURD * self.design.mean_square:
+            raise NotEstimableError(
+                "No power of the level describes these errors: the best one makes their SD over "
+                "ten times that of the readings. That happens when the methods agree exactly over "
+                "part of the range.",
+                'Use error="pooled", and inference="nonparametric" for tdi(), cp() and limits().',
+            )
 
     @property
     def converged(self) -> bool:

@@ -143,6 +143,22 @@ def test_a_few_levels_near_zero_do_not_decide_the_fit():
     assert res.limits().params["sd"] == approx(errors.std(), rel=0.1)
 
 
+def test_readings_that_no_power_describes():
+    rng = np.random.default_rng(0)
+    first, errors = rng.lognormal(size=30), rng.normal(0, 0.1, 30)
+
+    def against(second):
+        sheet = {"A": first, "B": second}
+        return am.CCCModel.from_wide(sheet, ["A", "B"], error="by_level").fit()
+
+    with pytest.raises(am.DataError, match="exactly on a line"):
+        against(2 * first)
+    with pytest.raises(am.DataError, match="No power"):
+        against(first + (first > 1) * errors)
+    opposed = against(first.max() + 1 - first + errors)
+    assert any(note.code == "zero_variance" and note.caution for note in opposed.notes)
+
+
 def test_bad_input_is_refused_by_name():
     data = study(m=2)
     with pytest.raises(am.DataError, match=r"positive levels.*subject 3 is -1"):
