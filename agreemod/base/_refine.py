@@ -109,6 +109,12 @@ class _Candidate:
         """Whether the fit agrees with the readings."""
         return not self.contradiction
 
+    @property
+    def has_differences(self) -> bool:
+        """Whether there are differences to hold it against; detection limits leave none."""
+        data = data_of(self.model)
+        return len(data.method) > 1 and not data.n_censored
+
 
 @dataclass(frozen=True)
 class _Step:
@@ -235,13 +241,15 @@ class _Search:
 def _notes(steps: Sequence[_Step]) -> list[Note]:
     """Say that the structure came from the data, what was assumed, and if nothing fits."""
     alternatives = [step.alternative for step in steps if step.alternative is not None]
+    final = steps[-1].candidate
+    checked = final.agrees and final.has_differences
+    among = " among structures that agreed with the readings" if checked else ""
     outcome = "" if alternatives else ", which kept the model as it was specified"
     notes = [
         Note(
             "refined",
             "The model's structure was chosen from the data, by a stepwise search on the Bayesian "
-            f"information criterion among structures that agreed with the readings{outcome}. The "
-            "intervals do not allow for that choice.",
+            f"information criterion{among}{outcome}. The intervals do not allow for that choice.",
             brief="The structure was chosen from the data; see steps.",
         )
     ]
@@ -250,7 +258,7 @@ def _notes(steps: Sequence[_Step]) -> list[Note]:
         finding = f"It was assumed that {series(assumptions)}."
         remedy = "If that is not so, leave that column out of the data and refine again."
         notes.append(Note("assumed_pairing", finding, remedy, caution=True))
-    return notes if steps[-1].candidate.agrees else [_NOTHING_FITS, *notes]
+    return notes if final.agrees else [_NOTHING_FITS, *notes]
 
 
 def _steps_table(steps: Sequence[_Step], first_reason: str) -> pd.DataFrame:
@@ -260,11 +268,11 @@ def _steps_table(steps: Sequence[_Step], first_reason: str) -> pd.DataFrame:
             "reason": step.reason or first_reason,
             "ccc": step.candidate.results.ccc,
             "bic": step.candidate.bic,
-            "agrees": step.candidate.agrees,
+            "agrees": step.candidate.agrees if step.candidate.has_differences else pd.NA,
         }
         for step in steps
     ]
-    return pd.DataFrame(rows).rename_axis("step")
+    return pd.DataFrame(rows).astype({"agrees": "boolean"}).rename_axis("step")
 
 
 class RefinableResults(LikelihoodResults[ModelT]):
@@ -337,7 +345,8 @@ class RefinableResults(LikelihoodResults[ModelT]):
         """The way that `refine` took to this fit, a row for each model.
 
         The columns are the ``change`` in code, its ``reason``, the overall ``ccc``, the ``bic``,
-        and whether the model ``agrees`` with the readings.
+        and whether the model ``agrees`` with the readings. That is missing if there are no
+        differences to compare it with, as for censored readings.
         """
         if self._steps is None:
             raise AttributeError("Only the result of refine() has steps.")
