@@ -163,7 +163,7 @@ class Request:
         implied = analysis.implied()
         estimates, notes = observed_estimates(implied, compared_methods(implied, None))
         frame = estimates.to_frame(self.alpha, alternative=self.side)
-        estimate, se, lower, upper = frame.loc[key].tolist()
+        estimate, se, lower, upper = frame.to_numpy()[estimates.estimand.position(key)].tolist()
         reasons = [note.finding for note in notes if note.code == "undefined"]
         return Row(
             estimates.parameter(key),
