@@ -23,10 +23,10 @@ from agreemod.report._format import in_sentence, number, suited_digits
 # Beyond this many rows a note is not worth another fit, unless the check itself needs one.
 _MOST_ROWS = 100_000
 # No reader would act on a change in a correlation that is smaller than this.
-_NEGLIGIBLE = 0.005
+NEGLIGIBLE = 0.005
 _MOST_PAIRS = 15
 # A reversed scale fails these too, and is their cause.
-_EXPLAINED = ("scale_shift", "interaction", "unequal_errors", "unequal_interaction")
+EXPLAINED = ("scale_shift", "interaction", "unequal_errors", "unequal_interaction")
 
 
 class _Effect(NamedTuple):
@@ -70,7 +70,7 @@ def _effect(analysis: Analysis, other: Analysis, opening: str, judged: bool = Fa
     key = moves[::-1].round(6).idxmax()
     parameter, shift, change = ours.parameter(key), float(moves[key]), after[key] - before[key]
     is_correlation = not parameter.units and parameter.high == 1
-    if is_correlation and abs(change) < _NEGLIGIBLE:
+    if is_correlation and abs(change) < NEGLIGIBLE:
         if (moved := _moved_difference(analysis, other)) is None:
             return _Effect(shift=shift, matters=False)
         name, *figures = moved
@@ -230,7 +230,7 @@ def shared_checks(
         }
         for code in sorted(assumptions, key=list(by_code).index):
             flagged = {check.code for check in checks if check and check.note}
-            if code not in _EXPLAINED or "negative_correlation" not in flagged:
+            if code not in EXPLAINED or "negative_correlation" not in flagged:
                 checks.append(by_code[code](readings))
     named = [remedies.completed(c, assumptions.get(c.code, "")) for c in checks if c is not None]
     return named if contradiction is None else [contradiction, *named]

@@ -23,14 +23,14 @@ from agreemod.diagnostics._readings import means, owner
 from agreemod.report._format import number, suited_digits
 
 # This is the level of each family of tests: of the whole, of its parts, and of the clusters.
-_LEVEL = 0.015
+GAP_LEVEL = 0.015
 # A gap matters from a tenth of the SD, or from a quarter of an SD in the bias.
-_MATERIAL, _BIAS_WEIGHT = np.log(1.1), np.log(1.1) / 0.25
+MATERIAL_GAP, BIAS_WEIGHT = np.log(1.1), np.log(1.1) / 0.25
 # Any constant SD is somewhat off in some part of real data, so a part must be off by more. Along
 # the level, `spread_grows` reports the milder trends of a model that claims none.
-_MATERIAL_IN_PART, _MATERIAL_ALONG_LEVEL = np.log(1.2), np.log(1.5)
-_GROSS = np.log(1.25)
-_MOST_PAIRS, _MOST_METHODS, _MOST_VALUES, _MOST_CATEGORIES = 200_000, 8, 8, 20
+MATERIAL_IN_PART, MATERIAL_ALONG_LEVEL = np.log(1.2), np.log(1.5)
+GROSS = np.log(1.25)
+_MOST_PAIRS, MOST_COMPARED, MOST_VALUES, MOST_CATEGORIES = 200_000, 8, 8, 20
 _ROUNDING = 1e-10
 
 
@@ -89,13 +89,13 @@ def _column_strata(name: Any, column: pd.Series, rows: Array) -> _Strata | None:
         used, codes = np.unique(levels.codes.to_numpy()[rows], return_inverse=True)
         labels = levels.categories[used]
         ordered = bool(levels.ordered) or labels.dtype.kind in "iufMm"
-    if len(labels) < 2 or (not ordered and len(labels) > _MOST_CATEGORIES):
+    if len(labels) < 2 or (not ordered and len(labels) > MOST_CATEGORIES):
         return None
 
     def label(code: int) -> str:
         return f"{labels[code]:.6g}" if isinstance(labels[code], float) else str(labels[code])
 
-    if not ordered or len(labels) <= _MOST_VALUES:
+    if not ordered or len(labels) <= MOST_VALUES:
         places = [f"at {name} {label(code)}" for code in range(len(labels))]
         return _Strata("column", str(name), codes, places, ordered)
     bins = _quantile_codes(codes, 4)
@@ -171,7 +171,7 @@ class _PairComparison:
         of_mean = (np.bincount(self.independent, centred / len(centred)) ** 2).sum() * n / (n - 1)
         ends = np.sqrt(np.maximum(centred.var() + np.array([0, of_mean]), self.rounding**2))
         sd_size = abs(np.log(sd / np.clip(sd, *ends)))
-        bias_size = _BIAS_WEIGHT * max(abs(bias - observed_bias) - self.rounding, 0) / observed_sd
+        bias_size = BIAS_WEIGHT * max(abs(bias - observed_bias) - self.rounding, 0) / observed_sd
         return (
             self._gap("bias", "overall", bias, observed_bias, bias_size),
             self._gap("sd", "overall", sd, observed_sd, sd_size),
@@ -205,7 +205,7 @@ class _PairComparison:
             return False
         share = max(1 - 1 / (len(self.implied.data.method) - 1), least_share)
         chance = np.sqrt(share / (2 * self.independent.max()))
-        return bool(gap.size >= max(_GROSS, -special.ndtri(_LEVEL / (4 * n_tests)) * chance))
+        return bool(gap.size >= max(GROSS, -special.ndtri(GAP_LEVEL / (4 * n_tests)) * chance))
 
     def strata(self) -> list[_Strata]:
         """Divide the pairs by each of the model's columns in turn, and by the level."""
@@ -241,15 +241,15 @@ class _PairComparison:
         codes = strata.codes
         model, observed = self._figures(codes)
         sizes = {
-            "bias": _BIAS_WEIGHT * abs(model[0] - observed[0]) / np.maximum(model[1], observed[1]),
+            "bias": BIAS_WEIGHT * abs(model[0] - observed[0]) / np.maximum(model[1], observed[1]),
             "sd": abs(np.log(model[1] / observed[1])),
         }
-        least = {"bias": _MATERIAL, "sd": _MATERIAL_IN_PART}
+        least = {"bias": MATERIAL_GAP, "sd": MATERIAL_IN_PART}
         if strata.kind == "level":
             # Unequal errors alone make a difference rise with the pair's mean, so the bias along
             # the level is left to `scale_shift`, which allows for them.
             least["bias"], sizes["sd"][1] = np.inf, 0
-            least["sd"] = least["sd"] if self.implied.follows_level else _MATERIAL_ALONG_LEVEL
+            least["sd"] = least["sd"] if self.implied.follows_level else MATERIAL_ALONG_LEVEL
         scores = self.residuals / np.maximum(np.sqrt(self.variance), self.rounding)
         enough = np.bincount(codes) >= FEWEST
         for row, figure in enumerate(sizes):
@@ -282,7 +282,7 @@ class _PairComparison:
         # the mean bias.
         if between < 2 * within and spread * self.unit < sd / 4:
             return None
-        size = max(_BIAS_WEIGHT * spread * self.unit / sd, _MATERIAL)
+        size = max(BIAS_WEIGHT * spread * self.unit / sd, MATERIAL_GAP)
         gap = self._gap("bias", "cluster", 0.0, spread, size)
         name = self.implied.data.factors["cluster"].name
         return replace(gap, pvalue=special.fdtrc(*df, between / within), column=name)
@@ -300,10 +300,10 @@ def _comparison(implied: ImpliedDifferences, pairs: ReadingPairs) -> _PairCompar
 def _tested_sd(
     comparison: _PairComparison, gap: Gap, n_tests: int, least_share: float
 ) -> list[Gap]:
-    if gap.size < _MATERIAL:
+    if gap.size < MATERIAL_GAP:
         return []
     gap = replace(gap, pvalue=min(2 * n_tests * comparison.sd_pvalue(gap), 1))
-    return [gap] if gap.pvalue < _LEVEL or comparison.is_gross(gap, n_tests, least_share) else []
+    return [gap] if gap.pvalue < GAP_LEVEL or comparison.is_gross(gap, n_tests, least_share) else []
 
 
 def _gaps_of_unused_pairings(
@@ -328,7 +328,7 @@ def _gaps_of_unused_pairings(
 
 def _gaps_of_pair(comparison: _PairComparison, bias: Gap, sd: Gap, n_tests: int) -> list[Gap]:
     tested = []
-    if bias.size >= _MATERIAL:
+    if bias.size >= MATERIAL_GAP:
         tested.append(replace(bias, pvalue=2 * comparison.bias_pvalue()))
     if (clusters := comparison.between_clusters(sd.observed)) is not None:
         tested.append(clusters)
@@ -340,7 +340,7 @@ def _gaps_of_pair(comparison: _PairComparison, bias: Gap, sd: Gap, n_tests: int)
     # A model's SD follows its own data closely, but less so where it weighs them unequally.
     whole = _tested_sd(comparison, sd, n_tests, 0.35 if np.ptp(comparison.variance) > 0 else 0.15)
     paired = _gaps_of_unused_pairings(comparison.implied, sd.methods, n_tests)
-    return [*whole, *paired, *(gap for gap in tested if gap.pvalue < _LEVEL)]
+    return [*whole, *paired, *(gap for gap in tested if gap.pvalue < GAP_LEVEL)]
 
 
 def find_contradiction(implied: ImpliedDifferences) -> Contradiction:
@@ -355,7 +355,7 @@ def find_contradiction(implied: ImpliedDifferences) -> Contradiction:
     codes = list(range(len(method)))
     if implied.reference is not None:
         codes.insert(0, codes.pop(method.position(implied.reference)))
-    compared = list(combinations(codes, 2) if len(codes) <= _MOST_METHODS else pairwise(codes))
+    compared = list(combinations(codes, 2) if len(codes) <= MOST_COMPARED else pairwise(codes))
     gaps, ratios = [], []
     for methods in compared:
         if (comparison := _comparison(implied, implied.pairs(methods, _MOST_PAIRS))) is not None:
@@ -382,13 +382,14 @@ def _in_words(implied: ImpliedDifferences, gap: Gap) -> tuple[str, str]:
         )
     name, place = "SD" if gap.figure == "sd" else "mean", f" {gap.place}" if gap.place else ""
     contrast = f"{second} minus {first} {implied.scale_words}".strip()
+    several = len(implied.data.method) > 2
+    pair = f"Differences {second} minus {first}" if several else "The differences"
     worse = abs(gap.model) > abs(gap.observed)
     there = " there" if gap.kind in ("column", "level") else ""
     return (
         f"The model puts the {name} of {contrast}{place} at {model}, but the readings "
         f"have {observed}, so it {'understates' if worse else 'overstates'} agreement{there}.",
-        f"The model's {'SD' if gap.figure == 'sd' else 'bias'}{place if there else ''} is {model}; "
-        f"the readings have {observed}.",
+        f"{pair} have {name} {observed}{place if there else ''}; the model says {model}.",
     )
 
 

@@ -15,16 +15,16 @@ from agreemod.diagnostics._check import FEWEST, LEVEL, Change, Check, p_words, q
 from agreemod.diagnostics._readings import Readings, means
 from agreemod.report._format import series
 
-_LEAST_CORRELATION = 0.1
+LEAST_CORRELATION = 0.1
 # An excess kurtosis of 0.6 raises the variance of a variance by 30%.
-_LEAST_SKEWNESS, _LEAST_KURTOSIS = 0.4, 0.6
+LEAST_SKEWNESS, LEAST_KURTOSIS = 0.4, 0.6
 # SciPy's p-value for Shapiro and Wilk's test is accurate up to here.
-_MOST_FOR_SHAPIRO = 5000
+MOST_FOR_SHAPIRO = 5000
 
 
 def _evidence(check: Check) -> str:
     """Put a rank correlation in words, if it is clear."""
-    if check.pvalue < LEVEL and abs(check.statistic) > _LEAST_CORRELATION:
+    if check.pvalue < LEVEL and abs(check.statistic) > LEAST_CORRELATION:
         return f"rank correlation {check.statistic:.2f}, {p_words(check.pvalue)}"
     return ""
 
@@ -166,10 +166,10 @@ def _normality(sample: ShapeSample, rounding: float, n_tests: int) -> tuple[Chec
     z = (values - values.mean()) / np.ptp(values)
     z /= z.std()
     skewness, kurtosis = (z**3).mean(), (z**4).mean() - 3
-    test = stats.shapiro if len(tested) <= _MOST_FOR_SHAPIRO else stats.jarque_bera
+    test = stats.shapiro if len(tested) <= MOST_FOR_SHAPIRO else stats.jarque_bera
     pvalue = test((tested - tested.mean()) / np.ptp(tested)).pvalue
     check = Check("non_normal", kurtosis, min(n_tests * pvalue, 1))
-    mild = abs(skewness) < _LEAST_SKEWNESS and abs(kurtosis) < _LEAST_KURTOSIS
+    mild = abs(skewness) < LEAST_SKEWNESS and abs(kurtosis) < LEAST_KURTOSIS
     if mild or check.pvalue >= LEVEL:
         return check, ""
     return (
@@ -349,23 +349,23 @@ def non_normal(readings: Readings, robust: bool = False) -> Check | None:
     return least_normal(samples, readings.rounding, remedy, consequence)
 
 
-_FEWEST_FOR_OUTLIERS, _MOST_METHODS, _MOST_NAMED = 5, 12, 5
+FEWEST_FOR_OUTLIERS, MOST_SCREENED, _MOST_NAMED = 5, 12, 5
 # The upper quartile of the distances from the median measures the spread: several outliers cannot
 # hide each other from it, and it has about half the efficiency of the SD.
-_QUARTILE, _EFFICIENCY = 0.75, 0.5
+QUARTILE, EFFICIENCY = 0.75, 0.5
 
 
 def _outlier_pvalues(values: Array, n_subjects: int, rounding: float) -> Array:
     """Return the chance that a normal value lies as far from the median as each of these."""
     distance = abs(values - np.median(values))
-    spread = np.quantile(distance, _QUARTILE) / special.ndtri((1 + _QUARTILE) / 2)
+    spread = np.quantile(distance, QUARTILE) / special.ndtri((1 + QUARTILE) / 2)
     if spread <= rounding:
         # Coarse readings can make most values equal, and then only the SD measures the spread.
         spread = values.std()
-    if n_subjects < _FEWEST_FOR_OUTLIERS or spread <= rounding:
+    if n_subjects < FEWEST_FOR_OUTLIERS or spread <= rounding:
         return np.ones(len(values))
     p, far = np.ones(len(values)), distance > 2 * spread
-    p[far] = 2 * special.stdtr(_EFFICIENCY * n_subjects, -distance[far] / spread)
+    p[far] = 2 * special.stdtr(EFFICIENCY * n_subjects, -distance[far] / spread)
     return p
 
 
@@ -381,7 +381,7 @@ def outlying(readings: Readings) -> tuple[Array, float]:
     scaled = readings.deviations * np.sqrt(size / np.maximum(size - 1, 1))
     n_tests = max(readings.data.nobs - int(readings.occasion.max()) - 1, 1)
     # Methods differ in bias and error, so each is screened alone unless they are many.
-    groups = readings.method if k <= _MOST_METHODS else np.zeros(len(size), np.intp)
+    groups = readings.method if k <= MOST_SCREENED else np.zeros(len(size), np.intp)
     for group in range(groups.max() + 1):
         if len(rows := np.flatnonzero((groups == group) & (size > 1))):
             subjects = readings.subject[rows]

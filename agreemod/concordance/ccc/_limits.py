@@ -354,7 +354,9 @@ class ModelLimits(AgreementResults[AgreementModel]):
         position = f"bias ± {self._multiplier:g} SD"
         if self._quantiles is not None:
             position = f"percentiles {self._quantiles.percentiles}"
+        n_censored = self._data.n_censored
         return [
+            *([("Censored", f"{n_censored:,}")] if n_censored else []),
             ("Differences", self._contrast),
             ("Limits", position),
             *self._pattern_facts,

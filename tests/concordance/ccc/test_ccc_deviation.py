@@ -115,5 +115,5 @@ def test_bad_arguments():
         res.tdi(1)
     with pytest.raises(am.DataError, match="margin"):
         res.cp(-1)
-    with pytest.raises(am.DataError, match="'bca' or 'parametric-bootstrap'"):
+    with pytest.raises(am.DataError, match="'parametric-bootstrap' or 'nonparametric'"):
         res.tdi(0.9, inference="f")
