@@ -317,7 +317,7 @@ class _ClusterTotals:
         return totals.reshape(*totals.shape[:2], m, q, -1).transpose(0, 2, 1, 4, 3)
 
     def outer(self, weights: Array) -> Array:
-        """Sum [Z U] C U' within each layout, for each cluster's C in (batch, clusters, c + q, q)."""
+        """Sum [Z U] C U' within each layout, for C in (batch, clusters, c + q, q)."""
         by_pair = self.values @ np.repeat(
             weights, np.diff([*self.starts, len(self.layout)]), axis=1
         )

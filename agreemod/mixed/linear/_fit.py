@@ -60,8 +60,8 @@ _SINGULAR = 1e-9
 _SLICE = 8192
 # With fewer units than this, the likelihood can have several maxima: start from several points.
 _FEW_UNITS = 50
-# Each start costs as much as a fit, and more readings pin the maximum down. So the starts share this
-# many entries of covariance matrices, and a larger design has fewer of them.
+# Each start costs as much as a fit, and more readings pin the maximum down. So the starts share
+# this many entries of covariance matrices, and a larger design has fewer of them.
 _ENTRIES_OF_STARTS, _MOST_PARAMETERS = 300_000, 25
 # These are the distances from a maximum at which the search starts again.
 _RESTARTS = (0, 1e-3, 1e-2, 0.1, 1)
