@@ -12,6 +12,7 @@ degrees of freedom, the predicted random effects, and the estimates without each
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress, count
+from typing import cast
 
 import numpy as np
 from scipy import linalg, sparse
@@ -44,6 +45,7 @@ from agreemod.mixed.linear._likelihood import (
     GaussianDerivatives,
     GaussianLikelihood,
     GaussianSums,
+    SubjectSums,
     UnitSums,
 )
 from agreemod.mixed.linear._rows import RowArrangement, suits_rows
@@ -245,7 +247,11 @@ class LinearMixed:
         """Return from how many points the search can start."""
         if self.structure.n_units >= _FEW_UNITS or len(self.structure.names) > _MOST_PARAMETERS:
             return 1
-        return max(int(_ENTRIES_OF_STARTS / self._fitting_arrangement.entries), 1)
+        n_starts = max(int(_ENTRIES_OF_STARTS / self._fitting_arrangement.entries), 1)
+        if len(self.structure.subject) < _FEW_UNITS:
+            return n_starts
+        # Only the clusters are few, and a few starts span the range of their variance.
+        return min(n_starts, len(_RESTARTS))
 
     def _maximise_from_several(self, n_starts: int, reml: bool) -> tuple[Array, Array]:
         """Maximise from `n_starts` of the starts, and from all if those reach different maxima."""
@@ -325,7 +331,10 @@ class LinearMixed:
         subject_weights = None if weights is None else weights[:, cluster]
         within = self.arrangement.accumulate(values, subject_weights)
         weights = np.ones((1, self.structure.n_units)) if weights is None else weights
-        return ClusterSums(within, cluster, weights, self.structure.cluster_basis)
+        # Every arrangement that is chosen with clusters gives their totals.
+        return ClusterSums(
+            cast(SubjectSums, within), cluster, weights, self.structure.cluster_basis
+        )
 
     @property
     def resample_cost(self) -> int:

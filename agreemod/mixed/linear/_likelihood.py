@@ -131,15 +131,11 @@ class SubjectSums(UnitSums, Protocol):
 
 
 class Arrangement(Protocol):
-    """A way to reduce a design's rows to the sums that the likelihood needs.
+    """A way to reduce a design's rows to the sums that the likelihood needs."""
 
-    Attributes
-    ----------
-    log_jacobian : float
-        What the reduction takes from the covariance's log determinant.
-    """
-
-    log_jacobian: float
+    @property
+    def log_jacobian(self) -> float:
+        """What the reduction takes from the covariance's log determinant."""
 
     @property
     def entries(self) -> float:
@@ -154,7 +150,7 @@ class Arrangement(Protocol):
     def reduce(self, data: Array) -> list[Array]:
         """Map (rows, columns) linearly to arrays whose last axis is those columns."""
 
-    def accumulate(self, values: list[Array], weights: Array | None = None) -> SubjectSums:
+    def accumulate(self, values: list[Array], weights: Array | None = None) -> UnitSums:
         """Sum a batch of reduced data, with (batch, subjects) weights if there are any."""
 
 

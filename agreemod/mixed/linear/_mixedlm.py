@@ -179,8 +179,9 @@ def _model_frame(data: Measurements) -> pd.DataFrame:
         for name in data.formula.variables(term):
             if name != data.response and name in data.origin.table:
                 columns[name] = data.column(name).array
-    for frame in (data.frame, {} if data.extra is None else data.extra):
-        columns |= {name: values.array for name, values in frame.items()}
+    for frame in (data.frame, data.extra):
+        if frame is not None:
+            columns |= {name: values.array for name, values in frame.items()}
     return pd.DataFrame(columns, data.index)
 
 
@@ -438,8 +439,8 @@ class LayoutMixedLM(MixedLM):
         """Refuse something that assumes one error variance and independent subjects."""
         if not self._plain:
             raise DataError(
-                f"Stock MixedLM has no error models or clusters, nor a correlated signal, so {what} "
-                "is not available for this fit."
+                f"Stock MixedLM has no error models or clusters, nor a correlated signal, so "
+                f"{what} is not available for this fit."
             )
 
     def stock(self) -> MixedLM:
