@@ -24,7 +24,9 @@ from agreemod.concordance.ccc._curve import Curve
 from agreemod.concordance.ccc._limits import ModelLimits
 from agreemod.concordance.ccc._model import CCCModel
 from agreemod.concordance.ccc._results import CCCResults
-from agreemod.concordance.counts._model import CountCCCModel, CountCCCResults
+from agreemod.concordance.counts._limits import CountLimits
+from agreemod.concordance.counts._model import CountCCCModel
+from agreemod.concordance.counts._results import CountCCCResults
 from agreemod.concordance.icc._model import ICCModel
 from agreemod.concordance.icc._results import ICCResults
 from agreemod.data._errors import AgreementWarning, ConvergenceWarning, DataError, ResamplingWarning
@@ -43,7 +45,7 @@ from agreemod.structural.sem._equivalence import StructuralEquivalence
 from agreemod.structural.sem._model import StructuralModel
 from agreemod.structural.sem._results import StructuralResults
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AgreementWarning",
@@ -61,6 +63,7 @@ __all__ = [
     "ConvergenceWarning",
     "CountCCCModel",
     "CountCCCResults",
+    "CountLimits",
     "Curve",
     "DataError",
     "DemingModel",
