@@ -298,33 +298,39 @@ def _slope_parameters(fit: LevelFit) -> list[Parameter]:
     return [_SLOPE.of(label) for label in fit.design.data.method.labels[1:]]
 
 
-class _LevelDifferences(MixedDifferences):
+class _LevelDifferences(PairSource):
     """A pair's differences over the profile's levels, as the sample of levels moves them."""
 
     def __init__(self, estimator: "LevelEstimator", pair: tuple[int, int]) -> None:
         fit, profile = estimator.fit, estimator.profile
         implied = MarginalCovariance(fit.within.structure, profile)
-        super().__init__(fit.within, Refits(fit.within), profile, implied, pair)
+        self._within = within = MixedDifferences(
+            fit.within, Refits(fit.within), profile, implied, pair
+        )
+        self.weights, self.loadings, self.chance = within.weights, within.loadings, within.chance
         level, centre = fit.design.occasions.level, profile.weights @ levels_at(profile)
         slope = fit.slopes[pair[1]] - fit.slopes[pair[0]]
         # The patterns' biases shift with the levels' mean, and fan out with their SD.
-        deviations = levels_at(profile)[self._patterns] - centre
+        deviations = levels_at(profile)[within.patterns] - centre
         shift, fan = slope * (self.weights * [np.ones_like(deviations), deviations]) @ self.loadings
         half_square = estimator.relative((level - centre) ** 2) / 2
         contrasts = np.outer(shift, level) + np.outer(fan, half_square)
         by_row = dict(zip(contrast_keys(len(shift)), contrasts, strict=True))
         interaction = fit.interaction_variances(level) if pair[0] != pair[1] else 0.0
         by_row["variance"] = estimator.relative(fit.error_variances(level) + interaction)
-        PairSource.__init__(self, _LevelSource(fit, self._components, [estimator.averages(by_row)]))
+        super().__init__(_LevelSource(fit, within.components, [estimator.averages(by_row)]))
+
+    @override
+    def bias_df(self) -> float:
+        return self._within.bias_df()
 
     @override
     def variance(self, parts: Components) -> Any:
-        return super().variance(parts) * (1 + parts["variance"])
+        return self._within.variance(parts) * (1 + parts["variance"])
 
     @override
     def variances(self, parts: Components, patterns: Array) -> Array:
-        variances = super().variances(parts, patterns)
-        return variances * np.reshape(1 + parts["variance"], (-1, 1)) if self._varies else variances
+        return self._within.variances(parts, patterns) * np.reshape(1 + parts["variance"], (-1, 1))
 
 
 class _LevelRegression(LinearRegression):

@@ -105,7 +105,10 @@ def _at_patterns(profile: Profile, patterns: Array) -> Profile:
 
 
 class MixedDifferences(PairSource):
-    """A pair's contrasts at the profile's patterns, with the model's covariance parameters."""
+    """A pair's contrasts at the profile's patterns, with the model's covariance parameters.
+
+    `patterns` are the positions in the profile of those that differ.
+    """
 
     def __init__(
         self,
@@ -129,7 +132,7 @@ class MixedDifferences(PairSource):
         # Sorting the patterns makes the draws independent of the order of the data's rows.
         signatures = np.column_stack([rows, spreads * self._varies])
         _, first, which = np.unique(signatures, axis=0, return_index=True, return_inverse=True)
-        rows, self._patterns = rows[first], observed[first]
+        rows, self.patterns = rows[first], observed[first]
         self.weights = np.bincount(which.ravel(), profile.weights[observed])
         used, root = np.abs(rows).max(0) > 0, np.sqrt(self.weights)[:, None]
         used[0] |= not used.any()
@@ -137,7 +140,8 @@ class MixedDifferences(PairSource):
         self.loadings, self._basis = loadings / root, np.zeros((len(upper), len(used)))
         self._basis[:, used] = upper
         contrasts = dict(zip(contrast_keys(len(upper)), self._basis, strict=True))
-        super().__init__(SharedComponents(fit, refits, contrasts=contrasts))
+        self.components = SharedComponents(fit, refits, contrasts=contrasts)
+        super().__init__(self.components)
         if pair[0] != pair[1] and fit.structure.n_rows > len(profile.rows) * self.n_units:
             self.chance = CHANCE
         self.rounding = 1e-10 * fit.problem.scale
@@ -162,7 +166,7 @@ class MixedDifferences(PairSource):
         if not self._varies:
             return super().variances(parts, patterns)
         if (key := patterns.tobytes()) not in self._implied_at:
-            profile = _at_patterns(self._profile, self._patterns[patterns])
+            profile = _at_patterns(self._profile, self.patterns[patterns])
             self._implied_at[key] = MarginalCovariance(self.fit.structure, profile)
         return np.atleast_2d(self._implied_at[key].differences(parts, *self._pair))
 

@@ -143,6 +143,7 @@ def test_a_few_levels_near_zero_do_not_decide_the_fit():
     assert res.limits().params["sd"] == approx(errors.std(), rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:The mixed model did not converge")
 def test_readings_that_no_power_describes():
     rng = np.random.default_rng(0)
     first, errors = rng.lognormal(size=30), rng.normal(0, 0.1, 30)
