@@ -128,8 +128,9 @@ _Series = tuple[str, Array, list[int]]
 
 
 def _means(data: Measurements, rows: Array) -> Array:
-    counts = data.cell_sums(rows.astype(float))
-    return data.cell_sums(data.y * rows) / np.where(counts > 0, counts, np.nan)
+    """Average some rows by subject and method. Positives out of trials count as proportions."""
+    counts, values = data.cell_sums(rows.astype(float)), data.y / data.numbers.get("trials", 1)
+    return data.cell_sums(values * rows) / np.where(counts > 0, counts, np.nan)
 
 
 def _subgroup_fit(analysis: Analysis, rows: Array) -> Analysis:
@@ -184,7 +185,7 @@ def concordance_plot(
     """
     analysis = analysis_of(res)
     data, request = analysis.data, Request(alpha, inference)
-    labels, means = list(data.method.labels), data.cell_means()
+    labels, means = list(data.method.labels), _means(data, np.ones(data.nobs, bool))
     digits = check_count("digits", digits, 0)
     if len(labels) < 2:
         raise DataError("A concordance plot needs two methods, and this model has one.")
@@ -220,7 +221,8 @@ def concordance_plot(
     margin = 0.05 * (high - low or abs(high) or 1.0)
     span = (low - margin, high + margin)
     ax.plot(span, span, color=INK, linewidth=0.8, label="Identity")
-    details = (data.quantity, "subject means" if data.counts.max() > 1 else "")
+    quantity = f"proportion {data.quantity}".strip() if "trials" in data.numbers else data.quantity
+    details = (quantity, "subject means" if data.counts.max() > 1 else "")
     other = labels[others[0]] if len(others) == 1 else "Other methods"
     ax.set(xlim=span, ylim=span, aspect="equal")
     ax.set(xlabel=axis_label(labels[first], *details), ylabel=axis_label(other, *details))

@@ -331,11 +331,28 @@ _TOO_SHORT = Note(
 )
 
 
+_FEW_WITH_OUTCOME = 15
+_RARE_OUTCOME = Note(
+    "rare_outcome",
+    f"Fewer than {_FEW_WITH_OUTCOME} subjects have the rarer outcome, so the z and Wald intervals "
+    "can cover far less than they claim.",
+    caution=True,
+    brief="The outcome is too rare for this interval.",
+)
+
+
+def _subjects_with_rarer_outcome(fit: GLMMFit) -> int:
+    """Count the subjects with a positive, or those with a negative if they are fewer."""
+    rows, y = fit.data.whole, fit.data.y
+    negatives = fit.family.denominator(rows.auxiliary[..., 0]) - y
+    return min(np.count_nonzero(rows.total(outcome)) for outcome in (y, negatives))
+
+
 class CountZ(Delta[CountComponents]):
     """The delta method, with chi-square limits for the variances."""
 
     def __init__(self, better: str = "gci") -> None:
-        self._too_short = revised(_TOO_SHORT, remedy=f'inference="{better}" is recommended.')
+        self._remedy = f'inference="{better}" is recommended.'
 
     @override
     def closed_forms(self, estimand: Estimand[CountComponents], tail: float) -> Mapping[str, Array]:
@@ -351,7 +368,11 @@ class CountZ(Delta[CountComponents]):
     def limits(
         self, estimand: Estimand[CountComponents], tail: float, options: MonteCarlo
     ) -> Interval:
-        notes = [self._too_short] if estimand.source.n_units <= SMALL_SAMPLE else []
+        fit = estimand.source.fit
+        notes = [_TOO_SHORT] if fit.data.n_subjects <= SMALL_SAMPLE else []
+        if fit.family.link.bounded and _subjects_with_rarer_outcome(fit) < _FEW_WITH_OUTCOME:
+            notes = [_RARE_OUTCOME]
+        notes = [revised(note, remedy=self._remedy) for note in notes]
         return replace(super().limits(estimand, tail, options), notes=notes)
 
 

@@ -527,7 +527,8 @@ class CountCCCResults(RefinableResults["CountCCCModel"]):
     def _run_checks(self) -> list[Check]:
         checks = super()._run_checks()
         if any(check.note is not None and check.code in _MIMICS for check in checks):
-            return checks
+            # They explain any contradiction, whose own remedy would hide them too.
+            return [check for check in checks if check.code != "contradicts_data"]
         index = self._estimates.parameter("ccc").label
         return [*checks, *count_checks(self._study, self._fit, self._pattern, index)]
 

@@ -17,8 +17,9 @@ from agreemod.data._types import Array
 from agreemod.mixed.glmm._families import Family, MethodPredictors, Value, Values
 from agreemod.mixed.glmm._rules import step_rule
 
-# Grids are refined until doubling them moves no probability by more than this.
-_TOLERANCE = 7e-4
+# Grids are refined until doubling them moves no probability by more than this, or than a
+# tenth of it while they are small enough to cost next to nothing.
+_TOLERANCE, _FEW_VALUES = 7e-4, 5_000
 # This many values of a characteristic function take about half a second.
 _MOST_VALUES = 8_000_000
 # The effects are followed to this many SDs, and the means to a size whose phases keep some digits.
@@ -199,7 +200,9 @@ def difference_distribution(
     width = np.maximum(14 * (grid.bins / 32) ** (1 / 3) * np.sqrt(variance + added) / grid.bins, 1)
     centre = np.where(width > 1, centre, np.rint(centre))
 
-    turns = np.arange(grid.bins // 2 + 1) / grid.bins
+    # An odd number of bins treats the two signs alike.
+    n_bins = grid.bins + 1
+    turns = fft.rfftfreq(n_bins)
     t = 2 * np.pi * turns / width[..., None]
     first, second = (
         family.base.characteristic(t[..., None], mean[..., None, :], extras[..., None], auxiliary)
@@ -211,13 +214,13 @@ def difference_distribution(
     kernel = np.sinc(turns) / np.sinc(t / (2 * np.pi))
     net = (added - (width**2 - 1) / 6)[..., None]
     transform = first * second.conj() * kernel * np.exp(1j * t * centre[..., None] - net * t**2 / 2)
-    mass = fft.fftshift(fft.irfft(transform, grid.bins), axes=-1)
+    mass = fft.fftshift(fft.irfft(transform, n_bins), axes=-1)
     cumulative = np.concatenate([np.zeros((*centre.shape, 1)), mass.cumsum(-1)], axis=-1)
-    origin, n_draws = centre - width * (grid.bins + 1) / 2, len(centre)
+    origin, n_draws = centre - width * n_bins / 2, len(centre)
     return BinnedMixtures(
         origin.reshape(n_draws, -1),
         width.reshape(n_draws, -1),
-        cumulative.reshape(n_draws, -1, grid.bins + 1),
+        cumulative.reshape(n_draws, -1, n_bins + 1),
         weights.reshape(n_draws, -1),
     )
 
@@ -230,14 +233,15 @@ def choose_grid(
     current = difference_distribution(family, predictors, auxiliary, grid)
     probes = [np.ceil(current.smooth_quantile(share)) for share in _PROBES] + [-1.0, 0.0]
     while True:
+        tolerance = _TOLERANCE / (10 if grid.cost(family, predictors) < _FEW_VALUES else 1)
         # The separate effects come first, since narrower bins would resolve their nodes.
-        for name in ("apart", "bins", "shared") if grid.apart else ("bins", "shared"):
+        for name in (name for name in ("apart", "bins", "shared") if getattr(grid, name)):
             finer = grid._replace(**{name: 2 * getattr(grid, name)})
             other = difference_distribution(family, predictors, auxiliary, finer)
             error = max(float(abs(other.cdf(at) - current.cdf(at)).max()) for at in probes)
-            if error > _TOLERANCE:
+            if error > tolerance:
                 break
         too_costly = 2 * finer.cost(family, predictors) * len(current.width) > _MOST_VALUES
-        if not error > _TOLERANCE or too_costly:
+        if not error > tolerance or too_costly:
             return grid, error
         grid, current = finer, other

@@ -227,11 +227,12 @@ def test_boundary_weights_are_the_chances_of_positive_estimates(size):
 def test_the_cause_is_named_and_its_remedy_recovers_the_truth(truth, replicates, options, codes):
     data = study(300 // (2 * replicates), replicates=replicates, **truth)
     res = fit(data, **options)
-    assert flagged(res) - {"influential_subject"} == codes
+    assert flagged(res) - {"influential_subject", "contradicts_data"} == codes
     note = next(note for note in res.notes if note.code in codes)
     remedy = re.match(r"Refit with ([^.]*)\.", note.remedy)[1]
     mended = fit(data, **options | eval(f"dict({remedy})"))
     assert mended.ccc == approx(correlation(**truth), abs=2 * mended.bse["ccc"])
+    assert "contradicts_data" not in flagged(mended)
     assert f"from {res.ccc:.3f} to {mended.ccc:.3f}" in note.finding
     assert note.finding in res.describe() and note in res.test(0.1).notes
 
