@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 USUAL = (0.8, 1.25)
+_DECIMALS = 4
 _CVS = ("cv_within", "cv_within_ref", "cv_within_test")
 _REML = "by REML, with Satterthwaite's degrees of freedom"
 MODELS = {
@@ -44,6 +45,21 @@ LABELS = {
     "var_interaction": "Subject-by-formulation variance",
     "var_interaction_and_test": "Interaction plus test's within variance",
 }
+
+
+def rounded(ratio: float) -> float:
+    """Round a ratio to two decimals in percent, as regulators do before every verdict."""
+    return round(ratio, _DECIMALS)
+
+
+def is_usual(ratio: float) -> bool:
+    """Tell whether a ratio, once rounded, lies within 0.80 to 1.25."""
+    return bool(USUAL[0] <= rounded(ratio) <= USUAL[1])
+
+
+def _digits_to_judge(digits: int, ratios: Sequence[float], limits: Sequence[float]) -> int:
+    """Add the decimals that show on which side of its limit each rounded ratio lies."""
+    return max(digits, min(apart(digits, [*map(rounded, ratios)], limits), _DECIMALS))
 
 
 class _IntervalAndLimits(NamedTuple):
@@ -222,7 +238,8 @@ class AverageBioequivalence(BioequivalenceVerdict):
     estimate, lower, upper : float
         The ratio of geometric means, test over reference, and its ``1 - 2 alpha`` interval.
     limits : (float, float)
-        The acceptable ratios. The interval is compared with them unrounded.
+        The acceptable ratios. The interval is rounded to two decimals in percent before it is
+        compared with them, so 79.997% passes. The p-values are not rounded.
     alpha : float
         The level of each one-sided test, and so of the whole.
     model : {"fixed", "random", "fda"}
@@ -270,9 +287,8 @@ class AverageBioequivalence(BioequivalenceVerdict):
 
     @override
     def _against_limits(self) -> _IntervalAndLimits:
-        return _IntervalAndLimits(
-            "Average\n(ratio)", self.estimate, self.lower, self.upper, *self.limits
-        )
+        lower, upper = rounded(self.lower), rounded(self.upper)
+        return _IntervalAndLimits("Average\n(ratio)", self.estimate, lower, upper, *self.limits)
 
     @override
     def _cells(self, digits: int) -> tuple[str, str, str]:
@@ -301,7 +317,7 @@ class AverageBioequivalence(BioequivalenceVerdict):
         return {key: np.nan if value is None else value for key, value in figures.items()}
 
     def _interval(self, digits: int) -> str:
-        digits = apart(digits, (self.lower, self.upper), self.limits)
+        digits = _digits_to_judge(digits, (self.lower, self.upper), self.limits)
         return with_interval(self.estimate, self.lower, self.upper, digits)
 
     @override
@@ -440,8 +456,11 @@ class ReferenceScaledBioequivalence(BioequivalenceVerdict):
 
     @property
     def ratio_passed(self) -> bool:
-        """Whether the ratio itself lies within 0.80 to 1.25."""
-        return USUAL[0] <= self.ratio <= USUAL[1]
+        """Whether the ratio itself, rounded to two decimals in percent, is in 0.80 to 1.25."""
+        return is_usual(self.ratio)
+
+    def _ratio_text(self, digits: int) -> str:
+        return number(self.ratio, _digits_to_judge(digits, (self.ratio, self.ratio), USUAL))
 
     @property
     def limits_passed(self) -> bool:
@@ -473,12 +492,7 @@ class ReferenceScaledBioequivalence(BioequivalenceVerdict):
         if self.average is None:
             name = "FDA scaled\n(criterion)"
             return _IntervalAndLimits(name, self.estimate, -np.inf, self.upper, -np.inf, 0.0)
-        name, lower, upper = (
-            f"{self._test_name}\n(ratio)",
-            round(self.lower, 4),
-            round(self.upper, 4),
-        )
-        return _IntervalAndLimits(name, self.ratio, lower, upper, *self.limits)
+        return self.average._against_limits()._replace(name=f"{self._test_name}\n(ratio)")
 
     @override
     def _hypotheses(self) -> list[_IntervalAndLimits]:
@@ -510,7 +524,7 @@ class ReferenceScaledBioequivalence(BioequivalenceVerdict):
             how = f"the scaled criterion's {percent(1 - self.alpha)} upper bound was {result}"
         why = ""
         if not self.ratio_passed:
-            why = f" (the ratio, {number(self.ratio, digits)}, was outside 0.80 to 1.25)"
+            why = f" (the ratio, {self._ratio_text(digits)}, was outside 0.80 to 1.25)"
         return [
             f"By the {self._agency}'s method for {direction}, with a within-subject CV of "
             f"{100 * self.cv_within_ref:.1f}% for the reference, {how}, and scaled average "
@@ -535,11 +549,24 @@ class ReferenceScaledBioequivalence(BioequivalenceVerdict):
             rows.append(
                 (f"Limits, {'widened' if self.scaled else 'not widened'}", f"{limits}: {passed}")
             )
-        return [*rows, ("Ratio within 0.80 to 1.25", f"{number(self.ratio, digits)}: {within}")]
+        return [*rows, ("Ratio within 0.80 to 1.25", f"{self._ratio_text(digits)}: {within}")]
 
     @override
     def _method_notes(self) -> list[Note]:
         return super()._method_notes() if self.average is None else self.average._method_notes()
+
+
+def rounding_notes(verdict: AverageBioequivalence) -> list[Note]:
+    """Explain a verdict that rounding has decided, with which the p-value disagrees."""
+    low, high = verdict.limits
+    if verdict.equivalent == (low <= verdict.lower and verdict.upper <= high):
+        return []
+    finding = (
+        f"The interval, {verdict.lower:.4%} to {verdict.upper:.4%}, lies "
+        f"{'within' if verdict.equivalent else 'outside'} the limits only because it is rounded "
+        "to two decimals in percent, as regulators ask."
+    )
+    return [Note("rounded_interval", finding)]
 
 
 def ratio_constraint_notes(verdict: ReferenceScaledBioequivalence) -> list[Note]:
@@ -548,7 +575,7 @@ def ratio_constraint_notes(verdict: ReferenceScaledBioequivalence) -> list[Note]
         return []
     finding = (
         f"The {verdict._agency}'s scaled test fails only because the ratio, "
-        f"{number(verdict.ratio)}, is outside 0.80 to 1.25."
+        f"{verdict._ratio_text(3)}, is outside 0.80 to 1.25."
     )
     return [Note("ratio_constraint", finding)]
 

@@ -30,6 +30,8 @@ from agreemod.bioequivalence._outcomes import (
     AverageBioequivalence,
     ReferenceScaledBioequivalence,
     ScaledBioequivalence,
+    is_usual,
+    rounding_notes,
 )
 from agreemod.bioequivalence._source import METHODS, ratio_estimand
 from agreemod.data._errors import DataError, check_between, show
@@ -122,7 +124,7 @@ def average_test(
             robust_test = METHODS[1].test(estimand, "ratio", limits[i], side, alpha, options)
             tests[i] = replace(robust_test, null=tests[i].null)
     lower, upper = interval.array()[0].tolist()
-    return AverageBioequivalence(
+    verdict = AverageBioequivalence(
         name=f"Average bioequivalence: {pair.direction}",
         estimate=float(estimand.estimate[0]),
         lower=lower,
@@ -135,6 +137,7 @@ def average_test(
         **pair.cvs,
         **pair.usage(used, ONE_PERIOD, notes),
     )
+    return replace(verdict, notes=(*verdict.notes, *rounding_notes(verdict)))
 
 
 def is_scaled(variance: MeanSquare, agency: str) -> bool:
@@ -308,7 +311,7 @@ def scaled_criterion(
     }
     ratio = float(ratio_of(difference.value))
     notes = [*cautions, *pair.failed_checks(robust, pooled=False), *sample.notes, *wider]
-    if not 0.8 <= ratio <= 1.25:
+    if not is_usual(ratio):
         finding = (
             f"The ratio of geometric means, {ratio:.4g}, is outside 0.80 to 1.25. This "
             "criterion can pass all the same, but a regulator may ask for both."

@@ -183,7 +183,7 @@ class BioequivalenceResults(AgreementResults[AgreementModel]):
         alpha : float
             The level of each one-sided test: 0.05 gives the 90% interval.
         limits : (float, float)
-            The acceptable ratios.
+            The acceptable ratios. The interval is first rounded to two decimals in percent.
         pair : pair of labels, optional
             With three or more formulations, the two to compare. The first is the reference,
             unless the model's is the second.

@@ -62,8 +62,8 @@ def test_one_sided_tests_agree_with_the_interval():
     found = res.average(alpha=0.025)
     edge = res.average(limits=(found.lower, found.upper))
     assert [test.pvalue for test in edge.tests] == approx([0.025, 0.025])
-    near = res.average(alpha=0.025, limits=(0.5, found.upper - 1e-6))
-    assert not near.equivalent and f"{found.upper:.6f}" in repr(near)
+    near = res.average(alpha=0.025, limits=(0.5, round(found.upper, 4) - 1e-4))
+    assert not near.equivalent and f"{found.upper:.4f}" in repr(near)
 
 
 def test_cv_limits_and_errors():

@@ -90,13 +90,29 @@ def moved(data, factor):
     return fit(data.assign(auc=data.auc * np.where(data.formulation == "T", factor, 1)))
 
 
-def test_the_ema_rounds_the_interval_and_constrains_the_ratio():
+@pytest.mark.parametrize(
+    ("end", "value", "passes"),
+    [
+        ("lower", 0.79997, True),
+        ("lower", 0.79994, False),
+        ("upper", 1.25004, True),
+        ("upper", 1.25006, False),
+    ],
+)
+def test_every_verdict_rounds_the_interval(end, value, passes):
     data = crossover(sd=0.15, interaction=0)
-    upper = fit(data).average().upper
-    edge, beyond = moved(data, 1.25004 / upper), moved(data, 1.25006 / upper)
-    assert edge.reference_scaled("ema").equivalent and not edge.average().equivalent
-    assert not beyond.reference_scaled("ema").equivalent
+    res = moved(data, value / getattr(fit(data).average(), end))
+    fda = moved(data, value / getattr(fit(data).average(model="fda"), end))
+    for verdict in (res.average(), res.reference_scaled("ema"), fda.reference_scaled("fda")):
+        assert verdict.equivalent == passes and getattr(verdict, end) == approx(value, abs=2e-6)
+        assert any(note.code == "rounded_interval" for note in verdict.notes) == passes
+        assert f"{value:.{3 if passes else 4}f}" in repr(verdict)
+
+
+def test_the_ratio_is_rounded_and_constrained():
     data = crossover(n=200, sd=0.6, interaction=0)
+    for ratio, shown in ((1.25004, "1.250: passed"), (1.25006, "1.2501: failed")):
+        assert shown in repr(moved(data, ratio / fit(data).ratio).reference_scaled("ema"))
     res = moved(data, 1.26 / fit(data).ratio)
     for agency in ("ema", "fda"):
         found = res.reference_scaled(agency)
