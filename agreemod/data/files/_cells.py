@@ -60,6 +60,10 @@ _STAMP = re.compile(
 _YEARS_AHEAD = 10
 
 
+class Percentage(float):
+    """A workbook's number that is shown a hundred times larger, as 0.95 is by 95%."""
+
+
 def tidy(cell: Cell) -> Cell:
     """Trim a cell, and write its line ends, accents and wide characters in one way."""
     if not isinstance(cell, str):

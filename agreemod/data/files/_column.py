@@ -20,6 +20,7 @@ from agreemod.data.files._cells import (
     NUMBERS,
     TO_PLAIN,
     Cell,
+    Percentage,
     as_text,
     is_date,
     is_doubtful,
@@ -28,6 +29,7 @@ from agreemod.data.files._cells import (
     read_dates,
     tidy,
 )
+from agreemod.data.files._grid import in_rows
 
 _CODE = re.compile(r"[0-9]+(?:\.[1-9][0-9]*|[eE][0-9]+)?|-[1-9][0-9]*")
 _GRADE = re.compile(r"\+[1-9]|0")
@@ -38,6 +40,7 @@ _ID_NAME = re.compile(
 _TIME_NAME = re.compile(r"(\b|_)(visit|time(point)?|hour|day|week|month|period)s?(\b|_)", re.I)
 # A float holds every whole number of this many digits.
 _EXACT_DIGITS = 15
+_MOST_CELLS = 20
 
 
 @dataclass(frozen=True)
@@ -70,10 +73,23 @@ class FileColumn:
         self.notes: list[Note] = []
         self.read_as_missing: dict[Cell, int] = {}
         self.read_as_label: dict[Cell, int] = {}
+        if Percentage in (kinds := set(map(type, cells))) and kinds & {int, float}:
+            percentages = rows[[isinstance(cell, Percentage) for cell in cells]]
+            self._caution(
+                "mixed_percentages",
+                f"has plain numbers, but percentages in {in_rows(percentages)}. These were read "
+                "as they are stored, which makes 95% into 0.95.",
+                "If that should be 95, clear the format of those cells and type them again.",
+            )
 
-    def _where(self, cell: Cell) -> str:
-        row = self._rows[np.argmax(self.codes == self.cells.index(cell))]
-        return f"{show(as_text(cell))} in row {row}"
+    def _where(self, *cells: Cell) -> str:
+        """Name some cells, each with its rows."""
+        places = [
+            f"{show(as_text(cell))} in {in_rows(self._rows[self.codes == self.cells.index(cell)])}"
+            for cell in cells[:_MOST_CELLS]
+        ]
+        more = f"; and {len(cells) - _MOST_CELLS:,} more" if len(cells) > _MOST_CELLS else ""
+        return "; ".join(places) + more
 
     @cached_property
     def _counts(self) -> dict[Cell, int]:
@@ -128,41 +144,41 @@ class FileColumn:
         return 2 * others <= self._count(self._entries)
 
     @cached_property
-    def _mark_examples(self) -> dict[str, str]:
-        """Example cells by decimal mark.
+    def _by_mark(self) -> dict[str, list[str]]:
+        """The cells by their decimal mark.
 
         Under "." and "," the mark must be decimal. Under "?." and "?," it may instead separate
         thousands.
         """
-        examples: dict[str, str] = {}
+        examples: dict[str, list[str]] = {}
         for cell in self._entries if self._numeric else ():
             if isinstance(cell, str) and ("." in cell or "," in cell):
                 marks = [mark for mark, number in NUMBERS.items() if number.fullmatch(cell)]
                 if len(marks) == 1:
-                    examples.setdefault(marks[0], cell)
+                    examples.setdefault(marks[0], []).append(cell)
                 elif marks:
-                    examples.setdefault("?," if "," in cell else "?.", cell)
+                    examples.setdefault("?," if "," in cell else "?.", []).append(cell)
         return examples
 
     @property
     def marks(self) -> set[str]:
         """The decimal marks that this column proves."""
-        return {".", ","} & set(self._mark_examples)
+        return {".", ","} & set(self._by_mark)
 
     def _decimal_mark(self, style: FileStyle) -> str:
         """Settle the decimal mark, or refuse to guess it."""
         decimal, elsewhere, sep = style.decimal, style.marks, style.sep
-        examples, name = self._mark_examples, show(self.name)
+        examples, name = self._by_mark, show(self.name)
         as_labels = f"pass text_columns=[{name}] if these are labels"
         if len(self.marks) == 2:
+            fewer, more = sorted((examples["."], examples[","]), key=len)
             raise DataError(
-                f"Column {name} mixes decimal points and decimal commas: "
-                f"{self._where(examples['.'])} and {self._where(examples[','])}. "
-                f"Correct the file, or {as_labels}."
+                f"Column {name} mixes decimal points and decimal commas. Beside {more[0]!r}, it "
+                f"has {self._where(*fewer)}. Correct the file, or {as_labels}."
             )
         if decimal and self.marks - {decimal}:
             raise DataError(
-                f"Column {name} has {self._where(examples[self.marks.pop()])}, which is not a "
+                f"Column {name} has {self._where(examples[self.marks.pop()][0])}, which is not a "
                 f"number with decimal={decimal!r}. Correct the file or the option, or {as_labels}."
             )
         if decimal or not examples:
@@ -178,7 +194,7 @@ class FileColumn:
             unsure -= self.marks
         elif len(unsure) == 1 and unsure == elsewhere:
             return unsure.pop()
-        cell = examples["?" + min(unsure)]
+        cell = examples["?" + min(unsure)][0]
         finding = (
             f"Column {name} has {self._where(cell)}, which is ambiguous: it is "
             f"{cell.translate(TO_PLAIN['.'])} with a decimal point and "
@@ -234,11 +250,10 @@ class FileColumn:
         self.notes.append(Note(code, f"Column {show(self.name)} {finding}", remedy, caution=True))
 
     def _caution_strays(self, kind: str, strays: Sequence[Cell]) -> None:
-        others = f" (and {listing(map(as_text, strays[1:]), 3)})" if len(strays) > 1 else ""
         advice = f" {unstated_limits(strays)}".rstrip()
         self._caution(
             "stray_text",
-            f"is mostly {kind}, but was read as text because of {self._where(strays[0])}{others}.",
+            f"is mostly {kind}, but was read as text because of {self._where(*strays)}.",
             "Correct the file, or pass na_values= if that means missing, or "
             f"text_columns=[{show(self.name)}] if these are labels.{advice}",
         )
@@ -270,6 +285,9 @@ class FileColumn:
         if self._literal or ids or (not any(map(is_date, cells[:3])) and ":" not in str(cells[0])):
             return None
         readings = read_dates(cells, order)
+        if "time" in readings and len({str(cell).count(":") for cell in cells}) > 1:
+            finding = "has times with two fields and with three. 7:30 was read as 7 h 30 min."
+            self._caution("mixed_times", finding, "If it is m:ss, write all as h:mm:ss.")
         if len(readings) == 1:
             return readings.popitem()[1]
         if readings:
@@ -346,9 +364,11 @@ class FileColumn:
         if strays:
             if others := [cell for cell in self._strays if cell not in self._limits]:
                 self._caution_strays("numbers", others)
-            is_known = style.decimal or self._mark_examples
+            is_known = style.decimal or self._by_mark
             return self._labels(self._noted_limits(texts, mark if is_known else None))
         values = np.array(texts, dtype=float)
+        if _ID_NAME.search(self.name) and any("e+" in text.lower() for text in texts):
+            self.notes.append(lost_digits_note(self.name))
         if self._are_codes(texts, values):
             return self._labels(texts)
         values[np.isin(values, self._stated_numbers)] = np.nan
@@ -366,6 +386,13 @@ def _count_up(texts: Sequence[str]) -> bool:
             return False
         counters[whole].add(int(counter))
     return sum(map(len, counters.values())) >= 0.7 * sum(map(max, counters.values()))
+
+
+def lost_digits_note(name: str) -> Note:
+    """Caution against identifiers that were rounded before the file was saved."""
+    finding = f"Column {show(name)} has long numbers whose last digits the file does not hold."
+    remedy = "If they are IDs, different subjects may share one: export them again as text."
+    return Note("lost_digits", finding, remedy, caution=True)
 
 
 def doubtful_notes(

@@ -10,6 +10,7 @@ from agreemod.data._errors import DataError
 TEXT, WORKBOOK, STATA, PARQUET = "a text file", "a workbook", "a Stata file", "a Parquet file"
 SPSS, SPSS_PORTABLE = "an SPSS file", "an SPSS portable file"
 SAS, SAS_TRANSPORT = "a SAS file", "a SAS transport file"
+FEATHER = "a Feather file"
 ZIP_SIGNATURE = b"PK\x03\x04"
 _SIGNATURES = {
     WORKBOOK: ZIP_SIGNATURE + rb"|\xd0\xcf\x11\xe0",
@@ -20,6 +21,7 @@ _SIGNATURES = {
     SAS: rb"\x00{12}\xc2\xea\x81\x60",
     SAS_TRANSPORT: rb"HEADER RECORD\*{7}LIB",
     PARQUET: rb"PAR1[\x00-\x08\x15-\x19]",
+    FEATHER: rb"ARROW1\x00",
 }
 _UNREAD = {
     "compressed, or one of R's own files": rb"\x1f\x8b|BZh[1-9]1AY|\xfd7zXZ|RD[XA][23]\n",
@@ -30,7 +32,7 @@ _UNREAD = {
 # What zipfile, the XML parsers and the readers raise for a damaged file.
 DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, SyntaxError),
-    *(AttributeError, LookupError, TypeError, ValueError),
+    *(AttributeError, LookupError, OverflowError, TypeError, ValueError),
 )
 
 

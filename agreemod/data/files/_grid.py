@@ -2,13 +2,24 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import islice, pairwise
+from itertools import count, islice, pairwise
+
+import pandas as pd
 
 from agreemod.data._errors import DataError, counted, listing
 from agreemod.data._notes import Note
-from agreemod.data.files._cells import Cell, as_text, is_number, is_word, stem, tidy
+from agreemod.data.files._cells import (
+    NUMBERS,
+    TO_PLAIN,
+    Cell,
+    as_text,
+    is_number,
+    is_word,
+    stem,
+    tidy,
+)
 
 # This many rows are examined to learn what the data are like.
 SAMPLE = 500
@@ -73,6 +84,11 @@ class CellGrid:
         return f"{number} ({listing([as_text(c)[:30] for c in self.filled(number).values()], 4)})"
 
 
+def in_rows(numbers: Collection[int], most: int = 30) -> str:
+    """Write "row 4" or "rows 4, 9 and 12"."""
+    return f"row{'s' if len(numbers) > 1 else ''} {listing(numbers, most)}"
+
+
 def comments(grid: CellGrid) -> set[int]:
     """Find the lines that start with ``#``, unless that is how the file numbers its subjects."""
     marked = {n: str(row[0]) for n, row in grid.rows.items() if str(row[0])[:1] == "#"}
@@ -93,7 +109,7 @@ def comments(grid: CellGrid) -> set[int]:
 def note_comments(grid: CellGrid, numbers: Collection[int], header: int) -> None:
     """Name the comments under the header that may be subjects."""
     if rows := sorted(n for n in numbers if n > header and len(grid.filled(n)) > 1):
-        more = f" and {counted(len(rows) - 1, 'other')}" if len(rows) > 1 else ""
+        more = f" and {in_rows(rows[1:])}" if len(rows) > 1 else ""
         finding = f"Left out row {grid.quote(rows[0])}{more}, since # starts a comment."
         remedy = f"Pass {grid.keeping(*rows)} if these are data."
         grid.notes.append(Note("comment_rows", finding, remedy, caution=True))
@@ -113,35 +129,67 @@ def _footnotes(grid: CellGrid, numbers: Sequence[int], names: dict[int, str]) ->
     return footnotes
 
 
-def check_lengths(grid: CellGrid, header: int, numbers: Sequence[int], last: int) -> None:
-    """Refuse a line of text whose values may have slipped into the wrong columns."""
-    width, rows = len(grid.rows[header]), grid.rows
-    odd = [n for n in numbers if len(rows[n]) != width]
-    if not odd:
+def _numbers(row: Row, mark: str) -> dict[int, float]:
+    texts = {j: str(cell) for j, cell in row.items() if NUMBERS[mark].fullmatch(str(cell))}
+    return {j: float(text.translate(TO_PLAIN[mark])) for j, text in texts.items()}
+
+
+def _has_slipped(numbers: dict[int, float], ranges: dict[int, tuple[float, float]]) -> bool:
+    """Tell whether a short line has a number that suits a later column, and not its own."""
+    for j, value in numbers.items():
+        suited = [k for k, (low, high) in ranges.items() if low <= value <= high]
+        if j not in suited and any(k > j for k in suited):
+            return True
+    return False
+
+
+def check_lengths(grid: CellGrid, header: int, rows: Sequence[int], last: int, mark: str) -> None:
+    """Note lines that stop short or have spare separators, and refuse those that may have slipped.
+
+    `last` is the last column with a name, and `mark` is the decimal mark.
+    """
+    width = len(grid.rows[header])
+    if not (odd := {n: size for n in rows if (size := len(grid.rows[n])) != width}):
         return
-    regular = [rows[n] for n in numbers if len(rows[n]) == width]
-    # A stray separator can hide in a last column that is usually empty.
-    ends_filled = 2 * sum(tidy(row[last]) != "" for row in regular) >= len(regular)
-    # Lines may stop short of columns of comments, but not of a column of numbers.
-    sample = [grid.filled(n) for n in numbers[:SAMPLE]]
-    counts = Counter(j for row in sample for j in row)
-    needed = {j for row in sample for j, cell in row.items() if is_number(cell)}
-    needed |= {j for j, n in counts.items() if 2 * n > len(sample)}
-    for n in odd:
-        size = len(rows[n])
-        if size > width and ends_filled and max(grid.filled(n)) < width:
-            continue
-        if size < width and (size > last or (regular and size > max(needed, default=0))):
-            continue
-        cause = f"A value may hold an unquoted {grid.sep!r}"
-        if grid.sep == ",":
-            cause += ", such as a decimal comma"
+    sample = [grid.filled(n) for n in rows[:SAMPLE]]
+    usual = {j for j, n in Counter(j for row in sample for j in row).items() if 2 * n > len(sample)}
+    regular = [
+        grid.filled(n) for n in islice((n for n in rows if odd.get(n, width) >= width), SAMPLE)
+    ]
+    values = pd.DataFrame([_numbers(row, mark) for row in regular])
+    ranges = {j: (2 * v.min() - v.max(), 2 * v.max() - v.min()) for j, v in dict(values).items()}
+    # A line may stop short of the columns of comments without remark.
+    needed = min(max([*usual, *ranges], default=0), last) if regular else last
+    short = [n for n, size in odd.items() if size <= needed]
+    long = [n for n, size in odd.items() if size > width]
+    overflowing = [n for n in long if max(grid.filled(n)) >= width]
+    numbers = {n: _numbers(grid.filled(n), mark) for n in (*long, *short)}
+    # A stray separator can push a number into a last column that is usually empty.
+    doubtful = [n for n in long if last not in usual and numbers[n].keys() - usual]
+    if regular and grid.sep != " ":
+        doubtful += [n for n in short if _has_slipped(numbers[n], ranges)]
+    else:
+        # Between runs of spaces, an empty cell leaves no trace.
+        doubtful += [n for n in short if not regular or any(numbers[n])]
+    cause = f"a value may hold an unquoted {grid.sep!r}"
+    cause += ", such as a decimal comma" if grid.sep == "," else ""
+    if faulty := sorted({*overflowing, *set(doubtful).difference(grid.keep_rows)}):
+        causes = {cause if odd[n] > width else "a separator or a value may be lost" for n in faulty}
+        others = f" The same goes for {in_rows(faulty[1:])}." if len(faulty) > 1 else ""
+        keep = "" if overflowing else f", or {grid.keeping(*faulty)} if no value is out of place"
         raise DataError(
-            f"Row {grid.quote(n)} has {counted(size, 'field')}, but the header in row {header} "
-            f"has {width}. {cause if size > width else 'A separator or a value may be lost'}. "
-            f"Correct the file, pass {grid.skipping(n)} to leave the row out, or check sep= and "
-            "header_row=."
+            f"Row {grid.quote(faulty[0])} has {counted(odd[faulty[0]], 'field')}, but the header "
+            f"in row {header} has {width}: {', or '.join(sorted(causes))}.{others} Correct the "
+            f"file, check sep= and header_row=, or pass {grid.skipping(*faulty)} to leave such "
+            f"rows out{keep}."
         )
+    for code, lines, finding in (
+        ("short_lines", short, "Read the absent last fields of {} as missing."),
+        ("spare_separator", long, "Ignored a spare separator at the end of {}."),
+    ):
+        if lines := [n for n in lines if n not in grid.keep_rows]:
+            remedy = "Check that each value is in its own column."
+            grid.notes.append(Note(code, finding.format(in_rows(lines)), remedy, caution=True))
 
 
 def check_one_table(grid: CellGrid, numbers: Sequence[int], width: int) -> None:
@@ -193,12 +241,8 @@ def data_rows(grid: CellGrid, header: int, names: dict[int, str]) -> list[int]:
         numbers = numbers[1:]
     heading = grid.filled(header)
     first = min(heading)
-    repeats = [
-        n
-        for n in numbers
-        if first < len(row := grid.rows[n]) and tidy(row[first]) == heading[first]
-    ]
-    if repeats := [n for n in repeats if grid.filled(n) == heading and n not in grid.keep_rows]:
+    alike = (n for n in numbers if heading[first] in map(tidy, grid.rows[n][first : first + 1]))
+    if repeats := [n for n in alike if grid.filled(n) == heading and n not in grid.keep_rows]:
         raise DataError(
             f"Row {repeats[0]} repeats the header, so a second table may start there. Pass "
             f"{grid.skipping(*repeats)} if it continues the first, or keep one table in the file."
@@ -207,11 +251,11 @@ def data_rows(grid: CellGrid, header: int, names: dict[int, str]) -> list[int]:
         finding = f"Left out the text under the table, from row {grid.quote(footnotes[0])} on."
         grid.notes.append(Note("footnotes", finding))
     if merged := [n for n in numbers if n in grid.merged]:
-        finding = f"Merged cells were repeated in each row that they span: {listing(merged, 4)}."
+        finding = f"Merged cells were repeated in each row that they span: {listing(merged, 30)}."
         grid.notes.append(Note("merged_cells", finding))
     if hidden := [n for n in numbers if n in grid.hidden]:
         rows = f"{counted(len(hidden), 'row')} that the sheet hides or filters out"
-        finding = f"Read {rows} ({listing(hidden, 4)})."
+        finding = f"Read {rows} ({listing(hidden, 30)})."
         grid.notes.append(Note("hidden_rows", finding, "Pass skip_rows= to leave rows out.", True))
     return numbers
 
@@ -369,13 +413,10 @@ def _sample(grid: CellGrid) -> tuple[dict[int, Row], _DataShape]:
 
 def _first_rows(grid: CellGrid, rows: dict[int, Row], shape: _DataShape) -> list[int]:
     """Return the first row of names, or the first two if the lower subdivides the upper."""
-    wide = [n for n, row in rows.items() if len(row) >= shape.fewest_cells]
-    wide = [
-        n
-        for n in wide
-        if 2 * len(shape.usually_filled & rows[n].keys()) >= len(shape.usually_filled)
-    ] or [*rows]
-    full = next((n for n in wide if shape.usually_filled <= rows[n].keys()), wide[0])
+    usual, fewest = shape.usually_filled, shape.fewest_cells
+    wide = [n for n, row in rows.items() if len(row) >= fewest]
+    wide = [n for n in wide if 2 * len(usual & rows[n].keys()) >= len(usual)] or [*rows]
+    full = next((n for n in wide if usual <= rows[n].keys()), wide[0])
     for upper, lower in pairwise(rows):
         if upper > full:
             break
@@ -456,22 +497,28 @@ def column_names(grid: CellGrid, header: Sequence[int]) -> dict[int, str]:
     joined = grid.filled(header[0])
     for n in header[1:]:
         joined = _join(joined, grid.filled(n))
-    names = {j: _line(cell) for j, cell in sorted(joined.items())}
-    if repeated := [name for name, n in Counter(names.values()).items() if n > 1]:
-        raise DataError(
-            f"Row {header[-1]} gives more than one column the name {listing(repeated)}. Rename "
-            "them in the file, or pass header_row= if another row, or a list of rows, names them."
-        )
-    return names
+    return {j: _line(cell) for j, cell in sorted(joined.items())}
+
+
+def distinct_names(names: Mapping[int, str], notes: list[Note]) -> dict[int, str]:
+    """Number every column that shares a name, so that the name alone picks none of them."""
+    distinct, repeated = dict(names), [k for k, n in Counter(names.values()).items() if n > 1]
+    for name in repeated:
+        numbered = (new for k in count(1) if (new := f"{name}_{k}") not in names.values())
+        distinct |= {j: next(numbered) for j in names if names[j] == name}
+    if repeated:
+        renamed = listing(new for j, new in distinct.items() if new != names[j])
+        finding = f"Several columns are called {listing(repeated)}. From the left, they became"
+        notes.append(Note("repeated_names", f"{finding} {renamed}."))
+    return distinct
 
 
 def with_row_names(grid: CellGrid, header: int) -> CellGrid:
     """Shift a header that is one name short because each row starts with its own, as in R."""
     width = len(grid.rows[header])
-    rows = (row for n, row in grid.rows.items() if n > header)
-    if grid.sep is None or not all(len(row) == width + 1 for row in rows):
-        return grid
     body = [row for n, row in grid.rows.items() if n > header]
+    if grid.sep is None or not all(len(row) == width + 1 for row in body):
+        return grid
     if len({row[0] for row in body}) < len(body) or all(tidy(row[-1]) == "" for row in body):
         return grid
     if not (grid.quoted and all(str(row[0]).isdigit() for row in body)):

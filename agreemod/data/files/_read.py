@@ -21,7 +21,6 @@ from agreemod.data._errors import (
     unknown_column,
     warn,
 )
-from agreemod.data._notes import Note
 from agreemod.data.files._cells import DATE_ORDERS, tidy
 from agreemod.data.files._column import FileColumn, FileStyle, doubtful_notes
 from agreemod.data.files._formats import TEXT, WORKBOOK, check_size, file_format
@@ -34,6 +33,7 @@ from agreemod.data.files._grid import (
     column_names,
     comments,
     data_rows,
+    distinct_names,
     find_header,
     note_comments,
     with_row_names,
@@ -126,15 +126,16 @@ def _read_grid(
 ) -> pd.DataFrame:
     """Turn rows of cells into a table, and record each judgement in the grid's notes."""
     grid, header = _header(grid, stated)
-    names = column_names(grid, header)
+    names = distinct_names(column_names(grid, header), grid.notes)
     rows = data_rows(grid, header[-1], names)
     columns = _columns(grid, rows, names, na_values, literal)
     marks = {mark for column in columns for mark in column.marks}
+    mark = style.decimal or max(marks, default=".")
     if not all_data:
         check_one_table(grid, rows, len(names))
-        check_summaries(grid, rows, columns, style.decimal or max(marks, default="."))
+        check_summaries(grid, rows, columns, mark)
     if grid.sep is not None:
-        check_lengths(grid, header[-1], rows, max(names))
+        check_lengths(grid, header[-1], rows, max(names), mark)
     style = replace(style, marks=marks, graded=any(column.graded for column in columns))
     frame = pd.DataFrame({column.name: column.read(style) for column in columns})
     grid.notes.extend(note for column in columns for note in column.notes)
@@ -160,12 +161,12 @@ def read_table(
     value_labels: bool = True,
     max_bytes: float = 2**31,
 ) -> pd.DataFrame:
-    """Read a local text file, workbook, or SPSS, Stata, SAS or Parquet file.
+    """Read a local text file, workbook, or SPSS, Stata, SAS, Parquet or Feather file.
 
     The format, encoding, separator, decimal mark, sheet and header are found from the file.
     Titles, comments, blank rows and columns, and padding are left out. IDs such as ``007`` stay
-    text. Where a file can be read in two ways, the error or warning names the cell and the
-    argument that settles it.
+    text, times such as ``7:30`` become durations, and two columns called ``y`` become ``y_1`` and
+    ``y_2``. Where a file can be read in two ways, the message names the cell and the way out.
 
     Parameters
     ----------
@@ -179,7 +180,7 @@ def read_table(
         Rows to leave out, such as units or totals, numbered in the same way. An empty list
         keeps rows that look like totals or like a second header.
     keep_rows : list of int, optional
-        Rows that are data, although they look like a summary, a heading or a comment.
+        Rows that are data, although they look like a summary, a heading, a comment or a slip.
     sep : str, optional
         The character between fields. ``" "`` stands for any run of spaces.
     decimal : {".", ","}, optional
@@ -187,7 +188,7 @@ def read_table(
     date_order : {"dmy", "mdy", "ymd"}, optional
         The order of day, month and year in dates such as ``01/02/2024``.
     encoding : str, optional
-        A text, SPSS or SAS file's encoding, such as ``"cp1250"``.
+        The encoding of a text, SPSS or SAS file, or one from before Stata 14, such as ``"cp1250"``.
     na_values : list, or dict of lists by column, optional
         Your own codes for a missing value, such as ``-999``, besides the usual spellings.
     text_columns : list of str, optional
@@ -211,7 +212,7 @@ def read_table(
     -----
     AgreementWarning
         Wherever the reading took a judgement: a cell that may be a rating or a missing value,
-        a guessed code page, stray text among numbers, joined headers, footnotes or hidden rows.
+        a guessed code page, stray text among numbers, joined headers, short lines or hidden rows.
 
     Examples
     --------
@@ -243,7 +244,6 @@ def read_table(
         check_choice("date_order", date_order, DATE_ORDERS)
     check_choice("value_labels", value_labels, (True, False))
     file, literal = Path(path).expanduser(), _as_list(text_columns)
-    notes: list[Note]
     try:
         size = file.stat().st_size
         if not file.is_file():

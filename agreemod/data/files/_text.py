@@ -12,7 +12,7 @@ from itertools import islice
 from agreemod.data._errors import DataError, show
 from agreemod.data._notes import Note
 from agreemod.data.files._cells import Cell, is_number, tidy
-from agreemod.data.files._grid import CellGrid
+from agreemod.data.files._grid import CellGrid, in_rows
 
 # UTF-32's marks come first, because one of them starts with UTF-16's.
 _MARKS = {
@@ -45,11 +45,10 @@ def _code_page(raw: bytes, notes: list[Note]) -> str:
     faulty = [n for n, text in as_utf8.items() if "\ufffd" in text]
     letters = "".join(c for text in as_utf8.values() for c in text if not c.isascii())
     if len(faulty) < len(as_utf8) or 3 * letters.count("\ufffd") <= len(letters):
-        row = min(faulty)
         raise DataError(
-            f"The file mixes encodings: some of it is UTF-8, but row {row} "
-            f"({_example(as_utf8[row])}) is not, so one label could be read as two. Retype that "
-            "row, or pass encoding= if the file does have one encoding."
+            f"The file mixes encodings: some of it is UTF-8, but not {in_rows(faulty)} "
+            f"({_example(as_utf8[faulty[0]])}), so one label could be read as two. Retype that "
+            "text, or pass encoding= if the file does have one encoding."
         )
     # Only the cells with letters beyond ASCII say anything about the code page.
     cells = (cell for line in lines for cell in re.split(rb'[,;\t"]', line) if not cell.isascii())
@@ -75,7 +74,8 @@ def _code_page(raw: bytes, notes: list[Note]) -> str:
     return guess
 
 
-def _encoding(raw: bytes, notes: list[Note]) -> str:
+def guess_encoding(raw: bytes, notes: list[Note]) -> str:
+    """Name the encoding of some text, with a note if that is in doubt."""
     for mark, name in _MARKS.items():
         if raw.startswith(mark):
             return name
@@ -94,16 +94,15 @@ def _encoding(raw: bytes, notes: list[Note]) -> str:
 
 
 def _decode(raw: bytes, encoding: str | None, notes: list[Note]) -> str:
-    name = _encoding(raw, notes) if encoding is None else encoding
+    name = guess_encoding(raw, notes) if encoding is None else encoding
     try:
         text = raw.decode(name)
     except (LookupError, TypeError) as error:
         raise DataError(f'Unknown encoding {show(name)}: try "utf-8" or "cp1252".') from error
     except UnicodeError as error:
-        row = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise DataError(
-            f"Row {row} is not valid {name}. Correct it, or pass the file's encoding=."
-        ) from error
+        lines = enumerate(raw.decode(name, "replace").splitlines(), 1)
+        rows = in_rows([n for n, line in lines if "\ufffd" in line])
+        raise DataError(f"The text of {rows} is not valid {name}. Check encoding=.") from error
     if text.startswith(("ï»¿", "ÿþ", "þÿ")):
         raise DataError(f"The file says that it is Unicode, not {name}: leave encoding= out.")
     # NUL pads fixed-width exports, and old DOS programs end a file with Ctrl-Z.

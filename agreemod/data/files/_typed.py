@@ -1,9 +1,11 @@
-"""SPSS, Stata, SAS and Parquet files, which state their columns' types and labels."""
+"""SPSS, Stata, SAS, Parquet and Feather files, which state their columns' types and labels."""
 
+import re
 import struct
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,9 @@ from agreemod.data._errors import DataError, listing, require, show
 from agreemod.data._notes import Note
 from agreemod.data.files import _formats as formats
 from agreemod.data.files._cells import as_cell, as_text, is_doubtful, is_missing, read_dates, tidy
-from agreemod.data.files._column import doubtful_notes
+from agreemod.data.files._column import doubtful_notes, lost_digits_note
+from agreemod.data.files._grid import distinct_names, in_rows
+from agreemod.data.files._text import guess_encoding
 
 # Stata stores the labels of its missing values .a to .z under codes above this.
 _STATA_LARGEST = 2_147_483_620
@@ -24,6 +28,12 @@ _READERS = {
     formats.SAS: "read_sas7bdat",
     formats.SAS_TRANSPORT: "read_xport",
 }
+# These are the display formats of SPSS and SAS, without their widths.
+_DURATION = re.compile(r"D?TIME|TIMEAMPM|HHMM|TOD|\w+8601TM")
+_DATE_AND_TIME = re.compile(r"DATETIME|YMDHMS|(DATE|MDY)AMPM|DTDATE|\w+8601D[TN]")
+_DATE = re.compile(r"[AEJS]?DATE|WEEKDAT[EX]|(MMDDYY|DDMMYY|YYMMDD)[BCDNPS]?|\w+8601DA")
+_EXACT_UP_TO = {"float32": 2**24, "float64": 2**53}
+_DAY = 86_400
 
 
 @dataclass
@@ -32,9 +42,10 @@ class TypedTable:
 
     frame: pd.DataFrame
     labels: dict[str, dict[Any, str]] = field(default_factory=dict)
+    notes: list[Note] = field(default_factory=list)
 
 
-def _stata(file: Path) -> TypedTable:
+def _stata(file: Path, encoding: str | None) -> TypedTable:
     # The stubs of pandas describe only part of this reader.
     reader: Any = pd.read_stata(file, iterator=True, convert_categoricals=False)
     with reader:
@@ -46,67 +57,121 @@ def _stata(file: Path) -> TypedTable:
         for name, key in named.items()
         if key in sets
     }
+    if not re.search(rb"<release>1(1[89]|[2-9])", formats.first_bytes(file)):
+        return _decoded(frame, labels, encoding)
+    if encoding is not None:
+        raise DataError("Files from Stata 14 on are in UTF-8: leave encoding= out.")
     return TypedTable(frame, labels)
 
 
-def _parquet(file: Path, max_bytes: float) -> TypedTable:
-    with require("pyarrow.parquet", "files").ParquetFile(file) as source:
-        groups = map(source.metadata.row_group, range(source.num_row_groups))
-        formats.check_size("unpacks to", sum(group.total_byte_size for group in groups), max_bytes)
-        frame = source.read().to_pandas()
-    named = any(name is not None and name not in frame for name in frame.index.names)
-    return TypedTable(frame.reset_index(drop=not named).rename(columns=str))
+def _decoded(frame: pd.DataFrame, labels: dict[str, Any], encoding: str | None) -> TypedTable:
+    """Decode an old Stata file's text. It states no encoding, and pandas assumes Latin-1."""
+    columns = [name for name in frame if pd.api.types.infer_dtype(frame[name]) == "string"]
+    cells = (frame[name].unique() for name in columns)
+    every_text = chain(frame, *cells, *(scale.values() for scale in labels.values()))
+    raw = {text: str(text).encode("latin-1") for text in every_text}
+    notes: list[Note] = []
+    try:
+        encoding = encoding or guess_encoding(b"\n".join(raw.values()), notes)
+        texts = {text: written.decode(encoding) for text, written in raw.items()}
+    except (DataError, LookupError, UnicodeError) as error:
+        advice = 'Pass the encoding= of the computer that saved it, such as "cp1252".'
+        raise DataError(f"Its text is not in {encoding or 'one encoding'}. {advice}") from error
+    for name in columns:
+        frame[name] = frame[name].map(texts)
+    labels = {texts[c]: {k: texts[text] for k, text in labels[c].items()} for c in labels}
+    return TypedTable(frame.rename(columns=texts), labels, notes)
+
+
+def _arrow(file: Path, kind: str, max_bytes: float) -> TypedTable:
+    if kind == formats.FEATHER:
+        table = require("pyarrow.feather", "files").read_table(file, memory_map=False)
+        formats.check_size("unpacks to", table.nbytes, max_bytes)
+    else:
+        with require("pyarrow.parquet", "files").ParquetFile(file) as source:
+            groups = map(source.metadata.row_group, range(source.num_row_groups))
+            formats.check_size("unpacks to", sum(g.total_byte_size for g in groups), max_bytes)
+            table = source.read()
+    frame = table.to_pandas(integer_object_nulls=True)
+    named = [name for name in frame.index.names if name is not None and name not in frame]
+    stored = TypedTable(frame.reset_index(drop=not named))
+    # In an index, integers with a missing value become floats in spite of the option.
+    for name in set(named).intersection(table.column_names):
+        stored.frame[name] = table[name].to_pandas(integer_object_nulls=True)
+    names = distinct_names(dict(enumerate(map(str, stored.frame))), stored.notes)
+    stored.frame.columns = pd.Index(names.values())
+    return stored
 
 
 def _readstat(file: Path, kind: str, encoding: str | None) -> TypedTable:
     readstat = require("pyreadstat", "files")
-    options: dict[str, Any] = {"encoding": encoding} if encoding else {}
+    is_sas = kind in (formats.SAS, formats.SAS_TRANSPORT)
+    # The library's own conversion wraps times at 24 hours, and stops at an impossible date.
+    options: dict[str, Any] = {"disable_datetime_conversion": True}
+    options |= {"encoding": encoding} if encoding else {}
+    options |= {"user_missing": True} if kind == formats.SPSS else {}
     if kind == formats.SAS_TRANSPORT and file.read_bytes().count(b"HEADER RECORD*******MEMB") > 1:
         raise DataError("It holds several data sets. Export each to a file of its own.")
-    if kind == formats.SPSS:
-        options["user_missing"] = True
     try:
         frame, metadata = getattr(readstat, _READERS[kind])(str(file), **options)
-        stored = TypedTable(frame, {k: dict(v) for k, v in metadata.variable_value_labels.items()})
-        if kind in (formats.SAS, formats.SAS_TRANSPORT):
-            _sas_labels(readstat, file, metadata.original_variable_types, stored)
+        catalogue = _sas_catalogue(readstat, file, encoding) if is_sas else {}
     except (readstat.ReadstatError, readstat.PyreadstatError) as error:
         raise ValueError(error) from error
-    for name, ranges in metadata.missing_ranges.items():
-        for span in ranges:
-            low, high = span["lo"], span["hi"]
-            frame[name] = frame[name].mask(frame[name].between(low, high))
-            labels = stored.labels.get(name, {})
-            stored.labels[name] = {k: text for k, text in labels.items() if not low <= k <= high}
+    stored = TypedTable(frame)
+    for name in frame:
+        display = _format_name(metadata.original_variable_types.get(name))
+        labels = catalogue.get(display) or metadata.variable_value_labels.get(name, {})
+        # The labels of SAS's missing values .A to .Z have letters for codes.
+        is_text = frame[name].dtype.kind not in "fi"
+        labels = {k: v for k, v in labels.items() if pd.notna(k) and isinstance(k, str) == is_text}
+        for span in metadata.missing_ranges.get(name, ()):
+            frame[name] = frame[name].mask(frame[name].between(span["lo"], span["hi"]))
+            labels = {k: text for k, text in labels.items() if not span["lo"] <= k <= span["hi"]}
+        stored.labels[name] = labels
+        if not is_text and any(p.fullmatch(display) for p in (_DURATION, _DATE, _DATE_AND_TIME)):
+            frame[name] = _as_times(frame[name], display, is_sas, stored.notes)
     return stored
 
 
-def _sas_labels(
-    readstat: Any, file: Path, used: Mapping[str, str | None], stored: TypedTable
-) -> None:
-    """Take value labels from a catalogue beside the file, where SAS keeps them."""
-    places = (file.with_suffix(".sas7bcat"), file.with_name("formats.sas7bcat"))
-    if (catalogue := next(filter(Path.is_file, places), None)) is None:
-        return
-    sets = readstat.read_sas7bcat(str(catalogue))[1].value_labels
-    for name, written in used.items():
-        if labels := sets.get((written or "").rstrip("0123456789.")):
-            # The labels of SAS's missing values .A to .Z have letters for codes.
-            text = str(written).startswith("$")
-            stored.labels[name] = {
-                k: v for k, v in labels.items() if pd.notna(k) and isinstance(k, str) == text
-            }
+def _format_name(display: str | None) -> str:
+    return (display or "").upper().rstrip("0123456789.")
+
+
+def _sas_catalogue(readstat: Any, file: Path, encoding: str | None) -> dict[str, Any]:
+    """Return the value labels of each format in a catalogue beside the file, if there is one."""
+    for catalogue in (file.with_suffix(".sas7bcat"), file.with_name("formats.sas7bcat")):
+        if catalogue.is_file():
+            sets = readstat.read_sas7bcat(str(catalogue), encoding=encoding)[1].value_labels
+            return {_format_name(name): labels for name, labels in sets.items()}
+    return {}
+
+
+def _as_times(column: pd.Series, display: str, is_sas: bool, notes: list[Note]) -> Any:
+    """Convert counts of seconds, or the days of a SAS date, to durations or dates."""
+    seconds = column.to_numpy(float)
+    if _DATE.fullmatch(display):
+        seconds = _DAY * np.floor(seconds if is_sas else seconds / _DAY)
+    origin = np.datetime64("1960-01-01" if is_sas else "1582-10-14", "s")
+    first, last = (np.array(["0001", "10000"], "datetime64[s]") - origin).astype(float)
+    if (impossible := (seconds < first) | (seconds >= last)).any():
+        rows = in_rows(np.flatnonzero(impossible) + 1)
+        finding = f"Column {show(column.name)} has an impossible date or time in {rows}."
+        notes.append(Note("invalid_dates", f"{finding} It was read as missing.", caution=True))
+    elapsed = np.round(1e6 * np.where(impossible, np.nan, seconds)).astype("timedelta64[us]")
+    return elapsed if _DURATION.fullmatch(display) else origin + elapsed
 
 
 def load_typed(file: Path, kind: str, encoding: str | None, max_bytes: float) -> TypedTable:
     """Read a file with the library that knows its format."""
-    if encoding is not None and kind in (formats.STATA, formats.PARQUET, formats.SPSS_PORTABLE):
+    if encoding is not None and kind in (formats.FEATHER, formats.PARQUET, formats.SPSS_PORTABLE):
         raise DataError(f"'encoding' cannot be used with {kind}: leave it out.")
     try:
         if kind in _READERS:
             stored = _readstat(file, kind, encoding)
+        elif kind == formats.STATA:
+            stored = _stata(file, encoding)
         else:
-            stored = _stata(file) if kind == formats.STATA else _parquet(file, max_bytes)
+            stored = _arrow(file, kind, max_bytes)
     except DataError:
         raise
     except (*formats.DAMAGE, struct.error, StopIteration) as error:
@@ -125,18 +190,19 @@ def _as_in_text_file(column: pd.Series, literal: bool, date_order: str | None) -
     if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
         return column.astype("int64")
     kind = pd.api.types.infer_dtype(column)
+    if kind == "integer" and column.dtype == object:
+        # As floats, long identifiers would merge.
+        is_long = column.dropna().abs().max() >= 2**53
+        return column.map(str, na_action="ignore") if is_long else column.astype(float)
     if kind not in ("string", "date", "datetime", "time"):
         return column
-    codes, distinct = pd.factorize(column.astype(object))
-    cells = [as_cell(value) for value in distinct]
-    filled = [cell for cell in cells if cell != ""]
-    readings = read_dates(filled, date_order) if filled and not literal else {}
-    values = np.array([*map(as_text, filled)], dtype=object)
+    cells = {value: cell for value in column.dropna().unique() if (cell := as_cell(value)) != ""}
+    readings = read_dates([*cells.values()], date_order) if cells and not literal else {}
+    values = np.array([*map(as_text, cells.values())], dtype=object)
     if len(readings) == 1:
         values = readings.popitem()[1].array
-    present = np.array([cell != "" for cell in cells], bool)
-    places = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)
-    return pd.Series(pd.api.extensions.take(values, places[codes], allow_fill=True))
+    places = pd.Index([*cells], dtype="object").get_indexer(pd.Index(column, dtype="object"))
+    return pd.Series(pd.api.extensions.take(values, places, allow_fill=True))
 
 
 def _mask_codes(column: pd.Series, codes: Collection[Any]) -> pd.Series:
@@ -144,6 +210,9 @@ def _mask_codes(column: pd.Series, codes: Collection[Any]) -> pd.Series:
         return column
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_categories([c for c in column.cat.categories if c in codes])
+    if column.dtype.kind == "M":
+        return column.mask(column.map(as_text).isin([*map(as_text, codes)]))
+    column = column.astype(object) if column.dtype in (np.int64, np.uint64) else column
     return column.mask(column.isin([*codes, *map(str, codes)]))
 
 
@@ -193,6 +262,9 @@ def convert_typed(
         column = stored.frame[name]
         labels = {k: str(tidy(text)) for k, text in stored.labels.get(name, {}).items()}
         codes = [*missing[name], *(k for k, text in labels.items() if text in missing[name])]
+        exact = _EXACT_UP_TO.get(column.dtype.name)
+        if exact and column.min() >= exact and not column.dropna().is_unique:
+            stored.notes.append(lost_digits_note(name))
         columns[name] = _as_in_text_file(
             _mask_codes(column, codes), name in literal or bool(labels), date_order
         )
@@ -219,4 +291,5 @@ def convert_typed(
                 if is_missing(c) or (is_doubtful(c) and c != "None")
             }
         columns[name] = column
-    return pd.DataFrame(columns), [*_label_notes(partial, uneven), *doubtful_notes({}, doubtful)]
+    notes = [*stored.notes, *_label_notes(partial, uneven), *doubtful_notes({}, doubtful)]
+    return pd.DataFrame(columns), notes

@@ -5,33 +5,40 @@ openpyxl reads .xlsx, and python-calamine reads .xls and .ods. The latter gives 
 """
 
 import contextlib
+import datetime
 import io
 import re
 import shutil
 import struct
 import warnings
 import zipfile
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import islice, product
+from operator import itemgetter
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 from xml.etree import ElementTree
 
 from pandas.api.types import is_integer
 
 from agreemod.data._errors import DataError, listing, require, show
 from agreemod.data._notes import Note
-from agreemod.data.files._cells import Cell, as_cell, is_number
+from agreemod.data.files._cells import Cell, Percentage, as_cell, is_number
 from agreemod.data.files._formats import DAMAGE, ZIP_SIGNATURE, check_size, first_bytes
-from agreemod.data.files._grid import CellGrid
+from agreemod.data.files._grid import CellGrid, in_rows
 
 # A sheet's rows that are not blank: each one's number, and its cells by column, both from 1.
 _SheetRows = Iterator[tuple[int, dict[int, Cell]]]
 _AGGREGATE = r"(?:SUM|AVERAGE|MEDIAN|STDEV|VAR|MIN|MAX|COUNT|SUBTOTAL)[\w.]*\((?:\d+,)?"
 _EMPTY_CELL = re.compile(rb'<(?:\w+:)?c r="\w+"(?: [st]="\w+")* ?(?:/>|></(?:\w+:)?c>)')
+# This is text that a number format shows as it stands.
+_LITERAL = re.compile(r'"[^"]*"|[\\_*].')
+_TYPES, _EXCEL_TYPE = "[Content_Types].xml", rb"(spreadsheetml|ms-excel)[\w.]+main\+xml"
 _CHUNK = 2**18
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+_OFFICE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}"
 _CALC = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}"
 # The BIFF records of a formula whose result is an error, and of a typed error: row, then column.
 # #NULL! and #N/A, which do mean missing, are not among the codes.
@@ -42,12 +49,17 @@ _XLS_ERROR = re.compile(
 )
 
 
-class _MergedCells(NamedTuple):
-    """The first column of some merged cells, and their first and last rows."""
+@dataclass
+class _Markup:
+    """What a sheet says beyond its values.
 
-    column: int
-    top: int
-    bottom: int
+    `merged` holds the first column, first row and last row of each set of merged cells.
+    `aggregates` holds the row and column of each formula that sums up a column.
+    """
+
+    merged: list[tuple[int, int, int]] = field(default_factory=list)
+    hidden: set[int] = field(default_factory=set)
+    aggregates: list[tuple[int, int]] = field(default_factory=list)
 
 
 def _choose_sheet(
@@ -83,31 +95,39 @@ def _choose_sheet(
     return (candidates or names)[0]
 
 
-def _sheet_grid(
-    rows: dict[int, dict[int, Cell]],
-    spans: Iterable[_MergedCells],
-    totals: Collection[int] = (),
-    hidden: Collection[int] = (),
-) -> CellGrid:
-    """Repeat merged cells down their rows, and close up the blank columns."""
+def _sheet_grid(rows: dict[int, dict[int, Cell]], markup: _Markup) -> CellGrid:
+    """Repeat merged cells down their rows, find the totals, and close up the blank columns."""
     merged = set()
-    for column, top, bottom in spans:
+    for column, top, bottom in markup.merged:
         if column in rows.get(top, ()):
             for number in filter(rows.__contains__, range(top + 1, bottom + 1)):
                 rows[number][column] = rows[top][column]
                 merged.add(number)
-    used = sorted({j for row in rows.values() for j in row})
-    table: dict[int, Sequence[Cell]] = {
-        number: [row.get(j, "") for j in used] for number, row in rows.items()
-    }
-    return CellGrid(table, None, totals, merged, hidden)
+    filled = Counter(j for row in rows.values() for j in row)
+    # A total stands in a column of data: not in a panel beside it, nor in a column of its like.
+    formulas = Counter(j for _, j in markup.aggregates)
+    of_data = {j for j in formulas if 2 * filled[j] > max(len(rows), 3 * formulas[j])}
+    totals, used = {n for n, j in markup.aggregates if j in of_data}, sorted(filled)
+    table: dict[int, Sequence[Cell]] = {n: [rows[n].get(j, "") for j in used] for n in sorted(rows)}
+    return CellGrid(table, None, totals, merged, markup.hidden)
+
+
+def _filled_rows(rows: Iterable[Iterable[tuple[int, Cell]]], first: int) -> _SheetRows:
+    for number, row in enumerate(rows, first):
+        if filled := {j: cell for j, cell in row if cell != ""}:
+            yield number, filled
 
 
 def _xlsx_cell(cell: Any) -> Cell:
-    value = as_cell(cell.value)
+    value, display = as_cell(cell.value), cell.number_format or ""
     # The format 000 shows 7 as 007, and that is the ID that its author sees.
-    if isinstance(value, int) and value >= 0 and re.fullmatch("00+", cell.number_format or ""):
-        return f"{value:0{len(cell.number_format)}}"
+    if isinstance(value, int) and value >= 0 and re.fullmatch("00+", display):
+        return f"{value:0{len(display)}}"
+    if "%" in display and isinstance(value, int | float) and "%" in _LITERAL.sub("", display):
+        return Percentage(value)
+    # In the format h:mm, 25 hours come as one o'clock on the first day of Excel's calendar.
+    if isinstance(value, datetime.datetime) and value.year == 1900 and "y" not in display.lower():
+        return as_cell(value - datetime.datetime(1899, 12, 31))
     return value
 
 
@@ -134,8 +154,10 @@ def _compact_copy(archive: zipfile.ZipFile) -> io.BytesIO:
     file = io.BytesIO()
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as copy:
         for name in dict.fromkeys(archive.namelist()):
-            with archive.open(name) as source, copy.open(name, "w", force_zip64=True) as target:
-                if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
+            # openpyxl looks for the number formats in one place only.
+            place = re.sub(r"^(\w+/)?styles\d*\.xml$", "xl/styles.xml", name)
+            with archive.open(name) as source, copy.open(place, "w", force_zip64=True) as target:
+                if re.search(r"worksheets/[^/]+\.xml$", name):
                     target.writelines(_without_empty_cells(source))
                 else:
                     shutil.copyfileobj(source, target)
@@ -143,129 +165,104 @@ def _compact_copy(archive: zipfile.ZipFile) -> io.BytesIO:
 
 
 def _xlsx_rows(sheet: Any) -> _SheetRows:
-    """Yield the rows that are not blank, each as its cells by column."""
     # Some programs state a wrong size, and openpyxl would stop there.
     sheet.reset_dimensions()
-    for number, row in enumerate(sheet.iter_rows(), 1):
-        cells = {j: _xlsx_cell(cell) for j, cell in enumerate(row, 1) if cell.value is not None}
-        if filled := {j: cell for j, cell in cells.items() if cell != ""}:
-            yield number, filled
+    rows = sheet.iter_rows()
+    return _filled_rows(
+        (((c.column, _xlsx_cell(c)) for c in row if c.value is not None) for row in rows), 1
+    )
 
 
-@dataclass
-class _XlsxMarkup:
-    """What a sheet says beyond its values, which openpyxl does not pass on when it streams."""
+def _xlsx_markup(source: IO[bytes], utils: Any, stale: bool) -> _Markup:
+    """Scan a sheet's XML for what openpyxl does not pass on when it streams.
 
-    merged: list[str] = field(default_factory=list)
-    hidden: set[int] = field(default_factory=set)
-    totals: set[int] = field(default_factory=set)
-    # Formulas by cell, with their stored results; None where there is none.
-    results: dict[str, str | None] = field(default_factory=dict)
-
-    def read(self, source: IO[bytes]) -> None:
-        """Scan a sheet's XML."""
-        for _, element in ElementTree.iterparse(source):
-            tag = element.tag.rpartition("}")[2]
-            if tag == "mergeCell":
-                self.merged.append(element.attrib["ref"])
-            elif tag == "row":
-                number = int(element.get("r", 0))
-                if element.get("hidden") in ("1", "true"):
-                    self.hidden.add(number)
-                for cell in element.iterfind("{*}c[{*}f]"):
-                    self._formula(cell, number)
-                element.clear()
-
-    def _formula(self, cell: ElementTree.Element, number: int) -> None:
-        place, result = cell.get("r", "?"), cell.findtext("{*}v")
-        self.results[place] = result or ("" if cell.get("t") in ("str", "inlineStr") else None)
-        in_column = rf"\$?{re.escape(place.rstrip('0123456789'))}\$?\d+"
-        if re.search(
-            rf"{_AGGREGATE}(?:{in_column}:{in_column}\)|\w*\[[^@#\[])", cell.findtext("{*}f") or ""
-        ):
-            self.totals.add(number)
-
-    def check_formulas(self, stale: bool) -> None:
-        """Refuse formulas that no spreadsheet has worked out: they would read as blank or 0."""
-        unknown = [place for place, result in self.results.items() if result is None]
-        if stale and set(self.results.values()) == {"0"}:
-            unknown = list(self.results)
-        if unknown:
-            raise DataError(
-                f"The formulas in cells {listing(unknown, 4)} have no stored result. Open the "
-                "workbook in Excel or LibreOffice, recalculate it and save it."
-            )
+    Formulas that no spreadsheet has worked out are refused: they would read as blank or 0.
+    """
+    markup, results, shared = _Markup(), {}, set()
+    for _, element in ElementTree.iterparse(source):
+        tag = element.tag.rpartition("}")[2]
+        if tag == "mergeCell":
+            markup.merged.append(itemgetter(0, 1, 3)(utils.range_boundaries(element.get("ref"))))
+        elif tag == "row":
+            if element.get("hidden") in ("1", "true"):
+                markup.hidden.add(int(element.get("r", 0)))
+            for cell in element.iterfind("{*}c[{*}f]"):
+                place, formula = cell.get("r", "A1"), next(cell.iterfind("{*}f"))
+                is_text = cell.get("t") in ("str", "inlineStr")
+                results[place] = cell.findtext("{*}v") or ("" if is_text else None)
+                in_column = rf"\$?{place.rstrip('0123456789')}\$?\d+"
+                aggregate = rf"{_AGGREGATE}(?:{in_column}:{in_column}\)|\w*\[[^@#\[])"
+                # Of the cells that share a formula, only the first spells it out.
+                if formula.get("si", "") in shared or re.search(aggregate, formula.text or ""):
+                    shared.add(formula.get("si"))
+                    markup.aggregates.append(utils.coordinate_to_tuple(place))
+            element.clear()
+    all_zero = stale and set(results.values()) == {"0"}
+    if unknown := [place for place, result in results.items() if all_zero or result is None]:
+        raise DataError(
+            f"The formulas in cells {listing(unknown, 4)} have no stored result. Open the "
+            "workbook in Excel or LibreOffice, recalculate it and save it."
+        )
+    return markup
 
 
-def _xlsx_grid(openpyxl: Any, archive: zipfile.ZipFile, sheet: Any) -> CellGrid:
-    markup = _XlsxMarkup()
-    # openpyxl has no public record of where a sheet is in the archive.
-    with archive.open(sheet._worksheet_path) as source:
-        markup.read(source)
-    stale = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
-    markup.check_formulas(bool(stale))
-    corners = map(openpyxl.utils.range_boundaries, markup.merged)
-    spans = [_MergedCells(column, top, bottom) for column, top, _, bottom in corners]
-    return _sheet_grid(dict(_xlsx_rows(sheet)), spans, markup.totals, markup.hidden)
-
-
-def _read_xlsx(archive: zipfile.ZipFile, sheet: Any) -> CellGrid:
+def _read_xlsx(archive: zipfile.ZipFile, requested: Any) -> CellGrid:
     """Read a sheet with openpyxl, which also gives number formats and error values."""
     openpyxl = require("openpyxl", "office")
     with warnings.catch_warnings():
         # These concern styles and extensions that would be lost on saving.
         warnings.filterwarnings("ignore", module="openpyxl")
-        file = _compact_copy(archive)
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-        with contextlib.closing(book), zipfile.ZipFile(file) as slim:
+        options = {"read_only": True, "data_only": True, "keep_links": False}
+        reader = openpyxl.reader.excel.ExcelReader(_compact_copy(archive), **options)
+        reader.read()
+        with contextlib.closing(reader.wb) as book:
             visible = {each.title: each.sheet_state == "visible" for each in book.worksheets}
-            name = _choose_sheet(visible, lambda name: _xlsx_rows(book[name]), sheet)
-            return _xlsx_grid(openpyxl, slim, book[name])
+            sheet = book[_choose_sheet(visible, lambda name: _xlsx_rows(book[name]), requested)]
+            settings = archive.read(reader.parser.workbook_part_name)
+            stale = bool(re.search(rb'fullCalcOnLoad="(1|true)"', settings))
+            # openpyxl has no public record of where a sheet is in the archive.
+            with reader.archive.open(sheet._worksheet_path) as source:
+                markup = _xlsx_markup(source, openpyxl.utils.cell, stale)
+            return _sheet_grid(dict(_xlsx_rows(sheet)), markup)
 
 
 def _calamine_rows(sheet: Any) -> _SheetRows:
-    if sheet.start is None:
-        return
-    top, left = sheet.start
-    for number, row in enumerate(sheet.to_python(), top + 1):
-        cells = {j: as_cell(value) for j, value in enumerate(row, left + 1) if value != ""}
-        if filled := {j: cell for j, cell in cells.items() if cell != ""}:
-            yield number, filled
+    top, left = sheet.start or (0, 0)
+    rows = sheet.to_python() if sheet.start else []
+    return _filled_rows((enumerate(map(as_cell, row), left + 1) for row in rows), top + 1)
 
 
-@dataclass
-class _OdsMarkup:
-    """What a sheet of an .ods file says beyond its values."""
+def _ods_rows(source: IO[bytes], name: str) -> Iterator[tuple[range, ElementTree.Element]]:
+    """Yield the XML of one sheet's rows, each with the numbers that it is repeated for."""
+    in_sheet, numbers = False, range(1)
+    for event, element in ElementTree.iterparse(source, ("start", "end")):
+        if event == "start" and element.tag == f"{_TABLE}table":
+            in_sheet = element.get(f"{_TABLE}name") == name
+        elif event == "end" and element.tag == f"{_TABLE}table-row":
+            if in_sheet:
+                size = int(element.get(f"{_TABLE}number-rows-repeated", 1))
+                yield (numbers := range(numbers.stop, numbers.stop + size)), element
+            element.clear()
 
-    spans: list[_MergedCells] = field(default_factory=list)
-    hidden: set[int] = field(default_factory=set)
-    errors: dict[tuple[int, int], str] = field(default_factory=dict)
 
-    def read(self, source: IO[bytes], name: str) -> None:
-        """Scan the workbook's XML for one sheet."""
-        in_sheet, number = False, 1
-        for event, element in ElementTree.iterparse(source, ("start", "end")):
-            if event == "start" and element.tag == f"{_TABLE}table":
-                in_sheet = element.get(f"{_TABLE}name") == name
-            elif event == "end" and element.tag == f"{_TABLE}table-row":
-                if in_sheet:
-                    size = int(element.get(f"{_TABLE}number-rows-repeated", 1))
-                    self._row(element, range(number, number + size))
-                    number += size
-                element.clear()
-
-    def _row(self, row: ElementTree.Element, numbers: range) -> None:
+def _ods_grid(source: IO[bytes], name: str, rows: dict[int, dict[int, Cell]]) -> CellGrid:
+    """Add to a sheet's values what only its XML says, such as errors and percentages."""
+    markup = _Markup()
+    for numbers, row in _ods_rows(source, name):
         if row.get(f"{_TABLE}visibility", "visible") != "visible" and any(map(len, row)):
-            self.hidden.update(numbers)
-        column = 1
+            markup.hidden.update(numbers)
+        columns = range(1)
         for cell in row:
             width = int(cell.get(f"{_TABLE}number-columns-repeated", 1))
+            columns = range(columns.stop, columns.stop + width)
             if (height := int(cell.get(f"{_TABLE}number-rows-spanned", 1))) > 1:
-                self.spans.append(_MergedCells(column, numbers[0], numbers[0] + height - 1))
-            if cell.get(f"{_CALC}value-type") == "error":
-                places = ((n, j) for n in numbers for j in range(column, column + width))
-                self.errors.update(dict.fromkeys(places, "".join(cell.itertext())))
-            column += width
+                markup.merged.append((columns[0], numbers[0], numbers[0] + height - 1))
+            is_error = cell.get(f"{_CALC}value-type") == "error"
+            if is_error or cell.get(f"{_OFFICE}value-type") == "percentage":
+                text, stored = "".join(cell.itertext()), cell.get(f"{_OFFICE}value", "nan")
+                for n, j in product(numbers, columns):
+                    rows.setdefault(n, {})[j] = text if is_error else Percentage(stored)
+    return _sheet_grid(rows, markup)
 
 
 def _xls_errors(file: Path) -> Iterator[tuple[int, int]]:
@@ -298,18 +295,13 @@ def _read_xls_or_ods(file: Path, archive: zipfile.ZipFile | None, requested: Any
         ) from error
     rows = dict(_calamine_rows(sheet))
     if archive is not None:
-        markup = _OdsMarkup()
         with archive.open("content.xml") as source:
-            markup.read(source, name)
-        for (number, column), text in markup.errors.items():
-            rows.setdefault(number, {})[column] = text
-        return _sheet_grid(dict(sorted(rows.items())), markup.spans, hidden=markup.hidden)
+            return _ods_grid(source, name, rows)
     ranges = sheet.merged_cell_ranges or ()
-    grid = _sheet_grid(
-        rows, [_MergedCells(left + 1, top + 1, end + 1) for (top, left), (end, _) in ranges]
-    )
+    merged = [(left + 1, top + 1, bottom + 1) for (top, left), (bottom, _) in ranges]
+    grid = _sheet_grid(rows, _Markup(merged))
     if error_rows := sorted({n for n, j in _xls_errors(file) if n in rows and j not in rows[n]}):
-        finding = f"An error such as #DIV/0! was read as missing in row {listing(error_rows, 4)}."
+        finding = f"An error such as #DIV/0! was read as missing in {in_rows(error_rows)}."
         remedy = "Save the workbook as .xlsx to see each error as text."
         grid.notes.append(Note("error_cells", finding, remedy, caution=True))
     return grid
@@ -324,7 +316,7 @@ def read_sheet(file: Path, sheet: Any, max_bytes: float) -> CellGrid:
             # zipfile never unpacks more than the size that a member states.
             check_size("unpacks to", sum(part.file_size for part in archive.infolist()), max_bytes)
             parts = archive.namelist()
-            if "xl/workbook.xml" in parts:
+            if _TYPES in parts and re.search(_EXCEL_TYPE, archive.read(_TYPES)):
                 return _read_xlsx(archive, sheet)
             if "mimetype" in parts and b"opendocument.spreadsheet" in archive.read("mimetype"):
                 return _read_xls_or_ods(file, archive, sheet)

@@ -4,7 +4,6 @@ import datetime
 import struct
 import sys
 import zipfile
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -25,6 +24,7 @@ WRITERS = {
     "por": readstat.write_por,
     "xpt5": lambda table, file: readstat.write_xport(table, file, file_format_version=5),
     "xpt8": readstat.write_xport,
+    "feather": lambda table, file: table.to_feather(file),
     "parquet": lambda table, file: table.set_index("ID").to_parquet(file),
     **{f"dta{v}": lambda t, file, v=v: readstat.write_dta(t, file, version=v) for v in (8, 12, 15)},
     "dta of floats": lambda t, file: t.astype({"Y": "float32"}).to_stata(file, write_index=False),
@@ -100,14 +100,99 @@ def test_labels_that_would_mislead_are_named(file, noted):
     assert list(noted(file, na_values=["Missing"])[0]["Z"].cat.categories) == ["x (1)", "x (2)"]
 
 
-def test_sas_labels_come_from_a_catalogue_beside_the_file(file, monkeypatch):
+def write_catalogue(file, name, labels):
+    """Write the least that makes a 32-bit SAS catalogue: a header, an index and one format."""
+    codes = b"".join(
+        struct.pack("<2xH6xI8x", 24, place) + struct.pack(">d", -float(code))
+        for place, code in enumerate(labels)
+    )
+    texts = b"".join(struct.pack("<8xH", len(t)) + t.encode() + b"\0" for t in labels.values())
+    block = struct.pack("<8x8s22xII60x", name.ljust(8).encode(), len(labels), len(labels))
+    block += codes + texts
+    header, page = 1024, 4096
+    content = bytearray(header + 3 * page)
+    for offset, part in {
+        12: bytes.fromhex("c2ea8163 b31411cf bd920800 09c7318c 181f1011"),
+        37: b"\x01",
+        196: struct.pack("<III", header, page, 3),
+        216: b"9.0401M1",
+        header + page + 856: struct.pack("<4sII38xc", b"XLSR", 3, 16, b"O"),
+        header + 2 * page + 16: struct.pack("<6xH8x", len(block)) + block,
+    }.items():
+        content[offset : offset + len(part)] = part
+    file.write_bytes(content)
+
+
+def test_sas_labels_come_from_a_catalogue_beside_the_file(file):
     readstat.write_xport(pd.DataFrame({"A": [2, 0]}), str(file), variable_format={"A": "GRADE8."})
     assert am.read_table(file)["A"].tolist() == [2, 0]
-    # Only SAS can write a catalogue, so its reader is replaced.
-    file.with_name("formats.sas7bcat").touch()
-    about = SimpleNamespace(value_labels={"GRADE": {**GRADES, "A": "refused"}})
-    monkeypatch.setattr(readstat, "read_sas7bcat", lambda path: (None, about))
+    write_catalogue(file.with_name("formats.sas7bcat"), "GRADE", GRADES)
     assert am.read_table(file)["A"].tolist() == ["severe", "none"]
+
+
+@pytest.mark.parametrize(
+    ("write", "display"),
+    [(readstat.write_sav, name) for name in ("TIME8", "TIME11.2", "DTIME11")]
+    + [(readstat.write_xport, name) for name in ("TIME8.", "HHMM5.")],
+)
+def test_times_do_not_wrap_at_midnight(file, write, display):
+    hours = pd.Series([-0.5, 1, 24, np.nan, 72.25], name="T")
+    write(pd.DataFrame({"T": 3600 * hours, "Y": 1.0}), str(file), variable_format={"T": display})
+    pd.testing.assert_series_equal(am.read_table(file)["T"] / pd.Timedelta(hours=1), hours)
+
+
+@pytest.mark.parametrize("write", [readstat.write_sav, readstat.write_xport, readstat.write_por])
+def test_dates_are_those_that_were_written(file, write):
+    moments = [datetime.datetime(1931, 2, 3, 4, 5, 6), datetime.datetime(2024, 2, 29, 23, 59)]
+    days = [moment.date() for moment in moments]
+    write(pd.DataFrame({"DAY": days, "MOMENT": moments}), str(file))
+    table = am.read_table(file)
+    assert table["DAY"].dt.date.tolist() == days and table["MOMENT"].tolist() == moments
+    assert am.read_table(file, na_values=days[:1])["DAY"].isna().tolist() == [True, False]
+
+
+def test_impossible_dates_are_named(file, noted):
+    seconds = pd.DataFrame({"day": [86400.0, 1e15, np.nan, -1e300]})
+    readstat.write_sav(seconds, str(file), variable_format={"day": "DATE11"})
+    table, notes = noted(file)
+    assert table["day"].count() == 1 and "rows 2 and 4" in notes["invalid_dates"]
+
+
+@pytest.mark.parametrize("kind", ["parquet", "feather"])
+def test_long_identifiers_stay_apart(file, noted, kind):
+    arrow, module = pytest.importorskip("pyarrow"), pytest.importorskip(f"pyarrow.{kind}")
+    ids = [202401010000000001, 202401010000000002, 202401010000000003]
+    columns = [[*ids, None], [*ids, -9], [1, 2, 3, None], [float(i) for i in [*ids, ids[0]]]]
+    write = module.write_table if kind == "parquet" else module.write_feather
+    write(arrow.table(columns, names=["gap", "coded", "x", "x"]), file)
+    table, notes = noted(file, na_values=[-9])
+    assert table["gap"].dropna().tolist() == table["coded"].dropna().tolist() == [*map(str, ids)]
+    assert table["x_1"].dtype == float and "'x_2'" in notes["lost_digits"]
+
+
+def test_long_identifiers_as_an_index_or_as_stata_floats(file, noted):
+    ids = pd.array([2**60 + 1, 2**60 + 2, None], "Int64")
+    pd.DataFrame({"id": ids, "y": 1.5}).set_index("id").to_parquet(file)
+    assert am.read_table(file)["id"].nunique() == 2
+    pd.DataFrame({"id": np.float32([202401001, 202401002])}).to_stata(file, write_index=False)
+    assert "'id'" in noted(file)[1]["lost_digits"]
+
+
+@pytest.mark.parametrize("version", [114, 117])
+@pytest.mark.parametrize("encoding", ["cp1251", "utf-8"])
+def test_the_text_of_an_old_stata_file(file, noted, version, encoding):
+    words = ["Норма для возраста", "Тяжёлая степень"]
+    stored = [word.encode(encoding).decode("latin-1") for word in words]
+    table = pd.DataFrame({"text": stored, "label": pd.Categorical(stored, stored)})
+    table.to_stata(file, version=version, write_index=False)
+    table = am.read_table(file, encoding=encoding)
+    assert table["text"].tolist() == table["label"].tolist() == words
+    table, notes = noted(file)
+    assert table["text"].tolist() == words and ("encoding_guessed" in notes) == (
+        encoding != "utf-8"
+    )
+    with pytest.raises(am.DataError, match="not in ascii"):
+        am.read_table(file, encoding="ascii")
 
 
 def test_an_absent_reader_is_named(file, monkeypatch):
@@ -139,6 +224,8 @@ def ods_cell(value, extra=""):
     if value is None:
         return "<table:covered-table-cell/>"
     kind = '"string"' if isinstance(value, str) else f'"float" office:value="{value}"'
+    if value == 0.95:
+        kind = kind.replace("float", "percentage")
     if value == "#DIV/0!":
         kind += ' office:string-value="" calcext:value-type="error"'
     start = f"<table:table-cell office:value-type={kind} {extra}>"
@@ -158,11 +245,13 @@ def test_ods_with_merged_cells_hidden_rows_and_errors(file, noted):
         ods_row(None, (1, 'table:number-rows-spanned="2"'), 5.5),
         ods_row(None, None, 6, extra='table:visibility="collapse"'),
         ods_row(None, 2, "#DIV/0!"),
-        ods_row(None, extra='table:number-rows-repeated="1048570"'),
+        ods_row(None, 3, 0.95),
+        ods_row(None, extra='table:number-rows-repeated="1048569"'),
     ]
     write_ods(file, rows)
     table, notes = noted(file)
-    assert table["id"].tolist() == [1, 1, 2] and "(5)" in notes["hidden_rows"]
+    assert table["id"].tolist() == [1, 1, 2, 3] and "(5)" in notes["hidden_rows"]
+    assert "row 7" in notes["mixed_percentages"]
     assert "'#DIV/0!' in row 6" in notes["stray_text"]
 
 

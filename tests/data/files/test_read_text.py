@@ -51,7 +51,6 @@ SAME = {
     "blank rows": CLEAN.replace("\n", "\n\n ,,\n \n"),
     "blank columns": lines(lambda line: "," + line.replace(",", ",,") + ","),
     "padding": lines(lambda line: " " + line.replace(",", "\xa0 , ") + "\u200b"),
-    "separators after the data only": CLEAN.replace("\n", ",\n").replace("y,", "y"),
     **{
         f"missing as {word}": CLEAN.replace(",\n", f",{word}\n")
         for word in ("NA", "n/a", "NaN", "NULL", ".", "#N/A", "#NULL!")
@@ -224,7 +223,8 @@ def test_footnotes_are_left_out_with_a_warning(read):
         ("Study,ABC\nYear,2024\n\nX,Y\n1,2\n3,4\n5,6\n7,9\n", {}, "another table.*header_row=4"),
         ("a,b\nyes,no\nno,no\n\nc,d\nyes,no\nno,yes\n", {}, "Row 5 .* another table"),
         ("S1,A,<5\nS2,B,4\nS3,C,5\nS4,D,6\n", {}, "no row of column names"),
-        ("id,y,y\n1,2,3\n", {}, "more than one column the name 'y'"),
+        ("id a b\n1 2 3\n2 4\n3 5 6\n", {}, "Row 3 .* 2 fields"),
+        ("id;y\n1;2,5\n2;3.5\n3;4,5\n4;6,5\n5;7.5\n", {}, "'3.5' in row 3; '7.5' in row 6"),
         ("id,y\n1,2,5\n2,3,5\n", {}, "3 fields"),
         ("id,y,note\n1,2,\n2,3,5,\n3,4,\n", {}, "Row 3 .* 4 fields"),
         ("id;y\n1;2,5\n2;3.5\n", {}, "mixes decimal points and decimal commas"),
@@ -234,7 +234,7 @@ def test_footnotes_are_left_out_with_a_warning(read):
         (CLEAN.replace("1,B", '1,"B'), {}, "Row 3 opens a quote"),
         (CLEAN.replace("1,B", '1,"B').replace("2,B", '2,B"'), {}, "Row 3 opens a quote"),
         (CLEAN.encode().replace("ü".encode(), b"\xfc", 1), {}, "mixes encodings.*row 2"),
-        (CLEAN.encode("cp1252"), {"encoding": "utf-8"}, "Row 2 is not valid utf-8"),
+        (CLEAN.encode("cp1252"), {"encoding": "utf-8"}, "rows 2, 4 and 6 is not valid utf-8"),
         (CLEAN.encode("utf-8-sig"), {"encoding": "cp1252"}, "says that it is Unicode"),
         ("id,a,b\n1,éèà,".encode() + b"\xe9\n", {}, "mixes encodings"),
         (CLEAN, {"encoding": "latin-99"}, "Unknown encoding"),
@@ -265,3 +265,49 @@ def test_only_local_files_are_read(tmp_path):
         am.read_table(TABLE)
     with pytest.raises(FileNotFoundError):
         am.read_table(tmp_path / "absent.csv")
+
+
+def test_a_repeated_name_picks_no_column(noted):
+    rows = "".join(f"{i},{i * i},{i * i + i % 3},{2 * i},ok,{i % 2}\n" for i in range(12))
+    table, notes = noted("id,a,b,b,b_1,a2\n" + rows)
+    assert list(table) == ["id", "a", "b_2", "b_3", "b_1", "a2"] and table["b_3"][5] == 10
+    assert "'b_2' and 'b_3'" in notes["repeated_names"]
+    with pytest.raises(am.DataError, match="no column 'b'"):
+        am.CCCModel.from_wide(table, ["a", "b"])
+
+
+@pytest.mark.parametrize("end", ["", ";"])
+def test_aborted_runs_are_read_with_all_their_rows_named(noted, end):
+    lines = [f"{i};OK;{110 + i * i},5;{112 + i * i}{end}" for i in range(12)]
+    lines[0], lines[4], lines[11] = "0;Aborted", "4;Aborted;126,5", "11"
+    table, notes = noted("id;status;a;b\n" + "\n".join(lines))
+    assert len(notes) == 1 + len(end) and "rows 2, 6 and 13" in notes["short_lines"]
+    assert table.count().tolist() == [12, 11, 10, 9] and table["a"][4] == 126.5
+
+
+def test_every_line_that_may_have_slipped_is_named_at_once(read, advice):
+    lines = [f"{i},{i % 2},{110 + i * i},{112 + i * i}" for i in range(12)]
+    lines[3], lines[8] = "3,119,121", "8,174,176"
+    text = "id,visit,a,b\n" + "\n".join(lines)
+    with pytest.raises(am.DataError, match="Row 5 .* row 10") as error:
+        read(text)
+    assert read(text, **advice(error.value, "skip_rows"))["visit"].max() == 1
+    assert read(text, **advice(error.value, "keep_rows"))["b"].count() == 10
+
+
+@pytest.mark.parametrize("ends", [["15,"], [","], ["15,", "17,", ""], ["", "", ",", "redone,"]])
+def test_a_spare_separator(noted, ends):
+    rows = "".join(f"{i},{110 + i * i},{ends[i % len(ends)]}\n" for i in range(12))
+    table, notes = noted("id,y,last\n" + rows)
+    assert list(notes) == ["spare_separator"] and table.shape == (12, 3)
+    assert table["y"].tolist() == [110 + i * i for i in range(12)]
+
+
+def test_long_identifiers_stay_apart_or_are_said_to_be_rounded(read, noted):
+    ids = ["202401010000000001", "202401010000000002", "", "202401010000000003"]
+    assert read("id,y\n" + "".join(f"{label},1.5\n" for label in ids))["id"].nunique() == 3
+    assert "lost_digits" in noted("id,y\n2.02401E+11,1.5\n2.02401E+11,2\n")[1]
+
+
+def test_times_that_may_be_minutes_and_seconds(noted):
+    assert "mixed_times" in noted("id,t\n1,59:30\n2,1:02:10\n")[1]

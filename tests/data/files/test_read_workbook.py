@@ -18,7 +18,7 @@ TABLE = pd.DataFrame(ROWS[1:], columns=ROWS[0])
 
 @pytest.fixture
 def save(tmp_path):
-    def run(edit=None, xml=None, **sheets):
+    def run(edit=None, xml=None, rename=False, **sheets):
         book, file = openpyxl.Workbook(), tmp_path / "study.xlsx"
         book.remove(book.active)
         for name, rows in (sheets or {"Data": ROWS}).items():
@@ -33,6 +33,7 @@ def save(tmp_path):
                 parts = {name: archive.read(name) for name in archive.namelist()}
             with zipfile.ZipFile(file, "w") as archive:
                 for name, part in parts.items():
+                    name = re.sub(*xml, name.encode()).decode() if rename else name
                     archive.writestr(name, re.sub(*xml, part))
         return file
 
@@ -75,7 +76,7 @@ def test_ids_are_read_as_they_are_shown(save):
 def test_dates_and_errors_among_numbers_stay_visible(save):
     day = datetime.datetime(2024, 5, 1)
     rows = [["day", "y"], *([day, y] for y in (1.4, day, "#DIV/0!", "#N/A", 2, 3))]
-    with pytest.warns(am.AgreementWarning, match="'2024-05-01' in row 3 .*#DIV/0!"):
+    with pytest.warns(am.AgreementWarning, match="'2024-05-01' in row 3; '#DIV/0!' in row 4"):
         table = am.read_table(save(Data=rows))
     assert table["day"].eq(day).all()
     assert table["y"].isna().tolist() == [False, False, False, True, False, False]
@@ -161,3 +162,59 @@ def test_a_row_far_below_formatted_empty_ones_is_read(save):
     last = '<row r="40000"><c r="A40000"><v>3</v></c><c r="C40000"><v>8</v></c></row>'
     table = am.read_table(save(xml=(b"</sheetData>", f"{empty}{last}</sheetData>".encode())))
     assert table["y"].tolist() == [*TABLE["y"], 8]
+
+
+@pytest.mark.parametrize(
+    "formulas",
+    [
+        ["=AVERAGE(Table1[a])"] * 8,
+        ["=AVERAGE(Table1[a])"],
+        [3, 4, "=SUM(C2:C3)"],
+        [f"=MAX(C$1:C{n})+1" for n in range(1, 9)],
+    ],
+    ids=["a column", "one cell", "a panel", "a counter"],
+)
+def test_formulas_beside_the_data_make_no_summary_rows(save, formulas):
+    rows = [["id", "a", "c"], *([i + 1, 3 * i * i, *formulas[i : i + 1]] for i in range(8))]
+    stored = (rb"</f><v ?/>|</f><v></v>", b"</f><v>52.5</v>")
+    assert len(am.read_table(save(xml=stored, Data=rows))) == 8
+    with pytest.raises(am.DataError, match=r"skip_rows=\[10\]"):
+        am.read_table(save(xml=stored, Data=[*rows, [9, "=SUBTOTAL(109,Table1[a])"]]))
+
+
+@pytest.mark.parametrize("move", [(rb"workbook\.xml", b"workbook2.xml"), (b"xl/", b"book/")])
+def test_the_parts_of_a_workbook_may_have_any_name(save, move):
+    days = [datetime.datetime(2024, 5, day) for day in (1, 2)]
+    file = save(xml=move, rename=True, Data=[["day", "y"], *zip(days, (1, 2), strict=True)])
+    assert am.read_table(file)["day"].tolist() == days
+
+
+def test_percentages_among_plain_numbers(save, noted):
+    def show_as(display, cells):
+        return lambda sheet: [setattr(sheet[cell], "number_format", display) for cell in cells]
+
+    rows = [["id", "spo2"], [1, 93], [2, 0.95], [3, 97], [4, 1]]
+    notes = noted(save(show_as("0.0%", ["B3", "B5"]), Data=rows))[1]
+    assert "rows 3 and 5" in notes["mixed_percentages"]
+    for edit in (show_as('0"%"', ["B2"]), show_as("0%", ["B2", "B3", "B4", "B5"])):
+        assert am.read_table(save(edit, Data=rows))["spo2"].tolist() == [93, 0.95, 97, 1]
+
+
+@pytest.mark.parametrize("display", ["h:mm", "[h]:mm", "csv"])
+def test_hours_of_sleep_reach_a_fit(save, read, display):
+    minutes = pd.DataFrame({"psg": [450, 372, 488, 305, 421], "watch": [465, 360, 510, 331, 419]})
+    if display == "csv":
+        clock = minutes.apply(lambda column: [f"{m // 60}:{m % 60:02}" for m in column])
+        table = read(clock.to_csv(index=False))
+    else:
+
+        def as_times(sheet):
+            for row in sheet["A2:B7"]:
+                for cell in row:
+                    cell.number_format = display
+
+        rows = [list(minutes), *(minutes / 1440).values.tolist(), [25 / 24, 0]]
+        table = am.read_table(save(as_times, Data=rows))
+        assert table["psg"][5] == pd.Timedelta(hours=25)
+    fits = [am.BlandAltmanModel.from_wide(t[:5], list(t)).fit() for t in (table, minutes)]
+    assert list(fits[0].params) == pytest.approx(list(fits[1].params))
