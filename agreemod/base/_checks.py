@@ -47,8 +47,11 @@ def _moved_difference(analysis: Analysis, other: Analysis) -> tuple[str, float, 
     if other.data.method.labels.equals(analysis.data.method.labels):
         for methods in list(combinations(range(len(analysis.data.method)), 2))[:_MOST_PAIRS]:
             before, after = (fit.implied().reported(methods) for fit in (analysis, other))
-            if before and after and before["sd"] > 0:
-                for key, weight in (("sd", 1), ("bias", 0.4)):
+            if "sd" not in after or not before.get("sd", 0) > 0:
+                continue
+            for key, weight in (("sd", 1), ("bias", 0.4)):
+                # A model of random raters implies an SD, but no bias.
+                if key in before and key in after:
                     size = weight * abs(after[key] - before[key]) / before["sd"]
                     moves.append((size, key, before[key], after[key]))
     if not moves:

@@ -175,8 +175,10 @@ def test_wide_data_get_no_advice_on_a_formula(rng):
     assert not any("formula." in note.remedy or "np.log" in note.remedy for note in res.notes)
 
 
-def test_a_change_in_the_third_decimal_is_not_quoted(rng):
+@pytest.mark.parametrize("model", [am.CCCModel, am.ICCModel])
+def test_a_change_in_the_third_decimal_is_not_quoted(rng, model):
     readings = rng.normal(100, 40, (40, 1, 1)) + rng.normal(size=(40, 1, 2))
     readings[5, 0, 1] += 12
-    (note,) = (note for note in fit(long(readings)).notes if note.code == "influential_subject")
+    notes = fit(long(readings), model=model).notes
+    (note,) = (note for note in notes if note.code == "influential_subject")
     assert "SD of the differences would be" in note and "0.99" not in note
