@@ -345,7 +345,7 @@ def _subjects_with_rarer_outcome(fit: GLMMFit) -> int:
     """Count the subjects with a positive, or those with a negative if they are fewer."""
     rows, y = fit.data.whole, fit.data.y
     negatives = fit.family.denominator(rows.auxiliary[..., 0]) - y
-    return min(np.count_nonzero(rows.total(outcome)) for outcome in (y, negatives))
+    return min(int(np.count_nonzero(rows.total(outcome))) for outcome in (y, negatives))
 
 
 class CountZ(Delta[CountComponents]):

@@ -177,11 +177,6 @@ class CountCCCResults(RefinableResults["CountCCCModel"]):
     - ``"bootstrap"``, ``"bca"``: resample subjects.
     - ``"parametric-bootstrap"``: refit counts simulated from the model.
 
-    The kinds of `plot` are ``"concordance"``; ``"residuals"``, with a simulated envelope
-    (options ``alpha``, ``n_resamples``, ``rng``, ``n_jobs``, ``progress``), which is the default
-    for one method; ``"qq_subjects"``, a normal plot of the subjects' effects; ``"limits"``, the
-    plot of `limits` (with that method's and that plot's options); and ``"forest"``.
-
     Examples
     --------
     >>> import agreemod as am
@@ -452,6 +447,36 @@ class CountCCCResults(RefinableResults["CountCCCModel"]):
             self._data.method.labels, partial(self.tdi, p, alpha=alpha, **options), inference
         )
 
+    @override
+    def plot(self, kind: str | None = None, ax: "Axes | None" = None, **options: Any) -> "Axes":
+        """Draw the fit. This needs matplotlib (the ``plot`` extra).
+
+        Parameters
+        ----------
+        kind : str, optional
+            ``"concordance"`` (the default); ``"residuals"``, with a simulated envelope (options
+            ``alpha``, ``n_resamples``, ``rng``, ``n_jobs``, ``progress``), which is the default
+            for one method; ``"qq_subjects"``, a normal plot of the subjects' effects;
+            ``"forest"``; or ``"limits"``, which takes the arguments of `limits` and of its plot.
+        ax, **options
+            As for `CCCResults.plot`.
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> counts = {"A": [3, 12, 7, 25, 0, 9, 41, 5], "B": [5, 10, 11, 31, 1, 6, 38, 9]}
+        >>> am.CountCCCModel.from_wide(counts, ["A", "B"]).fit().plot("limits").get_ylabel()
+        'B minus A'
+        """
+        if kind != "limits":
+            return super().plot(kind, ax, **options)
+        arguments = {name: options.pop(name) for name in ("pair", "multiplier") if name in options}
+        return self.limits(**arguments).plot(ax=ax, **options)
+
     def by_subject(self) -> pd.DataFrame:
         """Give each subject's within-subject CV and aggregation index.
 
@@ -575,20 +600,6 @@ class CountCCCResults(RefinableResults["CountCCCModel"]):
         positives = f"{y.sum():,.0f} of {trials.sum():,.0f}"
         return [("Positives", positives), ("Trials", f"{span} per reading{evaluated}")]
 
-    def _limits_plot(
-        self,
-        ax: "Axes | None" = None,
-        *,
-        pair: Sequence[Any] | None = None,
-        multiplier: float = 1.96,
-        by: Any = None,
-        margin: Any = None,
-        alpha: float = 0.05,
-    ) -> "Axes":
-        return self.limits(pair, multiplier=multiplier).plot(
-            ax=ax, by=by, margin=margin, alpha=alpha
-        )
-
     def _envelope(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
         return envelope_plot(self._by_likelihood, ax, **options)
 
@@ -599,7 +610,6 @@ class CountCCCResults(RefinableResults["CountCCCModel"]):
             "qq_subjects": partial(
                 qq_plot, self._fit.effects, f"Subject effect ({self._fit.family.link.name} scale)"
             ),
-            "limits": self._limits_plot,
         }
         if len(self._data.method) == 1:
             return plots

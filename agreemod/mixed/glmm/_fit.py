@@ -233,7 +233,8 @@ def fit_pql(data: GLMMData) -> GLMMFit:
 def _check_same_counts(small: GLMMFit, large: GLMMFit) -> None:
     first, second = small.data, large.data
     same = np.array_equal(first.restore(first.y), second.restore(second.y))
-    same &= np.array_equal(*(d.restore(d.whole.auxiliary[..., 0].T) for d in (first, second)))
+    ours, theirs = (d.restore(d.whole.auxiliary[..., 0].T) for d in (first, second))
+    same &= np.array_equal(ours, theirs)
     if not (same and same_grouping(*(d.restore(d.whole.codes) for d in (first, second)))):
         raise DataError(
             "The two models must be fitted to the same rows, in the same order, with the same "

@@ -161,10 +161,10 @@ class _NewtonSearch:
         """Take a step, halved until it helps. Return the fits for which none does."""
         llf, distance, step, _, concave = self.state
         # No step exceeds the link's limit, triples a root or turns it into its negative.
-        longest_step = self.structure.family.link.longest_step
+        longest_step = np.full(len(fits), self.structure.family.link.longest_step)
         if self.structure.family.link.bounded:
             # The coefficients that give the same proportions grow with the subjects' SD.
-            longest_step = longest_step * np.maximum(self.theta[fits, self.width] / 3, 1)
+            longest_step *= np.maximum(self.theta[fits, self.width] / 3, 1)
         by_means = np.linalg.norm(step[fits, : self.width], axis=1) / longest_step
         growth = step[fits, self.width :] / self.theta[fits, self.width :]
         by_roots = np.maximum(growth / 2, -growth / np.where(concave[fits, None], 1.2, 0.6)).max(1)

@@ -44,7 +44,7 @@ def normal_average(
     """
     if np.any(variance < 0):
         # A derivative at zero steps below it, where the average is continued by reflection.
-        average = normal_average(function, abs(variance), step)
+        average = normal_average(function, np.abs(variance), step)
         return np.where(variance < 0, 2 * function(np.zeros_like(variance)) - average, average)
     sd = np.sqrt(variance)
     largest = np.max(sd, initial=0, where=np.isfinite(sd))
