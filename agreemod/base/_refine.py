@@ -40,6 +40,9 @@ from agreemod.report._format import series
 
 # A smaller fall in the BIC is hardly any evidence (Kass and Raftery 1995).
 _LEAST_FALL = 2.0
+# A signal that is smoother than AR(1) has a far lower BIC under that model, yet its SD of the
+# differences is then a few percent too small. This much is allowed.
+_SD_ALLOWANCE = 0.015
 _MOST_GAPS = 3
 # Contradictions whose sizes are within this ratio count as equal, and BIC decides between them.
 _AS_CLOSE = 1.1
@@ -66,11 +69,15 @@ class Alternative:
         What it takes for granted about the study, which the data cannot confirm.
     last_resort : bool
         Whether it is so large a model that it is tried only for one that contradicts the readings.
+    serial : bool
+        Whether it only adds a correlation over time. That leaves the indices' formulas as they
+        are, so it is not worth any loss of agreement with the readings.
     """
 
     change: Change
     assumption: str = ""
     last_resort: bool = False
+    serial: bool = False
 
     @property
     def code(self) -> str:
@@ -108,6 +115,11 @@ class _Candidate:
     def agrees(self) -> bool:
         """Whether the fit agrees with the readings."""
         return not self.contradiction
+
+    @property
+    def sd_gap(self) -> float:
+        """How far the fit's SD of the differences is from the readings', on the log scale."""
+        return abs(math.log(ratio)) if (ratio := self.contradiction.sd_ratio) > 0 else math.nan
 
     @property
     def has_differences(self) -> bool:
@@ -186,6 +198,7 @@ class _Search:
             for alternative, candidate in self._alternatives([choice])
             if candidate.bic < current.bic - _LEAST_FALL
             and not (current.agrees and self._undoes_the_user(alternative, candidate))
+            and not (alternative.serial and candidate.sd_gap > current.sd_gap + _SD_ALLOWANCE)
         ]
         # A model that contradicts the readings can be a step towards one that does not.
         otherwise = better[0] if better and not must_agree else None
@@ -356,4 +369,6 @@ class RefinableResults(LikelihoodResults[ModelT]):
     def specification(self) -> Specification[ModelT]:
         """The model without its data. It prints as a call, and ``fit(data)`` repeats this fit."""
         options = {**self._fit_options, "estimator": self.estimator, "cov_type": self.cov_type}
+        if self.estimator == self._likelihood_estimator:
+            del options["estimator"]
         return specification_of(self.model, options)

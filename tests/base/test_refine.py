@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
+from scipy import ndimage
 
 import agreemod as am
 
@@ -100,6 +101,16 @@ def test_row_order_labels_units_and_pickling_do_not_matter():
 def test_a_sound_option_of_the_users_stays():
     res = fit(study(), interaction=True, error="by_method")
     assert res.refine().params.to_dict() == approx(res.params.to_dict())
+
+
+def test_a_signal_smoother_than_ar1_does_not_bend_the_sd():
+    rng = np.random.default_rng(0)
+    truth = 15 * ndimage.gaussian_filter1d(rng.normal(size=(40, 52)), 2.5)[:, 20:32]
+    readings = truth + rng.normal(0, 6, (40, 1)) + rng.normal(0, 2, (2, 40, 12))
+    method, subject, visit = np.indices(readings.shape).reshape(3, -1)
+    data = pd.DataFrame({"subject": subject, "method": method, "t": visit, "y": readings.ravel()})
+    sd = fit(data, time="t").refine().limits().params["sd"]
+    assert sd == approx(np.diff(readings, axis=0).std(), rel=0.02)
 
 
 def test_a_moment_estimate_becomes_a_mixed_model():

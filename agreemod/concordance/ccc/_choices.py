@@ -128,7 +128,8 @@ def _signal(model: AgreementModel) -> Iterator[Alternative]:
     if options_of(model).get("signal") == "ar1":
         yield _alternative("The true value's changes are independent over time", signal=None)
     else:
-        yield _alternative("The true value wanders smoothly over time", signal="ar1")
+        change = Change("The true value wanders smoothly over time", {"signal": "ar1"})
+        yield Alternative(change, serial=True)
 
 
 def _errors(model: AgreementModel) -> Iterator[Alternative]:
@@ -142,7 +143,7 @@ def _errors(model: AgreementModel) -> Iterator[Alternative]:
     cleared: Mapping[str, Any] = {"error_formula": None} if has_formula else {}
     for error, reason in words.items():
         if has_formula or error != options.get("error", "pooled"):
-            yield _alternative(reason, error=error, **cleared)
+            yield Alternative(Change(reason, {"error": error, **cleared}), serial=error == "ar1")
     if not has_formula and (time := _numeric_time(data)) is not None:
         by_method = options.get("error") == "by_method"
         formula = f"{quoted(data.method.name)} + {time}" if by_method else time
