@@ -164,8 +164,11 @@ class Response:
                 ' If it stands for a reading below a detection limit, write the limit, as in "<0.5"'
                 ", and use CCCModel with censored=True."
             )
+        name = show(plain_column(response) or response)
+        if self._origins and plain_column(response):
+            name = f"in column {listing(self._origins, last='or')}"
         return NotEstimableError(
-            f"The response {show(plain_column(response) or response)} is {y[rows[0]]} for subject "
+            f"The response {name} is {y[rows[0]]} for subject "
             f"{show(subject.label(rows[0]))}{cause}.{others}{hint}",
             remedy,
         )

@@ -311,3 +311,9 @@ def test_long_identifiers_stay_apart_or_are_said_to_be_rounded(read, noted):
 
 def test_times_that_may_be_minutes_and_seconds(noted):
     assert "mixed_times" in noted("id,t\n1,59:30\n2,1:02:10\n")[1]
+
+
+def test_an_infinite_reading_in_wide_data_is_named_by_its_columns(read):
+    table = read("id,a,b\nP1,1,2\nP2,1e999,3\nP3,4,4\nP4,6,5\n")
+    with pytest.raises(am.DataError, match="column 'a' or 'b' is inf for subject 'P2'"):
+        am.CCCModel.from_wide(table, ["a", "b"], groups="id")
