@@ -24,7 +24,7 @@ from agreemod.inference._sources import Deletions, Source
 from agreemod.mixed.glmm._data import ResponseBatch
 from agreemod.mixed.glmm._differences import (
     BinnedMixtures,
-    Grid,
+    MixtureGrid,
     PairPredictors,
     choose_grid,
     difference_distribution,
@@ -190,13 +190,13 @@ class CountPair:
         return shares @ means, shares @ (variances + (means - shares @ means) ** 2)
 
     @property
-    def coarsest_grid(self) -> Grid:
+    def coarsest_grid(self) -> MixtureGrid:
         """The grid from which the search for a fine enough one starts."""
         apart = self.source.fit.structure.interaction and self.methods[0] != self.methods[1]
-        return Grid(24, 12 if apart else 0, 32)
+        return MixtureGrid(24, 12 if apart else 0, 32)
 
     @cached_property
-    def _grid(self) -> tuple[Grid, float]:
+    def _grid(self) -> tuple[MixtureGrid, float]:
         at_estimate = self.predictors(self.source.values[None])
         return choose_grid(self.family, at_estimate, self.auxiliary, self.coarsest_grid)
 

@@ -137,7 +137,7 @@ class BinnedMixtures:
         return self._crossing(self.cp, share)
 
 
-class Grid(NamedTuple):
+class MixtureGrid(NamedTuple):
     """The numbers of intervals for the shared effect, for each separate effect, and of bins."""
 
     shared: int
@@ -156,7 +156,9 @@ def _even_nodes(n_intervals: int) -> tuple[Array, Array]:
     return nodes, special.softmax(-(nodes**2) / 2)
 
 
-def _shared_effects(family: Family, predictors: PairPredictors, grid: Grid) -> tuple[Array, Array]:
+def _shared_effects(
+    family: Family, predictors: PairPredictors, grid: MixtureGrid
+) -> tuple[Array, Array]:
     """Return the predictors at each shared effect, and weights as (draws, groups, nodes)."""
     fixed, sd = predictors.fixed.transpose(0, 2, 1), np.sqrt(np.maximum(predictors.var_shared.T, 0))
     nodes, weights = _even_nodes(grid.shared)
@@ -170,7 +172,7 @@ def _shared_effects(family: Family, predictors: PairPredictors, grid: Grid) -> t
 
 
 def difference_distribution(
-    family: Family, predictors: PairPredictors, auxiliary: Values, grid: Grid
+    family: Family, predictors: PairPredictors, auxiliary: Values, grid: MixtureGrid
 ) -> BinnedMixtures:
     """Find the distribution of the second reading less the first, in each draw."""
     eta, weights = _shared_effects(family, predictors, grid)
@@ -226,8 +228,8 @@ def difference_distribution(
 
 
 def choose_grid(
-    family: Family, predictors: PairPredictors, auxiliary: Values, coarsest: Grid
-) -> tuple[Grid, float]:
+    family: Family, predictors: PairPredictors, auxiliary: Values, coarsest: MixtureGrid
+) -> tuple[MixtureGrid, float]:
     """Double each of a grid's sizes while that matters; also return the error that may be left."""
     grid = coarsest
     current = difference_distribution(family, predictors, auxiliary, grid)
