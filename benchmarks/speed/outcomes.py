@@ -23,20 +23,36 @@ def study(n_outcomes: int) -> tuple[pd.DataFrame, list[str]]:
     y = rng.normal(0, np.sqrt(share), (SUBJECTS, n_outcomes))[subject]
     y += rng.normal(0, np.sqrt(1 - share), y.shape) + np.outer(scan, rng.normal(0, 0.1, n_outcomes))
     names = [f"f{j}" for j in range(n_outcomes)]
-    design = pd.DataFrame({"subject": subject, "scan": scan})
+    age, sex = rng.normal(50, 9, SUBJECTS)[subject], rng.choice(["f", "m"], SUBJECTS)[subject]
+    design = pd.DataFrame({"subject": subject, "scan": scan, "age": age, "sex": sex})
     return pd.concat([design, pd.DataFrame(y, columns=names)], axis=1), names
 
 
-def together(model: type, data: pd.DataFrame, names: list[str], cov_type: str) -> pd.DataFrame:
-    """Go from formula to every outcome's interval in one call."""
-    spec = model.from_formula("y ~ scan", groups="subject")
+def together(
+    spec: am.Specification, data: pd.DataFrame, names: list[str], cov_type: str
+) -> pd.DataFrame:
+    """Get every outcome's interval and checks in one call."""
     return spec.fit_each(data, names, cov_type=cov_type).to_frame()
 
 
-def one_by_one(model: type, tables: list[pd.DataFrame], key: str, cov_type: str) -> list:
-    """Do the same in a loop, each outcome in a small table of its own."""
-    spec = model.from_formula("y ~ scan", groups="subject")
-    return [spec.fit(table, cov_type=cov_type).conf_int().loc[key] for table in tables]
+def one_by_one(spec: am.Specification, tables: list[pd.DataFrame], cov_type: str) -> list:
+    """Get the intervals alone in a loop, each outcome in a small table of its own."""
+    frames = (spec.fit(table, cov_type=cov_type).conf_int() for table in tables)
+    return [frame.loc["ccc" if "ccc" in frame.index else "icc2"] for frame in frames]
+
+
+def _tables(data: pd.DataFrame, names: list[str]) -> list[pd.DataFrame]:
+    return [data[["subject", "scan", "age", "sex"]].assign(y=data[name]) for name in names[:LOOPED]]
+
+
+def _against_loop(
+    task: str, spec: am.Specification, data: pd.DataFrame, names: list[str], cov_type: str
+) -> Comparison:
+    ours, tables = partial(together, spec, data, names, cov_type), _tables(data, names)
+    alone = one_by_one(spec, tables[:20], cov_type)
+    np.testing.assert_allclose(ours()[["lower", "upper"]][:20], alone, rtol=1e-5, atol=1e-9)
+    loop = seconds(partial(one_by_one, spec, tables, cov_type), 1) * len(names) / LOOPED
+    return Comparison(task, seconds(ours, 5), "a loop of fits", loop)
 
 
 def _pingouin(tables: list[pd.DataFrame], expected: pd.Series) -> float | None:
@@ -54,18 +70,30 @@ def _pingouin(tables: list[pd.DataFrame], expected: pd.Series) -> float | None:
 def comparisons() -> Iterator[Comparison]:
     """Yield every comparison; each loop must reach the same figures."""
     (data, names), many = study(1000), study(10_000)
-    tables = [data[["subject", "scan"]].assign(y=data[name]) for name in names[:LOOPED]]
-    for label, model, key in (("CCC", am.CCCModel, "ccc"), ("ICC", am.ICCModel, "icc2")):
-        for cov_type in ("nonrobust", "robust"):
-            ours = partial(together, model, data, names, cov_type)
-            loop = partial(one_by_one, model, tables, key, cov_type)
-            found, alone = ours(), one_by_one(model, tables[:20], key, cov_type)
-            np.testing.assert_allclose(found[["lower", "upper"]][:20], alone, rtol=1e-5)
-            task = f"{label} of 1,000 outcomes{', robust' * (cov_type == 'robust')}"
-            taken = seconds(ours, 5)
-            yield Comparison(task, taken, "a loop of fits", seconds(loop, 1) * 1000 / LOOPED)
-            if (key, cov_type) == ("icc2", "nonrobust"):
-                theirs = _pingouin(tables[:50], found["estimate"])
-                yield Comparison(task, taken, "a loop over pingouin", theirs)
-            more = seconds(partial(together, model, *many, cov_type), 3, 3)
-            yield Comparison(task.replace("1,000", "10,000"), more, "1,000 outcomes", taken)
+    for label, model in (("CCC", am.CCCModel), ("ICC", am.ICCModel)):
+        crude = model.from_formula("y ~ scan", groups="subject")
+        adjusted = model.from_formula("y ~ scan + age + sex", groups="subject")
+        for cov_type, suffix in (("nonrobust", ""), ("robust", ", robust")):
+            task = f"{label} of 1,000 outcomes{suffix}"
+            yield (thousand := _against_loop(task, crude, data, names, cov_type))
+            if (label, cov_type) == ("ICC", "nonrobust"):
+                estimates = together(crude, data, names, cov_type)["estimate"]
+                theirs = _pingouin(_tables(data, names[:50]), estimates)
+                yield Comparison(task, thousand.ours, "a loop over pingouin", theirs)
+            more = seconds(partial(together, crude, *many, cov_type), 3, 3)
+            yield Comparison(task.replace("1,000", "10,000"), more, "1,000 outcomes", thousand.ours)
+            task = f"{label} of 1,000 adjusted outcomes{suffix}"
+            yield _against_loop(task, adjusted, data, names, cov_type)
+    rng, y = np.random.default_rng(1), data[names]
+    variants = {
+        "each with 3% of its readings missing": y.mask(rng.random(y.shape) < 0.03),
+        "without variance between subjects": pd.DataFrame(rng.normal(size=y.shape), columns=names),
+        "all skewed": np.exp(y),
+    }
+    spec = am.CCCModel.from_formula("y ~ scan + age + sex", groups="subject")
+    for words, readings in variants.items():
+        task, table = (
+            f"CCC of 1,000 adjusted outcomes, {words}",
+            data.drop(columns=names).join(readings),
+        )
+        yield _against_loop(task, spec, table, names, "nonrobust")

@@ -204,3 +204,48 @@ def test_a_batch_of_logarithms_refuses_a_negative_reading():
     assert ("f9", ()) not in found._members.fits
     assert frame.loc["f9", "lower"] == approx(found["f9"].conf_int().loc["ccc", "lower"])
     assert "positive" in frame.loc["f5", "reason"]
+
+
+def test_a_worker_s_fit_has_every_column_and_a_pickle_has_not():
+    found = spec().fit_each(DATA.assign(name="Jane Doe"), ["sbp", "dbp"], n_jobs=2)
+    assert found["sbp"].plot("concordance", by="sex").collections
+    in_workers = found.to_frame(key=lambda res: len(res.plot("concordance", by="sex").collections))
+    assert (in_workers["estimate"] > 1).all()
+    assert b"Jane Doe" not in pickle.dumps(found)
+
+
+VISITS = am.datasets.simulated_body_fat().assign(centre=lambda rows: rows.subject % 4)
+
+
+@pytest.mark.parametrize(
+    ("model", "by", "options", "code"),
+    [
+        (am.CCCModel, "centre", {"cluster": "centre", "cluster_interaction": True}, "cluster"),
+        (am.CCCModel, "centre", {"cluster": VISITS.centre.to_numpy()}, "cluster"),
+        (am.CCCModel, "month", {"time": "month", "signal": "ar1", "error": "ar1"}, "time"),
+        (am.CCCModel, "month", {"replicate": "month", "interaction": True}, "time"),
+        (am.CCCModel, "month", {"time": "month", "time_weights": [1, 2, 3]}, "time"),
+        (am.CCCModel, "month", {"vc_formula": {"visit": "0 + C(month)"}}, "component"),
+        (am.CCCModel, "month", {"vc_formula": {"drift": "0 + method:month"}}, "component"),
+        (am.ICCModel, "centre", {"cluster": "centre"}, "cluster"),
+        (am.KappaModel, ["centre", "month"], {"cluster": "centre", "time": "month"}, "cluster"),
+        (am.BlandAltmanModel, "month", {"time": "month"}, "time"),
+    ],
+)
+def test_a_constant_option_is_left_out_with_a_note(model, by, options, code):
+    data = VISITS.assign(
+        y=VISITS.fat > VISITS.fat.median() if model is am.KappaModel else VISITS.fat
+    )
+    found, plain = (spec(model=model, **each).fit_each(data, by=by) for each in (options, {}))
+    key = next(iter(found))
+    pd.testing.assert_frame_equal(found[key].to_frame(), plain[key].to_frame())
+    assert f"constant_{code}" in [note.code for note in found[key].notes]
+
+
+def test_one_day_of_a_precision_study_keeps_its_covariate():
+    rng, row = np.random.default_rng(0), np.arange(120)
+    data = pd.DataFrame({"day": row // 40, "subject": row // 2, "heat": rng.normal(size=120)})
+    data["y"] = rng.normal(size=60)[row // 2] + data.heat + rng.normal(size=120)
+    found = spec("y ~ heat", am.ICCModel, cluster="day").fit_each(data, by="day")[0]
+    expected = spec("y ~ heat", am.ICCModel, method="rater").fit(data[:40].assign(rater=1))
+    same(found, expected)

@@ -19,6 +19,7 @@ from agreemod.base._rows import Quantity, Request, Row, attempts, causes_of, row
 from agreemod.base.sets._homogeneity import Homogeneity, compare_members
 from agreemod.base.sets._members import Label, Members
 from agreemod.base.sets._study import Study
+from agreemod.base.sets._workers import WithTables
 from agreemod.data._errors import DataError, check_choice, counted, listing, show
 from agreemod.data._notes import Note
 from agreemod.inference._resampling import MonteCarlo
@@ -26,12 +27,6 @@ from agreemod.report._format import as_label, spoken
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_UNCHECKED = Note(
-    "unchecked",
-    "Outcomes that share a design were fitted together, without the checks of assumptions.",
-    "fits[outcome].diagnose() runs them for one.",
-)
 
 
 class _NoSuchMemberError(DataError, KeyError):
@@ -105,7 +100,9 @@ class SetContents:
         if "rng" in options:
             options["rng"] = run.rng
         each_request = replace(request, options=options).quiet()
-        tasks = (partial(each_request.report, fit, quantities) for fit in fitted.values())
+        tasks = (
+            WithTables(partial(each_request.report, fit, quantities)) for fit in fitted.values()
+        )
         reports = attempts(tasks, run, "fit", require_one=not rows)
         for label, report in zip(fitted, reports, strict=True):
             rows[label] = [Row.failed(report)] if isinstance(report, DataError) else report
@@ -184,7 +181,7 @@ class ResultSet(Mapping[Any, Any]):
             for subgroup in study.subgroups:
                 parts = (key, *subgroup) if self._names else subgroup or (self._response,)
                 self._labels[parts if len(parts) > 1 else parts[0]] = key, subgroup
-        self.notes = [*study.notes, _UNCHECKED] if members.batches else list(study.notes)
+        self.notes = list(study.notes)
 
     @override
     def __len__(self) -> int:
@@ -258,9 +255,12 @@ class ResultSet(Mapping[Any, Any]):
         -------
         DataFrame
             A row for each member, with ``estimate``, ``se``, ``lower``, ``upper`` and
-            ``n_groups``. ``cautions`` has the codes of the notes that cast doubt on a row, and
-            ``attrs["notes"]`` their text. ``reason`` says why a row is NaN. Where a robust
-            interval is materially wider, it is in ``robust_lower`` and ``robust_upper``.
+            ``n_groups``. ``flagged`` says whether the member fails a check of its ``diagnose()``.
+            ``cautions`` has the codes of those checks and of any other notes that cast doubt on a
+            row, and ``attrs["notes"]`` their text. Where many outcomes were fitted together, that
+            text is general, and ``fits[outcome].diagnose()`` gives the figures. ``reason`` says why
+            a row is NaN. Where a robust interval is materially wider, it is in ``robust_lower``
+            and ``robust_upper``.
 
         Examples
         --------
@@ -275,6 +275,7 @@ class ResultSet(Mapping[Any, Any]):
         attrs, table.attrs = table.attrs, {}
         table = table.drop(columns="reason", errors="ignore").assign(
             **({"text": [row.text for row in rows]} if any(row.text for row in rows) else {}),
+            flagged=[self._members.is_flagged(label) for label in self._labels.values()],
             cautions=[", ".join({n.code: 0 for n in row.notes if n.caution}) for row in rows],
             reason=[row.reason for row in rows],
         )

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_hashable, is_list_like
+from typing_extensions import override
 
-from agreemod.base._builder import ModelBuilder, outcome_name, right_side
+from agreemod.base._builder import ModelBuilder, outcome_name
+from agreemod.base.sets._constants import option_formulas, without_constants
 from agreemod.data._columns import as_frame, column_of, encode, look_alikes, match_column
 from agreemod.data._errors import DataError, counted, listing, show, unknown_column
 from agreemod.data._formula import Formula, plain_column
 from agreemod.data._notes import Note
 from agreemod.data._sources import LongData, chosen_rows
 from agreemod.data._types import Array
-from agreemod.data._validate import find_method
-from agreemod.report._format import series
 
 _WIDE = 'wide={"cuff": "{}_cuff", "monitor": "{}_monitor"}'
 
@@ -172,23 +172,6 @@ Subgroup = tuple[Any, ...]
 _ELEMENTWISE = re.compile(r"(?:np|numpy)\.(log|log2|log10|log1p|sqrt)\(\w+\)")
 
 
-def _formulas(value: Any) -> list[Formula]:
-    if isinstance(value, Mapping):
-        return [item for item in value.values() if isinstance(item, Formula)]
-    return [value] if isinstance(value, Formula) else []
-
-
-def _option_formulas(arguments: Mapping[str, Any]) -> list[Formula]:
-    """Return the formulas among a model's options."""
-    return [formula for value in arguments.values() for formula in _formulas(value)]
-
-
-def _without(value: Any, columns: list[str]) -> Any:
-    if isinstance(value, Mapping) and _formulas(value):
-        return {name: _without(item, columns) for name, item in value.items()}
-    return value.without(columns) if isinstance(value, Formula) else value
-
-
 @dataclass(frozen=True)
 class MemberInputs:
     """All that one member's model needs; a worker gets this, and no other outcome.
@@ -226,42 +209,23 @@ class MemberInputs:
         else:
             source = LongData(self._formula_of(self.outcome and self.outcome.column), table)
         if self.in_subgroup:
-            source, arguments = _without_constant_covariates(source, arguments, mask)
+            source, arguments = without_constants(source, arguments, mask)
         return self.builder.build(source, **arguments, **({} if mask is None else {"subset": mask}))
+
+    def with_gaps_filled(self, gaps: Array) -> "MemberInputs":
+        """Put one of the outcome's readings in its `gaps`, a mask of (columns, `rows`)."""
+        values = np.array([c.to_numpy(float, na_value=np.nan) for c in self.readings.values()])
+        in_gap = np.zeros(values.shape, bool)
+        in_gap[:, slice(None) if self.rows is None else self.rows] = gaps
+        values[in_gap] = np.nanmax(values)
+        readings = {name: pd.Series(v) for name, v in zip(self.readings, values, strict=True)}
+        table = self.table.drop(columns=list(readings), errors="ignore")
+        return replace(self, table=table, readings=readings)
 
     def _formula_of(self, column: Any) -> Formula:
         if self.outcome is None:
             return self.formula
         return self.formula.renamed(outcome_name(self.formula), column)
-
-
-def _without_constant_covariates(
-    source: LongData, arguments: dict[str, Any], mask: Array | None
-) -> tuple[LongData, dict[str, Any]]:
-    """Leave out the covariates that are constant in a subgroup."""
-    notes, known = list(source.notes), source.columns
-    formula = source.formula.for_columns(known, notes)
-    right = right_side(formula, known)
-    method = arguments["method"]
-    if method is None:
-        method = find_method(formula, right, True)
-    elif not pd.api.types.is_hashable(method):
-        method = getattr(method, "name", None)
-    right += [
-        name for further in _option_formulas(arguments) for name in right_side(further, known)
-    ]
-    used = [n for n in (*formula.names[formula.response], *right) if n in known]
-    rows = pd.DataFrame({name: column_of(source.frame, name) for name in used})
-    rows = (rows if mask is None or not used else rows[mask]).dropna()
-    method = match_column(method, known, [])
-    constant = [n for n in rows.columns if n in right and n != method and rows[n].nunique() == 1]
-    if not constant:
-        return source, arguments
-    verb = "it is" if len(constant) == 1 else "they are"
-    finding = f"Not adjusted for {series(constant)}, as {verb} constant within the subgroup."
-    notes.append(Note("constant_covariate", finding, caution=True))
-    source = replace(source, formula=formula.without(constant), notes=tuple(notes))
-    return source, {name: _without(value, constant) for name, value in arguments.items()}
 
 
 class Study:
@@ -277,6 +241,8 @@ class Study:
         Each subgroup's rows by its values of those. Without ``by=`` the one key is ``()``.
     notes : list of Note
         What concerns the whole table.
+    refuses_missing : bool
+        Whether a missing value is an error.
     """
 
     def __init__(
@@ -302,17 +268,26 @@ class Study:
         if outcomes is not None or wide is not None:
             outcome_name(formula)
             self.outcomes = {**find_outcomes(frame, outcomes, wide, self.notes)}
+        self.refuses_missing = refuse = arguments["missing"] == "raise"
         if by is not None:
-            refuse = arguments["missing"] == "raise"
             self.by, self.subgroups = find_subgroups(frame, by, included, refuse, self.notes)
-        model_columns = {value for value in arguments.values() if isinstance(value, str)}
-        for each_formula in (formula, *_option_formulas(arguments)):
+        model_columns = {value for value in arguments.values() if isinstance(value, str | int)}
+        for each_formula in (formula, *option_formulas(arguments)):
             model_columns.update(name for names in each_formula.names.values() for name in names)
         outcome_columns = {
             name for outcome in self.outcomes.values() if outcome for name in outcome.columns
         } - model_columns
         others = [name not in outcome_columns for name in frame.columns.tolist()]
-        self._table = frame.loc[:, others]
+        self._table, self._model_columns = frame.loc[:, others], model_columns
+
+    @override
+    def __getstate__(self) -> dict[str, Any]:
+        # As a single fit's does, a pickle leaves out the columns that no model uses.
+        headers = self._table.columns
+        used = {match_column(name, headers, []) for name in self._model_columns}
+        used.update(name for each in self.outcomes.values() if each for name in each.columns)
+        frame, table = (each.loc[:, each.columns.isin(used)] for each in (self._frame, self._table))
+        return {**vars(self), "_frame": frame, "_table": table}
 
     def inputs(self, key: Any, subgroup: Subgroup) -> MemberInputs:
         """Return what one member needs."""

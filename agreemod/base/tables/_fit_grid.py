@@ -18,8 +18,8 @@ from agreemod.report._format import in_sentence, p_value, series, spoken
 # The user's own names for subgroups, covariates and keys.
 Names = Mapping[Any, str]
 
-# A table runs every member's checks, and its readers never see the columns' names.
-_UNPRINTED = ("unchecked", "column_name")
+# A table's readers never see the columns' names.
+_UNPRINTED = ("column_name",)
 
 
 @dataclass(frozen=True)

@@ -123,7 +123,7 @@ def frame_grid(
     hidden = {end for ends in limits.values() for end in ends}
     if attrs:
         # These have their place in the footnotes, the column of n, or the estimate's own cell.
-        hidden |= {"n_groups", "reason", "cautions"}
+        hidden |= {"n_groups", "reason", "cautions", "flagged"}
         # Minor figures are left out, unless the user has already selected among the columns.
         details = set(attrs.get("details", ()))
         hidden |= details if details <= numeric else set()

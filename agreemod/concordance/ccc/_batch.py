@@ -1,157 +1,272 @@
-"""The CCCs of many outcomes in one balanced design, where REML has a closed form."""
+"""The CCCs of many outcomes that share their subjects, methods and covariates."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
+from agreemod.base.sets._batch_checks import Headlines, failed_checks
 from agreemod.base.sets._members import BatchRows
+from agreemod.concordance.ccc._estimator import settable
 from agreemod.concordance.ccc._indices import ReadingCovariance, concordance
 from agreemod.concordance.ccc._intervals import FisherZ
+from agreemod.concordance.ccc._structure import build_structure
+from agreemod.data._formula import plain_column
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
-from agreemod.inference._delta import Components
+from agreemod.diagnostics.batch._contradiction import contradicts_data
+from agreemod.diagnostics.batch._readings import BatchReadings, suits_grid
 from agreemod.inference._jackknife import Jackknife
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._robust import robust_words
+from agreemod.mixed.covariance._codes import summing_matrix
+from agreemod.mixed.linear._outcomes import OutcomeFits, SlotDesign
 
-# Outcomes are solved in slices of about this many readings, which stay in the cache.
-_SLICE_CELLS = 100_000
-_STEP = 1e-4
-# The options that leave a closed form.
-_CLOSED: Mapping[str, tuple[Any, ...]] = {
+# Outcomes are fitted in slices whose largest arrays hold about this many numbers.
+_SLICE_ENTRIES = 400_000
+# Beyond this many numbers in one outcome's sums, or in the design's products, single fits are
+# as quick.
+_MOST_SUMS, _MOST_PRODUCTS = 400_000, 30_000_000
+_FEWEST_SUBJECTS = 4
+# The values of the options that a batch can honour. Any other option needs single fits.
+_OFFERED: Mapping[str, tuple[Any, ...]] = {
     "interaction": (True, False),
     "error": ("pooled",),
-    "estimator": ("reml",),
-    "reml": (True,),
+    "cluster_interaction": (False,),
+    "estimator": ("reml", "ml"),
+    "reml": (True, False),
     "engine": ("layout",),
 }
-_INDEX = concordance(ReadingCovariance())
+_PARAMETERS = {
+    parameter.key: replace(parameter, low=0.0)
+    for parameter in concordance(ReadingCovariance()).parameters
+    if parameter.key in ("ccc", "precision")
+}
+_ASSUMPTIONS = (
+    *("influential_subject", "confounded_covariate", "linked_replicates", "negative_correlation"),
+    *("scale_shift", "unequal_errors", "unequal_interaction", "spread_grows", "non_normal"),
+)
 
 
-@dataclass(frozen=True)
-class _BalancedDesign:
-    """Subjects, methods and replicates, and whether subjects interact with methods."""
+class _SharedModel:
+    """What the outcomes' models have in common.
 
-    n: int
-    k: int
-    m: int
-    interaction: bool
+    Attributes
+    ----------
+    contrasts : (rows, methods, coefficients)
+        Each row's design under each method, less its mean over the methods.
+    """
 
-    def mean_squares(self, sums: Array) -> tuple[Array, Array]:
-        """Turn the subjects', interaction's and replicates' sums of squares into mean squares.
+    def __init__(self, data: Measurements, interaction: bool, reml: bool) -> None:
+        self.data, self.interaction, self.reml = data, interaction, reml
+        method, design, k = data.method, data.design, len(data.method)
+        structure = build_structure(data, interaction, "pooled")[0]
+        self.design = SlotDesign(design.matrix, method.codes, structure)
+        self.by_subject = summing_matrix(data.subject.codes, len(data.subject))
+        grid = data.frame.iloc[np.arange(data.nobs).repeat(k)].reset_index(drop=True)
+        codes = np.tile(np.arange(k), data.nobs)
+        grid[method.name] = pd.Categorical.from_codes(codes, method.labels)
+        where, columns = design.rows({method.name}, grid)
+        columns = columns.reshape(data.nobs, k, -1)
+        self.to_beta = np.linalg.inv(self.design.upper)
+        self.contrasts = (columns - columns.mean(1, keepdims=True)) @ self.to_beta[where]
 
-        Also returns their degrees of freedom. Without an interaction the last two are pooled.
-        """
-        df = np.array([self.n - 1, (self.n - 1) * (self.k - 1), self.n * self.k * (self.m - 1)])
-        if not self.interaction:
-            sums, df = np.array([sums[0], sums[1] + sums[2]]), np.array([df[0], df[1] + df[2]])
-        return (sums.T / df).T, df
-
-    def parts(self, squares: Array, spread: Array) -> dict[str, Array]:
-        """Return the components, unbounded. `spread` is the variance of the methods' means."""
-        return {
-            "var_subject": (squares[0] - squares[1]) / (self.k * self.m),
-            "var_error": squares[-1] + (squares[1] - squares[-1]) / self.m,
-            "var_method": spread - squares[1] / (self.n * self.m),
-        }
+    def has_linked_methods(self, outcomes: Array) -> Array:
+        """Tell for each outcome whether every method shares a few subjects with another."""
+        n, k = self.data.counts.shape
+        cells = self.design.sums(~np.isnan(outcomes)).reshape(len(outcomes), n, k, -1).any(3)
+        shared = cells & (cells.sum(2, keepdims=True) > 1)
+        return shared.sum(1).min(1) >= _FEWEST_SUBJECTS
 
 
-def _value(key: str, parts: Components) -> Array:
-    return _INDEX.function({**parts, "mean": np.ones(1)})[key]
+class _CCCFits:
+    """The components of some (outcomes, rows), for those at `positions` that could be fitted."""
 
+    def __init__(self, model: _SharedModel, outcomes: Array) -> None:
+        self._model, self._size = model, len(outcomes)
+        centre = np.nanmean(outcomes, 1, keepdims=True)
+        self._fits = fits = OutcomeFits(model.design, outcomes - centre, model.reml)
+        self.positions = fits.positions
+        if not len(self.positions):
+            return
+        self._outcomes, self._centre = outcomes[self.positions], centre[self.positions]
+        # As in a `Profile`, each subject has the same weight, which its rows share.
+        present, (_, k, p) = ~np.isnan(self._outcomes), model.contrasts.shape
+        counts = (model.by_subject @ present.T.astype(float)).T
+        self._subjects, self._n = counts > 0, (counts > 0).sum(1, keepdims=True)
+        self._weights = present / np.maximum(counts, 1)[:, model.data.subject.codes] / self._n
+        squares = model.contrasts.swapaxes(1, 2) @ model.contrasts / (k - 1)
+        # The method variance is b'Ab for this A, less the noise that sampling error adds to that.
+        self._form = (self._weights @ squares.reshape(-1, p * p)).reshape(-1, p, p)
+        self._relative = self._form @ fits.cov_coef
+        self._noise = np.einsum("bii->b", self._relative)
+        self._noise_gradient = np.einsum(
+            "brij,bij->br", fits.precision_derivatives, fits.cov_coef @ self._relative
+        )
+        self._slope = 2 * np.einsum("bij,bj->bi", self._form, fits.coef)
+        self._var_method = np.maximum((self._slope * fits.coef).sum(1) / 2 - self._noise, 0)
 
-class _OutcomeAnova:
-    """The analysis of variance of some outcomes, from their (n, k, m, outcomes) readings."""
+    def _in_place(self, values: Array, otherwise: Any = np.nan) -> Array:
+        """Give the fitted outcomes their values, among all the outcomes."""
+        result = np.full((self._size, *values.shape[1:]), otherwise)
+        result[self.positions] = values
+        return result
 
-    def __init__(self, design: _BalancedDesign, readings: Array) -> None:
-        self._design, k, m = design, design.k, design.m
-        readings = readings - readings.mean((0, 1, 2))
-        cells = readings.mean(2)
-        subjects, self._effects = cells.mean(1), cells.mean(0)
-        self._rest = cells - subjects[:, None] - self._effects
-        # Each subject's share of the three sums of squares.
-        within = ((readings - cells[:, :, None]) ** 2).sum((1, 2))
-        self._shares = np.array([k * m * subjects**2, m * (self._rest**2).sum(1), within])
+    def _estimate(self, key: str) -> tuple[Array, Array]:
+        """Return the CCC or the precision, and its standard error by the delta method."""
+        fits, counts_method = self._fits, key == "ccc"
+        total = fits.theta.sum(1) + (self._var_method if counts_method else 0)
+        estimate = fits.theta[:, 0] / total
+        by_method = -estimate / total if counts_method else np.zeros_like(total)
+        by_theta = (np.eye(fits.theta.shape[1])[0] - estimate[:, None]) / total[:, None]
+        by_theta -= by_method[:, None] * self._noise_gradient
+        of_method = np.einsum("bi,bij,bj->b", self._slope, fits.cov_coef, self._slope)
+        of_method += 2 * np.einsum("bij,bji->b", self._relative, self._relative)
+        of_theta = np.einsum("br,brs,bs->b", by_theta, fits.cov_theta, by_theta)
+        return estimate, np.sqrt(of_theta + by_method**2 * of_method)
 
-    def _deleted(self, cut: Array) -> Components:
-        """Return the components without each subject, as (subjects, outcomes).
+    @cached_property
+    def _deleted(self) -> tuple[Array, Array]:
+        """Theta and the method variance without each subject, as in `MixedComponents`."""
+        moves, coef = self._fits.left_out()
+        noise = self._noise[:, None] + (moves @ self._noise_gradient[..., None])[..., 0]
+        square = np.einsum("bni,bni->bn", coef @ self._form + self._slope[:, None], coef)
+        method = (
+            (self._var_method + self._noise)[:, None] + square - noise * self._n / (self._n - 1)
+        )
+        return self._fits.theta[:, None] + moves, method
 
-        They move around a method variance that was raised to zero, by `cut`.
-        """
-        n, k = self._design.n, self._design.k
-        fewer, lost = replace(self._design, n=n - 1), np.array([n / (n - 1), n / (n - 1), 1])
-        sums = self._shares.sum(1, keepdims=True) - lost[:, None, None] * self._shares
-        spread = ((self._effects - self._rest / (n - 1)) ** 2).sum(1) / (k - 1) + cut
-        return fewer.parts(fewer.mean_squares(sums)[0], spread)
-
-    def figures(self, parameter: Parameter, tail: float, robust: bool) -> Array:
-        """Return each outcome's estimate, standard error and limits; NaN near a boundary."""
-        design, key = self._design, parameter.key
-        squares, df = design.mean_squares(self._shares.sum(1))
-        spread = (self._effects**2).sum(0) / (design.k - 1)
-        parts = design.parts(squares, spread)
-        cut = np.maximum(-parts["var_method"], 0)
-        parts["var_method"] += cut
-        estimate, noise = _value(key, parts), squares[1] / (design.n * design.m)
-        # The delta method, over the independent mean squares and the methods' spread.
-        errors = (squares.T * np.sqrt(2 / df)).T
-        errors = np.vstack([errors, np.sqrt((4 * spread + 2 * noise) * noise / (design.k - 1))])
-        steps = _STEP * np.eye(len(errors))[:, :, None] * errors[:, None]
-        moves = design.parts(steps[:-1], steps[-1])
-        up, down = (_value(key, {c: parts[c] + s * moves[c] for c in parts}) for s in (1, -1))
-        se = np.linalg.norm(up - down, axis=0) / (2 * _STEP)
-        scale = parameter.scale
-        half_width = special.ndtri(tail) * se * scale.slope(estimate)  # type: ignore[arg-type]
-        lower, upper = (scale.back(scale.forward(estimate) + s * half_width) for s in (1, -1))
+    def figures(self, parameter: Parameter, tail: float, robust: bool) -> tuple[Array, Array]:
+        """Return each outcome's estimate, error and limits, and its essential subjects."""
+        if not len(self.positions):
+            return np.full((self._size, 4), np.nan), np.zeros(self._size, int)
+        (estimate, se), scale = self._estimate(parameter.key), parameter.scale
+        z, essential = -special.ndtri(tail), np.zeros(len(se), int)
+        half_width = z * se * scale.slope(estimate)  # type: ignore[arg-type]
+        lower, upper = (scale.back(scale.forward(estimate) + s * half_width) for s in (-1, 1))
         if robust:
-            jackknife = Jackknife(
-                [parameter] * len(estimate), estimate, _value(key, self._deleted(cut))
+            # At zero, the robust interval of a single fit reaches at least this far.
+            upper = np.where(estimate == 0, np.maximum(upper, z * se), upper)
+            theta, method = self._deleted
+            values = theta[..., 0] / (
+                np.einsum("bnr->bn", theta) + (method if parameter.key == "ccc" else 0)
             )
-            slopes = [
-                each.slope(value) for each, value in zip(jackknife.scales, estimate, strict=True)
-            ]
+            jackknife = Jackknife([parameter] * len(estimate), estimate, values.T)
+            slopes = [s.slope(value) for s, value in zip(jackknife.scales, estimate, strict=True)]
             se, limits = (
-                np.where(jackknife.failed, np.nan, jackknife.se / slopes),
+                np.where(jackknife.se > 0, jackknife.se / slopes, se),
                 jackknife.limits(tail),
             )
             lower, upper = np.fmin(lower, limits[:, 0]), np.fmax(upper, limits[:, 1])
+            essential = (self._subjects & ~np.isfinite(values)).sum(1)
         ends = np.clip([lower, upper], parameter.low, parameter.high)
-        # Where a variance is at zero or close to it, REML is no longer the closed form.
-        inside = (squares[:-1] > 1.001 * squares[1:]).all(0) & (squares[-1] > 1e-8 * squares[0])
-        return np.where(inside & (se > 0), [estimate, se, *ends], np.nan).T
+        return self._in_place(np.array([estimate, se, *ends]).T), self._in_place(essential, 0)
+
+    def headlines(self) -> Headlines:
+        """Return the CCC, and the SD and the bias of each pair of methods."""
+        if not len(self.positions):
+            nothing = np.full((self._size, 1), np.nan)
+            return Headlines(nothing[:, 0], nothing[:, 0], nothing, nothing)
+        fits, contrasts = self._fits, self._model.contrasts
+        first, second = np.array(list(combinations(range(contrasts.shape[1]), 2))).T
+        differences = np.tensordot(fits.coef, contrasts[:, second] - contrasts[:, first], (1, 2))
+        bias = np.einsum("bn,bnj->bj", self._weights, differences)
+        variance = np.einsum("bn,bnj->bj", self._weights, (differences - bias[:, None]) ** 2)
+        sd = np.sqrt(variance + 2 * fits.theta[:, 1:].sum(1, keepdims=True))
+        figures = (*self._estimate("ccc"), sd * fits.scale[:, None], bias * fits.scale[:, None])
+        return Headlines(*map(self._in_place, figures))
+
+    def failed_checks(self, robust: bool) -> dict[str, Array]:
+        """Run the checks of a single fit; see `OutcomeBatch`."""
+        if not len(self.positions):
+            return {}
+        model, fits, outcomes = self._model, self._fits, self._outcomes
+        coef = fits.coef * fits.scale[:, None]
+        readings = BatchReadings(model.data, outcomes, coef @ model.design.basis.T + self._centre)
+        sd = fits.scale * np.sqrt(2 * fits.theta[:, 1:].sum(1))
+        deleted_sds = np.sqrt(2 * np.einsum("bnr->nb", self._deleted[0][..., 1:]))
+        failed = {
+            "contradicts_data": contradicts_data(readings, sd, deleted_sds, settable(model.data)),
+            **failed_checks(
+                readings,
+                _ASSUMPTIONS if model.interaction else (*_ASSUMPTIONS, "interaction"),
+                Headlines(*(figures[self.positions] for figures in self.headlines())),
+                lambda others: _CCCFits(model, others).headlines(),
+                robust,
+                coef @ model.to_beta.T,
+            ),
+        }
+        return {code: self._in_place(mask, False) for code, mask in failed.items()}
 
 
 class CCCBatch:
-    """Outcomes, as (outcomes, rows), with as many readings of each subject by each method."""
+    """The fits of (outcomes, rows), made in slices of `size` outcomes."""
 
-    def __init__(self, data: Measurements, outcomes: Array, interaction: bool) -> None:
-        n, k = data.counts.shape
-        design = _BalancedDesign(n, k, int(data.counts[0, 0]), interaction)
-        order = np.lexsort([data.method.codes, data.subject.codes])
-        parts = np.array_split(outcomes, min(-(-outcomes.size // _SLICE_CELLS), len(outcomes)))
-        self._slices = [
-            _OutcomeAnova(design, part.T[order].reshape(n, k, design.m, -1)) for part in parts
-        ]
+    def __init__(self, model: _SharedModel, outcomes: Array, size: int) -> None:
+        self._size, self._n_outcomes = size, len(outcomes)
+        self._linked = model.has_linked_methods(outcomes)
+        with np.errstate(all="ignore"):
+            self._slices = [
+                _CCCFits(model, outcomes[start : start + size])
+                for start in range(0, len(outcomes), size)
+            ]
 
     def rows(self, key: str | None, tail: float, inference: str | None) -> BatchRows | None:
-        """Estimate the CCC or the precision of every outcome; see `Batch`."""
-        key, robust = key or "ccc", inference == "robust"
-        if key not in ("ccc", "precision"):
+        """Estimate the CCC or the precision of every outcome; see `OutcomeBatch`."""
+        parameter, robust = _PARAMETERS.get(key or "ccc"), inference == "robust"
+        if parameter is None:
             return None
-        parameter = replace(next(p for p in _INDEX.parameters if p.key == key), low=0.0)
         with np.errstate(all="ignore"):
-            figures = np.vstack([anova.figures(parameter, tail, robust) for anova in self._slices])
-        return BatchRows(parameter, figures, robust_words("subject") if robust else FisherZ.name)
+            parts = [fits.figures(parameter, tail, robust) for fits in self._slices]
+        figures, essential = map(np.concatenate, zip(*parts, strict=True))
+        figures[~self._linked] = np.nan
+        name = robust_words("subject") if robust else FisherZ.name
+        return BatchRows(parameter, figures, name, n_essential=essential)
+
+    def failed_checks(self, robust: bool) -> dict[str, Array]:
+        """Run the checks of a single fit; see `OutcomeBatch`."""
+        failed: dict[str, Array] = {}
+        for number, fits in enumerate(self._slices):
+            with np.errstate(all="ignore"):
+                for code, mask in fits.failed_checks(robust).items():
+                    masks = failed.setdefault(code, np.zeros(self._n_outcomes, bool))
+                    masks[number * self._size :][: self._size] = mask
+        return failed
+
+
+def _is_rowwise(data: Measurements) -> bool:
+    """Tell whether the design spans the same columns when it is built from fewer rows.
+
+    A spline's knots, for one, depend on which rows there are.
+    """
+    codes = (factor.code for term in data.formula.terms for factor in term.factors)
+    return all(plain_column(code, through_c=True) is not None for code in codes)
 
 
 def batch_of(data: Measurements, outcomes: Array, options: Mapping[str, Any]) -> CCCBatch | None:
     """Return the batch, if the design and the `options` of the model and its fit allow one."""
-    if data.covariates or data.factors or np.ptp(data.counts) or len(data.subject) < 4:
+    if data.factors or data.numbers or data.formulas or not suits_grid(data):
         return None
     for name, value in options.items():
-        if value is not None and value not in _CLOSED.get(name, ()):
+        if value is not None and value not in _OFFERED.get(name, ()):
             return None
-    return CCCBatch(data, outcomes, bool(options.get("interaction")))
+    present = ~np.isnan(outcomes)
+    if not (present.all() or _is_rowwise(data)):
+        return None
+    reml = options.get("estimator") != "ml" and options.get("reml") in (None, True)
+    model = _SharedModel(data, bool(options.get("interaction")), reml)
+    basis, (n, d, p) = model.design.basis, model.design.exog.shape
+    # Outcomes are centred, which only a design with an intercept allows.
+    has_intercept = np.allclose(basis @ basis.sum(0), 1)
+    n_sums = (
+        len(model.design.layouts(present[:1] if present.all() else present)[1]) * (d * (p + 1)) ** 2
+    )
+    if not has_intercept or n_sums > _MOST_SUMS or n * (d * p) ** 2 > _MOST_PRODUCTS:
+        return None
+    entries = max(n * max(d, int(data.counts.max())) ** 2, n * p, n_sums // 10)
+    return CCCBatch(model, outcomes, max(_SLICE_ENTRIES // entries, 1))

@@ -5,20 +5,30 @@ from functools import partial
 
 import numpy as np
 
+from agreemod.base.sets._batch_checks import Headlines, failed_checks
 from agreemod.base.sets._members import BatchRows
 from agreemod.concordance.icc import _forms as forms
 from agreemod.concordance.icc._intervals import SAMPLED_RATERS, f_name, raters_differ, why_wider
+from agreemod.concordance.icc._results import REMEDIES
 from agreemod.concordance.icc._source import SampledRaters, with_fixed_raters
 from agreemod.concordance.icc._variances import RatingLayout, RatingsAnova, variances_of
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
+from agreemod.diagnostics.batch._readings import BatchReadings
 from agreemod.inference._delta import Components
 from agreemod.inference._jackknife import Jackknife
 from agreemod.inference._parameters import Parameter
+from agreemod.inference._pivots import Strata
 from agreemod.inference._robust import RobustComparison, robust_words
 
 # Outcomes are solved in slices of about this many ratings, which stay in the cache.
 _SLICE_CELLS = 200_000
+_NEGATIVE = Note(
+    "negative_estimate",
+    "A form of the ICC is negative: subjects differ less than chance would make them, which means "
+    "no reliability.",
+    caution=True,
+)
 
 
 def _envelope(first: Array, second: Array) -> Array:
@@ -31,23 +41,27 @@ class ICCBatch:
 
     def __init__(self, layout: RatingLayout, outcomes: Array, k: float) -> None:
         self._layout, self._k = layout, k
-        parts = np.array_split(outcomes, min(-(-outcomes.size // _SLICE_CELLS), len(outcomes)) or 1)
+        self._headline = "icc2" if layout.crossed else "icc1"
+        self._slices = np.array_split(
+            outcomes, min(-(-outcomes.size // _SLICE_CELLS), len(outcomes)) or 1
+        )
         with np.errstate(all="ignore"):
-            self._tables = [RatingsAnova(layout, part) for part in parts]
+            self._tables = [RatingsAnova(layout, part) for part in self._slices]
         table = (len(layout.counts), int(layout.counts[0]))
         index = forms.icc_index(layout.variance_names(layout.crossed), k, table)
         self._parameters = {p.key: p for p in index.parameters}
 
     def rows(self, key: str | None, tail: float, inference: str | None) -> BatchRows | None:
         """Estimate a form of the ICC for every outcome; see `OutcomeBatch`."""
-        key = key or ("icc2" if self._layout.crossed else "icc1")
+        key = key or self._headline
         parameter, robust = self._parameters.get(key), inference == "robust"
         if parameter is None or parameter.units or inference not in (None, "f", "robust"):
             return None
         with np.errstate(all="ignore"):
             figures = np.vstack([self._figures(t, parameter, tail, robust) for t in self._tables])
+        cautions = {_NEGATIVE: np.hstack([self._is_negative(table) for table in self._tables])}
         if not robust:
-            return BatchRows(parameter, figures, f_name(False))
+            return BatchRows(parameter, figures, f_name(False), cautions=cautions)
         crossed = self._layout.crossed
         differ = np.hstack([crossed & raters_differ(table.strata(True)) for table in self._tables])
         fixed, sampled = figures[:, 4:6], figures[:, 6:]
@@ -57,7 +71,56 @@ class ICCBatch:
             return why_wider(comparison, fixed[outcome], n_raters, differ[outcome])
 
         name = robust_words("subject") + (SAMPLED_RATERS if crossed else "")
-        return BatchRows(parameter, np.hstack([figures[:, :2], sampled]), name, explain)
+        return BatchRows(
+            parameter, np.hstack([figures[:, :2], sampled]), name, explain, cautions=cautions
+        )
+
+    def _is_negative(self, table: RatingsAnova) -> Array:
+        """Tell whether the subjects' variance is negative, in the one-way or the two-way model."""
+        models = {False, self._layout.crossed}
+        return np.any([variances_of(table.strata(crossed))[:, 0] < 0 for crossed in models], 0)
+
+    def failed_checks(self, robust: bool) -> dict[str, Array]:
+        """Run the checks of a single fit; see `OutcomeBatch`."""
+        data, by_slice = self._layout.data, []
+        # A table has no replicates, and its covariates cannot differ between the raters.
+        assumptions = REMEDIES.keys() - {"linked_replicates", "confounded_covariate"}
+        for outcomes, table in zip(self._slices, self._tables, strict=True):
+            fitted = (table.coef @ table.basis.T)[:, data.subject.codes] + table.centre
+            with np.errstate(all="ignore"):
+                readings = BatchReadings(data, outcomes, fitted)
+                headlines = self._refit(outcomes)
+                by_slice.append(
+                    failed_checks(readings, assumptions, headlines, self._refit, robust)
+                )
+        return {code: np.concatenate([each[code] for each in by_slice]) for code in by_slice[0]}
+
+    def _refit(self, outcomes: Array) -> Headlines:
+        """Fit other outcomes, in which whole subjects can be missing."""
+        crossed, figures = self._layout.crossed, np.empty((3, len(outcomes)))
+        subjects = ~np.isnan(outcomes[:, self._tables[0].rows[0]])
+        filled = np.where(np.isnan(outcomes), np.nanmean(outcomes, 1, keepdims=True), outcomes)
+        for n in np.unique(subjects.sum(1)):
+            alike = subjects.sum(1) == n
+            strata = RatingsAnova(self._layout, filled[alike]).strata_among(
+                subjects[alike], crossed
+            )
+            estimate = self._value(self._headline, self._named(variances_of(strata), crossed))
+            sd = np.sqrt(2 * strata.mean_squares[:, -1])
+            figures[:, alike] = estimate, self._se(self._headline, strata, crossed), sd
+        # Random raters have no bias of their own.
+        return Headlines(figures[0], figures[1], figures[2, :, None], np.zeros((len(outcomes), 1)))
+
+    def _se(self, key: str, strata: Strata, crossed: bool) -> Array:
+        """Apply the delta method to the independent mean squares."""
+        steps = 1e-4 * np.eye(len(strata.df))[:, None] * strata.se
+        up, down = (
+            self._value(
+                key, self._named(variances_of(replace(strata, mean_squares=moved)), crossed)
+            )
+            for moved in (strata.mean_squares + steps, strata.mean_squares - steps)
+        )
+        return np.linalg.norm(up - down, axis=0) / 2e-4
 
     def _value(self, key: str, parts: Components) -> Array:
         single = forms.single_value(key, parts)
@@ -76,12 +139,7 @@ class ICCBatch:
         strata = table.strata(crossed)
         parts = self._named(variances_of(strata), crossed)
         estimate, single_estimate = value(parts), self._value(single.key, parts)
-        steps = 1e-4 * np.eye(len(strata.df))[:, None] * strata.se
-        up, down = (
-            value(self._named(variances_of(replace(strata, mean_squares=moved)), crossed))
-            for moved in (strata.mean_squares + steps, strata.mean_squares - steps)
-        )
-        se = np.linalg.norm(up - down, axis=0) / 2e-4
+        se = self._se(parameter.key, strata, crossed)
         ratio = forms.MeanSquareRatio.of(forms.form_of(single.key, parts), strata, list(parts))
         limits = [ratio.limits(tail)]
         if robust:

@@ -40,6 +40,7 @@ from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
 from agreemod.data._sources import LongData, fresh_name
 from agreemod.data._types import Array
+from agreemod.diagnostics.batch._readings import suits_grid
 
 # Fewer repeated pairs of a subject and a rater than this are taken for mistakes in the data.
 _LEAST_REPLICATED = 3
@@ -150,7 +151,7 @@ class ICCModel(AgreementModel):
         if method is None and np.ndim(exog):
             # Otherwise the first covariate would be taken for the raters.
             method = np.full(len(exog), "rating")
-        elif method is None and cluster is not None and isinstance(endog, LongData):
+        elif method is None and isinstance(endog, LongData) and _has_clusters(endog, cluster):
             endog, method = _without_raters(endog, groups)
         columns = {"cluster": cluster}
         super().__init__(
@@ -325,9 +326,16 @@ class ICCModel(AgreementModel):
             any(value not in (None, "anova", "layout") for value in options.values())
             or not self._layout.is_table
             or self._layout.cluster is not None
+            or np.isnan(outcomes).any()
+            or not suits_grid(self._data)
         ):
             return None
         return ICCBatch(self._layout, outcomes, self._k)
+
+
+def _has_clusters(source: LongData, cluster: Any) -> bool:
+    """Tell whether a study has clusters, even if this subgroup of it lies within one."""
+    return cluster is not None or any(note.code == "constant_cluster" for note in source.notes)
 
 
 def _without_raters(source: LongData, groups: Any) -> tuple[LongData, str | None]:

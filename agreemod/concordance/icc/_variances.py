@@ -425,6 +425,19 @@ class RatingsAnova:
         cleaned = self._without_rounding(np.moveaxis(np.stack(squares, -1), -2, 0), whole)
         return variances_of(self._strata_from(cleaned, n - 1, crossed))
 
+    def strata_among(self, subjects: Array, crossed: bool) -> Strata:
+        """Solve each outcome's table for a mask of (outcomes, subjects), all of the same size."""
+        n, weighted = subjects[0].sum(), subjects[:, None] * self.basis.T
+        moments = weighted @ self.subjects[..., None]
+        coef = np.linalg.pinv(weighted @ self.basis, 1e-9, hermitian=True) @ moments
+        between = (subjects * (self.subjects - coef[..., 0] @ self.basis.T) ** 2).sum(1)
+        shift = (self.errors * subjects[:, None]).sum(2, keepdims=True) / n
+        raters = ((self.raters + shift[..., 0]) ** 2).sum(1)
+        within = (subjects[:, None] * (self.errors - shift) ** 2).sum((1, 2))
+        return self._strata_from(
+            np.column_stack([self.k * between, n * raters, within]), n, crossed
+        )
+
     def reweighted(self, weights: Array, crossed: bool) -> Array:
         """Refit one outcome with each subject counted ``weights[fit, subject]`` times."""
         n, k, q = weights.sum(1), self.k, self.basis.shape[1]
