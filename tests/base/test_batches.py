@@ -66,7 +66,7 @@ def assert_same(together, alone):
 
 CASES = [
     (am.CCCModel, "method + age + C(site)", {}, {}, {}),
-    (am.CCCModel, "method * age", {"gaps": 0.08}, {}, {"cov_type": "robust"}),
+    (am.CCCModel, "method * age + I(age**2)", {"gaps": 0.08}, {}, {"cov_type": "robust"}),
     (am.CCCModel, "method + pulse", {"k": 3, "n": 30, "gaps": 0.05}, {}, {"estimator": "ml"}),
     (am.CCCModel, "method * C(site) + np.log(age)", {"m": 2}, {}, {}),
     (am.CCCModel, "method + age", {"k": 3, "m": 2, "gaps": 0.1}, {"interaction": True}, {}),

@@ -30,7 +30,8 @@ def _influential_subject(
 ) -> Array:
     """Find outlying subjects that move the index by more than its standard error."""
     outliers = _shape.outlying(readings)
-    if not (failed := outliers.any(0)).any():
+    failed = np.asarray(outliers.any(0))
+    if not failed.any():
         return failed
     left_out = outliers[:, failed][readings.data.subject.codes].T
     before = Headlines(*(figures[failed] for figures in headlines))

@@ -13,11 +13,11 @@ from agreemod.base._rows import Request, Row, attempts
 from agreemod.base.sets._study import MemberInputs, Study, Subgroup
 from agreemod.base.sets._workers import WithTables, unwrapped
 from agreemod.data._errors import DataError
-from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
 from agreemod.data._times import ROW_ORDER
 from agreemod.data._types import Array
 from agreemod.diagnostics._findings import IN_GENERAL
+from agreemod.diagnostics._formula import ambiguous_method
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._robust import RobustComparison, robust_is_wider
@@ -74,9 +74,6 @@ class OutcomeBatch(Protocol):
 class Batchable(Protocol):
     """A model that can share its design among outcomes."""
 
-    @property
-    def _data(self) -> Measurements: ...
-
     def _batch(self, outcomes: Array, **options: Any) -> OutcomeBatch | None:
         """Take (outcomes, rows) in the order of ``self._data.y``, with NaN for a missing reading.
 
@@ -127,7 +124,8 @@ class FittedBatch:
         """A note for each check that each outcome fails."""
         analysis = analysis_of(self.example)
         # This check looks at the design alone.
-        shared = [c.note for c in analysis.checks() if c.note and c.code == "ambiguous_method"]
+        check = ambiguous_method(analysis.data)
+        shared = [check.note] if check and check.note else []
         findings = [list(shared) for _ in self.labels]
         for code, failed in self.batch.failed_checks(
             analysis.estimates.cov_type == "robust"
@@ -159,8 +157,10 @@ class FittedBatch:
     def rows(self, key: str, request: Request) -> dict[Label, Row]:
         """Report the outcomes for which the batch has an answer."""
         # The example checks the request, so that a batch refuses what single fits would.
-        (single,) = request.rows(self.example, [key])
+        analysis = analysis_of(self.example)
+        single = analysis.estimates.to_frame(request.alpha, request.inference, **request.options)
         if (estimated := self._estimate(key, request)) is None:
+            request.rows(self.example, [key])
             return {}
         requested, robust = estimated
         parameter, side, level = requested.parameter, request.side, request.level
@@ -173,12 +173,10 @@ class FittedBatch:
         if requested.n_essential is not None:
             # A robust interval that cannot allow for some subject has a note of its own.
             usable &= requested.n_essential == 0
-        expected = single.estimate, single.se, single.lower, single.upper
-        if usable[0] and not np.allclose(figures[0], expected, rtol=1e-5, atol=1e-9):
+        if usable[0] and not np.allclose(figures[0], single.loc[key], rtol=1e-5, atol=1e-9):
             # A batch that disagrees with the single fit of its first outcome is not used.
             return {}
 
-        analysis = analysis_of(self.example)
         source = analysis.estimates.estimand.source
         wider = np.zeros(len(figures), bool)
         for n in np.unique(self.n_groups).tolist():
@@ -201,7 +199,8 @@ class FittedBatch:
             return robust.why_wider(i, comparison) if robust.why_wider else comparison.note()
 
         data_notes = [note for note in analysis.data.notes if note.caution]
-        data_notes += [note for note in self.example.notes if note.code == ROW_ORDER.code]
+        if analysis.data.origin.columns:
+            data_notes += [note for note in self.example.notes if note.code == ROW_ORDER.code]
         rows = {}
         for i in np.flatnonzero(usable).tolist():
             estimate, se, lower, upper = figures[i].tolist()
@@ -262,21 +261,21 @@ class Members:
         first, example = next(fits, (0, None))
         if example is None or not isinstance(example.model, Batchable):
             return
-        labels, readings, model = labels[first:], readings[first:], example.model
+        labels, readings, template = labels[first:], readings[first:], example
+        options = {k: v for k, v in self.options.items() if k not in ("cov_type", "refine")}
         if (gaps := np.isnan(readings[0]) & ~np.isnan(readings).all(0)).any():
             # The shared design needs every row that any of the outcomes has.
             try:
-                model = study.inputs(*labels[0]).with_gaps_filled(gaps).build()
+                template = study.inputs(*labels[0]).with_gaps_filled(gaps).build().fit(**options)
             except DataError:
                 return
-        data, readings = model._data, readings.reshape(len(labels), -1)
+        data, readings = analysis_of(template).data, readings.reshape(len(labels), -1)
         if data.origin.positions is not None:
             readings = readings[:, data.origin.positions]
         present = ~np.isnan(readings)
         if len(present[0]) != data.nobs or (readings[0] != data.y)[present[0]].any():
             return
-        options = {k: v for k, v in self.options.items() if k not in ("cov_type", "refine")}
-        if (batch := model._batch(readings, **options)) is not None:
+        if (batch := template.model._batch(readings, **options)) is not None:
             counts = summing_matrix(data.subject.codes, len(data.subject)) @ (1.0 * present.T)
             self.batches.append(FittedBatch(labels, batch, example, (counts > 0).sum(0)))
 

@@ -210,7 +210,9 @@ class MemberInputs:
             source = LongData(self._formula_of(self.outcome and self.outcome.column), table)
         if self.in_subgroup:
             source, arguments = without_constants(source, arguments, mask)
-        return self.builder.build(source, **arguments, **({} if mask is None else {"subset": mask}))
+        if mask is not None:
+            arguments["subset"] = mask
+        return self.builder.build(source, **arguments)
 
     def with_gaps_filled(self, gaps: Array) -> "MemberInputs":
         """Put one of the outcome's readings in its `gaps`, a mask of (columns, `rows`)."""

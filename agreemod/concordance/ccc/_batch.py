@@ -1,5 +1,6 @@
 """The CCCs of many outcomes that share their subjects, methods and covariates."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -33,6 +34,8 @@ _SLICE_ENTRIES = 400_000
 # as quick.
 _MOST_SUMS, _MOST_PRODUCTS = 400_000, 30_000_000
 _FEWEST_SUBJECTS = 4
+# These terms, such as np.log(age) and I(age ** 2), take each row's value from that row alone.
+_ELEMENTWISE = re.compile(r"(?:I|(?:np|numpy)\.(?:log|log2|log10|log1p|sqrt))\([\w\s*/+-]+\)")
 # The values of the options that a batch can honour. Any other option needs single fits.
 _OFFERED: Mapping[str, tuple[Any, ...]] = {
     "interaction": (True, False),
@@ -245,7 +248,7 @@ def _is_rowwise(data: Measurements) -> bool:
     A spline's knots, for one, depend on which rows there are.
     """
     codes = (factor.code for term in data.formula.terms for factor in term.factors)
-    return all(plain_column(code, through_c=True) is not None for code in codes)
+    return all(plain_column(code, through_c=True) or _ELEMENTWISE.fullmatch(code) for code in codes)
 
 
 def batch_of(data: Measurements, outcomes: Array, options: Mapping[str, Any]) -> CCCBatch | None:

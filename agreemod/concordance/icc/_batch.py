@@ -25,7 +25,7 @@ from agreemod.inference._robust import RobustComparison, robust_words
 _SLICE_CELLS = 200_000
 _NEGATIVE = Note(
     "negative_estimate",
-    "A form of the ICC is negative: subjects differ less than chance would make them, which means "
+    "The ICC is negative: subjects differ less than chance would make them, which means "
     "no reliability.",
     caution=True,
 )
@@ -76,9 +76,9 @@ class ICCBatch:
         )
 
     def _is_negative(self, table: RatingsAnova) -> Array:
-        """Tell whether the subjects' variance is negative, in the one-way or the two-way model."""
-        models = {False, self._layout.crossed}
-        return np.any([variances_of(table.strata(crossed))[:, 0] < 0 for crossed in models], 0)
+        """Tell whether the subjects' variance of the two-way model is negative."""
+        crossed = self._layout.crossed
+        return crossed & (variances_of(table.strata(crossed))[:, 0] < 0)
 
     def failed_checks(self, robust: bool) -> dict[str, Array]:
         """Run the checks of a single fit; see `OutcomeBatch`."""
