@@ -3,6 +3,7 @@
 import importlib.util
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -85,7 +86,7 @@ def comparisons() -> Iterator[Comparison]:
             task = f"{label} of 1,000 adjusted outcomes{suffix}"
             yield _against_loop(task, adjusted, data, names, cov_type)
     rng, y = np.random.default_rng(1), data[names]
-    variants = {
+    variants: dict[str, Any] = {
         "each with 3% of its readings missing": y.mask(rng.random(y.shape) < 0.03),
         "without variance between subjects": pd.DataFrame(rng.normal(size=y.shape), columns=names),
         "all skewed": np.exp(y),
