@@ -43,7 +43,7 @@ from agreemod.report._format import in_sentence
 # A key of `params`, or a function of a fit.
 Quantity = str | Callable[[Any], Any]
 
-_LIMITS_KEYS = ("bias", "sd", "lower_limit", "upper_limit", "msd")
+LIMITS_KEYS = ("bias", "sd", "lower_limit", "upper_limit", "msd")
 # What a user's function gives may be in any units.
 _UNNAMED = Parameter("estimate", "Estimate", units=1)
 
@@ -164,7 +164,7 @@ def keys_of(fit: Analysis, pair: Any = None) -> list[str]:
     if pair is not None:
         # The fit of one pair has ``bias`` where that of several methods has ``bias[B]``.
         keys += [key.partition("[")[0] for key in keys]
-    offered = {"limits": _LIMITS_KEYS, "tdi": ["tdi"], "cp": ["cp"], "bias_at": ["bias"]}
+    offered = {"limits": LIMITS_KEYS, "tdi": ["tdi"], "cp": ["cp"], "bias_at": ["bias"]}
     for name, further in offered.items():
         if hasattr(fit.results, name):
             keys += further

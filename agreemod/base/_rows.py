@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from agreemod.base._analysis import Analysis, Results, analysis_of, is_results
-from agreemod.base._chosen_index import IndexChoice, left_out_together
+from agreemod.base._chosen_index import LIMITS_KEYS, IndexChoice, left_out_together
 from agreemod.base._chosen_index import Quantity as Quantity
 from agreemod.base._observed import COUNTED_KEYS, compared_methods, observed_estimates
 from agreemod.base._row_notes import notes_by_row
@@ -122,13 +122,16 @@ class Request:
         return replace(self, options={**self.options, "progress": False})
 
     def rows(self, fit: Results, keys: Sequence[str] = ()) -> list[Row]:
-        """Report some of a fit's `params`, by default its headline."""
+        """Report keys of a fit's `params` or of its ``limits()``, by default its headline."""
         analysis = analysis_of(fit)
         estimates, rows = analysis.estimates, []
         frame = estimates.to_frame(self.alpha, self.inference, **self.options)
         for key in keys or [analysis.wording.headline]:
             if key in COUNTED_KEYS and key not in estimates.estimand.keys:
                 rows.append(self._counted_row(analysis, key))
+                continue
+            if key in LIMITS_KEYS and key not in estimates.estimand.keys and hasattr(fit, "limits"):
+                rows += self.rows(fit.limits(), [key])
                 continue
             check_choice("key", key, estimates.estimand.keys)
             robust, wider = estimates.robust_if_wider(

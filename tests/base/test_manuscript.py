@@ -221,3 +221,18 @@ def test_a_refined_fit_says_so_and_is_not_told_to_refine():
     assert "chosen from" in table.extra_txt and "chosen from the data" in table.describe()
     with pytest.raises(am.DataError, match="refine= cannot be used"):
         am.table({"Bias": limits}, data, "sbp", refine=True)
+
+
+def test_a_table_takes_the_keys_of_a_fits_limits():
+    keys = ["bias", "lower_limit", "upper_limit"]
+    paper = am.table({"Limits": (ADJUSTED, *keys)}, DATA, ["sbp"], cov_type="robust")
+    expected = ADJUSTED.fit(DATA.assign(y=DATA.sbp), cov_type="robust").limits().to_frame()
+    figures = ["estimate", "lower", "upper"]
+    np.testing.assert_allclose(paper.to_frame()[figures], expected.loc[keys, figures])
+    assert "Differences are device2 minus device1" in paper.as_text()
+
+
+def test_a_table_spells_out_the_abbreviations_of_its_own_figures():
+    paper = am.table({"CCC": CRUDE}, DATA, {"sbp": "CV risk clinic"}).as_markdown()
+    assert "CCC, concordance correlation coefficient; CI, confidence interval." in paper
+    assert "coefficient of variation" not in paper

@@ -221,7 +221,7 @@ def test_refusals():
     res = fit()
     for columns, options, message in [
         ({"CCC": CRUDE}, {}, "pass data="),
-        ({"CCC": (CRUDE, "bias")}, {"data": DATA, "outcomes": "sbp"}, "column 'CCC': key must be"),
+        ({"CCC": (CRUDE, "tilt")}, {"data": DATA, "outcomes": "sbp"}, "column 'CCC': key must be"),
         ({"CCC": res.model}, {}, r"Call fit\(\)"),
         ({"CCC": CRUDE, "Fit": res}, {}, "all specifications"),
         ({"CCC": CRUDE, "Odd": 3}, {}, "'Odd' must be a specification"),

@@ -1,5 +1,6 @@
 """Rows of figures under headings, laid out as one table with its footnotes."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -24,6 +25,22 @@ from agreemod.data._errors import DataError, check_count, listing, show
 from agreemod.data._notes import Note, for_paper
 from agreemod.report._document import Document, Table
 from agreemod.report._format import ABSENT, in_sentence, series
+
+_ABBREVIATIONS = {
+    "CCC": "concordance correlation coefficient",
+    "CI": "confidence interval",
+    "CIA": "coefficient of individual agreement",
+    "CP": "coverage probability",
+    "CV": "coefficient of variation",
+    "ICC": "intraclass correlation coefficient",
+    "MAE": "mean absolute error",
+    "MAPE": "mean absolute percentage error",
+    "MSD": "mean squared deviation",
+    "RMSE": "root mean squared error",
+    "SD": "standard deviation",
+    "SEM": "standard error of measurement",
+    "TDI": "total deviation index",
+}
 
 
 @dataclass(frozen=True)
@@ -204,6 +221,22 @@ class Grid:
             ]
         return columns
 
+    def _legend(self, printed: Sequence[str]) -> str:
+        """Explain n, and spell out the abbreviations among the `printed` names, as journals ask."""
+        rows = [row for j in range(len(self.headings)) for row in self._column(j)]
+        # The user's "CV" can mean something else, so a figure's own name must have it too.
+        names = [f"{row.label} {row.level}" for row in rows]
+        names += [row.parameter.key.upper() for row in rows if row.parameter]
+        in_print, in_names = (
+            set(re.findall("[A-Z]+", " ".join(each))) for each in (printed, names)
+        )
+        meanings = [
+            f"{short}, {words}"
+            for short, words in _ABBREVIATIONS.items()
+            if short in in_print & in_names
+        ]
+        return f"{'; '.join(['n, subjects', *meanings])}."
+
     def _methods(self, with_findings: bool) -> list[str]:
         """Say how the intervals and tests were found, and what the square brackets are."""
         columns_by_method: dict[str, dict[str, dict[str, None]]] = {"Intervals": {}, "Tests": {}}
@@ -276,7 +309,7 @@ class Grid:
             rows.append([entry.label + marks.get((i, None), ""), *sizes, *cells])
             section = entry.section
         general = [
-            *(["n, subjects."] if samples else []),
+            *([self._legend([*header, *names])] if samples else []),
             *self._methods(with_findings),
             *dict.fromkeys(map(for_paper, filter(is_printed, self.notes))),
         ]

@@ -215,9 +215,9 @@ def table(
     ----------
     columns : mapping, results, ResultSet or DataFrame
         With `data`, a mapping from each heading to a `Specification` (for its headline index),
-        or to a tuple of one and what to show: keys of ``params``, or functions of the fit such
-        as ``lambda res: res.tdi(0.9)``. After a function that gives a result, such as
-        ``lambda res: res.limits()``, keys are that result's.
+        or to a tuple of one and what to show: keys of ``params`` or of ``limits()``, or
+        functions of the fit such as ``lambda res: res.tdi(0.9)``. After a function that gives a
+        result, such as ``lambda res: res.at(age=60)``, keys are that result's.
         A dict in the tuple holds options of ``fit``.
         Without `data`: the same with sets of results or fitted results in place of the
         specifications; one result or set; results of one kind by the names of their rows; or
