@@ -148,7 +148,9 @@ class Specification(Generic[Model]):
         """Fit the model to each outcome, in each subgroup.
 
         Each member equals its own separate fit. One that cannot be fitted does not stop the
-        others. A covariate that is constant within a subgroup is left out there, with a note.
+        others. A covariate, ``cluster``, ``time`` or term of ``vc_formula`` that is constant within
+        a subgroup is left out there, with a note. Twenty or more outcomes of a CCC or an ICC are
+        fitted and checked together where the model allows it, which is much quicker.
 
         Parameters
         ----------

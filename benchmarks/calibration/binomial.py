@@ -38,14 +38,14 @@ class Ratings:
         effects = rng.normal(self.logit, self.sd, self.n_subjects)
         positives = rng.binomial(self.trials, special.expit(EFFECTS[:, None] + effects))
         data, options = dict(zip("ab", positives, strict=True)), {"trials": self.trials}
-        methods = ["z", "robust", "gci"] if self.trials > 1 else ["z", "robust"]
+        methods = ["default", "z", "robust"]
         try:
             res = am.CountCCCModel.from_wide(data, ["a", "b"], family="binomial", **options).fit()
         except am.DataError:
             return dict.fromkeys(methods)
         limits = {
-            method: res.conf_int(inference=method, n_resamples=1000, rng=rng).loc["ccc"]
-            for method in methods
+            method: res.conf_int(inference=inference, n_resamples=1000, rng=rng).loc["ccc"]
+            for method, inference in zip(methods, [None, "z", "robust"], strict=True)
         }
         return {name: low <= self.truth <= high for name, (low, high) in limits.items()}
 

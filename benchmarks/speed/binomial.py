@@ -22,10 +22,10 @@ def study(n: int, most_trials: int) -> pd.DataFrame:
 
 
 def ours(data: pd.DataFrame) -> am.CountCCCResults:
-    """Go from formula to interval."""
+    """Go from formula to the delta method's interval, which costs what glmer's errors do."""
     options = {"groups": "subject", "family": "binomial", "trials": "n"}
     res = am.CountCCCModel.from_formula("y ~ method + x", data, **options).fit()
-    res.conf_int()
+    res.conf_int(inference="z")
     return res
 
 

@@ -390,7 +390,7 @@ class CountWald(CountZ):
 def interval_methods(
     fit: GLMMFit, is_yes_no: bool = False
 ) -> tuple[list[IntervalMethod[CountComponents]], dict[str, str]]:
-    """Return the methods that a fit offers, and why it does not offer the others."""
+    """Return the methods that a fit offers, the default first, and why it lacks the others."""
     better, refusals = "gci", {}
     if is_yes_no:
         better = "robust"
@@ -402,4 +402,9 @@ def interval_methods(
         reason = 'needs refits, for which estimator="vb" is too slow: use estimator="ml"'
         refusals |= {method.key: reason for method in slow}
     methods = [CountZ(better), CountWald(better), Pivots(), Robust(CountZ()), *slow]
+    if fit.family.link.bounded:
+        # Proportions have no published interval to match, so the default is one that covers.
+        is_rare = _subjects_with_rarer_outcome(fit) < _FEW_WITH_OUTCOME
+        if is_rare or (fit.data.n_subjects <= SMALL_SAMPLE and not is_yes_no):
+            methods.sort(key=lambda method: method.key != better)
     return [method for method in methods if method.key not in refusals], refusals

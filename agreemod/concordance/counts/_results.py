@@ -177,6 +177,9 @@ class CountCCCResults(RefinableResults["CountCCCModel"]):
     - ``"bootstrap"``, ``"bca"``: resample subjects.
     - ``"parametric-bootstrap"``: refit counts simulated from the model.
 
+    For the binomial family the default is ``"gci"`` with 100 subjects or fewer, or if fewer than
+    15 have the rarer outcome. For yes/no ratings it is ``"robust"`` in the latter case.
+
     Examples
     --------
     >>> import agreemod as am
