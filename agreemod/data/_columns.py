@@ -252,7 +252,9 @@ def is_limit(cell: Any) -> bool:
 def has_limits(column: pd.Series) -> bool:
     """Tell whether a column holds numbers, of which some are text such as "<0.5"."""
     cells = encode(column)[1].to_numpy(object)
-    return any(map(is_limit, cells)) and pd.notna(pd.to_numeric(cells, errors="coerce")).any()
+    if not any(map(is_limit, cells)):
+        return False
+    return bool(pd.notna(pd.to_numeric(cells, errors="coerce")).any())
 
 
 def rows_at_fault(column: pd.Series, wrong: Array) -> str:

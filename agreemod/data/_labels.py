@@ -19,7 +19,7 @@ def as_typed(label: Any) -> Any:
 
     Codes such as "01" and "1.10" stay text, because a number would not be written so.
     """
-    if isinstance(label, float | np.floating) and label.is_integer() and abs(label) < 1e15:
+    if isinstance(label, float | np.floating) and label.is_integer() and abs(float(label)) < 1e15:
         return int(label)
     if not isinstance(label, str):
         return label
@@ -49,8 +49,9 @@ def merge_typed_alike(codes: Array, labels: pd.Index, keep_order: bool) -> tuple
     if len(distinct) == len(typed) - typed.count(""):
         return codes, labels
     if not keep_order:
-        numbers = sorted(label for label in distinct if pd.api.types.is_number(label))
-        distinct = numbers + [label for label in distinct if not pd.api.types.is_number(label)]
+        numbers: list[Any] = list(filter(pd.api.types.is_number, distinct))
+        others = [label for label in distinct if not pd.api.types.is_number(label)]
+        distinct = sorted(numbers) + others
     position = {label: code for code, label in enumerate(distinct)}
     recoded = np.array([*(position.get(label, -1) for label in typed), -1])
     return recoded[codes], pd.Index(distinct, tupleize_cols=False)

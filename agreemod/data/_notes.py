@@ -132,7 +132,8 @@ def gist_of(note: Note) -> str:
 def revised(note: Note, **changes: Any) -> Note:
     """Copy a note, with other values for some of its attributes or details."""
     public = {name: getattr(note, name) for name in ("code", "finding", "remedy", "caution")}
-    return Note(**public | {"options": note.options} | vars(note._details) | changes)
+    arguments: dict[str, Any] = {**public, "options": note.options, **vars(note._details)}
+    return Note(**arguments | changes)
 
 
 def with_effect(note: Note, effect: str, brief_effect: str, shift: float) -> Note:

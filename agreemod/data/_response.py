@@ -149,7 +149,7 @@ class Response:
 
     def _not_finite(self, y: Array, frame: pd.DataFrame | None, subject: Factor) -> DataError:
         response, rows = self._formula.response, np.flatnonzero(~np.isfinite(y))
-        cause = "" if frame is None else f", where {values_in(frame, list(frame), rows[0])}"
+        cause = "" if frame is None else f", where {values_in(frame, list(frame.columns), rows[0])}"
         others = ""
         if len(rows) > 1:
             subjects = subject.labels[np.unique(subject.codes[rows])]

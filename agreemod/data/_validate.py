@@ -70,7 +70,7 @@ class _UsedColumns:
     def ratings(self, name: Any) -> None:
         """Code a column of ratings, in which labels that were typed alike are one category."""
         stated = isinstance(self.column(name).dtype, pd.CategoricalDtype)
-        ordered = stated and self.column(name).cat.ordered
+        ordered = stated and bool(self.column(name).cat.ordered)
         self._coded[name] = merge_typed_alike(*self.labels(name), keep_order=ordered)
 
     def numbers(self, name: Any) -> Array:

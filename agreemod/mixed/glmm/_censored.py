@@ -281,7 +281,7 @@ def completed_readings(fit: GLMMFit, rng: np.random.Generator) -> Array:
     variance = fit.family.moments(fit.fitted, fit.extras, auxiliary).variance
     sd, beyond = np.sqrt(variance), side != 0
     within = fit.fitted - rows.fixed_predictor(fit.coefficients[None])[:, 0]
-    levels = [(rows, fit.variances[0], fit.effects.copy())]
+    levels: list[tuple[RowGroups, float, Array]] = [(rows, fit.variances[0], fit.effects.copy())]
     if fit.structure.interaction:
         cell_effects = rows.cells.total(within - rows.expand(fit.effects)) / rows.cells.sizes
         levels.append((rows.cells, fit.variances[1], cell_effects))

@@ -108,9 +108,10 @@ def test_extra_binomial_variation_is_named_and_the_remedy_recovers_it():
     assert "overdispersion" in [note.code for note in alone.notes]
 
 
-def test_rare_positives_caution_against_the_default_interval():
+def test_rare_positives_get_the_robust_interval_and_a_caution_against_z():
     res = fit_wide(ratings((2, 2, 3, 43)))
-    assert [note.code for note in res.conf_int().attrs["notes"]] == ["rare_outcome"]
+    assert res.conf_int().equals(res.conf_int(inference="robust"))
+    assert [note.code for note in res.conf_int(inference="z").attrs["notes"]] == ["rare_outcome"]
     with pytest.raises(am.DataError, match="yes/no"):
         res.conf_int(inference="gci")
 
