@@ -31,7 +31,7 @@ MATERIAL_GAP, BIAS_WEIGHT = np.log(1.1), np.log(1.1) / 0.25
 MATERIAL_IN_PART, MATERIAL_ALONG_LEVEL = np.log(1.2), np.log(1.5)
 GROSS = np.log(1.25)
 _MOST_PAIRS, MOST_COMPARED, MOST_VALUES, MOST_CATEGORIES = 200_000, 8, 8, 20
-_ROUNDING = 1e-10
+_ROUNDING, _MOST_NEIGHBOURS = 1e-10, 30
 
 
 @dataclass(frozen=True)
@@ -214,7 +214,7 @@ class _PairComparison:
         if (cluster := implied.data.factors.get("cluster")) is not None:
             columns.pop(cluster.name, None)
         strata = [_column_strata(name, column, pairs.first) for name, column in columns.items()]
-        if implied.long_tailed:
+        if implied.long_tailed or implied.averages_levels:
             # A count's variance over all levels is not its variance at one.
             return [each for each in strata if each is not None]
         levels = y[pairs.first] / 2 + y[pairs.second] / 2
@@ -346,8 +346,8 @@ def _gaps_of_pair(comparison: _PairComparison, bias: Gap, sd: Gap, n_tests: int)
 def find_contradiction(implied: ImpliedDifferences) -> Contradiction:
     """Compare a fit with its readings. This takes no refit, and runs no other check.
 
-    Of more than eight methods, each is compared with the next only. Censored readings have no
-    differences to compare.
+    Of more than eight methods, each of the first thirty is compared with the next only. Censored
+    readings have no differences to compare.
     """
     if implied.data.n_censored:
         return Contradiction()
@@ -355,7 +355,8 @@ def find_contradiction(implied: ImpliedDifferences) -> Contradiction:
     codes = list(range(len(method)))
     if implied.reference is not None:
         codes.insert(0, codes.pop(method.position(implied.reference)))
-    compared = list(combinations(codes, 2) if len(codes) <= MOST_COMPARED else pairwise(codes))
+    few = len(codes) <= MOST_COMPARED
+    compared = list(combinations(codes, 2) if few else pairwise(codes[: _MOST_NEIGHBOURS + 1]))
     gaps, ratios = [], []
     for methods in compared:
         if (comparison := _comparison(implied, implied.pairs(methods, _MOST_PAIRS))) is not None:

@@ -67,15 +67,20 @@ def _schedule(data: Measurements) -> Array:
     return schedule
 
 
-def net_of_periods(data: Measurements) -> Readings:
-    """Return the readings for the shared checks, less any effects of the periods."""
+def period_effects(data: Measurements) -> Array:
+    """Return the effect of each row's period within subjects and methods; zeros without periods."""
     if (period := data.factors.get("period")) is None:
-        return Readings(data)
+        return np.zeros(data.nobs)
     y, subject = data.y - data.y.mean(), data.subject.codes
     y = y - additive(y, subject, data.method.codes)[0][data.method.codes]
-    readings = Readings(
-        replace(data, y=data.y - additive(y, subject, period.codes)[0][period.codes])
-    )
+    return additive(y, subject, period.codes)[0][period.codes]
+
+
+def net_of_periods(data: Measurements) -> Readings:
+    """Return the readings for the shared checks, less any effects of the periods."""
+    if "period" not in data.factors:
+        return Readings(data)
+    readings = Readings(replace(data, y=data.y - period_effects(data)))
     # A note quotes the readings as they were given.
     readings.data = data
     return readings

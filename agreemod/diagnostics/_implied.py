@@ -8,10 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from agreemod.data._columns import is_number
+from agreemod.data._errors import quoted
+from agreemod.data._formula import plain_column
 from agreemod.data._measurements import Measurements
 from agreemod.data._pairs import ReadingPairs, pair_readings
 from agreemod.data._types import Array
-from agreemod.diagnostics._check import Change
+from agreemod.diagnostics._check import Change, change_of_options
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,28 @@ class Cause(NamedTuple):
     change: Change | None = None
 
 
+def option_cause(explanation: str, **options: Any) -> Cause:
+    """Propose a refit with other options."""
+    return Cause(explanation, *change_of_options("Allowing for that", options))
+
+
+def bias_along(data: Measurements, name: str, column: pd.Series | None) -> Cause:
+    """Propose the term that lets the bias change with a column."""
+    explanation = f"Its formula does not let the bias change in this way with {name}."
+    numeric = column is not None and is_number(column)
+    code = quoted(name) if numeric else f"C({quoted(name)})"
+    if not numeric:
+        # A second spelling of a factor that the formula already has would repeat its columns.
+        spellings = (c for c in data.formula.names if plain_column(c, through_c=True) == name)
+        code = next(spellings, code)
+    term = f"{quoted(data.method.name)} * {code}"
+    change = Change("Allowing for that", terms=f"{data.formula.text.partition('~')[2]} + {term}")
+    remedy = f"Add {term} to the formula."
+    if data.origin.columns:
+        remedy = f"refine() can let it, as can from_formula on long data with the term {term}."
+    return Cause(explanation, remedy, change)
+
+
 class ImpliedDifferences:
     """A fit's account of the difference between two methods' readings of one subject.
 
@@ -82,6 +107,9 @@ class ImpliedDifferences:
     long_tailed : bool
         Whether the model expects tails so long that only a test can show its SD to be wrong. Such a
         model, as of counts, is not compared along the level.
+    averages_levels : bool
+        Whether the model estimates the average scatter without assuming that it is constant. It is
+        then not compared along the level either.
     follows_level, cluster_biases : bool
         Whether the model lets the SD change with the level, and the bias with the cluster.
     fallback : str
@@ -91,7 +119,7 @@ class ImpliedDifferences:
     scale_words = ""
     rows: Array | None = None
     methods: tuple[int, int] | None = None
-    long_tailed = follows_level = cluster_biases = False
+    long_tailed = averages_levels = follows_level = cluster_biases = False
     fallback = "Report the counted figures of observed()."
 
     def __init__(self, data: Measurements, reference: Any = None) -> None:

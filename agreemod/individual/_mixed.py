@@ -138,17 +138,11 @@ class CIAMixedSource(CIASource):
     ) -> None:
         self.fit, self.profile, self.contrast = fit, profile, contrast
         self.n_units, self.cost = len(fit.structure.subject), fit.problem.resample_cost
-        first, second = contrast.pairs.T
         spread = np.vstack([profile.difference(*pair) for pair in contrast.pairs])
-        self._spread = spread / np.sqrt(2 * len(first))
-        interaction_shares = [
-            np.mean(effects[first] != effects[second]) for effects in _interactions(contrast)
-        ]
+        self._spread = spread / np.sqrt(2 * len(contrast.pairs))
         self._independent = isinstance(fit.structure.terms[-1], _IndependentEffects)
-        if self._independent:
-            interaction_shares = list(contrast.shares[contrast.replicated, 0])
         # Each variance's coefficient in half the variance of a difference between readings.
-        self._shares = np.r_[0, interaction_shares, contrast.shares[:, 0]]
+        self._shares = np.mean([self.difference_weights(*pair) for pair in contrast.pairs], 0) / 2
         values = self._values(fit.estimates)
         self.point = {key: float(value[0]) for key, value in self._components(values).items()}
         cov = MixedComponents(fit, self._spread, profile.means.mean(0)).cov[:-1, :-1]
@@ -188,6 +182,15 @@ class CIAMixedSource(CIASource):
         each = len(self._refitted) == self.n_units
         units = np.arange(self.n_units) if each else None
         return Deletions(self._components(self._refitted), units=units)
+
+    def difference_weights(self, first: int, second: int) -> Array:
+        """Return each variance's coefficient in that of a difference between two methods."""
+        replicated = self.contrast.replicated
+        in_pair = np.isin(np.arange(len(replicated)), (first, second))
+        if self._independent:
+            return np.r_[0.0, in_pair[replicated], in_pair]
+        differ = [effects[first] != effects[second] for effects in _interactions(self.contrast)]
+        return np.r_[0.0, 2 * np.array(differ), in_pair]
 
     def misfit(self, data: Measurements) -> float:
         """Divide the model's ratio of within- to between-method variance by its residuals' own.

@@ -33,6 +33,7 @@ from agreemod.data._types import Seed
 from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._formula import shared_variances
 from agreemod.diagnostics._readings import Readings
+from agreemod.individual._implied import AdjustedCIADifferences, CIADifferences
 from agreemod.individual._indices import USUAL_LIMIT, CIAContrast, CIASource
 from agreemod.individual._intervals import constant_scaled_ibc, interval_methods
 from agreemod.individual._mixed import CIAMixedSource, fit_mixed, leave_out_fits
@@ -568,6 +569,10 @@ class CIAResults(AgreementResults[CIAModel]):
         }
 
     @override
+    def _implied_differences(self) -> CIADifferences:
+        return CIADifferences(self._data, self.model._references)
+
+    @override
     def _run_checks(self) -> list[Check]:
         return [*super()._run_checks(), *cia_checks(self._readings(), self.cov_type == "robust")]
 
@@ -683,6 +688,11 @@ class AdjustedCIAResults(LikelihoodResults[CIAModel], CIAResults):
     @override
     def _refit(self, model: Any) -> Self:
         return super()._refit(model).at(self._pattern)
+
+    @override
+    def _implied_differences(self) -> CIADifferences:
+        references = self.model._references
+        return AdjustedCIADifferences(self._data, references, self._source, self._pattern)
 
     @override
     def _readings(self) -> Readings:

@@ -12,10 +12,11 @@ from agreemod.base._regression import Likelihood, Regression
 from agreemod.concordance.ccc._indices import ReadingCovariance
 from agreemod.concordance.ccc._notes import MIXTURE
 from agreemod.concordance.ccc._pair_source import PairSource
-from agreemod.data._columns import Factor, crossed, is_number
+from agreemod.data._columns import crossed, is_number
 from agreemod.data._errors import DataError, show
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
+from agreemod.data._patterns import modelled_column, settable
 from agreemod.data._types import Array
 from agreemod.diagnostics._readings import Readings
 from agreemod.inference._intervals import IntervalMethod
@@ -26,27 +27,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from agreemod.concordance.ccc._reference import AgainstReference
-
-
-def _column(data: Measurements, name: Any) -> pd.Series:
-    """Return a column as numbers if the model takes it so, and otherwise as a categorical."""
-    column, time = None, data.factors.get("time")
-    if name in data.frame:
-        column, designs = data.frame[name], [data.design]
-    elif data.extra is not None and name in data.extra:
-        column, designs = data.extra[name], [data.design_of(key) for key in data.formulas]
-    if column is not None and not any(design.is_categorical(name) for design in designs):
-        return column
-    if time is not None and name == time.name:
-        return pd.Series(pd.Categorical.from_codes(time.codes, time.labels))
-    return data.column(name).astype("category")
-
-
-def settable(data: Measurements) -> dict[Any, pd.Series]:
-    """Return the covariates of all the formulas, and the time, by name."""
-    names = data.settable
-    names += [factor.name for role, factor in data.factors.items() if role == "time"]
-    return {name: _column(data, name) for name in names}
 
 
 def random_columns(data: Measurements) -> list[Any]:
@@ -76,7 +56,7 @@ def is_between_times(data: Measurements, pattern: Mapping[str, Any]) -> bool:
     time = data.factors["time"]
     value = pattern.get(time.name)
     unseen = isinstance(value, Real) and value not in time.labels
-    return unseen and is_number(_column(data, time.name))
+    return unseen and is_number(modelled_column(data, time.name))
 
 
 def shares_at(data: Measurements, pattern: Mapping[str, Any], shares: Array | None) -> Array | None:
@@ -85,25 +65,6 @@ def shares_at(data: Measurements, pattern: Mapping[str, Any], shares: Array | No
     if time is None or time.name not in pattern or is_between_times(data, pattern):
         return shares
     return 1.0 * (np.arange(len(time)) == time.position(pattern[time.name], "time"))
-
-
-def rows_at(data: Measurements, pattern: Mapping[str, Any]) -> Array:
-    """Select the rows at a pattern's levels. A continuous value leaves them all in."""
-    rows = np.ones(data.nobs, bool)
-    for name, value in pattern.items():
-        if not is_number(column := _column(data, name)):
-            levels = Factor(name, column.cat.codes.to_numpy(), column.cat.categories)
-            rows &= levels.codes == levels.position(value, "level")
-    return rows
-
-
-def counted_rows(data: Measurements, pattern: Mapping[str, Any]) -> Array:
-    """Select the rows that have exactly a pattern's values, continuous ones too."""
-    rows = rows_at(data, pattern)
-    for name, value in pattern.items():
-        if is_number(column := _column(data, name)):
-            rows &= np.isclose(column.to_numpy(float), float(value), rtol=1e-9, atol=0)
-    return rows
 
 
 class CCCEstimator:

@@ -8,18 +8,24 @@ import numpy as np
 import pandas as pd
 from typing_extensions import override
 
-from agreemod.concordance.ccc._estimator import CCCEstimator, counted_rows, occasions
+from agreemod.concordance.ccc._estimator import CCCEstimator, occasions
 from agreemod.concordance.ccc._level import LevelEstimator
 from agreemod.concordance.ccc._level_fit import LEVEL
 from agreemod.concordance.ccc._mixed import MixedEstimator
 from agreemod.data._columns import is_number
 from agreemod.data._errors import DataError, quoted
-from agreemod.data._measurements import Measurements
 from agreemod.data._pairs import ReadingPairs
+from agreemod.data._patterns import counted_rows
 from agreemod.data._profile import Profile
 from agreemod.data._types import Array
-from agreemod.diagnostics._check import Change, change_of_options
-from agreemod.diagnostics._implied import Cause, Gap, ImpliedDifferences, normal_figures
+from agreemod.diagnostics._implied import (
+    Cause,
+    Gap,
+    ImpliedDifferences,
+    bias_along,
+    normal_figures,
+    option_cause,
+)
 from agreemod.diagnostics._occasions import pairing_cause
 from agreemod.diagnostics._readings import means
 from agreemod.mixed.covariance._structure import MarginalCovariance
@@ -29,22 +35,6 @@ _SAME_RANKS = 0.98
 # No two pairs have quite the same level, so those within this factor of one are counted there.
 _NEAR_LEVEL = 1.1
 _POOLED = "It pools the scatter of all the methods."
-
-
-def _cause(explanation: str, **options: Any) -> Cause:
-    return Cause(explanation, *change_of_options("Allowing for that", options))
-
-
-def _bias_along(data: Measurements, name: str, column: pd.Series | None) -> Cause:
-    """Propose the term that lets the bias change with a column."""
-    explanation = f"Its formula does not let the bias change in this way with {name}."
-    numeric = column is not None and is_number(column)
-    term = f"{quoted(data.method.name)} * {quoted(name) if numeric else f'C({quoted(name)})'}"
-    change = Change("Allowing for that", terms=f"{data.formula.text.partition('~')[2]} + {term}")
-    remedy = f"Add {term} to the formula."
-    if data.origin.columns:
-        remedy = f"refine() can let it, as can from_formula on long data with the term {term}."
-    return Cause(explanation, remedy, change)
 
 
 class CCCDifferences(ImpliedDifferences):
@@ -144,19 +134,19 @@ class MixedModelDifferences(CCCDifferences):
         if gap.kind == "pairing":
             return super().causes(gap)
         if gap.kind == "cluster":
-            return [_cause("", cluster_interaction=True)]
+            return [option_cause("", cluster_interaction=True)]
         causes = []
         if gap.figure == "sd" and self.follows_level and "error_formula" in self.data.formulas:
             explanation = (
                 f"Its error variance follows {self._level_column}, which follows the subjects' own "
                 "means, so it takes the differences between subjects for error."
             )
-            causes.append(_cause(explanation, error="by_level", error_formula=None))
+            causes.append(option_cause(explanation, error="by_level", error_formula=None))
         if gap.kind == "overall":
             return [*causes, *self._causes_overall(gap)]
         if gap.kind == "level":
             explanation = "" if self.follows_level else "The error changes with the level."
-            return causes if self.follows_level else [_cause(explanation, error="by_level")]
+            return causes if self.follows_level else [option_cause(explanation, error="by_level")]
         return [*causes, *self._causes_along(gap)]
 
     def _causes_overall(self, gap: Gap) -> list[Cause]:
@@ -171,13 +161,13 @@ class MixedModelDifferences(CCCDifferences):
                 "correlated error."
             )
             if gap.model > gap.observed:
-                causes.append(_cause(explanation, signal="ar1"))
+                causes.append(option_cause(explanation, signal="ar1"))
         if len(data.method) > 2 and not covariance.unequal_interactions:
             options = {"interaction": "by_method"} if replicated else {}
-            causes.append(_cause(_POOLED, **options, error="by_method"))
+            causes.append(option_cause(_POOLED, **options, error="by_method"))
         if replicated and not covariance.separates_error and gap.model < gap.observed:
             explanation = "It gives a subject no bias of its own with each method."
-            causes.append(_cause(explanation, interaction=True))
+            causes.append(option_cause(explanation, interaction=True))
         if covariance.shared(self._fitted.source.point) == 0:
             causes.append(Cause("It cannot give the methods a negative covariance."))
         return causes
@@ -187,7 +177,7 @@ class MixedModelDifferences(CCCDifferences):
         name, method = quoted(gap.column), quoted(data.method.name)
         numeric = column is not None and is_number(column)
         if gap.figure == "bias":
-            return [_bias_along(data, gap.column, column)]
+            return [bias_along(data, gap.column, column)]
         explanation = f"The scatter changes with {gap.column} in a way that the model does not."
         if column is not None and not numeric:
             # A time that no formula uses is held as labels, though they may be numbers.
@@ -196,9 +186,11 @@ class MixedModelDifferences(CCCDifferences):
         varies_within = pd.Series(column).groupby(data.subject.codes).nunique().max() > 1
         if numeric and varies_within:
             # Each method then has its own slope in each subject.
-            causes.append(_cause(explanation, vc_formula={"drift": f"0 + {method}:{name}"}))
+            causes.append(option_cause(explanation, vc_formula={"drift": f"0 + {method}:{name}"}))
         if gap.column != self._level_column and not self._structure.residual.is_logarithmic:
-            causes.append(_cause(explanation, error_formula=name if numeric else f"C({name})"))
+            causes.append(
+                option_cause(explanation, error_formula=name if numeric else f"C({name})")
+            )
         return causes or [Cause(explanation)]
 
 
@@ -232,7 +224,7 @@ class LevelModelDifferences(CCCDifferences):
         if gap.kind == "level":
             return [Cause("The scatter is not a power of the level.")]
         if gap.kind == "column" and gap.figure == "bias":
-            return [_bias_along(self.data, gap.column, self.columns().get(gap.column))]
+            return [bias_along(self.data, gap.column, self.columns().get(gap.column))]
         return super().causes(gap)
 
 

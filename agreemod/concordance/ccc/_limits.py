@@ -17,7 +17,7 @@ from agreemod.base._model import AgreementModel
 from agreemod.base._repeatability import printing, repeatability_table
 from agreemod.base._results import AgreementResults
 from agreemod.base._subgroups import subgroup_points
-from agreemod.concordance.ccc._estimator import CCCEstimator, occasions, rows_at
+from agreemod.concordance.ccc._estimator import CCCEstimator, occasions
 from agreemod.concordance.ccc._indices import error_sds
 from agreemod.concordance.ccc._intervals import (
     SatterthwaiteChiSquare,
@@ -29,6 +29,7 @@ from agreemod.data._errors import DataError, check_between, listing, quoted
 from agreemod.data._formula import Formula
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note, carried, merged
+from agreemod.data._patterns import rows_at
 from agreemod.data._types import Array
 from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._implied import ImpliedDifferences

@@ -20,6 +20,7 @@ from agreemod.base._regression import LikelihoodResults
 from agreemod.concordance.icc import _forms as forms
 from agreemod.concordance.icc._clusters import ClusteredICCSource
 from agreemod.concordance.icc._forms import AVERAGES, FORMS, short_name
+from agreemod.concordance.icc._implied import RaterDifferences
 from agreemod.concordance.icc._intervals import METHODS, NESTED_METHODS
 from agreemod.concordance.icc._precision import PrecisionSource
 from agreemod.concordance.icc._source import ICCEstimand, ICCSource
@@ -237,7 +238,8 @@ class ICCResults(LikelihoodResults[AgreementModel]):
         _, other._pattern, pattern_notes = covariate_pattern(self._data, pattern)
         other._pattern_notes = [*pattern_notes, *shared_variances(self._data, pattern)]
         other._whole_fit = self
-        vars(other).pop("notes", None)
+        for cached in ("notes", "_implied", "_contradiction"):
+            vars(other).pop(cached, None)
         return other
 
     @override
@@ -369,7 +371,7 @@ class ICCResults(LikelihoodResults[AgreementModel]):
 
     @override
     def _implied_differences(self) -> ImpliedDifferences:
-        return RaterDifferences(self._source)
+        return RaterDifferences(self._source, self._pattern)
 
     @override
     def _readings(self) -> Readings:
@@ -430,20 +432,6 @@ class ICCResults(LikelihoodResults[AgreementModel]):
             "residuals": self._residual_plot,
             "qq": self._qq_plot,
         }
-
-
-class RaterDifferences(ImpliedDifferences):
-    """The SD of two raters' differences. Raters are random, so the model has no bias for a pair."""
-
-    def __init__(self, source: ICCSource) -> None:
-        super().__init__(source.layout.data)
-        self._source = source
-
-    @override
-    def reported(self, methods: tuple[int, int]) -> Mapping[str, float]:
-        if not (errors := self._source.sds.get("sem_consistency")):
-            return {}
-        return {"sd": float(np.sqrt(2 * sum(self._source.point[name] for name in errors)))}
 
 
 # What a reader of an ICC should be told about the fit.

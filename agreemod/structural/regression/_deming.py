@@ -1,6 +1,6 @@
 """Deming regression, plain or weighted: the line, its jackknife, its results and its model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,9 +20,18 @@ from agreemod.data._errors import (
     listing,
     show,
 )
+from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
+from agreemod.data._pairs import ReadingPairs
 from agreemod.data._types import Array
 from agreemod.diagnostics._check import Check
+from agreemod.diagnostics._implied import (
+    Cause,
+    Gap,
+    ImpliedDifferences,
+    normal_figures,
+    option_cause,
+)
 from agreemod.inference._delta import Components, stack
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._intervals import BCa, Bootstrap, Interval, IntervalMethod
@@ -76,7 +85,7 @@ class DemingSource(Source):
         """Return the points' vertical distances from each line."""
         return self.y - self.x - bias(self._centre, line[..., :1], line[..., 1:], self.x)
 
-    def _weights(self, line: Array) -> Array:
+    def weights(self, line: Array) -> Array:
         """Return Linnet's weights: one over the squared mean of a point's true values."""
         slope, ratio = line[..., 1:], self.error_ratio
         # Each estimate lies between the point and the line, and the mean weighs them by precision.
@@ -93,9 +102,7 @@ class DemingSource(Source):
         lines = self._solve(counts * (self._centre / (self.x + self.y)) ** 2 @ self._terms)
         unconverged, units = np.arange(len(lines)), np.array([self._centre, 1])
         for iteration in range(_MAX_ITERATIONS):
-            step = self._solve(
-                counts[unconverged] * self._weights(lines[unconverged]) @ self._terms
-            )
+            step = self._solve(counts[unconverged] * self.weights(lines[unconverged]) @ self._terms)
             step -= lines[unconverged]
             # Half steps stop a line from oscillating between two solutions.
             lines[unconverged] += step if iteration < 20 else step / 2
@@ -114,12 +121,12 @@ class DemingSource(Source):
         n, line = self.n_units, self._line
         if self.weighted and n <= MOST_REFITTED:
             return Deletions(self.reweighted(1 - np.eye(n)), units=np.arange(n))
-        terms = self._terms * (self._weights(line)[:, None] if self.weighted else 1)
+        terms = self._terms * (self.weights(line)[:, None] if self.weighted else 1)
         lines = self._solve(terms.sum(0) - terms)
         if self.weighted:
             steps = 1e-6 * np.array([min(self.x.min(), self.y.min()), 1])
             up, down = (
-                self._solve(self._weights(line + sign * np.diag(steps)) @ self._terms)
+                self._solve(self.weights(line + sign * np.diag(steps)) @ self._terms)
                 for sign in (1, -1)
             )
             feedback = (up - down) / (2 * steps[:, None])
@@ -133,6 +140,50 @@ class DemingSource(Source):
         values = stack(self.deletions.parts)
         values = values[np.isfinite(values).all(1)]
         return np.cov((values - values[0]).T, ddof=0) * (len(values) - 1)
+
+
+class DemingDifferences(ImpliedDifferences):
+    """The differences that a Deming line implies, given each subject's estimated true value.
+
+    A point's residual r is independent of that estimate, and adds r (lambda + b) / (lambda + b^2)
+    to its difference. Replicates are averaged, so with them the line implies the bias alone.
+    """
+
+    fallback = "BlandAltmanModel describes the differences without a line; observed() counts them."
+
+    def __init__(self, data: Measurements, reference: Any, source: DemingSource) -> None:
+        super().__init__(data, reference)
+        self._reference_code = 0 if reference is None else data.method.position(reference)
+        self._weighted, self._averaged = source.weighted, data.counts.max() > 1
+        # Under a constant CV the few highest samples decide the SD of all the differences.
+        self.long_tailed = source.weighted
+        line = np.array([source.point["shift"], source.point["slope"]])
+        residuals, slope, ratio = source.residuals(line), line[1], source.error_ratio
+        errors = residuals * (ratio + slope) / (ratio + slope**2)
+        self._means = source.y - source.x - errors
+        shape = 1 / source.weights(line) if source.weighted else np.ones(len(errors))
+        self._variances = shape * np.mean(errors**2 / shape)
+
+    def _biases(self, methods: tuple[int, int]) -> Array:
+        return self._means if methods[0] == self._reference_code else -self._means
+
+    @override
+    def moments(self, pairs: ReadingPairs) -> tuple[Any, Any] | None:
+        if self._averaged:
+            return None
+        subject = self.data.subject.codes[pairs.first]
+        return self._biases(pairs.methods)[subject], self._variances[subject]
+
+    @override
+    def reported(self, methods: tuple[int, int]) -> Mapping[str, float]:
+        biases = self._biases(methods)
+        figures = normal_figures(biases, np.sqrt(self._variances), 1 / len(biases))
+        return {"bias": figures["bias"]} if self._averaged else figures
+
+    @override
+    def causes(self, gap: Gap) -> Sequence[Cause]:
+        explanation = f"It assumes errors with a constant {'CV' if self._weighted else 'SD'}."
+        return [option_cause(explanation, weighted=not self._weighted)]
 
 
 class DemingJackknife(IntervalMethod[DemingSource]):
@@ -240,6 +291,10 @@ class DemingResults(LineResults):
     @override
     def _assumptions(self) -> Mapping[str, str]:
         return {"influential_subject": OUTLIER}
+
+    @override
+    def _implied_differences(self) -> ImpliedDifferences:
+        return DemingDifferences(self._data, getattr(self.model, "reference", None), self._source)
 
     @override
     def _run_checks(self) -> list[Check]:

@@ -34,6 +34,7 @@ from agreemod.report._format import number, series, spoken
 from agreemod.structural._line import INTERCEPT, SLOPE
 from agreemod.structural._line_results import EXACT, OUTLIER, LineResults, estimate_in_words
 from agreemod.structural.sem._equivalence import LABELS, StructuralEquivalence, hypotheses, within
+from agreemod.structural.sem._implied import StructuralDifferences
 from agreemod.structural.sem._intervals import (
     PublishedInterval,
     StructuralSource,
@@ -451,6 +452,11 @@ class StructuralResults(LineResults):
     @override
     def _run_checks(self) -> list[Check]:
         return [*super()._run_checks(), self._slope_sign_check()]
+
+    @override
+    def _implied_differences(self) -> StructuralDifferences:
+        reference, point = getattr(self.model, "reference", None), self._estimand.source.point
+        return StructuralDifferences(self._data, reference, point, self._study.form)
 
     @override
     def _readings(self) -> Readings:
