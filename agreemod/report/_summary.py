@@ -198,7 +198,12 @@ class Summary(summary.Summary):
     def as_latex(self, label: str | None = None) -> str:
         """Return a LaTeX ``table`` float, for a document that loads booktabs.
 
-        It fits the line of the standard article at 10, 11 and 12 points.
+        It fits the line of the standard article at 10, 11 and 12 points. A long table goes on in a
+        second float, and a landscape one needs graphicx with any engine but pdflatex.
+
+        Greek letters, common signs and accented Latin letters compile with pdflatex. Other
+        characters, such as Chinese, print there as their code, ``[U+8840]``. LuaLaTeX and XeLaTeX
+        get the character itself, and need a font that has it.
 
         Parameters
         ----------

@@ -214,6 +214,23 @@ def read_table(
         Wherever the reading took a judgement: a cell that may be a rating or a missing value,
         a guessed code page, stray text among numbers, joined headers, short lines or hidden rows.
 
+    Notes
+    -----
+    Text that is not Unicode is read as Western European, unless that garbles it. A wrong guess
+    spoils labels, but not numbers. ``1.234`` has a decimal point in a comma-separated file, unless
+    another column has decimal commas. ``1.1`` and ``1.10`` stay distinct in a column of IDs, and
+    recurring times such as ``00``, ``06`` and ``12`` are numbers. Times with a zone become UTC.
+    Months' names must be English, and a two-digit year lies at most ten years ahead.
+
+    A summary row holds one statistic, such as the mean, SD or a quartile, of all the rows, of one
+    method's or of the block above. Such rows are sought in the first and last 15 rows, and
+    elsewhere only under a word among numbered IDs. A row whose ID continues the series is a
+    subject. A summary that is out of date, or of times, is known only by a label such as Total or
+    by its formula. Above 50,000 rows, three or more unlabelled summaries together can be missed.
+
+    In a file of words that never repeat, the first row is taken for the header. In an ``.xls``
+    file, ``#DIV/0!`` is missing, with a warning. A SAS transport file must hold one data set.
+
     Examples
     --------
     >>> import pathlib, tempfile
