@@ -140,6 +140,14 @@ def aligned(columns: Mapping[Any, Any]) -> pd.DataFrame:
     return pd.DataFrame(series, copy=False)
 
 
+def table_of(columns: Mapping[Any, Any], n_rows: int) -> pd.DataFrame:
+    """Put arrays side by side without copying them, for a table that the user does not see."""
+    table = pd.DataFrame(dict(enumerate(columns.values())), pd.RangeIndex(n_rows), copy=False)
+    # Pandas would store the names as Arrow strings, which are slow to build and to look up.
+    table.columns = pd.Index(list(columns), dtype="object", tupleize_cols=False)
+    return table
+
+
 def check_name(name: Any) -> None:
     """Refuse a vector where a column's name is expected."""
     if not types.is_hashable(name):
@@ -298,11 +306,11 @@ def _text_remedy(entries: pd.Index) -> str:
 
 def to_numbers(column: pd.Series) -> Array:
     """Return a column as floats with NaN for missing values; refuse text and dates."""
-    name = show(column.name)
-    if column.dtype == np.float64:
-        return column.to_numpy()
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
+        return column.to_numpy(float)
     if is_number(column):
         return column.to_numpy(dtype=float, na_value=np.nan)
+    name = show(column.name)
     if is_date(column) or column.dtype.kind == "c":
         way = ""
         if column.dtype.kind == "m":

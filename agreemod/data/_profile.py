@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from agreemod.data._columns import Factor
+from agreemod.data._columns import Factor, crossed, table_of
 from agreemod.data._design import Design, triangle
 from agreemod.data._errors import DataError, check_between, listing, show
 from agreemod.data._formula import plain_column
@@ -56,8 +57,9 @@ class Profile:
         """Return D with ``D.T @ D = A / (k (k - 1))``: the method term is ``|D @ beta|**2``."""
         k, _, p = self.rows.shape
         # The sum over pairs of squared differences is k times the sum of squared deviations.
-        deviations = (self.rows - self.rows.mean(0)) * np.sqrt(self.weights)[:, None]
-        return _shorten(deviations.reshape(-1, p) / np.sqrt(max(k - 1, 1)))
+        deviations = self.rows - self.rows.mean(0)
+        deviations *= np.sqrt(self.weights / max(k - 1, 1))[:, None]
+        return _shorten(deviations.reshape(-1, p))
 
 
 def _shorten(rows: Array) -> Array:
@@ -86,7 +88,7 @@ def _column(data: Measurements, name: str) -> pd.Series:
 
 
 def _frame(data: Measurements, names: list[str]) -> pd.DataFrame:
-    return pd.DataFrame({name: _column(data, name) for name in names}, data.frame.index, copy=False)
+    return table_of({name: _column(data, name).array for name in names}, data.nobs)
 
 
 def _is_categorical(data: Measurements, name: str) -> bool:
@@ -142,10 +144,10 @@ def _distinct(frame: pd.DataFrame, weights: Array) -> pd.DataFrame:
     """List a frame's distinct rows, indexed by their total weight."""
     if frame.shape[1] == 0:
         return pd.DataFrame(index=[1.0])
-    codes = frame.groupby(list(frame), observed=True, sort=False).ngroup().to_numpy()
+    codes = reduce(crossed, (pd.factorize(column.array)[0] for _, column in frame.items()))
     totals = np.bincount(codes, weights)
     used = totals > 0
-    return frame.iloc[_first_rows(codes, len(totals))[used]].set_axis(totals[used])
+    return frame.take(_first_rows(codes, len(totals))[used]).set_axis(totals[used])
 
 
 def _over_times(
@@ -203,12 +205,14 @@ def build_profile(
         patterns = _over_times(data, names, keep, time, shares)
     shares = patterns.index.to_numpy(float)
     k, m = len(method), len(patterns)
-    grid = patterns.iloc[np.tile(np.arange(m), k)].reset_index(drop=True)
+    repeated = np.tile(np.arange(m), k)
+    columns = {name: column.array.take(repeated) for name, column in patterns.items()}
     for name, value in values.items():
-        grid[name] = pd.Series([value] * len(grid), dtype=_column(data, name).dtype)
-    grid[method.name] = pd.Categorical.from_codes(np.repeat(np.arange(k), m), method.labels)
-    where, varying_columns = design.rows(varying, grid)
-    rows = np.tile(weights @ design.matrix, (k * m, 1))
+        columns[name] = pd.array([value] * (k * m), dtype=_column(data, name).dtype)
+    columns[method.name] = pd.Categorical.from_codes(np.repeat(np.arange(k), m), method.labels)
+    where, varying_columns = design.rows(varying, table_of(columns, k * m))
+    # There can be as many patterns as readings, so each column is stored whole, as in the design.
+    rows = np.repeat((weights @ design.matrix)[:, None], k * m, axis=1).T
     rows[:, where] = varying_columns
-    extra = grid[further] if further else None
+    extra = table_of({name: columns[name] for name in further}, k * m) if further else None
     return Profile(rows.reshape(k, m, -1), shares / shares.sum(), tuple(notes), method.name, extra)

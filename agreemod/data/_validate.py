@@ -275,9 +275,7 @@ def validate(
     converted = {n: values[n] if n in values else coded[n].categorical() for n in (*left, *used)}
 
     def frame_of(names: list[str]) -> pd.DataFrame:
-        return pd.DataFrame(
-            {name: converted[name] for name in names}, pd.RangeIndex(n_rows), copy=False
-        )
+        return columns.table_of({name: converted[name] for name in names}, n_rows)
 
     for each in (formula, *formulas.values()):
         check_width(each, converted, method if random_methods else None)

@@ -36,6 +36,11 @@ class ConeCoordinates:
     curvature: Array
 
 
+def _finite(values: Array) -> Array:
+    """Put zeros in place of a failed fit's values, which would stop a whole batch's `eigh`."""
+    return np.where(np.isfinite(values), values, 0)
+
+
 class SemidefiniteCone:
     """Symmetric q by q matrices without negative eigenvalues, packed by their lower triangle."""
 
@@ -46,6 +51,7 @@ class SemidefiniteCone:
         self.basis = np.zeros((len(entries), q, q))
         self.basis[entries, self.rows, self.columns] = 1
         self.basis[entries, self.columns, self.rows] = 1
+        self._places = self.basis.argmax(0)
 
     def pack(self, matrices: Array) -> Array:
         """Return the lower triangles."""
@@ -53,11 +59,11 @@ class SemidefiniteCone:
 
     def unpack(self, theta: Array) -> Array:
         """Return the symmetric matrices with these lower triangles."""
-        return np.tensordot(theta, self.basis, 1)
+        return theta[..., self._places]
 
     def spectrum(self, theta: Array) -> tuple[Array, Array]:
         """Return the eigenvalues, rising and with exact zeros, and the eigenvectors."""
-        values, vectors = np.linalg.eigh(self.unpack(np.nan_to_num(theta)))
+        values, vectors = np.linalg.eigh(self.unpack(_finite(theta)))
         return values * (values > NULL * abs(values).max(-1, keepdims=True)), vectors
 
     def project(self, theta: Array) -> Array:
@@ -68,7 +74,7 @@ class SemidefiniteCone:
     def coordinates(self, theta: Array, score: Array) -> ConeCoordinates:
         """Take as coordinates each matrix's entries in the basis of its own eigenvectors."""
         values, vectors = self.spectrum(theta)
-        gradient = self.unpack(np.nan_to_num(score) / (2 - self._diagonal))
+        gradient = self.unpack(_finite(score) / (2 - self._diagonal))
         null = values == 0
         if (null.sum(1) > 1).any():
             # The eigenvectors of a null space are arbitrary, so they are rotated to those of the

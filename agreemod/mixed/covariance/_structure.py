@@ -250,10 +250,13 @@ class MarginalCovariance:
             columns, shared = term.columns_at(profile), term.shared(profile) * np.ones((k, k))
             self._terms.append((columns, term.basis, shared))
             weights = profile.weights if columns.shape[1] > 1 else np.ones(1)
-            left = (columns @ term.basis[:, None]).reshape(len(term.basis), k, columns[0].size)
-            derivatives.append(left @ (columns * weights[:, None]).reshape(k, -1).T * shared)
+            # These are the mean products of two methods' columns, as (methods, methods, q, q).
+            moments = (columns.swapaxes(1, 2) * weights)[:, None] @ columns
+            derivatives.append(np.einsum("rab,jlab->rjl", term.basis, moments) * shared)
         self._derivatives = np.concatenate(derivatives)
-        effects_vary = any(np.ptp(columns, axis=1).any() for columns, _, _ in self._terms)
+        effects_vary = any(
+            (columns[:, 1:] != columns[:, :-1]).any() for columns, _, _ in self._terms
+        )
         self.varies = bool(effects_vary or self._errors.varies)
 
     def _theta(self, parts: Components, span: slice) -> Array:

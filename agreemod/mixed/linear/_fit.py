@@ -33,7 +33,13 @@ from agreemod.data._types import Array
 from agreemod.mixed.covariance._error_models import ERROR_FLOOR
 from agreemod.mixed.covariance._structure import Structure
 from agreemod.mixed.linear._clusters import ClusterSums
-from agreemod.mixed.linear._intercept import SMALLEST_ERROR, InterceptSums, quick_triangle
+from agreemod.mixed.linear._intercept import (
+    SMALLEST_ERROR,
+    InterceptSums,
+    TransformedRows,
+    quick_triangle,
+    suits_intercept,
+)
 from agreemod.mixed.linear._layouts import (
     BlocksTooLarge,
     LayoutArrangement,
@@ -57,6 +63,7 @@ from agreemod.mixed.linear._scoring import (
     unit_diagonal,
 )
 from agreemod.mixed.linear._series import SeriesArrangement
+from agreemod.mixed.linear._slopes import SlopeSums, suits_slopes
 
 _SINGULAR = 1e-9
 _SLICE = 8192
@@ -147,7 +154,9 @@ class LinearMixed:
 
     def __init__(self, y: Array, exog: Array, structure: Structure) -> None:
         self.y, self.exog, self.structure = y, exog, structure
-        (n, p), quick = exog.shape, quick_triangle(y, exog, structure)
+        (n, p), has_slopes = exog.shape, suits_slopes(structure)
+        has_fast_path = has_slopes or suits_intercept(structure)
+        quick = quick_triangle(y, exog, structure) if has_fast_path else None
         data = np.column_stack([exog, y]) if quick is None else None
         upper = triangle(data) if data is not None else np.asarray(quick)
         if n <= p or abs(upper[p, p]) <= 1e-14 * np.linalg.norm(upper[:, p]):
@@ -161,11 +170,11 @@ class LinearMixed:
         upper[p, p] = self.scale
         self._transform: Array = lapack.dtrtri(upper)[0]
         self.sums: GaussianSums
-        self._fitting_arrangement: Arrangement | InterceptSums
+        self._fitting_arrangement: Arrangement | InterceptSums | SlopeSums
         if data is None:
-            self.sums = self._fitting_arrangement = InterceptSums(
-                y, exog, structure.subject.codes, self._transform
-            )
+            z = TransformedRows(y, exog, structure.subject.codes, self._transform)
+            sums = SlopeSums(z, structure) if has_slopes else InterceptSums(z)
+            self.sums = self._fitting_arrangement = sums
         else:
             self._values = self._reduce(data)
             self.sums, self._fitting_arrangement = self.unit_sums, self.arrangement
@@ -230,8 +239,8 @@ class LinearMixed:
             theta, converged = self._maximise(self.sums, theta[best] + offsets, reml)
             best = self._highest(theta, converged, reml)
         smallest_error = structure.residual.smallest_variance(theta[best, error_span])
-        threshold = SMALLEST_ERROR if isinstance(self.sums, InterceptSums) else _TINY_ERROR
-        if smallest_error < threshold:
+        is_subtracted = isinstance(self.sums, InterceptSums | SlopeSums)
+        if smallest_error < (SMALLEST_ERROR if is_subtracted else _TINY_ERROR):
             # So small an error needs the general sums, in a basis that suits it.
             self.sums = self.unit_sums
             self._check_error_estimable(theta[best])

@@ -26,11 +26,16 @@ SMALLEST_ERROR = 1e-3
 _SPARE_ROWS = 10
 
 
+def suits_intercept(structure: Structure) -> bool:
+    """Tell whether a structure has only a random intercept and one error variance."""
+    first, *others = structure.terms
+    return structure.is_plain and isinstance(first, Intercept) and not others
+
+
 def quick_triangle(y: Array, exog: Array, structure: Structure) -> Array | None:
-    """Return the R of a QR factorisation of [X y], or None if this path does not suit the model."""
-    (n, p), (first, *others) = exog.shape, structure.terms
-    usual = structure.is_plain and isinstance(first, Intercept) and not others
-    if not usual or n - len(structure.subject) < p + _SPARE_ROWS:
+    """Return the R of a QR factorisation of [X y], or None if a subtraction would be inaccurate."""
+    (n, p), width = exog.shape, sum(term.width for term in structure.terms)
+    if n - width * len(structure.subject) < p + _SPARE_ROWS:
         return None
     gram = np.empty((p + 1, p + 1))
     with np.errstate(all="ignore"):
@@ -39,41 +44,75 @@ def quick_triangle(y: Array, exog: Array, structure: Structure) -> Array | None:
     return gram_triangle(gram)
 
 
-class InterceptSums:
-    """The sums of products of the subjects' means, by their number of rows, and of the rest.
+@dataclass(frozen=True)
+class TransformedRows:
+    """Z = [X y] @ transform, which is never built whole, and its sums within subjects.
 
-    ``[X y] @ transform`` must have orthonormal X, and residuals of unit variance for y.
+    Z must have orthonormal X, and residuals of unit variance for y.
     """
 
-    def __init__(self, y: Array, exog: Array, subject: Array, transform: Array) -> None:
-        (n, p), count = exog.shape, np.bincount(subject)
-        self._y, self._exog, self._transform = y, exog, transform
-        self.subject, self.count = subject, count
+    y: Array
+    exog: Array
+    subject: Array
+    transform: Array
+
+    @property
+    def gram(self) -> Array:
+        """Z' Z."""
+        n, p = self.exog.shape
+        return np.diag([1.0] * p + [n - p])
+
+    def rows(self, chosen: Array | slice, combination: Array) -> Array:
+        """Return some rows of Z, times a vector or a matrix."""
+        combination = self.transform @ combination
+        return self.exog[chosen] @ combination[:-1] + np.multiply.outer(
+            self.y[chosen], combination[-1]
+        )
+
+    def totals(self, weights: Array | None = None) -> Array:
+        """Return each subject's weighted sum of Z."""
+        sums = [
+            np.bincount(self.subject, column if weights is None else column * weights)
+            for column in (*self.exog.T, self.y)
+        ]
+        return (self.transform.T @ np.array(sums)).T
+
+    def gradients(self, e: Array) -> Array:
+        """Return each subject's Z' Z e."""
+        return self.totals(self.rows(slice(None), e))
+
+    def leverages(self, root: Array) -> Array:
+        """Return each subject's tr(root' Z' Z root)."""
+        squares = sum(self.rows(slice(None), column) ** 2 for column in root.T)
+        return np.bincount(self.subject, squares)
+
+    def products(self, chosen: Array) -> Array:
+        """Return Z' Z for the subjects of a mask."""
+        chosen_rows, place = chosen[self.subject], np.cumsum(chosen) - 1
+        rows = self.rows(chosen_rows, np.eye(len(self.transform)))
+        codes = place[self.subject[chosen_rows]]
+        by_column = [sum_by(codes, rows * column[:, None], place[-1] + 1) for column in rows.T]
+        return np.stack(by_column, axis=1)
+
+
+class InterceptSums:
+    """The sums of products of the subjects' means, by their number of rows, and of the rest."""
+
+    def __init__(self, z: TransformedRows) -> None:
+        (n, p), count = z.exog.shape, np.bincount(z.subject)
+        self.z, self.count = z, count
         # NumPy sorts small integers by radix, in linear time.
         order = np.argsort(count.astype(np.min_scalar_type(count.max())), kind="stable")
-        totals = np.array([np.bincount(subject, column)[order] for column in (*exog.T, y)])
-        totals, subjects = transform.T @ totals, np.bincount(count)
+        totals, subjects = z.totals().T.take(order, axis=1), np.bincount(count)
         sizes = np.flatnonzero(subjects)
         subjects = subjects[sizes]
         runs = [totals[:, start:stop] for start, stop in pairwise([0, *np.cumsum(subjects)])]
         means = np.array([(run @ run.T).ravel() for run in runs]) / sizes[:, None] ** 2
-        rest = np.diag([1.0] * p + [n - p]).ravel() - sizes @ means
+        rest = z.gram.ravel() - sizes @ means
         self.products, self.width = np.vstack([means, rest]), p + 1
         self.df = np.append(subjects, n - len(count))
         self.patterns = np.array([[*np.ones(len(sizes)), 0], [*(1 / sizes), 1]])
         self.log_jacobian, self.entries = float(subjects @ np.log(sizes)), self.patterns.size
-
-    def rows(self, chosen: Array | slice, combination: Array) -> Array:
-        """Return some rows of Z, times a vector or a matrix."""
-        combination = self._transform @ combination
-        return self._exog[chosen] @ combination[:-1] + np.multiply.outer(
-            self._y[chosen], combination[-1]
-        )
-
-    def totals(self, weights: Array | float = 1.0) -> Array:
-        """Return each subject's weighted sum of Z."""
-        sums = [np.bincount(self.subject, column * weights) for column in (*self._exog.T, self._y)]
-        return np.array(sums).T @ self._transform
 
     def rounding_factor(self, theta: Array) -> float:
         return 0.1
@@ -118,27 +157,21 @@ class _InterceptForms:
         """
         subject, error = self.theta[0]
         row_weight = 1 / (error + self.sums.count * subject)
-        return self.sums.totals(), error, subject * row_weight, row_weight
+        return self.sums.z.totals(), error, subject * row_weight, row_weight
 
     def unit_gradients(self, e: Array) -> Array:
         totals, error, shrinkage, _ = self._subjects
-        unweighted = self.sums.totals(self.sums.rows(slice(None), e))
+        unweighted = self.sums.z.gradients(e)
         return (unweighted - (shrinkage * (totals @ e))[:, None] * totals) / error
 
     def unit_leverages(self, root: Array) -> Array:
-        (totals, error, shrinkage, _), sums = self._subjects, self.sums
-        squares = sum(sums.rows(slice(None), column) ** 2 for column in root.T)
-        return (
-            np.bincount(sums.subject, squares) - shrinkage * ((totals @ root) ** 2).sum(1)
-        ) / error
+        totals, error, shrinkage, _ = self._subjects
+        return (self.sums.z.leverages(root) - shrinkage * ((totals @ root) ** 2).sum(1)) / error
 
     def unit_products(self, chosen: Array) -> Array:
-        (totals, error, shrinkage, _), sums = self._subjects, self.sums
-        chosen_rows, place = chosen[sums.subject], np.cumsum(chosen) - 1
-        rows, codes = sums.rows(chosen_rows, np.eye(sums.width)), place[sums.subject[chosen_rows]]
-        unweighted = [sum_by(codes, rows * column[:, None], place[-1] + 1) for column in rows.T]
+        totals, error, shrinkage, _ = self._subjects
         shared = shrinkage[chosen, None, None] * totals[chosen, None] * totals[chosen, :, None]
-        return (np.stack(unweighted, axis=1) - shared) / error
+        return (self.sums.z.products(chosen) - shared) / error
 
     def unit_scores(self, e: Array, unit_e: Array) -> Array:
         (totals, error, shrinkage, row_weight), count = self._subjects, self.sums.count

@@ -9,7 +9,7 @@ With Z = [X y], all of these follow from a few quadratic forms, such as Z' W Z a
 a few traces. `GaussianLikelihood` does that last step for every model. How to get the forms cheaply
 depends on the design, so it is left to three protocols. An `Arrangement` reduces the rows once; its
 `GaussianSums` hold what does not depend on theta; and they give the `QuadraticForms` at a theta.
-`_blocks`, `_intercept`, `_rows`, `_series` and `_clusters` implement them.
+`_blocks`, `_intercept`, `_slopes`, `_rows`, `_series` and `_clusters` implement them.
 
 Every array has a leading axis over a batch, so that many starting values or resamples are evaluated
 at once.

@@ -106,7 +106,10 @@ class LocalCoordinates:
 
     def step(self, info: Array) -> tuple[Array, Array]:
         """Return the best step in theta under an `information`, and the score along it."""
-        step = _bounded_step(info, self.score, self.free, self.low, self.high)
+        return self.in_theta(_bounded_step(info, self.score, self.free, self.low, self.high))
+
+    def in_theta(self, step: Array) -> tuple[Array, Array]:
+        """Carry a step back from these coordinates; also return the score along it."""
         gain = (self.score * step).sum(1)
         return step if self.jacobian is None else (self.jacobian @ step[..., None])[..., 0], gain
 
@@ -154,17 +157,18 @@ def _interior_step(
     coordinates: LocalCoordinates, scoring: Array, observed: Array, newton: float
 ) -> tuple[Array, Array] | None:
     """Return `_best_step` quickly for one well-conditioned problem, if no bound is in the way."""
-    if len(scoring) > 1 or coordinates.jacobian is not None or not coordinates.free.all():
+    if len(scoring) > 1 or not coordinates.free.all():
         return None
     score = coordinates.score[0]
-    for info in (scoring[0], observed[0]):
+    for information in (scoring, observed):
+        info = coordinates.information(information)[0]
         root, step, failed = lapack.dposv(info, score)
         if failed or not (root.diagonal() ** 2 > 1e-4 * info.diagonal()).all():
             return None
-        if (gain := score @ step) >= newton:
+        if score @ step >= newton:
             break
     inside = ((step >= coordinates.low) & (step <= coordinates.high)).all()
-    return (step[None], gain[None]) if inside else None
+    return coordinates.in_theta(step[None]) if inside else None
 
 
 def _best_step(
