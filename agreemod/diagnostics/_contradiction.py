@@ -32,6 +32,8 @@ MATERIAL_IN_PART, MATERIAL_ALONG_LEVEL = np.log(1.2), np.log(1.5)
 GROSS = np.log(1.25)
 _MOST_PAIRS, MOST_COMPARED, MOST_VALUES, MOST_CATEGORIES = 200_000, 8, 8, 20
 _ROUNDING, _MOST_NEIGHBOURS = 1e-10, 30
+# Tails longer than this come from gross errors, and are no excuse for an SD that is far off.
+_MOST_KURTOSIS = 6
 
 
 @dataclass(frozen=True)
@@ -124,7 +126,8 @@ def _without_each(unit: Array, values: Array) -> Array:
 class _PairComparison:
     """One pair of methods' differences, with the mean and the variance that the model gives each.
 
-    All are held as multiples of the readings' range, so that no square overflows.
+    All are held as multiples of the readings' range, so that no square overflows. `kurtosis` is
+    the mean excess kurtosis of the pairs of methods, since a pooled SD feels all their tails.
     """
 
     def __init__(
@@ -147,6 +150,7 @@ class _PairComparison:
         if implied.cluster_biases and self.cluster is not None:
             self.independent = self.cluster
         self.residuals = self.values - self.mean
+        self.kurtosis = 0.0
 
     def _figures(self, codes: Array) -> tuple[Array, Array]:
         """Return the model's bias and SD and the readings', each as (2, strata)."""
@@ -195,15 +199,22 @@ class _PairComparison:
         signed = np.copysign(gap.size, gap.observed - gap.model)
         return _zero_mean_pvalue(signed - (len(moves) - 1) * (moves - moves.mean()))
 
+    def excess_kurtosis(self) -> float:
+        """Return that of single differences; replicates lessen it, as they do its effect."""
+        squares = means(self.independent, (self.values - self.values.mean()) ** 2)
+        return float(squares.var() / max(squares.mean(), self.rounding**2) ** 2 - 2)
+
     def is_gross(self, gap: Gap, n_tests: int, least_share: float) -> bool:
         """Tell whether an SD is off by a quarter, and by more than is usual in a study this small.
 
         Long tails can rob the jackknife of all power, so this does not ask it. A pair's log SD has
         variance 1 / (2 df), of which pooling k methods leaves the share 1 - 1 / (k - 1) in the gap.
+        An excess kurtosis in the differences adds about a third of itself times that share.
         """
         if self.implied.long_tailed:
             return False
-        share = max(1 - 1 / (len(self.implied.data.method) - 1), least_share)
+        share = 1 - 1 / (len(self.implied.data.method) - 1)
+        share = max(share * (1 + np.clip(self.kurtosis, 0, _MOST_KURTOSIS) / 3), least_share)
         chance = np.sqrt(share / (2 * self.independent.max()))
         return bool(gap.size >= max(GROSS, -special.ndtri(GAP_LEVEL / (4 * n_tests)) * chance))
 
@@ -357,12 +368,15 @@ def find_contradiction(implied: ImpliedDifferences) -> Contradiction:
         codes.insert(0, codes.pop(method.position(implied.reference)))
     few = len(codes) <= MOST_COMPARED
     compared = list(combinations(codes, 2) if few else pairwise(codes[: _MOST_NEIGHBOURS + 1]))
+    pairs = (implied.pairs(methods, _MOST_PAIRS) for methods in compared)
+    comparisons = list(filter(None, (_comparison(implied, each) for each in pairs)))
+    kurtosis = sum(each.excess_kurtosis() / len(comparisons) for each in comparisons)
     gaps, ratios = [], []
-    for methods in compared:
-        if (comparison := _comparison(implied, implied.pairs(methods, _MOST_PAIRS))) is not None:
-            bias, sd = comparison.overall()
-            ratios.append(sd.model / sd.observed)
-            gaps += _gaps_of_pair(comparison, bias, sd, len(compared))
+    for comparison in comparisons:
+        comparison.kurtosis = kurtosis
+        bias, sd = comparison.overall()
+        ratios.append(sd.model / sd.observed)
+        gaps += _gaps_of_pair(comparison, bias, sd, len(compared))
     gaps.sort(key=lambda gap: (gap.kind in ("column", "level"), -gap.size))
     worst = max(ratios, key=lambda ratio: abs(np.log(ratio)), default=np.nan)
     return Contradiction(tuple(gaps), worst)

@@ -182,3 +182,11 @@ def test_a_change_in_the_third_decimal_is_not_quoted(rng, model):
     notes = fit(long(readings), model=model).notes
     (note,) = (note for note in notes if note.code == "influential_subject")
     assert "SD of the differences would be" in note and "0.99" not in note
+
+
+def test_long_tails_alone_seldom_contradict_a_model_of_three_methods(rng):
+    def is_flagged(errors):
+        return bool(analysis_of(fit(long(rng.normal(50, 4, (50, 1, 1)) + errors))).contradiction())
+
+    assert sum(is_flagged(rng.standard_t(5, (50, 1, 3))) for _ in range(100)) <= 7
+    assert all(is_flagged(rng.standard_t(5, (50, 1, 3)) * [1, 1, 4]) for _ in range(10))
