@@ -458,6 +458,7 @@ def changed_model(model: Model, change: Change) -> Model | None:
     builder, data = _builder(type(model)), model._data
     if not set(change.options) <= {"method", *builder.options}:
         return None
+    data.check_formulas()
     terms = data.formula.text.partition("~")[2] if change.terms is None else change.terms
     formula = Formula(f"{quoted(data.response)} ~ {terms}", data.formula.scope)
     frame = data.to_frame(data.y)

@@ -273,7 +273,7 @@ class Design:
         terms = self._terms_with(columns)
         if not terms:
             return np.zeros(0, int), np.zeros((len(frame), 0))
-        self._check_unchanged()
+        self.check_unchanged()
         info = self.info.subset([term.name() for term in terms])
         with _evaluating(self._formula):
             values = _build(self._formula, info, frame)
@@ -289,14 +289,14 @@ class Design:
         for name in self._frame:
             labelled = isinstance(self._frame[name].dtype, pd.CategoricalDtype)
             frame[name] = frame[name].astype(object) if labelled else to_numbers(frame[name])
-        self._check_unchanged()
+        self.check_unchanged()
         with _evaluating(self._formula):
             matrix = _build(self._formula, self.info, frame)
         self._check_finite(matrix, frame, self.names)
         return matrix
 
-    def _check_unchanged(self) -> None:
-        """Refuse new rows if the formula's functions do not repeat the fitted columns."""
+    def check_unchanged(self) -> None:
+        """Refuse new rows or a refit if the formula's functions do not repeat the fitted columns."""
         formula = self._formula
         if self._plain_columns is not None or not formula.can_change:
             return

@@ -170,9 +170,21 @@ class Measurements:
         return Design(self.formula, self.frame)
 
     def design_of(self, key: Any) -> Design:
-        """Build the design of one of the further `formulas`."""
+        """Return the design of one of the further `formulas`, built on first use."""
         assert self.extra is not None
-        return Design(self.formulas[key], self.extra)
+        if key not in self._further_designs:
+            self._further_designs[key] = Design(self.formulas[key], self.extra)
+        return self._further_designs[key]
+
+    @cached_property
+    def _further_designs(self) -> dict[Any, Design]:
+        return {}
+
+    def check_formulas(self) -> None:
+        """Refuse a refit if a function that a formula calls has changed its values."""
+        for design in (vars(self).get("design"), *self._further_designs.values()):
+            if design is not None:
+                design.check_unchanged()
 
     @cached_property
     def counts(self) -> Array:
@@ -248,6 +260,7 @@ class Measurements:
 
     def take(self, rows: Array, note: str | None = None) -> "Measurements":
         """Keep the rows of a mask. With a `note`, the others count as dropped."""
+        self.check_formulas()
         frame = _some_rows(self.frame, rows)
         return replace(
             self,

@@ -187,8 +187,9 @@ def test_a_function_that_has_changed_is_not_run_again(where):
     res = am.CCCModel.from_formula(data=data, groups="subject", **options).fit()
     assert res.at(visit=2).ccc != res.at(visit=1).ccc
     settings["cut"] = 2
-    with pytest.raises(am.DataError, match="has changed"):
-        res.at(visit=2)
+    for refit in (lambda: res.at(visit=2), res.pairwise, res.refine):
+        with pytest.raises(am.DataError, match="has changed"):
+            refit()
 
 
 @pytest.mark.parametrize("model", [am.CCCModel, am.ICCModel, am.BlandAltmanModel])
