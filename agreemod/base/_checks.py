@@ -25,6 +25,7 @@ _MOST_ROWS = 100_000
 # No reader would act on a change in a correlation that is smaller than this.
 NEGLIGIBLE = 0.005
 _MOST_PAIRS = 15
+_COUNTED = "the counted figures of observed()."
 # A reversed scale fails these too, and is their cause.
 EXPLAINED = ("scale_shift", "interaction", "unequal_errors", "unequal_interaction")
 
@@ -143,6 +144,13 @@ class _Remedies:
         self._analysis = analysis
         self._refits: dict[str, Analysis | None] = {}
 
+    def _fallback(self, also: str) -> str:
+        """Advise on a finding that no single change mends; `also` is advice that needs none."""
+        if not any(note.code == "refined" for note in self._analysis.data.notes):
+            return f"{self._analysis.implied().fallback} {also}".strip()
+        # The search has been made, so it is not advised again.
+        return f"{also} {'Otherwise report' if also else 'Report'} {_COUNTED}".strip()
+
     def _trial(self, change: Change) -> _Trial:
         analysis, key = self._analysis, repr((change.options, change.terms))
         if analysis.results.nobs > _MOST_ROWS:
@@ -172,7 +180,7 @@ class _Remedies:
         if not effect.matters and note.code == "time_effect":
             return replace(check, note=None, change=None)
         if not advisable and not own_remedy:
-            note = revised(note, remedy=f"{self._analysis.implied().fallback} {check.also}".strip())
+            note = revised(note, remedy=self._fallback(check.also))
         elif not tried:
             note = revised(note, remedy=f"{note.remedy} With so many rows, this was not tried.")
         if advisable and self._refits.get(repr((change.options, change.terms)), True) is not None:
@@ -183,12 +191,18 @@ class _Remedies:
             note = revised(note, shift=effect.shift)
         return replace(check, note=note, change=change if advisable else None)
 
-    def contradiction(self) -> Check | None:
-        """Hold the fit against its readings, and name the cause whose remedy mends it."""
+    def contradiction(self, of_spread: str) -> Check | None:
+        """Hold the fit against its readings, and name the cause whose remedy mends it.
+
+        `of_spread` is any advice on a spread that grows, which also suits a gap along the level.
+        """
         implied, contradiction = self._analysis.implied(), self._analysis.contradiction()
         check = contradicts_data(implied, contradiction)
         if check is None or check.note is None:
             return check
+        also = of_spread if contradiction.gaps[0].kind == "level" else ""
+        check = replace(check, note=revised(check.note, remedy=self._fallback(also)))
+        assert check.note is not None
         if not (causes := implied.causes(contradiction.gaps[0])):
             return check
         mending = (c for c in causes if c.change is None or self._trial(c.change).advisable)
@@ -215,7 +229,6 @@ def shared_checks(
     if analysis.measurements is None:
         return []
     checks, remedies = [_formula.ambiguous_method(analysis.data)], _Remedies(analysis)
-    contradiction = remedies.contradiction() if assumptions else None
     if assumptions:
         readings, robust = examined(), analysis.estimates.cov_type == "robust"
         by_code: dict[str, Callable[[Readings], Check | None]] = {
@@ -235,5 +248,7 @@ def shared_checks(
             flagged = {check.code for check in checks if check and check.note}
             if code not in EXPLAINED or "negative_correlation" not in flagged:
                 checks.append(by_code[code](readings))
+    of_spread = next((c.also for c in checks if c is not None and c.code == "spread_grows"), "")
+    contradiction = remedies.contradiction(of_spread) if assumptions else None
     named = [remedies.completed(c, assumptions.get(c.code, "")) for c in checks if c is not None]
     return named if contradiction is None else [contradiction, *named]

@@ -12,6 +12,7 @@ from agreemod.base._rows import P_VALUE, Row
 from agreemod.data._errors import counted
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import for_paper
+from agreemod.inference._outcomes import DISTRIBUTION_FREE
 from agreemod.report._document import one_line
 from agreemod.report._format import in_sentence, series, spoken
 
@@ -21,6 +22,7 @@ OF_METHODS = ("refined", "assumed_pairing")
 _NOUNS = ("rater", "observer", "reader", "judge", "device", "instrument", "assay", "formulation")
 # What turns the name of an interval method, as a summary prints it, into a phrase.
 _PHRASES = {
+    r"^distribution-free\b": "a distribution-free method",
     r"^(?=(\w+ )?(bootstrap|jackknife|sandwich|distribution|scale|method|test)\b)": "the ",
     r"^Wald\b(?!')": "Wald's method",
     r"^exact(?= \(|$)": "an exact method",
@@ -267,18 +269,21 @@ def _choice_sentences(figures: Sequence[TableFigure], fits: Mapping[int, Analysi
 
 def _derived_sentences(figures: Sequence[TableFigure], fits: Mapping[int, Analysis]) -> list[str]:
     """Name the deviations that come from a fit, but are not among its own parameters."""
-    columns: dict[str, dict[str, None]] = {}
+    columns: dict[tuple[str, str], dict[str, None]] = {}
     for figure in figures:
-        parameter = figure.row.parameter
+        parameter, origin = figure.row.parameter, "derived from the fitted model"
+        if (figure.row.inference or "").startswith(DISTRIBUTION_FREE):
+            origin = "counted in the paired readings"
         if parameter and parameter.key not in fits[id(figure.row.fit)].estimates.params:
             if parameter.label.startswith("TDI"):
-                columns.setdefault("total deviation index (Lin 2000)", {})[figure.column] = None
+                name = "total deviation index (Lin 2000)"
+                columns.setdefault((name, origin), {})[figure.column] = None
             elif parameter.label.startswith("CP"):
                 name = "coverage probability (Lin et al. 2002)"
-                columns.setdefault(name, {})[figure.column] = None
+                columns.setdefault((name, origin), {})[figure.column] = None
     return [
-        f"The {name}, in the {_columns(headings)}, was derived from the fitted model."
-        for name, headings in columns.items()
+        f"The {name}, in the {_columns(headings)}, was {origin}."
+        for (name, origin), headings in columns.items()
     ]
 
 

@@ -30,7 +30,7 @@ from agreemod.base._model import (
 )
 from agreemod.base._regression import LikelihoodResults
 from agreemod.base._results import ModelT
-from agreemod.base._specification import Specification, as_code
+from agreemod.base._specification import Specification, as_code, not_defaults
 from agreemod.data._errors import AgreementWarning, DataError
 from agreemod.data._notes import Note
 from agreemod.diagnostics._check import Change
@@ -139,7 +139,7 @@ class _Step:
 
 def _key(model: AgreementModel) -> str:
     """Identify a structure, so that none is fitted twice."""
-    options = {name: value for name, value in options_of(model).items() if value is not None}
+    options = not_defaults(type(model), options_of(model))
     terms = data_of(model).formula.text.partition("~")[2].strip()
     return f"{terms} {as_code(dict(sorted(options.items())))}"
 
@@ -208,9 +208,14 @@ class _Search:
         return best is not None
 
     def _mend(self, choices: Sequence[Choice]) -> bool:
-        """Move to the best alternative of any kind that agrees, even if its BIC is higher."""
+        """Move to the best alternative of any kind that agrees, even if its BIC is higher.
+
+        It must still be better than any earlier step that agreed.
+        """
+        earlier = (step.candidate.bic for step in self.steps if step.candidate.agrees)
+        limit = min(earlier, default=math.inf) - _LEAST_FALL
         options = self._alternatives([*choices, self._remedies], last_resort=True)
-        best = next((option for option in options if option[1].agrees), None)
+        best = next((each for each in options if each[1].bic < limit and each[1].agrees), None)
         if best is not None:
             self._move(*best)
         return best is not None
@@ -257,13 +262,13 @@ def _notes(steps: Sequence[_Step]) -> list[Note]:
     final = steps[-1].candidate
     checked = final.agrees and final.has_differences
     among = " among structures that agreed with the readings" if checked else ""
-    outcome = "" if alternatives else ", which kept the model as it was specified"
+    brief = "The structure was chosen from the data; see steps."
     notes = [
         Note(
             "refined",
             "The model's structure was chosen from the data, by a stepwise search on the Bayesian "
-            f"information criterion{among}{outcome}. The intervals do not allow for that choice.",
-            brief="The structure was chosen from the data; see steps.",
+            f"information criterion{among}. The intervals do not allow for that choice.",
+            brief=brief if alternatives else "A search of structures kept the model as specified.",
         )
     ]
     assumptions = [each.assumption for each in alternatives if each.assumption]
@@ -272,6 +277,21 @@ def _notes(steps: Sequence[_Step]) -> list[Note]:
         remedy = "If that is not so, leave that column out of the data and refine again."
         notes.append(Note("assumed_pairing", finding, remedy, caution=True))
     return notes if final.agrees else [_NOTHING_FITS, *notes]
+
+
+def _lost_times(start: AgreementModel, final: AgreementModel) -> list[Note]:
+    """Warn if the readings were paired by a column whose values a pickle had left behind."""
+    data, time = data_of(start), data_of(final).factors.get("time")
+    if time is None or len(time) < 3 or time.name not in dict(data.pairings):
+        return []
+    if data.origin.columns or time.name in data.origin.table.columns:
+        return []
+    finding = (
+        f"Trends and correlations over {time.name} were not tried, because a saved fit keeps only "
+        "the columns that its model uses."
+    )
+    remedy = "Fit the model to the data again, and refine that fit."
+    return [Note("times_not_saved", finding, remedy, caution=True)]
 
 
 def _steps_table(steps: Sequence[_Step], first_reason: str) -> pd.DataFrame:
@@ -341,12 +361,14 @@ class RefinableResults(LikelihoodResults[ModelT]):
             reason = f'The mixed model in place of estimator="{self.estimator}".'
         fit_options = {"estimator": estimator, "cov_type": self.cov_type}
         start = self._model_to_refine()
+        data_of(start).check_formulas()
         bar = progress_bar(None, "fit", MonteCarlo(progress=progress))
         with bar, warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore", AgreementWarning)
             search = _Search(start, fit_options, bar)
             search.run(self._choices())
-            notes, steps = _notes(search.steps), _steps_table(search.steps, reason)
+            notes = [*_notes(search.steps), *_lost_times(start, search.current.model)]
+            steps = _steps_table(search.steps, reason)
         best: Any = with_origin_of(search.current.model, start, notes)
         results: Self = best.fit(**fit_options)
         results = results._at(self._pattern) if self._pattern else results

@@ -54,7 +54,7 @@ def _keywords(arguments: Mapping[str, Any]) -> list[str]:
     return [f"{name}={written(name, value)}" for name, value in arguments.items()]
 
 
-def _not_defaults(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
+def not_defaults(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Leave out the arguments that a function would take anyway."""
     if not arguments:
         return {}
@@ -90,7 +90,7 @@ class Specification(Generic[Model]):
         self._builder, self._formula, self._arguments = builder, formula, arguments
         # A specification that comes from a fit also knows how that was fitted, and to what layout.
         model: Any = builder.model
-        self._fit_options, self._wide = _not_defaults(model.fit, fit_options), wide
+        self._fit_options, self._wide = not_defaults(model.fit, fit_options), wide
 
     def fit(
         self: "Specification[_Fittable[ResultsT]]",
@@ -195,7 +195,7 @@ class Specification(Generic[Model]):
     @override
     def __repr__(self) -> str:
         model = self._builder.model
-        arguments = [as_code(self._formula), *_keywords(_not_defaults(model, self._arguments))]
+        arguments = [as_code(self._formula), *_keywords(not_defaults(model, self._arguments))]
         call = f"am.{model.__name__}.from_formula({', '.join(arguments)})"
-        fitting = _keywords(_not_defaults(model, {"wide": self._wide}) | self._fit_options)
+        fitting = _keywords(not_defaults(model, {"wide": self._wide}) | self._fit_options)
         return f"{call}.fit(data, {', '.join(fitting)})" if fitting else call

@@ -12,7 +12,7 @@ from agreemod.data._types import Array
 from agreemod.inference._differences import CPEstimand, DifferenceSource, TDIEstimand
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._intervals import Interval, IntervalMethod
-from agreemod.inference._outcomes import OneSided
+from agreemod.inference._outcomes import DISTRIBUTION_FREE, OneSided
 from agreemod.inference._paired import Differences
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._sources import Source
@@ -50,7 +50,7 @@ class EmpiricalDistribution:
         counts = np.bincount(subject)
         self.n, self.single, self._rounding = len(counts), bool(counts.max() == 1), rounding
         self.name = (
-            "distribution-free" if self.single else "distribution-free, effective sample size"
+            DISTRIBUTION_FREE if self.single else f"{DISTRIBUTION_FREE}, effective sample size"
         )
         order = np.argsort(values, kind="stable")
         values, subject = values[order], subject[order]

@@ -11,6 +11,9 @@ from typing_extensions import override
 from agreemod.data._notes import Note, with_reminder
 from agreemod.report._format import number, p_value, percent
 
+# The name of any interval method that counts the differences begins with this.
+DISTRIBUTION_FREE = "distribution-free"
+
 
 class OneSided(NamedTuple):
     """A one-sided bound or p-value, with the name of the method that gave it and its notes."""
@@ -189,7 +192,9 @@ class Bound:
             f"bound {number(self.bound)} ({self.inference})"
         )
         if self.observed is not None and number(self.observed) != number(self.estimate):
-            line += f"; counted {number(self.observed)}"
+            # A distribution-free estimate is counted too, but it weighs the subjects equally.
+            is_counted = self.inference.startswith(DISTRIBUTION_FREE)
+            line += f"; {'over all pairs' if is_counted else 'counted'} {number(self.observed)}"
         return with_reminder(line, self.notes)
 
 

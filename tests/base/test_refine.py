@@ -157,3 +157,35 @@ def test_other_models_say_where_to_turn():
         spec.fit(study(), refine=True)
     with pytest.raises(AttributeError, match="refine"):
         _ = fit(study()).steps
+
+
+def test_where_nothing_fits_it_advises_logarithms_and_they_do_fit():
+    data = am.datasets.simulated_glucose()
+    noise = np.random.default_rng(0).lognormal(0, 0.1, len(data))
+    data["glucose"] *= np.where(data.method == "sensor", noise, 1)
+    best = fit(data, "glucose ~ method").refine()
+    assert "no_structure_fits" in codes(best)
+    assert not any("refine()" in note.remedy for note in best.notes)
+    assert "np.log(glucose)" in best.notes[0].remedy
+    assert fit(data, "np.log(glucose) ~ method").refine().steps["agrees"].iloc[-1]
+
+
+def test_an_error_by_level_is_reached_and_says_that_it_pools_unequal_methods():
+    best = fit(am.datasets.simulated_glucose(), "glucose ~ method").refine()
+    assert best.params["error_power"] == approx(1, abs=0.15)
+    (note,) = (note for note in best.notes if note.code == "unequal_interaction")
+    assert "sensor" in note.finding and note.remedy.startswith("pairwise()")
+
+
+def test_it_does_not_return_to_its_start_by_another_name():
+    rng = np.random.default_rng(5)
+    data = study(n=25, m=1).assign(y=lambda rows: np.exp(rows.y / 10) * rng.lognormal(0, 0.03, 50))
+    data.loc[data.y.idxmax(), "y"] *= 3
+    steps = fit(data).refine().steps
+    assert not steps["bic"].round(6).duplicated().any()
+
+
+def test_a_saved_fit_says_that_it_lacks_the_times():
+    res = fit(study(n=20, together=3))
+    assert "times_not_saved" not in codes(res.refine())
+    assert "times_not_saved" in codes(pickle.loads(pickle.dumps(res)).refine())

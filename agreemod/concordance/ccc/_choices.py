@@ -143,7 +143,11 @@ def _errors(model: AgreementModel) -> Iterator[Alternative]:
     cleared: Mapping[str, Any] = {"error_formula": None} if has_formula else {}
     for error, reason in words.items():
         if has_formula or error != options.get("error", "pooled"):
-            yield Alternative(Change(reason, {"error": error, **cleared}), serial=error == "ar1")
+            changes = {"error": error, **cleared}
+            if error == "by_level" and options.get("interaction") == "by_method":
+                # An error by level has one interaction variance for all the methods.
+                changes["interaction"] = True
+            yield Alternative(Change(reason, changes), serial=error == "ar1")
     if not has_formula and (time := _numeric_time(data)) is not None:
         by_method = options.get("error") == "by_method"
         formula = f"{quoted(data.method.name)} + {time}" if by_method else time

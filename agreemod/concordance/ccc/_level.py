@@ -502,7 +502,8 @@ class LevelEstimator(CCCEstimator):
     def assumptions(self) -> list[str]:
         pairing = "time_effect" if "time" in self.data.factors else "linked_replicates"
         interaction = [] if self.fit.design.interaction else ["interaction"]
-        return ["influential_subject", "confounded_covariate", pairing, *interaction, "non_normal"]
+        always = ["influential_subject", "confounded_covariate", "non_normal"]
+        return [*always, pairing, *interaction, "unequal_errors", "unequal_interaction"]
 
     @override
     def residuals(self) -> Readings:
