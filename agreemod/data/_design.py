@@ -296,7 +296,7 @@ class Design:
         return matrix
 
     def check_unchanged(self) -> None:
-        """Refuse new rows or a refit if the formula's functions do not repeat the fitted columns."""
+        """Refuse to go on if the formula's functions do not repeat the fitted columns."""
         formula = self._formula
         if self._plain_columns is not None or not formula.can_change:
             return
