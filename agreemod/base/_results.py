@@ -35,7 +35,7 @@ from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note, merged
 from agreemod.data._types import Seed
 from agreemod.diagnostics._check import Change, Check, tabulate
-from agreemod.diagnostics._contradiction import Contradiction, find_contradiction
+from agreemod.diagnostics._contradiction import Contradiction, find_contradiction, unproven_gap
 from agreemod.diagnostics._implied import ImpliedDifferences
 from agreemod.diagnostics._readings import Readings
 from agreemod.inference._intervals import check_null, sidedness
@@ -206,7 +206,9 @@ class AgreementResults(Generic[ModelT]):
         flagged = [check.note for check in self._checked if check.note is not None]
         by_time = any(note.code == "time_effect" for note in flagged)
         order = row_order_notes(self.model, self._wording().pattern, by_time)
-        notes = merged(self._notes, order, flagged, self._fit_notes())
+        compared = any(check.code == "contradicts_data" for check in self._checked)
+        unproven = unproven_gap(self._implied, self._contradiction) if compared else []
+        notes = merged(self._notes, order, flagged, unproven, self._fit_notes())
         return sorted(notes, key=lambda note: note.code != "contradicts_data")
 
     @property
@@ -328,6 +330,17 @@ class AgreementResults(Generic[ModelT]):
             A row for each check that applies, indexed by its code, with the columns
             ``flagged``, ``statistic``, ``pvalue``, ``finding`` and ``remedy``. A check that is a
             matter of design, and not a test, has no p-value.
+
+        Notes
+        -----
+        The statistic of ``contradicts_data`` is the model's SD of the differences over the
+        readings'. That of ``influential_subject`` is the index's change in standard errors, of
+        ``non_normal`` the excess kurtosis, and of ``spread_grows`` a rank correlation. That of
+        ``scale_shift`` is a slope, or for limits and the TDI a rank correlation. ``time_effect``
+        and ``interaction`` give a share of the variance, ``unequal_errors`` and
+        ``unequal_interaction`` a ratio of SDs, and ``confounded_covariate`` a ratio of variances.
+        ``negative_correlation`` gives a correlation, as does ``linked_replicates``, unless no
+        column pairs the readings; it then gives a ratio of variances.
 
         Examples
         --------

@@ -5,7 +5,7 @@ level, and between clusters. A gap counts if it matters and chance does not expl
 here knows the model, so a wrong structure is found whether or not a named check foresaw it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations, pairwise
 from typing import Any, Literal
@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import special
 
 from agreemod.data._columns import is_number
+from agreemod.data._notes import Note
 from agreemod.data._pairs import ReadingPairs, pair_readings
 from agreemod.data._types import Array
 from agreemod.diagnostics._check import FEWEST, Check, ratio_test
@@ -48,10 +49,13 @@ class Contradiction:
     sd_ratio : float
         The model's SD of the differences over the readings', for the pair in which they differ
         most. It is NaN if the fit cannot be compared with its readings.
+    unproven : tuple of Gap
+        The pairs whose SD is off by over a quarter, which chance can explain; the largest first.
     """
 
     gaps: tuple[Gap, ...] = ()
     sd_ratio: float = np.nan
+    unproven: tuple[Gap, ...] = ()
 
     def __bool__(self) -> bool:
         return bool(self.gaps)
@@ -121,6 +125,24 @@ def _zero_mean_pvalue(scores: Array) -> float:
 def _without_each(unit: Array, values: Array) -> Array:
     """Return the mean of some values without each unit in turn."""
     return (values.sum() - np.bincount(unit, values)) / (len(values) - np.bincount(unit))
+
+
+def gross_size(n_methods: int, df: Any, kurtosis: Any, n_tests: int, least_share: float) -> Any:
+    """Return the gap in a pair's log SD that counts without a test.
+
+    That log SD has variance 1 / (2 df), of which pooling k methods leaves the share 1 - 1 / (k - 1)
+    in the gap. An excess `kurtosis` of the differences multiplies it by 1 + kurtosis / 3.
+    """
+    share = (1 - 1 / (n_methods - 1)) * (1 + np.clip(kurtosis, 0, _MOST_KURTOSIS) / 3)
+    chance = np.sqrt(np.maximum(share, least_share) / (2 * df))
+    return np.maximum(GROSS, -special.ndtri(GAP_LEVEL / (4 * n_tests)) * chance)
+
+
+def compared_pairs(codes: Sequence[int]) -> list[tuple[int, int]]:
+    """Return every pair of a few methods, or of many, some pairs of neighbours."""
+    if len(codes) <= MOST_COMPARED:
+        return list(combinations(codes, 2))
+    return list(pairwise(codes[: _MOST_NEIGHBOURS + 1]))
 
 
 class _PairComparison:
@@ -207,16 +229,12 @@ class _PairComparison:
     def is_gross(self, gap: Gap, n_tests: int, least_share: float) -> bool:
         """Tell whether an SD is off by a quarter, and by more than is usual in a study this small.
 
-        Long tails can rob the jackknife of all power, so this does not ask it. A pair's log SD has
-        variance 1 / (2 df), of which pooling k methods leaves the share 1 - 1 / (k - 1) in the gap.
-        An excess kurtosis in the differences adds about a third of itself times that share.
+        Long tails can rob the jackknife of all power, so this does not ask it.
         """
         if self.implied.long_tailed:
             return False
-        share = 1 - 1 / (len(self.implied.data.method) - 1)
-        share = max(share * (1 + np.clip(self.kurtosis, 0, _MOST_KURTOSIS) / 3), least_share)
-        chance = np.sqrt(share / (2 * self.independent.max()))
-        return bool(gap.size >= max(GROSS, -special.ndtri(GAP_LEVEL / (4 * n_tests)) * chance))
+        n_methods, df = len(self.implied.data.method), self.independent.max()
+        return bool(gap.size >= gross_size(n_methods, df, self.kurtosis, n_tests, least_share))
 
     def strata(self) -> list[_Strata]:
         """Divide the pairs by each of the model's columns in turn, and by the level."""
@@ -366,24 +384,25 @@ def find_contradiction(implied: ImpliedDifferences) -> Contradiction:
     codes = list(range(len(method)))
     if implied.reference is not None:
         codes.insert(0, codes.pop(method.position(implied.reference)))
-    few = len(codes) <= MOST_COMPARED
-    compared = list(combinations(codes, 2) if few else pairwise(codes[: _MOST_NEIGHBOURS + 1]))
+    compared = compared_pairs(codes)
     pairs = (implied.pairs(methods, _MOST_PAIRS) for methods in compared)
     comparisons = list(filter(None, (_comparison(implied, each) for each in pairs)))
     kurtosis = sum(each.excess_kurtosis() / len(comparisons) for each in comparisons)
-    gaps, ratios = [], []
+    gaps, sds = [], []
     for comparison in comparisons:
         comparison.kurtosis = kurtosis
         bias, sd = comparison.overall()
-        ratios.append(sd.model / sd.observed)
+        sds.append(sd)
         gaps += _gaps_of_pair(comparison, bias, sd, len(compared))
     gaps.sort(key=lambda gap: (gap.kind in ("column", "level"), -gap.size))
+    ratios = (sd.model / sd.observed for sd in sds)
     worst = max(ratios, key=lambda ratio: abs(np.log(ratio)), default=np.nan)
-    return Contradiction(tuple(gaps), worst)
+    unproven = () if gaps else (sd for sd in sds if sd.size >= GROSS)
+    return Contradiction(tuple(gaps), worst, tuple(sorted(unproven, key=lambda sd: -sd.size)))
 
 
-def _in_words(implied: ImpliedDifferences, gap: Gap) -> tuple[str, str]:
-    """Write a gap as a sentence, and in a few words."""
+def _in_words(implied: ImpliedDifferences, gap: Gap, judged: bool = True) -> tuple[str, str]:
+    """Write a gap as a sentence, and in a few words. If `judged`, say which way the model errs."""
     first, second = implied.data.method.labels[list(gap.methods)]
     scale = gap.observed if gap.kind == "cluster" else abs(gap.model - gap.observed)
     scale = min(scale, gap.observed) if gap.figure == "sd" else scale
@@ -401,11 +420,23 @@ def _in_words(implied: ImpliedDifferences, gap: Gap) -> tuple[str, str]:
     pair = f"Differences {second} minus {first}" if several else "The differences"
     worse = abs(gap.model) > abs(gap.observed)
     there = " there" if gap.kind in ("column", "level") else ""
+    verdict = f", so it {'understates' if worse else 'overstates'} agreement{there}"
     return (
         f"The model puts the {name} of {contrast}{place} at {model}, but the readings "
-        f"have {observed}, so it {'understates' if worse else 'overstates'} agreement{there}.",
+        f"have {observed}{verdict if judged else ''}.",
         f"{pair} have {name} {observed}{place if there else ''}; the model says {model}.",
     )
+
+
+def unproven_gap(implied: ImpliedDifferences, contradiction: Contradiction) -> list[Note]:
+    """Mention an SD that is far from the readings', though the study is too small to be sure."""
+    for gap in contradiction.unproven:
+        if implied.methods is None or set(implied.methods) == set(gap.methods):
+            finding, brief = _in_words(implied, gap, judged=False)
+            finding += " In a study of this size, chance can explain that gap."
+            remedy = "Compare the model's figures with the counted ones in observed()."
+            return [Note("sd_differs", finding, remedy, brief=brief)]
+    return []
 
 
 def contradicts_data(implied: ImpliedDifferences, contradiction: Contradiction) -> Check | None:

@@ -236,3 +236,15 @@ def test_a_table_spells_out_the_abbreviations_of_its_own_figures():
     paper = am.table({"CCC": CRUDE}, DATA, {"sbp": "CV risk clinic"}).as_markdown()
     assert "CCC, concordance correlation coefficient; CI, confidence interval." in paper
     assert "coefficient of variation" not in paper
+
+
+def test_a_table_gives_each_reason_for_an_empty_cell_and_calls_a_count_a_count():
+    data = am.datasets.simulated_blood_pressure(n_subjects=20, n_replicates=1)
+    data = data.assign(negative=-data.sbp, constant=1.0, few=data.sbp.where(data.subject < 3))
+    spec = am.CCCModel.from_formula("y ~ method", groups="subject")
+    columns = {"MAPE": (spec, "mape"), "CP": (spec, lambda res: res.cp(percent=5))}
+    table = am.table(columns, data, ["sbp", "negative", "constant", "few"])
+    text = " ".join(str(table).split())
+    assert all(words in text for words in ("zero or negative", "is constant", "Too few subjects"))
+    assert "was counted in the paired readings" in table.describe()
+    assert "based on a distribution-free method" in table.describe()

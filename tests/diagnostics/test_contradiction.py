@@ -190,3 +190,17 @@ def test_long_tails_alone_seldom_contradict_a_model_of_three_methods(rng):
 
     assert sum(is_flagged(rng.standard_t(5, (50, 1, 3))) for _ in range(100)) <= 7
     assert all(is_flagged(rng.standard_t(5, (50, 1, 3)) * [1, 1, 4]) for _ in range(10))
+
+
+def test_a_large_gap_that_chance_can_explain_is_mentioned_for_its_pair():
+    errors = np.random.default_rng(1).normal(size=(8, 1, 3))
+    errors /= (errors[..., 1] - errors[..., 0]).std(ddof=1)
+    res = fit(long(10 * np.arange(8.0)[:, None, None] + errors * [1, 1, 1.8]))
+    for pair in (("A", "B"), ("A", "C"), ("B", "C")):
+        estimate, model = res.observed(pair=pair).loc["sd", ["estimate", "model"]]
+        assert ("sd_differs" in codes(res.limits(pair))) == (not 0.8 < model / estimate < 1.3)
+    (note,) = (note for note in res.notes if note.code == "sd_differs")
+    assert not note.caution and "contradicts_data" not in codes(res)
+    counted = res.observed(pair=("B", "C")).loc["sd", "estimate"]
+    assert f"have {counted:.2f}" in note.finding and "observed()" in note.remedy
+    assert "sd_differs" not in codes(res.limits(("A", "B"), inference="nonparametric"))

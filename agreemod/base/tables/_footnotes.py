@@ -1,5 +1,6 @@
 """A table's footnotes: one for each kind of finding, marked where it applies."""
 
+import re
 from collections import Counter
 from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -22,6 +23,8 @@ from agreemod.inference._robust import influence_reason
 from agreemod.report._format import MARKS, series
 
 _MOST_QUOTED = 3
+# Labels, numbers and plurals.
+_PARTICULARS = re.compile(r"'[^']*'|-?\d[\d.,]*|s\b")
 # The notes without which a figure would be misread. A table without notes still has these.
 ESSENTIAL = (*STATEMENTS, "undefined", "fewer_subjects")
 
@@ -85,13 +88,21 @@ class _Footnote:
         figures_matter = self.code in ("fewer_subjects", "robust_wider")
         if self.gist and not figures_matter:
             return self.gist
-        parts = [
-            f"{self._name_cells(cells, rows, columns)}: {finding}"
+        parts = {
+            finding: f"{self._name_cells(cells, rows, columns)}: {finding}"
             for finding, cells in cells_by_finding.items()
-        ]
+        }
         if figures_matter or len(parts) <= _MOST_QUOTED:
-            return " ".join(parts)
-        return f"{parts[0]} Likewise wherever this mark stands."
+            return " ".join(parts.values())
+        # One wording stands for those that differ from it in figures and labels alone. Cells can
+        # be empty for quite different reasons, and each of those is stated.
+        examples: dict[str, str] = {}
+        for finding, part in parts.items():
+            kind = _PARTICULARS.sub("", finding) if self.code == "undefined" else ""
+            examples.setdefault(kind, part)
+        if len(examples) == len(parts):
+            return " ".join(examples.values())
+        return f"{' '.join(examples.values())} Likewise wherever this mark stands."
 
     def _name_cells(
         self, cells: Sequence[Cell], rows: Sequence[str], columns: Sequence[str]

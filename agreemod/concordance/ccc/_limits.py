@@ -307,6 +307,9 @@ class ModelLimits(AgreementResults[AgreementModel]):
     def _run_checks(self) -> list[Check]:
         checks = []
         for check in self._ccc.checks():
+            if self._quantiles is not None and check.code == "contradicts_data":
+                # Counted limits do not rest on the model.
+                continue
             if check.note is None:
                 checks.append(check)
             else:

@@ -6,12 +6,10 @@ differences and no times or clusters.
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from agreemod.data._columns import is_number
 from agreemod.data._types import Array
@@ -88,7 +86,13 @@ class _BatchComparison:
         pvalues = _zero_mean_pvalues(self._residuals.sum(1), self.subjects)
         return material & (2 * n_tests * pvalues < single.GAP_LEVEL)
 
-    def sd_gap(self, deleted_sds: Array, n_tests: int, least_share: float) -> Array:
+    def excess_kurtosis(self) -> Array:
+        """Return that of single differences; replicates lessen it, as they do its effect."""
+        squares = mean(self._values**2, self.pairs, 1)
+        spread = mean(centred(squares, self.subjects) ** 2, self.subjects)
+        return np.asarray(spread / np.maximum(mean(squares, self.subjects), ROUNDING**2) ** 2 - 2)
+
+    def sd_gap(self, deleted_sds: Array, kurtosis: Any, n_tests: int, least_share: float) -> Array:
         """Find a gap in the SD of all the pairs."""
         (_, sd, observed_sd), n, counts = self._moments, self.subjects.sum(0), self.pairs.sum(1)
         total, sums, squares = counts.sum(0), self._values.sum(1), (self._values**2).sum(1)
@@ -104,8 +108,7 @@ class _BatchComparison:
         moves = centred(moves - np.log(np.where(is_known & everyone, deleted_sds, 1)), units)
         scores = np.copysign(size, observed_sd - sd) - (units.sum(0) - 1) * moves
         is_clear = 2 * n_tests * _zero_mean_pvalues(scores, units) < single.GAP_LEVEL
-        chance = np.sqrt(max(1 - 1 / (len(self._readings.errors) - 1), least_share) / (2 * (n - 1)))
-        gross = np.maximum(single.GROSS, -special.ndtri(single.GAP_LEVEL / (4 * n_tests)) * chance)
+        gross = single.gross_size(len(self._readings.errors), n - 1, kurtosis, n_tests, least_share)
         return material & (is_clear | (size >= gross))
 
     def _bins(self, values: Array, n_bins: int) -> Array:
@@ -197,21 +200,24 @@ def contradicts_data(
     `sd` is the model's SD of a difference at given covariates, and `deleted_sds` is the SD of all
     differences without each subject, as (subjects, outcomes).
     """
-    codes = range(len(readings.errors))
-    compared = list(
-        combinations(codes, 2) if len(codes) <= single.MOST_COMPARED else pairwise(codes)
-    )
+    compared = single.compared_pairs(range(len(readings.errors)))
     failed, variance, n_tests = np.zeros(len(sd), bool), (sd / readings.unit) ** 2, len(compared)
     pairings = readings.data.pairings
-    for methods in compared:
-        comparison = _BatchComparison(readings, methods, variance)
+    comparisons = {methods: _BatchComparison(readings, methods, variance) for methods in compared}
+    kurtosis: Any = 0.0
+    if n_tests > 1:
+        enough = [each.subjects.sum(0) >= _FEWEST_SUBJECTS for each in comparisons.values()]
+        tails = np.nan_to_num([each.excess_kurtosis() for each in comparisons.values()])
+        kurtosis = np.nan_to_num(mean(tails, np.array(enough)))
+    for methods, comparison in comparisons.items():
         if not comparison.subjects.any():
             continue
-        failed |= comparison.bias_gap(n_tests) | comparison.sd_gap(deleted_sds, n_tests, 0.15)
+        failed |= comparison.bias_gap(n_tests)
+        failed |= comparison.sd_gap(deleted_sds, kurtosis, n_tests, 0.15)
         failed |= comparison.in_parts(columns, n_tests)
         for _, together in pairings:
             paired = _BatchComparison(readings, methods, variance, together)
             failed |= paired.overstates_sd & paired.sd_gap(
-                deleted_sds, n_tests * len(pairings), 0.5
+                deleted_sds, 0.0, n_tests * len(pairings), 0.5
             )
     return failed
