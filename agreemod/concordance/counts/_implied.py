@@ -14,11 +14,12 @@ from agreemod.data._notes import Note
 from agreemod.data._pairs import ReadingPairs
 from agreemod.data._profile import covariate_pattern
 from agreemod.data._types import Array
-from agreemod.diagnostics._check import FEWEST
+from agreemod.diagnostics._check import FEWEST, Check
 from agreemod.diagnostics._implied import Gap, ImpliedDifferences
 from agreemod.mixed.glmm._binomial import TRIALS
 from agreemod.mixed.glmm._differences import difference_moments
 from agreemod.mixed.glmm._fit import GLMMFit
+from agreemod.report._format import number
 
 _MOST_PAIRS = 200_000
 # A counted figure is compared with those of up to this many simulated studies, or readings in all.
@@ -26,7 +27,8 @@ _SIMULATED_STUDIES, _SIMULATED_READINGS = 400, 2_000_000
 # A gap in a share matters from this size on the probit scale: 0.90 against 0.87, or 0.50 and 0.44.
 _MATERIAL = 0.15
 # The simulated studies are not refitted, which makes the test conservative.
-_LEVEL = 0.02
+_LEVEL, _CORRELATION_LEVEL = 0.02, 0.05
+_MATERIAL_CORRELATION = 0.1
 
 
 def _observable_figures(draws: PairDraws) -> dict[str, Array]:
@@ -39,6 +41,19 @@ def _is_unusual(value: float, simulated: Array) -> bool:
     """Tell whether a value lies beyond nearly all the simulated ones."""
     low, high = np.quantile(simulated, [_LEVEL / 2, 1 - _LEVEL / 2])
     return not low <= value <= high
+
+
+def correlation_check(gap: Gap) -> Check:
+    """Report a `CountDifferences.replicate_gap`."""
+    model, observed = number(gap.model, 2), number(gap.observed, 2)
+    return Check("contradicts_data", gap.model - gap.observed, gap.pvalue).flagged(
+        f"Under the model, two counts of one subject have a correlation of about {model}, but in "
+        f"the readings it is {observed}, so the model "
+        f"{'overstates' if gap.model > gap.observed else 'understates'} agreement.",
+        "refine() searches for a family that suits these counts; ICCModel assumes none.",
+        brief=f"The replicates' correlation is {observed}; the model says {model}.",
+        gist="The model contradicts the correlation between the replicates.",
+    )
 
 
 class CountDifferences(ImpliedDifferences):
@@ -128,11 +143,41 @@ class CountDifferences(ImpliedDifferences):
         """Return the paired differences, to the nearest whole number."""
         return np.rint(self.distinct_pairs(methods).differences(self.values))
 
-    def _simulated(self, pairs: ReadingPairs) -> Array:
-        """Draw the pairs' differences in studies like this one, as (pairs, studies)."""
+    def _simulated_values(self, pairs: ReadingPairs) -> Array:
+        """Draw `values` in studies like this one, as (rows, studies)."""
         size = _SIMULATED_READINGS // max(self.data.nobs, len(pairs))
         draws = self._fit.draw(np.random.default_rng(0), int(np.clip(size, 10, _SIMULATED_STUDIES)))
-        return pairs.differences(self._fit.data.restore(draws) * self._scale[:, None])
+        return self._fit.data.restore(draws) * self._scale[:, None]
+
+    def _simulated(self, pairs: ReadingPairs) -> Array:
+        """Draw the pairs' differences in studies like this one, as (pairs, studies)."""
+        return pairs.differences(self._simulated_values(pairs))
+
+    def replicate_gap(self) -> Gap | None:
+        """Compare the correlation of one method's replicates with that in simulated studies.
+
+        With one method there are no differences between methods to compare, and the families can
+        give very different ICCs for the same counts.
+        """
+        pairs = self.distinct_pairs((0, 0))
+        if len(np.unique(self.data.subject.codes[pairs.first])) < FEWEST:
+            return None
+
+        def correlation(values: Array) -> Array:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                squares = (pairs.differences(values) ** 2).mean(0)
+                return 1 - squares / (2 * values[pairs.first].var(0))
+
+        observed, simulated = correlation(self.values), correlation(self._simulated_values(pairs))
+        simulated = simulated[np.isfinite(simulated)]
+        if not (len(simulated) and np.isfinite(observed)):
+            return None
+        model, beyond = np.median(simulated), (simulated > observed).mean()
+        pvalue = 2 * min(beyond, 1 - beyond)
+        if abs(model - observed) < _MATERIAL_CORRELATION or pvalue >= _CORRELATION_LEVEL:
+            return None
+        size = abs(model - observed)
+        return Gap((0, 0), "correlation", "overall", model, float(observed), size, pvalue)
 
     def contradicts(self, methods: tuple[int, int], low: float, high: float) -> bool:
         """Tell whether the share of differences in a range is unlike that in simulated studies."""

@@ -1,6 +1,8 @@
 """The results of a CCC model of counts or proportions."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -24,7 +26,7 @@ from agreemod.concordance.counts._checks import (
 )
 from agreemod.concordance.counts._choices import CHOICES
 from agreemod.concordance.counts._differences import CountPair, FitParameters
-from agreemod.concordance.counts._implied import CountDifferences
+from agreemod.concordance.counts._implied import CountDifferences, correlation_check
 from agreemod.concordance.counts._indices import (
     CountComponents,
     count_parameters,
@@ -33,10 +35,10 @@ from agreemod.concordance.counts._indices import (
 )
 from agreemod.concordance.counts._limits import CountLimits, PairReport
 from agreemod.concordance.counts._study import CountStudy, in_words
-from agreemod.data._errors import DataError, show
-from agreemod.data._notes import Note
+from agreemod.data._errors import AgreementWarning, DataError, show
+from agreemod.data._notes import Note, carried, revised
 from agreemod.data._types import Array, Seed
-from agreemod.diagnostics._check import Check
+from agreemod.diagnostics._check import Change, Check
 from agreemod.diagnostics._contradiction import Contradiction, find_contradiction
 from agreemod.diagnostics._readings import Readings
 from agreemod.inference._differences import pair_codes
@@ -122,6 +124,15 @@ def _notes_of_fit(params: pd.Series, fit: GLMMFit, n_methods: int) -> list[Note]
         )
         notes.append(Note("variational_errors", finding))
     return notes
+
+
+def _without_remedy(check: Check) -> Check:
+    """Withdraw the advice of a refit, and its estimate, since it contradicts the readings."""
+    if check.note is None or not check.note.options:
+        return check
+    [note] = carried([check.note])
+    remedy = "The model that allows for this contradicts the readings; refine() compares others."
+    return replace(check, note=revised(note, remedy=remedy, options={}))
 
 
 class _CountRegression(Regression):
@@ -303,6 +314,9 @@ class CountCCCResults(RefinableResults["CountCCCModel"]):
     @override
     def _contradiction(self) -> Contradiction:
         implied = self._implied_differences()
+        if len(self._data.method) == 1:
+            gap = implied.replicate_gap()
+            return Contradiction(() if gap is None else (gap,))
         contradiction = find_contradiction(implied)
         return replace(contradiction, gaps=tuple(filter(implied.confirms, contradiction.gaps)))
 
@@ -554,11 +568,27 @@ class CountCCCResults(RefinableResults["CountCCCModel"]):
     @override
     def _run_checks(self) -> list[Check]:
         checks = super()._run_checks()
+        if len(self._data.method) == 1:
+            checks = [*map(correlation_check, self._contradiction.gaps), *checks]
         if any(check.note is not None and check.code in _MIMICS for check in checks):
             # They explain any contradiction, whose own remedy would hide them too.
             return [check for check in checks if check.code != "contradicts_data"]
         index = self._estimates.parameter("ccc").label
-        return [*checks, *count_checks(self._study, self._fit, self._pattern, index)]
+        of_counts = count_checks(self._study, self._fit, self._pattern, index)
+        remedies = [check.note.options for check in of_counts if check.note and check.note.options]
+        if remedies and self._would_contradict(remedies[0]):
+            of_counts = [_without_remedy(check) for check in of_counts]
+        return [*checks, *of_counts]
+
+    def _would_contradict(self, options: Mapping[str, Any]) -> bool:
+        """Tell whether the model with other options contradicts the readings, if that is quick."""
+        if self.estimator != "ml" or self._study.sample is not self._study:
+            return False
+        with suppress(DataError), warnings.catch_warnings():
+            warnings.simplefilter("ignore", AgreementWarning)
+            other = self._analysis_with_change(Change("", options))
+            return other is not None and bool(other.contradiction())
+        return False
 
     @override
     def _readings(self) -> Readings:

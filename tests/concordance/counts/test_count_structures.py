@@ -276,3 +276,22 @@ def test_linked_replicates_and_a_reversed_scale_are_not_put_down_to_overdispersi
     data = study(60, replicates=1)
     data["y"] = data.y.where(data.method == "a", 100 - data.y)
     assert flagged(fit(data)) == {"negative_correlation"}
+
+
+def test_an_icc_that_contradicts_the_replicates_is_flagged():
+    """Some subjects never have a count, which a constant share of extra zeros cannot describe."""
+    rng = np.random.default_rng(0)
+    subject = np.repeat(np.arange(150), 3)
+    absent = (rng.random(150) < 0.3)[subject] | (rng.random(450) < 0.3)
+    data = pd.DataFrame({"subject": subject, "y": np.where(absent, 0, rng.poisson(5, 450))})
+    readings = am.ICCModel.from_formula("y ~ 1", data, groups="subject").fit().icc1
+    spec = am.CountCCCModel.from_formula("y ~ 1", groups="subject")
+    poisson, inflated = (
+        spec.fit(data),
+        am.CountCCCModel.from_formula("y ~ 1", data, groups="subject", zero_inflated=True).fit(),
+    )
+    assert inflated.ccc + 0.2 < readings < poisson.ccc - 0.2
+    for res, word in ((poisson, "overstates"), (inflated, "understates")):
+        assert res.notes[0].code == "contradicts_data" and word in res.notes[0]
+    assert not any(note.options.get("zero_inflated") for note in poisson.notes)
+    assert "zero_inflated" not in str(poisson.refine().specification)
