@@ -141,6 +141,8 @@ class ClusteredRatingsSource(RatingsSource):
     ----------
     within : IntraRaterCoefficients or None
         The agreement within raters, whose coefficients follow those of `fit`.
+    sizes : ndarray
+        How many times each cluster's subjects were rated by two raters or more.
     df : ndarray
         The degrees of freedom of each coefficient's standard error.
     """
@@ -151,7 +153,8 @@ class ClusteredRatingsSource(RatingsSource):
         self.n_units = n = ratings.clusters.size
         self.unit = ratings.clusters.noun
         effects = ratings.cluster_sums(self.influence)
-        sizes = np.outer(ratings.cluster_sums(1.0 * (ratings.sizes > 1)), [1] * len(self.point))
+        self.sizes = ratings.cluster_sums(1.0 * (ratings.sizes > 1))
+        sizes = np.outer(self.sizes, [1] * len(self.point))
         self.within = IntraRaterCoefficients(ratings, np.ones((1, n))) if ratings.within else None
         if self.within is not None:
             self.point = {**self.point, **{k: float(v[0]) for k, v in self.within.values.items()}}

@@ -316,8 +316,8 @@ class KappaResults(AgreementResults[AgreementModel]):
     @override
     def _fit_notes(self) -> list[Note]:
         notes = rating_notes(self._ratings, self._params, self._source.exact_se, self.cov_type)
-        if self._ratings.clusters is not None:
-            notes += few_clusters_notes(self._source.n_units, self._source.unit)
+        if isinstance(self._source, ClusteredRatingsSource):
+            notes += few_clusters_notes(self._source.sizes, self._source.unit)
         return notes
 
     @override

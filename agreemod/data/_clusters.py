@@ -1,6 +1,7 @@
 """The clusters that subjects are nested in, such as the patients that lesions belong to."""
 
 import numpy as np
+import pandas as pd
 
 from agreemod.data._columns import Factor
 from agreemod.data._errors import DataError, NotEstimableError, counted, listing, show
@@ -16,6 +17,21 @@ def cluster_of_subject(subject: Factor, cluster: Factor) -> Array:
     codes = np.empty(len(subject), np.intp)
     codes[subject.codes] = cluster.codes
     return codes
+
+
+def restarts_in_clusters(subject: Array, cluster: Array) -> bool:
+    """Tell whether most clusters use one subject's label, as when runs are numbered in each day."""
+    pairs = pd.DataFrame({"subject": subject, "cluster": cluster}).dropna().drop_duplicates()
+    most = pairs["subject"].value_counts().to_numpy().max(initial=0)
+    return bool(most >= LEAST_CLUSTERS and 2 * most > pairs["cluster"].nunique())
+
+
+def nested_subjects(subject: Factor, cluster: Factor) -> Factor:
+    """Make each label within each cluster a subject of its own, such as "3/1" for day 3, run 1."""
+    pairs, codes = np.unique(cluster.codes * len(subject) + subject.codes, return_inverse=True)
+    outer, inner = np.divmod(pairs, len(subject))
+    labels = [f"{a}/{b}" for a, b in zip(cluster.labels[outer], subject.labels[inner], strict=True)]
+    return Factor(subject.name, codes, pd.Index(labels))
 
 
 def checked_clusters(data: Measurements, *, takes_covariates: bool = True) -> Factor | None:
@@ -62,10 +78,21 @@ def effective_clusters(sizes: Array) -> float:
     return float(max(sizes.sum() ** 2 / (sizes @ sizes), 2))
 
 
-def few_clusters_notes(n_clusters: int, unit: str = "cluster") -> list[Note]:
-    """Warn of intervals that rest on the spread of a few clusters."""
+def few_clusters_notes(sizes: Array, unit: str = "cluster") -> list[Note]:
+    """Warn of intervals that rest on a few clusters, or on a few that outweigh the rest."""
+    n, effective = len(sizes), effective_clusters(sizes)
+    if n < _FEW_CLUSTERS:
+        finding = (
+            f"With only {counted(n, unit)}, the intervals are rough, because they rest on the "
+            f"spread between {unit}s. Bootstrap intervals would be too short."
+        )
+        return [Note("few_clusters", finding, caution=True)]
+    if effective >= min(_FEW_CLUSTERS, n / 2):
+        return []
     finding = (
-        f"With {counted(n_clusters, unit)}, the intervals are rough. They rest on the spread "
-        f"between {unit}s, and those of the bootstrap are too short."
+        f"The {n:,} {unit}s are so unequal in size that they carry the information of about "
+        f"{effective:.0f} equal ones, so the intervals are wide and rough. The largest holds "
+        f"{sizes.max() / sizes.sum():.0%} of the subjects."
     )
-    return [Note("few_clusters", finding, caution=True)] if n_clusters < _FEW_CLUSTERS else []
+    remedy = f"influence() gives the estimate without each {unit}."
+    return [Note("unequal_clusters", finding, remedy, caution=True)]

@@ -37,7 +37,9 @@ def study(plan: Plan, rng: np.random.Generator) -> dict:
     total = float(np.linalg.norm(plan.sds))
     truths = dict(zip(("sd_cluster", "sd_subject", "sem"), plan.sds, strict=True))
     truths |= {"sd_total": total, "cv_total": total / MEAN, "icc1": 1 - (plan.sds[2] / total) ** 2}
-    events = covered(res, truths, ("satterthwaite",))
+    events = covered(res, truths, ("f",))
+    levels = {key: truths[key] for key in ("sd_cluster", "sd_subject")}
+    events |= covered(res, levels, ("satterthwaite",))
     return events | covered(res, {"sd_total": total}, ("gci", "robust"))
 
 

@@ -7,6 +7,7 @@ from typing_extensions import override
 
 from agreemod.concordance.icc import _forms as forms
 from agreemod.concordance.icc._forms import short_name
+from agreemod.concordance.icc._precision import PrecisionSource
 from agreemod.concordance.icc._source import ICCSource
 from agreemod.concordance.icc._variances import LikelihoodVariances
 from agreemod.data._errors import counted
@@ -29,6 +30,7 @@ from agreemod.inference._robust import (
     RobustComparison,
     influence_reason,
 )
+from agreemod.report._format import series
 
 _OTHER_DECISION = Note(
     "test_and_interval",
@@ -36,6 +38,8 @@ _OTHER_DECISION = Note(
     "at the estimate.",
     'With inference="gci" test and interval agree.',
 )
+# Below one degree of freedom, an SD's upper 95% limit is over 30 times its estimate.
+_LEAST_DF, _FEW_DF = 1, 5
 SAMPLED_RATERS = ", allowing for sampled raters"
 _FIXED_RATERS = ", for these raters only"
 
@@ -71,12 +75,14 @@ class ICCFInterval(IntervalMethod[ICCSource]):
     ) -> Interval:
         return _with_stepped_limits(super().clipped_limits(estimand, tail, options), estimand)
 
+    def _limits_of_forms(self, estimand: Estimand[ICCSource], tail: float) -> dict[str, Array]:
+        singles = [key for key in (*forms.FORMS, forms.INTRA) if key in estimand.keys]
+        return {key: estimand.source.ratio(key, self._fixed).limits(tail) for key in singles}
+
     @override
     def limits(self, estimand: Estimand[ICCSource], tail: float, options: MonteCarlo) -> Interval:
         source = estimand.source
-        singles = [key for key in (*forms.FORMS, forms.INTRA) if key in estimand.keys]
-        limits = {key: source.ratio(key, self._fixed).limits(tail) for key in singles}
-        limits |= source.sd_limits(tail, self._fixed)
+        limits = self._limits_of_forms(estimand, tail) | source.sd_limits(tail, self._fixed)
         name = source.interval_name or f_name(isinstance(source.fit, LikelihoodVariances))
         return Interval(forms.with_averages(limits, source.k), name, f_notes(source))
 
@@ -186,13 +192,37 @@ METHODS = (
 
 
 class SatterthwaiteInterval(ICCFInterval):
-    """The same interval under the name that it has in a precision study."""
+    """Satterthwaite's chi-square interval for every SD and CV of a precision study."""
 
     key = "satterthwaite"
-    coincides_with = ("f",)
+
+    @override
+    def limits(self, estimand: Estimand[ICCSource], tail: float, options: MonteCarlo) -> Interval:
+        source = estimand.source
+        assert isinstance(source, PrecisionSource)
+        df, names = source.satterthwaite_df(), source.names_in_words()
+        undefined = [key for key in df if df[key] < _LEAST_DF]
+        rough = [key for key in df if _LEAST_DF <= df[key] < _FEW_DF]
+        limits = self._limits_of_forms(estimand, tail)
+        limits |= source.satterthwaite_limits(tail, source.sds.keys() - undefined)
+        notes = []
+        if undefined:
+            finding = (
+                f"Satterthwaite's method leaves the {series(names[key] for key in undefined)} less "
+                "than one degree of freedom, so the modified large-sample interval is given there."
+            )
+            notes.append(Note("satterthwaite_undefined", finding))
+        if rough:
+            finding = (
+                f"Satterthwaite's method leaves the {series(names[key] for key in rough)} fewer "
+                f"than {_FEW_DF} degrees of freedom, so both limits there may be too high."
+            )
+            remedy = "The default interval comes closer to its stated confidence."
+            notes.append(Note("satterthwaite_rough", finding, remedy))
+        return Interval(forms.with_averages(limits, source.k), "Satterthwaite's method", notes)
 
 
-NESTED_METHODS = (SatterthwaiteInterval(), *METHODS[1:])
+NESTED_METHODS = (METHODS[0], SatterthwaiteInterval(), *METHODS[1:])
 
 
 # What a reader should be told about these intervals.

@@ -12,7 +12,7 @@ from agreemod.base._estimates import CovType
 from agreemod.base._model import AgreementModel
 from agreemod.concordance.icc._batch import ICCBatch
 from agreemod.concordance.icc._clusters import ClusteredICCSource
-from agreemod.concordance.icc._precision import NestedVariances, PrecisionSource
+from agreemod.concordance.icc._precision import NestedVariances, PrecisionSource, with_nested_runs
 from agreemod.concordance.icc._results import ICCResults
 from agreemod.concordance.icc._source import ICCSource
 from agreemod.concordance.icc._variances import (
@@ -24,7 +24,7 @@ from agreemod.concordance.icc._variances import (
     RatingLayout,
     RatingsAnova,
 )
-from agreemod.data._clusters import checked_clusters, random_clusters
+from agreemod.data._clusters import checked_clusters, random_clusters, restarts_in_clusters
 from agreemod.data._columns import Factor, column_of, is_number
 from agreemod.data._errors import (
     DataError,
@@ -95,7 +95,8 @@ class ICCModel(AgreementModel):
         The k of the average forms: how many raters' ratings will be averaged in practice. By
         default the number that each subject has, or its harmonic mean if that varies.
     cluster : str or array_like, optional
-        What the subjects are nested in. Subjects in different clusters need different IDs.
+        What the subjects are nested in. A precision study may number its runs afresh in each
+        day. With raters, subjects in different clusters need different IDs.
 
     See Also
     --------
@@ -152,7 +153,7 @@ class ICCModel(AgreementModel):
             # Otherwise the first covariate would be taken for the raters.
             method = np.full(len(exog), "rating")
         elif method is None and isinstance(endog, LongData) and _has_clusters(endog, cluster):
-            endog, method = _without_raters(endog, groups)
+            endog, method = _without_raters(endog, groups, cluster)
         columns = {"cluster": cluster}
         super().__init__(
             endog, exog, groups=groups, method=method, missing=missing, columns=columns
@@ -173,6 +174,7 @@ class ICCModel(AgreementModel):
 
     @override
     def _adopt(self, data: Measurements) -> None:
+        data = with_nested_runs(data)
         rated = RandomRaters(**{field.name: getattr(data, field.name) for field in fields(data)})
         super()._adopt(rated)
         self._layout = RatingLayout(rated)
@@ -338,7 +340,7 @@ def _has_clusters(source: LongData, cluster: Any) -> bool:
     return cluster is not None or any(note.code == "constant_cluster" for note in source.notes)
 
 
-def _without_raters(source: LongData, groups: Any) -> tuple[LongData, str | None]:
+def _without_raters(source: LongData, groups: Any, cluster: Any) -> tuple[LongData, str | None]:
     """Add a column of one rater, if the formula's first term is plainly a covariate.
 
     It is if it never changes within a subject, or if it holds fractions. Also name that column.
@@ -349,8 +351,13 @@ def _without_raters(source: LongData, groups: Any) -> tuple[LongData, str | None
     if not names or groups not in headers or "method" in (name.casefold() for name in names):
         return source, None
     first, subjects = column_of(source.frame, names[0]), column_of(source.frame, groups)
+    units = [subjects]
+    if pd.api.types.is_hashable(cluster) and cluster in headers:
+        clusters = column_of(source.frame, cluster)
+        if restarts_in_clusters(subjects.to_numpy(), clusters.to_numpy()):
+            units.append(clusters)
     fractions = is_number(first) and bool((first.dropna().astype(float) % 1 > 0).any())
-    of_subjects = first.groupby(subjects, observed=True).nunique().max() == 1 < first.nunique()
+    of_subjects = first.groupby(units, observed=True).nunique().max() == 1 < first.nunique()
     if not (fractions or of_subjects):
         return source, None
     rater = fresh_name("rater", headers)

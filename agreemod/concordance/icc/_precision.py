@@ -6,7 +6,7 @@ analysis of variance, unless that gives a negative variance.
 """
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -18,11 +18,15 @@ from typing_extensions import override
 from agreemod.concordance.icc._forms import INTRA, MeanSquareRatio
 from agreemod.concordance.icc._source import ICCSource
 from agreemod.concordance.icc._variances import Engine, LikelihoodVariances, RatingLayout
-from agreemod.data._errors import counted
+from agreemod.data._clusters import nested_subjects, restarts_in_clusters
+from agreemod.data._errors import quoted, show, warn
 from agreemod.data._formula import plain_column
+from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
 from agreemod.data._profile import covariate_pattern
 from agreemod.data._types import Array
+from agreemod.diagnostics._check import LEVEL, MATERIAL
+from agreemod.diagnostics._readings import additive, means, owner
 from agreemod.inference._delta import Components
 from agreemod.inference._estimand import Index
 from agreemod.inference._parameters import IDENTITY, LOG, Parameter
@@ -44,6 +48,47 @@ _LOGARITHM = re.compile(r"(?:np\.|numpy\.)?log(2|10)?\(([^()]*|Q\(.*\))\)")
 # A CV is reported if the mean is this many standard errors above zero.
 _CLEARLY_POSITIVE = 3
 _FEW_CLUSTERS = 10
+
+
+def with_nested_runs(data: Measurements) -> Measurements:
+    """Tell apart the runs of a precision study that numbers them afresh in each day."""
+    run, day = data.subject, data.factors.get("cluster")
+    if day is None or len(data.method) > 1 or not restarts_in_clusters(run.codes, day.codes):
+        return data
+    nested = nested_subjects(run, day)
+    each_day = f"each {spoken(day.name)}"
+    finding = (
+        f"Column {show(run.name)} was taken as numbered afresh in {each_day}, so the study has "
+        f"{len(nested):,} of them."
+    )
+    note = Note("numbered_within_clusters", finding)
+    label_of_run, day_of_run = owner(nested.codes, run.codes), owner(nested.codes, day.codes)
+    if _labels_matter(means(nested.codes, data.y), label_of_run, day_of_run):
+        finding = (
+            f"Column {show(run.name)} was taken as numbered afresh in {each_day}, but readings "
+            f"with the same label are alike from one {spoken(day.name)} to the next."
+        )
+        remedy = (
+            f"If a label means the same sample in {each_day}, leave out cluster= and use "
+            f"'{data.formula.response} ~ {quoted(day.name)}'."
+        )
+        note = Note(note.code, finding, remedy, caution=True)
+        warn(note)
+    return replace(data, subject=nested, notes=(*data.notes, note))
+
+
+def _labels_matter(run_means: Array, label: Array, day: Array) -> bool:
+    """Test whether the runs' labels have an effect, by a two-way analysis of variance."""
+    df_labels = int(label.max())
+    df_error = len(run_means) - (day.max() + 1) - df_labels
+    within_days = run_means - means(day, run_means)[day]
+    if min(df_labels, df_error) < 1 or not within_days.any():
+        return False
+    within_days /= abs(within_days).max()
+    unexplained = (additive(within_days, day, label)[1] ** 2).sum() / (within_days**2).sum()
+    # The share that the labels leave unexplained has a beta distribution.
+    pvalue = special.betainc(df_error / 2, df_labels / 2, min(unexplained, 1))
+    return bool(pvalue < LEVEL and unexplained < 1 - MATERIAL)
 
 
 class NestedVariances(LikelihoodVariances):
@@ -116,13 +161,12 @@ def with_spreads(
     )
 
 
-def satterthwaite_limits(strata: Strata, weights: Array, tail: float) -> Array:
-    """Bound ``weights @ variances``, a sum of mean squares, as one chi-square."""
+def satterthwaite(strata: Strata, weights: Array) -> tuple[float, float]:
+    """Return ``weights @ variances``, and its degrees of freedom as one chi-square."""
     terms = weights @ strata.mix * strata.mean_squares
     if (total := terms.sum()) <= 0:
-        return np.zeros(2)
-    df = 1 / ((terms / total) ** 2 / strata.df).sum()
-    return total * df / special.chdtri(df, [tail, 1 - tail])
+        return 0.0, 0.0
+    return total, 1 / ((terms / total) ** 2 / strata.df).sum()
 
 
 class PrecisionSource(ICCSource):
@@ -172,11 +216,14 @@ class PrecisionSource(ICCSource):
     def notes(self) -> list[Note]:
         """What to know about the CVs, and about a study of few clusters."""
         finding = (
-            f"With {counted(self.n_units, 'cluster')}, the variance between them is poorly known. "
-            "If it is a large share of the total, Satterthwaite's interval for the total SD is "
-            "too short, and those of the bootstrap are too short in any case."
+            f"With only {self.n_units} values of {self.layout.data.factors['cluster'].name}, the "
+            "variance between them is poorly known. If it is a large share of the total, the "
+            "default interval for the total SD is too short. Bootstrap intervals are too short in "
+            "any case."
         )
-        few = Note("few_clusters", finding, 'inference="gci" holds its confidence level better.')
+        few = Note(
+            "few_clusters", finding, 'inference="gci" comes closer to its stated confidence.'
+        )
         return [*self._cv_notes, *([few] if self.n_units < _FEW_CLUSTERS else [])]
 
     # What is reported.
@@ -234,10 +281,22 @@ class PrecisionSource(ICCSource):
     @override
     def sd_limits(self, tail: float, fixed: bool) -> dict[str, Array]:
         # A level's own variance is a difference of mean squares, which is not a chi-square.
-        limits = super().sd_limits(tail, fixed)
-        for key in limits.keys() - set(self.levels):
-            weights = np.isin(self.fit.names, self.sds[key]).astype(float)
-            limits[key] = np.sqrt(satterthwaite_limits(self.fit.strata, weights, tail))
+        return self.satterthwaite_limits(tail, self.sds.keys() - set(self.levels))
+
+    def _as_chi_square(self, key: str) -> tuple[float, float]:
+        return satterthwaite(self.fit.strata, 1.0 * np.isin(self.fit.names, self.sds[key]))
+
+    def satterthwaite_df(self) -> dict[str, float]:
+        """Return the degrees of freedom of each level's own SD."""
+        return {key: self._as_chi_square(key)[1] for key in self.sds if key in self.levels}
+
+    def satterthwaite_limits(self, tail: float, keys: Iterable[str]) -> dict[str, Array]:
+        """Bound the SDs and CVs, by the modified large-sample method for SDs not among `keys`."""
+        limits = super().sd_limits(tail, False)
+        for key in keys:
+            variance, df = self._as_chi_square(key)
+            ratios = df / special.chdtri(df, [tail, 1 - tail]) if variance else np.zeros(2)
+            limits[key] = np.sqrt(variance * ratios)
         if self._cv is None:
             return limits
         cvs = {key: self._cv(limits[sd], self.point["mean"]) for key, sd in _CVS.items()}

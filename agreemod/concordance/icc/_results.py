@@ -25,7 +25,7 @@ from agreemod.concordance.icc._intervals import METHODS, NESTED_METHODS
 from agreemod.concordance.icc._precision import PrecisionSource
 from agreemod.concordance.icc._source import ICCEstimand, ICCSource
 from agreemod.concordance.icc._variances import LikelihoodVariances, nested_test
-from agreemod.data._clusters import few_clusters_notes
+from agreemod.data._clusters import cluster_of_subject, few_clusters_notes
 from agreemod.data._errors import DataError, check_between, check_choice, show
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
@@ -99,9 +99,12 @@ class ICCResults(LikelihoodResults[AgreementModel]):
 
     With clusters, the jackknife and the bootstraps take whole clusters. With crossed raters,
     ``"f"`` and ``"gci"`` then use the degrees of freedom that a jackknife of the clusters leaves
-    each mean square. A precision study's default is ``"satterthwaite"``: his interval for ``sem``
-    and ``sd_total``, and the modified large-sample one for a level's own SD, which is a
-    difference of mean squares.
+    each mean square.
+
+    In a precision study, the default gives Satterthwaite's interval for ``sem`` and ``sd_total``,
+    and the modified large-sample one for the between-day and between-run SDs and CVs.
+    ``"satterthwaite"`` gives his interval for those too, as many laboratory reports do. It covers
+    less often than it should when a level's variance is small.
 
     The plots are ``"ratings"``, each rating against its subject's mean; ``"forms"``, the ICCs with
     their intervals, which takes the options of `conf_int`; ``"concordance"``; ``"residuals"``; and
@@ -509,7 +512,7 @@ def design_notes(source: ICCSource, k_stated: bool) -> list[Note]:
     if isinstance(source, PrecisionSource):
         notes += source.notes
     elif layout.cluster is not None:
-        notes += few_clusters_notes(source.n_units)
+        notes += few_clusters_notes(np.bincount(cluster_of_subject(data.subject, layout.cluster)))
     return notes
 
 

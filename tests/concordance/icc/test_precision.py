@@ -111,14 +111,44 @@ def test_units_logarithms_and_row_order():
     assert "cv_total" not in centred.params and "no_cv" in codes(centred)
 
 
-def test_runs_numbered_within_days_get_advice_that_works():
-    whole = precision_study()
-    data = whole.assign(run=whole.run % 2 + 1)
-    with pytest.raises(am.DataError, match="more than one cluster") as error:
+@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ lot + warmth"])
+def test_runs_may_be_numbered_within_days(formula):
+    whole = precision_study(lost=0.15)
+    res = fit(whole.assign(run=whole.run % 2 + 1), formula)
+    assert res.to_frame().to_numpy() == approx(fit(whole, formula).to_frame().to_numpy(), rel=1e-5)
+    note = next(note for note in res.notes if note.code == "numbered_within_clusters")
+    assert not note.caution and res.n_groups == whole.run.nunique()
+    assert len(res.influence()) == 20
+
+
+def test_a_run_with_a_mistyped_day_is_refused():
+    data = precision_study()
+    data.loc[0, "day"] = 7
+    with pytest.raises(am.DataError, match="more than one cluster"):
         fit(data)
-    groups = eval(str(error.value).split("groups=")[1].split(". Otherwise")[0])
-    res = am.ICCModel.from_formula("y ~ 1", data, groups=groups, cluster="day").fit()
-    assert list(res.params) == approx(list(fit(whole).params))
+
+
+def test_the_same_samples_on_every_day_are_not_taken_quietly_for_runs():
+    data = precision_study()
+    data = data.assign(run=data.run % 2, y=data.y + 10 * (data.run % 2))
+    with pytest.warns(am.AgreementWarning, match="same label are alike.*'y ~ day'"):
+        fit(data)
+
+
+def test_satterthwaites_interval_for_single_levels():
+    data = precision_study(seed=2)
+    res, squares, df = fit(data), mean_squares(data), np.array([19, 20, 40])
+    limits = res.conf_int(inference="satterthwaite")
+    for key, terms in zip(SDS, squares * [[0.25, -0.25, 0], [0, 0.5, -0.5]], strict=False):
+        nu = terms.sum() ** 2 / (terms**2 / df).sum()
+        expected = np.sqrt(terms.sum() * nu / stats.chi2.ppf([0.975, 0.025], nu))
+        assert list(limits.loc[key]) == approx(expected, rel=1e-5)
+        assert list(limits.loc[key.replace("sd", "cv")]) == approx(expected / data.y.mean(), 2e-3)
+    assert limits.loc[SDS[2:]].equals(res.conf_int().loc[SDS[2:]])
+    flat = fit(data.assign(y=data.y - data.groupby("day").y.transform("mean") + 100))
+    limits = flat.conf_int(inference="satterthwaite")
+    assert limits.loc["sd_cluster"].equals(flat.conf_int().loc["sd_cluster"])
+    assert "between-day SD less than one degree" in limits.attrs["notes"][0]
 
 
 def test_levels_that_add_nothing():
