@@ -37,7 +37,7 @@ from agreemod.inference._outcomes import Bound, estimand_of
 from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import MonteCarlo, each_left_out, in_order
 from agreemod.inference._robust import Robust
-from agreemod.inference._sources import Deletions, Source
+from agreemod.inference._sources import Deletions, DerivedComponents, Source
 from agreemod.report._format import in_sentence
 
 # A key of `params`, or a function of a fit.
@@ -290,9 +290,14 @@ class ChosenIndex:
         self.estimate = float(self.estimand.estimate[self.position])
 
     @property
+    def label(self) -> str:
+        """The index's label, without any synonym that follows an equals sign."""
+        return self.parameter.label.partition(" = ")[0]
+
+    @property
     def name(self) -> str:
         """The index as a sentence names it, after "the"."""
-        return in_sentence(self.parameter.label)
+        return in_sentence(self.label)
 
     @property
     def se(self) -> float:
@@ -391,7 +396,10 @@ class ChosenIndex:
         if self._deletions is None:
             return pd.Series(self._exactly_left_out, self.units)
         deletions, rows = self._deletions
-        if bounded and not self.has_own_jackknife:
+        if bounded and deletions.reported is not None:
+            parts = DerivedComponents(deletions.reported(), self.source.derived)
+            values = self.estimand.index(parts)[rows, self.position]
+        elif bounded and not self.has_own_jackknife:
             values = self.estimand.index(deletions.parts)[rows, self.position]
         else:
             values = self.estimand.jackknife.values[rows, self.position]

@@ -515,7 +515,7 @@ def _compare(
         se=float(contrast.se),
         lower=-np.inf if side == "smaller" else float(lower),
         upper=np.inf if side == "larger" else float(upper),
-        name=one.label,
+        name=first.label,
     )
 
 

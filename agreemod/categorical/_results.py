@@ -599,8 +599,8 @@ def rating_notes(ratings: Ratings, params: pd.Series, bse: pd.Series, cov_type: 
     if single := int(ratings.frequency @ (ratings.sizes == 1)):
         finding = (
             f"There is only one rating of {counted(single, 'subject')}, which counts towards "
-            "chance agreement only. Such subjects make the standard errors and the Wald intervals "
-            "cautious."
+            "chance agreement only. Such subjects make the standard errors somewhat too large, and "
+            "the Wald intervals too wide."
         )
         remedy = 'inference="wilson", "robust" and "bootstrap" are not affected.'
         notes.append(Note("single_ratings", finding, remedy))

@@ -30,8 +30,8 @@ def nested_subjects(subject: Factor, cluster: Factor) -> Factor:
     """Make each label within each cluster a subject of its own, such as "3/1" for day 3, run 1."""
     pairs, codes = np.unique(cluster.codes * len(subject) + subject.codes, return_inverse=True)
     outer, inner = np.divmod(pairs, len(subject))
-    labels = [f"{a}/{b}" for a, b in zip(cluster.labels[outer], subject.labels[inner], strict=True)]
-    return Factor(subject.name, codes, pd.Index(labels))
+    labels = cluster.labels.astype(str)[outer] + "/" + subject.labels.astype(str)[inner]
+    return Factor(subject.name, codes, labels)
 
 
 def checked_clusters(data: Measurements, *, takes_covariates: bool = True) -> Factor | None:

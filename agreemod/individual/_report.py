@@ -75,7 +75,8 @@ def estimate_notes(point: Mapping[str, float], contrast: CIAContrast) -> list[No
     if replicated and contrast.constant and point["observed"] > contrast.constant:
         finding = (
             f"The replicates' variance ({number(point['observed'])}) exceeds the constant "
-            f"({contrast.constant:g}). Constant scaling is meant for a smaller one."
+            f"({contrast.constant:g}). Constant scaling is meant for replicates that vary less "
+            "than the constant."
         )
         remedy = "Without scale_variance the CIA would be higher."
         notes.append(Note("constant_too_small", finding, remedy, caution=True))

@@ -79,12 +79,16 @@ class Deletions:
         The code of the unit that each deletion leaves out; None if they leave out groups.
     rows : ndarray, optional
         With `counts`, the deletion that stands for each unit, in the order of the units' codes.
+    reported : callable, optional
+        Gives the components as refits would report them, if clipping `parts` to their ranges does
+        not, as when a bound on one component moves the others. NaN asks for a refit.
     """
 
     parts: Components
     counts: Array | None = None
     units: Array | None = None
     rows: Array | None = None
+    reported: Callable[[], Components] | None = None
 
 
 class Source:

@@ -170,3 +170,12 @@ def test_bad_designs(change, options, message):
 def test_a_covariate_leads_to_the_binomial_model():
     with pytest.raises(am.DataError, match=r'CountCCCModel\(family="binomial"\)'):
         am.KappaModel.from_formula("y ~ rater + patient", lesions(), groups="lesion")
+
+
+@pytest.mark.parametrize("model", [am.KappaModel, am.ICCModel])
+def test_one_cluster_that_outweighs_the_rest_is_noted(model):
+    data = lesions(patients=40)
+    for merged in (0, 25):
+        patient = data.patient.clip(lower=merged)
+        res = model.from_formula("y ~ rater", data, groups="lesion", cluster=patient).fit()
+        assert any(note.code == "unequal_clusters" for note in res.notes) == bool(merged)

@@ -74,7 +74,8 @@ class ICCModel(AgreementModel):
     - Otherwise the clusters get a variance of their own. That is a laboratory's precision study:
       ``"y ~ 1"`` with ``groups="run"`` and ``cluster="day"`` gives each level's SD and CV, and
       the total. A first term that cannot be the raters, such as a run's reagent lot, is a
-      covariate.
+      covariate. If the replicates are in columns, list them as one method's:
+      ``from_wide(data, {"y": ["rep1", "rep2"]}, cluster="day")``.
 
     Most callers use `from_formula` or `from_wide`, which take the same options.
 
@@ -174,8 +175,8 @@ class ICCModel(AgreementModel):
 
     @override
     def _adopt(self, data: Measurements) -> None:
-        data = with_nested_runs(data)
         rated = RandomRaters(**{field.name: getattr(data, field.name) for field in fields(data)})
+        rated = with_nested_runs(rated)
         super()._adopt(rated)
         self._layout = RatingLayout(rated)
         self._check_replicates()

@@ -17,11 +17,15 @@ from typing_extensions import override
 
 from agreemod.concordance.icc._forms import INTRA, MeanSquareRatio
 from agreemod.concordance.icc._source import ICCSource
-from agreemod.concordance.icc._variances import Engine, LikelihoodVariances, RatingLayout
+from agreemod.concordance.icc._variances import (
+    Engine,
+    LikelihoodVariances,
+    RandomRaters,
+    RatingLayout,
+)
 from agreemod.data._clusters import nested_subjects, restarts_in_clusters
-from agreemod.data._errors import quoted, show, warn
+from agreemod.data._errors import NotEstimableError, quoted, show, warn
 from agreemod.data._formula import plain_column
-from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
 from agreemod.data._profile import covariate_pattern
 from agreemod.data._types import Array
@@ -50,12 +54,19 @@ _CLEARLY_POSITIVE = 3
 _FEW_CLUSTERS = 10
 
 
-def with_nested_runs(data: Measurements) -> Measurements:
+def with_nested_runs(data: RandomRaters) -> RandomRaters:
     """Tell apart the runs of a precision study that numbers them afresh in each day."""
     run, day = data.subject, data.factors.get("cluster")
     if day is None or len(data.method) > 1 or not restarts_in_clusters(run.codes, day.codes):
         return data
     nested = nested_subjects(run, day)
+    if len(nested) in (len(day), data.nobs):
+        what = "one reading" if len(nested) == data.nobs else "all its readings"
+        raise NotEstimableError(
+            f"Within each {spoken(day.name)}, a value of column {show(run.name)} holds {what}, so "
+            "the study has two levels of variation and not three.",
+            f"Use groups={show(day.name)}, and leave out cluster=.",
+        )
     each_day = f"each {spoken(day.name)}"
     finding = (
         f"Column {show(run.name)} was taken as numbered afresh in {each_day}, so the study has "
@@ -63,18 +74,27 @@ def with_nested_runs(data: Measurements) -> Measurements:
     )
     note = Note("numbered_within_clusters", finding)
     label_of_run, day_of_run = owner(nested.codes, run.codes), owner(nested.codes, day.codes)
-    if _labels_matter(means(nested.codes, data.y), label_of_run, day_of_run):
+    y = data.y
+    if data.fixed_terms:
+        exog = data.design.matrix
+        y = y - exog @ np.linalg.lstsq(exog, y, rcond=None)[0]
+    if _labels_matter(means(nested.codes, y), label_of_run, day_of_run):
         finding = (
             f"Column {show(run.name)} was taken as numbered afresh in {each_day}, but readings "
             f"with the same label are alike from one {spoken(day.name)} to the next."
         )
         remedy = (
             f"If a label means the same sample in {each_day}, leave out cluster= and use "
-            f"'{data.formula.response} ~ {quoted(day.name)}'."
+            f"'{data.formula.response} ~ {quoted(day.name)}'. If it means a time of day or an "
+            "operator, copy the column under another name, and add that to the formula."
         )
         note = Note(note.code, finding, remedy, caution=True)
         warn(note)
-    return replace(data, subject=nested, notes=(*data.notes, note))
+    notes = data.notes
+    if len(np.unique(data.origin.rows)) == len(nested):
+        # Wide rows that shared a label have turned out to be different runs.
+        notes = tuple(each for each in notes if each.code != "several_rows")
+    return replace(data, subject=nested, notes=(*notes, note))
 
 
 def _labels_matter(run_means: Array, label: Array, day: Array) -> bool:

@@ -500,7 +500,8 @@ def design_notes(source: ICCSource, k_stated: bool) -> list[Note]:
     if np.ptp(layout.counts) > 0 and not k_stated:
         finding = (
             f"Subjects have unequal numbers of {'ratings' if layout.cell is None else 'raters'}, "
-            f"and all are kept. The k forms use the harmonic mean, {source.k:.4g}."
+            f"and all are kept. The ICCs of a mean of k ratings take k as the harmonic mean, "
+            f"{source.k:.4g}."
         )
         notes.append(Note("unequal_ratings", finding, "n_averaged= sets another k."))
     if layout.crossed and layout.counts.min() < len(data.method):
@@ -574,6 +575,10 @@ def fit_notes(estimand: ICCEstimand) -> list[Note]:
         notes.append(Note("negative_variance", finding))
     if isinstance(fit, LikelihoodVariances):
         names = dict(_VARIANCE_NAMES)
+        if isinstance(source, PrecisionSource):
+            for level in ("cluster", "subject"):
+                sd = source.names_in_words()[f"sd_{level}"]
+                names[f"var_{level}"] = f"{sd.removesuffix(' SD')} variance"
         if not fit.crossed:
             # Raters who are nested in subjects cannot be told from their interaction with them.
             names["var_subject_method"] = names["var_method"]

@@ -24,7 +24,7 @@ from agreemod.structural.sem import _line as line
 from agreemod.structural.sem._line import roots
 from agreemod.structural.sem._moments import Form, Names, Reduction, StructuralMoments
 from agreemod.structural.sem._pivots import PivotVariates, exact_limits, line_limits, pivots
-from agreemod.structural.sem._selection import scatter_df
+from agreemod.structural.sem._selection import SELECTION_LEVEL, scatter_df, scatter_pvalue
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,7 @@ class StructuralSource(Source):
 
     def __init__(self, study: StructuralStudy, fitted: Form) -> None:
         self.moments, self.form, self.fitted = study.moments, study.form, fitted
+        self._auto = study.auto
         self._reduction, self.n_units = study.reduction, study.n_subjects
         self.cost = 1 if study.reduction is None else study.reduction.cost
         point: dict[str, Any] = {
@@ -102,7 +103,25 @@ class StructuralSource(Source):
         sums = LeftOut(self.n_units)
         with np.errstate(divide="ignore", invalid="ignore"):
             parts = self._refit(sums, bounded=self.form != "equation")
-        return Deletions(parts, units=sums.units)
+        reported = self._reported_without_each if self.form == "equation" else None
+        return Deletions(parts, units=sums.units, reported=reported)
+
+    def _reported_without_each(self) -> Components:
+        """Leave out each subject, and choose again whether there is an equation error."""
+        assert self._reduction is not None
+        sums = LeftOut(self.n_units)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            parts = self._refit(sums, bounded=True)
+            if not self._auto:
+                return parts
+            m = self._reduction.summed(sums)
+            exact_line, pvalues = (
+                line.indices(m, "line"),
+                scatter_pvalue(m, scatter_df(self.moments)),
+            )
+        # These p-values have the whole study's degrees of freedom, so close calls need a refit.
+        choices = [pvalues < SELECTION_LEVEL / 1.5, pvalues > SELECTION_LEVEL * 1.5]
+        return {key: np.select(choices, [parts[key], exact_line[key]], np.nan) for key in parts}
 
     @override
     def pivots(self, rng: np.random.Generator, size: int) -> Components:

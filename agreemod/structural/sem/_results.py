@@ -81,15 +81,15 @@ def design_notes(
     if params["var_between_ref"] < _LEAST_SIGNAL * params["var_within_ref"]:
         signal = number(params["var_between_ref"] / params["var_within_ref"], 2)
         weak.append(
-            f"the signal-to-noise ratio of {names[0]} (between- over within-subject variance) is "
-            f"{signal}, under {_LEAST_SIGNAL:g}"
+            f"the signal-to-noise ratio of {names[0]} (the variance between subjects over that "
+            f"between replicates) is {signal}, under {_LEAST_SIGNAL:g}"
         )
     if n < _FEWEST_SUBJECTS:
         weak.append(f"there are {n} subjects, fewer than {_FEWEST_SUBJECTS}")
     if weak:
         finding = (
-            f"The slope is poorly determined: {', and '.join(weak)}. Its intervals may then cover "
-            "less than stated or be unbounded (the Gleser-Hwang effect)."
+            f"The slope is poorly determined: {', and '.join(weak)}. Its intervals may then be "
+            "too short, or have no finite limit (the Gleser-Hwang effect)."
         )
         notes.append(Note("weak_slope", finding, caution=True))
     if form in ("ref", "test"):

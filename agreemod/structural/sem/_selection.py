@@ -13,8 +13,8 @@ from agreemod.structural.sem._line import roots
 from agreemod.structural.sem._moments import Form, Names, StructuralMoments
 from agreemod.structural.sem._pivots import line_angle
 
-_SELECTION_LEVEL = 0.05
-_STILL_ALLOWED = "Intervals and tests, other than the published ones, still allow for one."
+SELECTION_LEVEL = 0.05
+_STILL_ALLOWED = 'Intervals and tests still allow for one, unless inference="published".'
 
 
 def check_options(equation_error: Any, error_ratio: Any) -> tuple[bool | str | None, float | None]:
@@ -75,6 +75,11 @@ def scatter_df(m: StructuralMoments) -> tuple[float, float]:
     return m.residual_df, float(1 / (share**2 / m.df_ref + (1 - share) ** 2 / m.df_test))
 
 
+def scatter_pvalue(m: StructuralMoments, df: tuple[float, float]) -> Any:
+    """Test the scatter about the line against the replicates' variance, as an F ratio."""
+    return special.fdtrc(*df, np.maximum(roots(m)[0], 0) * m.df / (m.df - 1))
+
+
 def equation_error_test(m: StructuralMoments, alpha: float, published: bool) -> HypothesisTest:
     """Test that the true values lie exactly on a line."""
     across = float(roots(m)[0])
@@ -87,7 +92,7 @@ def equation_error_test(m: StructuralMoments, alpha: float, published: bool) -> 
         return HypothesisTest(statistic, pvalue, alpha, null, "chi-square", 1.0, (note,))
     # The statistic rises with the scatter about the line over the replicates' variance: an F.
     df = scatter_df(m)
-    pvalue = float(special.fdtrc(*df, max(across, 0) * m.df / (m.df - 1)))
+    pvalue = float(scatter_pvalue(m, df))
     return HypothesisTest(statistic, pvalue, alpha, null, "likelihood ratio, F distribution", df)
 
 
@@ -95,19 +100,21 @@ def select(m: StructuralMoments, form: Form, auto: bool) -> tuple[Form, list[Not
     """Return the model whose estimates are reported, and why."""
     if form not in ("equation", "line"):
         return form, []
-    test = equation_error_test(m, _SELECTION_LEVEL, published=False)
+    test = equation_error_test(m, SELECTION_LEVEL, published=False)
     evidence = f"(likelihood ratio {number(test.statistic, 2)}, {p_equals(test.pvalue)})"
     if form == "line":
         finding = (
-            f"The data show an equation error {evidence}. Leaving it out biases the slope and "
-            "can make the methods look equivalent."
+            f"The data show an equation error {evidence}: subjects lie further from the line than "
+            "measurement error explains. Leaving it out biases the slope and can make the methods "
+            "look equivalent."
         )
         note = Note("equation_error", finding, "Use equation_error=True.", caution=True)
         return "line", [note] if test.reject else []
     if test.statistic == 0:
         finding = (
-            "The equation variance came out negative, so the estimates are those of the "
-            f"model without equation error. {_STILL_ALLOWED}"
+            "The equation variance came out negative: subjects lie no further from the line than "
+            "measurement error explains. The estimates are therefore those of the model without "
+            f"equation error. {_STILL_ALLOWED}"
         )
         return "line", [Note("boundary", finding)]
     if auto and not test.reject:

@@ -96,3 +96,9 @@ def test_what_needs_a_model_of_the_clusters_is_refused():
 def test_the_observed_differences_have_the_models_sd_beside_them():
     res = fit(lesions().query("rater < 2"))
     assert res.observed().loc["sd", "model"] == approx(res.observed().loc["sd", "estimate"])
+
+
+def test_a_difference_names_the_form_once():
+    res = am.ICCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit()
+    text = str(res.difference(res, paired=False))
+    assert "Difference in ICC(2,1) (" in text and "the first ICC(2,1) is equal" in text

@@ -121,6 +121,23 @@ def test_runs_may_be_numbered_within_days(formula):
     assert len(res.influence()) == 20
 
 
+def test_wide_runs_numbered_within_dates():
+    whole = precision_study()
+    dates = pd.date_range("2024-01-01", periods=20).repeat(2)
+    wide = pd.DataFrame({"day": dates, "run": [1, 2] * 20})
+    wide[["a", "b"]] = whole.y.to_numpy().reshape(-1, 2)
+    res = am.ICCModel.from_wide(wide, {"y": ["a", "b"]}, groups="run", cluster="day").fit()
+    assert list(res.params) == approx(list(fit(whole).params))
+    assert codes(res) == {"numbered_within_clusters"}
+
+
+@pytest.mark.parametrize("rows", [[0, 1], [0, 2]])
+def test_a_study_with_two_levels_is_told_its_call(rows):
+    data = precision_study().assign(run=lambda d: d.run % 2).loc[lambda d: (d.index % 4).isin(rows)]
+    with pytest.raises(am.DataError, match="Use groups='day', and leave out cluster="):
+        fit(data)
+
+
 def test_a_run_with_a_mistyped_day_is_refused():
     data = precision_study()
     data.loc[0, "day"] = 7
@@ -133,6 +150,7 @@ def test_the_same_samples_on_every_day_are_not_taken_quietly_for_runs():
     data = data.assign(run=data.run % 2, y=data.y + 10 * (data.run % 2))
     with pytest.warns(am.AgreementWarning, match="same label are alike.*'y ~ day'"):
         fit(data)
+    assert not any(note.caution for note in fit(data.assign(shift=data.run), "y ~ C(shift)").notes)
 
 
 def test_satterthwaites_interval_for_single_levels():
@@ -157,6 +175,7 @@ def test_levels_that_add_nothing():
     res = fit(flat)
     assert res.params["sd_cluster"] == 0 < res.conf_int().upper["sd_cluster"]
     assert np.isnan(res.bse["sd_cluster"]) and any("no standard error" in n for n in res.notes)
+    assert any("between-day variance is estimated at zero" in note for note in res.notes)
     same = fit(data.assign(y=data.groupby("run").y.transform("mean")))
     assert same.icc == 1 and "perfect_agreement" in codes(same)
     assert same.conf_int().notna().all(axis=None)
