@@ -1,8 +1,7 @@
 """The CCC from formula to interval, beside other mixed-model fitters given the same model."""
 
-import importlib.util
-import warnings
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from statsmodels.regression.mixed_linear_model import MixedLM
 
 import agreemod as am
 from benchmarks.speed import Comparison, r_seconds, seconds
+from benchmarks.speed._fitters import beside, lme_python, mixedlm, mixedlm_rs
 
 FORMULA = "y ~ method + sex + age"
 R_FITS = {
@@ -23,7 +23,7 @@ R_VARIANCE = "sigma(m)^2"
 def study(n: int, replicates: int = 2) -> pd.DataFrame:
     """Simulate two methods with 10% of the rows lost.
 
-    Integer IDs and categorical labels are every Python peer's fastest input, and R's are factors.
+    Integer IDs and categorical labels are every Python peer's fastest columns; R's are factors.
     """
     data = am.datasets.simulated_blood_pressure(n, replicates).rename(columns={"sbp": "y"})
     data = data[np.random.default_rng(1).random(len(data)) >= 0.1].reset_index(drop=True)
@@ -38,52 +38,30 @@ def ours(data: pd.DataFrame, formula: str = FORMULA, **options: str) -> am.CCCRe
     return res
 
 
-def _fitter(model: type, data: pd.DataFrame, error: float) -> float:
-    def fit() -> None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            res = model.from_formula(FORMULA, data=data, groups="subject").fit()
-        res.conf_int()
-        np.testing.assert_allclose(res.scale, error, rtol=1e-3)
-
-    return seconds(fit, 10, 0.3)
-
-
-def _rust(data: pd.DataFrame, error: float) -> float | None:
-    if importlib.util.find_spec("mixedlm_rs") is None:
-        return None
-    return _fitter(importlib.import_module("mixedlm_rs").MixedLM, data, error)
-
-
 def _r(package: str, fit: str, data: pd.DataFrame, error: float, repeats: int) -> float | None:
     taken, values = r_seconds(package, data, fit, R_VARIANCE, repeats)
     np.testing.assert_allclose(values, [error] * len(values), rtol=1e-3)
     return taken
 
 
-def _beside_rust(task: str, data: pd.DataFrame) -> Comparison:
-    """Time ours and mixedlm-rs in turn, so that both meet the same load."""
-    error = ours(data).params["var_error"]
-    rounds = [(seconds(lambda: ours(data), 10, 0.3), _rust(data, error)) for _ in range(3)]
-    theirs = [taken for _, taken in rounds if taken is not None]
-    return Comparison(
-        task, min(taken for taken, _ in rounds), "mixedlm-rs", min(theirs, default=None)
-    )
-
-
 def _peers() -> Iterator[Comparison]:
     for n in (384, 10_000, 100_000):
-        data = study(n)
-        found = _beside_rust(f"{n:,} subjects", data)
-        yield found
-        error = ours(data).params["var_error"]
+        data, task = study(n), f"{n:,} subjects"
+        fitters = mixedlm_rs(data, FORMULA)
+        if n <= 10_000:
+            # With 100,000 subjects lme-python asks for 80 GB, and ends the process.
+            fitters |= lme_python(data, FORMULA)
         if n == 384:
-            yield Comparison(found.task, found.ours, "stock MixedLM", _fitter(MixedLM, data, error))
+            fitters["stock MixedLM"] = mixedlm(MixedLM, data, FORMULA)
+        in_python = list(beside(task, partial(ours, data), fitters))
+        yield from in_python
+        error = ours(data).params["var_error"]
         for package, fit in R_FITS.items() if n <= 10_000 else ():
             theirs = _r(package, fit, data, error, 7 if n == 384 else 2)
-            yield Comparison(found.task, found.ours, package, theirs)
+            yield Comparison(task, in_python[0].ours, package, theirs)
     text = data.astype(str).assign(age=data.age, y=data.y)
-    yield _beside_rust("100,000 subjects, IDs and labels as text", text)
+    task = "100,000 subjects, IDs and labels as text"
+    yield from beside(task, partial(ours, text), mixedlm_rs(text, FORMULA))
 
 
 def _intervals() -> Iterator[Comparison]:
@@ -113,6 +91,6 @@ def _longitudinal() -> Iterator[Comparison]:
 
 
 def comparisons() -> Iterator[Comparison]:
-    """Yield every comparison; each baseline must reach the same error variance."""
+    """Yield every comparison; each baseline must reach the same error variance or likelihood."""
     for part in (_peers, _intervals, _longitudinal):
         yield from part()

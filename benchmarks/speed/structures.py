@@ -1,4 +1,4 @@
-"""The CCC's richer covariances from formula to interval, beside R's fits of the same model."""
+"""The CCC's richer covariances from formula to interval, beside other fits of the same model."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -9,6 +9,7 @@ from scipy import signal
 
 import agreemod as am
 from benchmarks.speed import Comparison, growth, r_seconds, seconds
+from benchmarks.speed._fitters import beside, lme_python, mixedlm_rs
 
 FORMULA = "y ~ method * time"
 # Our options; and R's package and call.
@@ -67,6 +68,13 @@ def _wearable(data: pd.DataFrame) -> None:
 
 def comparisons() -> Iterator[Comparison]:
     """Yield every comparison; each baseline must reach the same log-likelihood."""
+    for n in (200, 2000, 20_000):
+        data, slopes = study(n), "1 + time"
+        fitters = mixedlm_rs(data, FORMULA, slopes)
+        if n <= 2000:
+            fitters |= lme_python(data, FORMULA, slopes)
+        task = f"Random slopes, {n:,} subjects"
+        yield from beside(task, partial(ours, data, re_formula=slopes), fitters)
     data = study(2000)
     for name, (options, package, call) in MODELS.items():
         theirs, llf = r_seconds(package, data, call, "logLik(m)", 3 if package == "lme4" else 1)
