@@ -10,7 +10,8 @@ they inherit on first use.
 """
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, Protocol, TypeVar, overload
@@ -28,6 +29,7 @@ from statsmodels.regression.mixed_linear_model import (
     MixedLMResultsWrapper,
     VCSpec,
 )
+from statsmodels.stats.contrast import t_test_pairwise
 from typing_extensions import override
 
 from agreemod.data._columns import as_frame
@@ -212,6 +214,17 @@ class FormulaData(PandasData):
         self.__dict__.update(state)
 
 
+@contextmanager
+def _patsy_engine() -> Iterator[None]:
+    """Have statsmodels read a model's terms with patsy, which described them."""
+    settings = getattr(statsmodels.formula, "options", SimpleNamespace(formula_engine="patsy"))
+    engine, settings.formula_engine = settings.formula_engine, "patsy"
+    try:
+        yield
+    finally:
+        settings.formula_engine = engine
+
+
 class FormulaResults(MixedLMResults):
     """``MixedLMResults`` that code new rows as the model's own were coded.
 
@@ -240,13 +253,16 @@ class FormulaResults(MixedLMResults):
     @override
     def wald_test_terms(self, *args: Any, **options: Any) -> Any:
         """Test each term of the formula, as statsmodels does."""
-        # The terms are patsy's, so statsmodels must read them with that engine.
-        settings = getattr(statsmodels.formula, "options", SimpleNamespace(formula_engine="patsy"))
-        engine, settings.formula_engine = settings.formula_engine, "patsy"
-        try:
+        with _patsy_engine():
             return super().wald_test_terms(*args, **options)
-        finally:
-            settings.formula_engine = engine
+
+    @override
+    def t_test_pairwise(self, *args: Any, **options: Any) -> Any:
+        """Compare every pair of a categorical term's levels, as statsmodels does."""
+        # Statsmodels builds contrasts of all the parameters, but `t_test` takes the fixed effects'.
+        fixed = SimpleNamespace(model=self.model, params=self.fe_params, t_test=self.t_test)
+        with _patsy_engine():
+            return t_test_pairwise(fixed, *args, **options)
 
 
 def _user_columns(term: Term, n_rows: int) -> Array:

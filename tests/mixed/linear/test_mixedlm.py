@@ -216,6 +216,11 @@ def test_it_predicts_from_booleans_under_either_formula_engine(engine, formula_e
     assert dict(mixed.predict(data.head(4))) == approx(dict(expected), rel=1e-4)
     assert list(mixed.predict(data.iloc[0])) == approx([expected.iloc[0]], rel=1e-4)
     assert list(mixed.wald_test_terms(scalar=True).table.index) == ["Intercept", "method", "old"]
+    pairs = mixed.t_test_pairwise("method", method="bonferroni").result_frame
+    b, c = mixed.fe_params[["method[T.B]", "method[T.C]"]]
+    assert dict(pairs.coef) == approx({"B-A": b, "C-A": c, "C-B": c - b})
+    assert pairs.loc["B-A", "std err"] == approx(mixed.bse["method[T.B]"])
+    assert pairs.loc["B-A", "pvalue-bonferroni"] == approx(min(3 * mixed.pvalues["method[T.B]"], 1))
 
 
 def test_a_row_with_a_missing_covariate_is_predicted_as_missing():
