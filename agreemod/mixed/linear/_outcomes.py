@@ -180,6 +180,13 @@ class OutcomeFits:
         X' W D_r W X.
     """
 
+    positions: Array
+    scale: Array
+    _layout: Array
+    _means: Array
+    _scatter: Array
+    _offset: Array
+
     def __init__(self, design: SlotDesign, outcomes: Array, reml: bool) -> None:
         self._design, self._reml = design, reml
         residuals = self._least_squares(outcomes)
@@ -188,7 +195,7 @@ class OutcomeFits:
         sums = self._reduce(residuals, ~np.isnan(outcomes[self.positions]))
         start = np.repeat(design.structure.starts(False), len(residuals), 0)
         expected = self._evaluate(sums, start, True).derivatives().expected
-        usable = ~unidentified(expected).any(1)
+        usable = np.asarray(~unidentified(expected).any(1))
         theta = start.copy()
         if len(chosen := np.flatnonzero(usable)):
             theta[chosen], usable[chosen] = self._search(sums.take(chosen), start[chosen])
@@ -325,7 +332,7 @@ class OutcomeFits:
         # Inside the bounds, it is the observed information that says how far estimates move.
         lower = np.linalg.cholesky(derivatives.expected)
         root = np.linalg.inv(lower).swapaxes(1, 2)
-        inside = (self.theta > 0).all(1)[:, None, None]
+        inside = (self.theta > 0).all(1, keepdims=True)[..., None]
         observed = np.where(inside, derivatives.observed, derivatives.expected)
         values, vectors = np.linalg.eigh(root.swapaxes(1, 2) @ observed @ root)
         correction = vectors / np.maximum(values, _FLATTEST)[:, None] @ vectors.swapaxes(1, 2)
