@@ -22,8 +22,8 @@ OF_METHODS = ("refined", "assumed_pairing")
 _NOUNS = ("rater", "observer", "reader", "judge", "device", "instrument", "assay", "formulation")
 # What turns the name of an interval method, as a summary prints it, into a phrase.
 _PHRASES = {
+    r"^(?=(\w+ )?(bootstrap|jackknife|sandwich|distribution(?!-)|scale|method|test)\b)": "the ",
     r"^distribution-free\b": "a distribution-free method",
-    r"^(?=(\w+ )?(bootstrap|jackknife|sandwich|distribution|scale|method|test)\b)": "the ",
     r"^Wald\b(?!')": "Wald's method",
     r"^exact(?= \(|$)": "an exact method",
     r"; (?=chi-square)": ", and on ",

@@ -5,6 +5,7 @@ the search fits every alternative by maximum likelihood and takes the one with t
 information criterion (BIC), and it goes through the kinds again until none changes the model.
 The likelihood can prefer a model that contradicts the readings, so one that agrees with them is
 taken before one that does not, and the search ends at a contradiction only if it met nothing else.
+Last, it takes any remedy that the checks of that model still ask for.
 """
 
 import itertools
@@ -32,7 +33,7 @@ from agreemod.base._regression import LikelihoodResults
 from agreemod.base._results import ModelT
 from agreemod.base._specification import Specification, as_code, not_defaults
 from agreemod.data._errors import AgreementWarning, DataError
-from agreemod.data._notes import Note
+from agreemod.data._notes import Note, in_brief, without_effect
 from agreemod.diagnostics._check import Change
 from agreemod.diagnostics._contradiction import Contradiction
 from agreemod.inference._resampling import MonteCarlo, progress_bar
@@ -243,6 +244,28 @@ class _Search:
         while unchanged <= len(choices):
             unchanged = 0 if self._improve(next(kinds), must_agree) else unchanged + 1
 
+    def _asked_for(self, model: AgreementModel) -> Iterator[Alternative]:
+        """List the options that the present model's checks advise, but for the user's own."""
+        for check in analysis_of(self.current.results).checks():
+            note, change = check.note, check.change
+            if note is None or change is None or not (change.structural and change.options):
+                continue
+            if not change.options.keys() & {"time", *self._users_options}:
+                words = in_brief(without_effect(note)).rstrip(".")
+                yield Alternative(replace(change, words=words))
+
+    def heed_checks(self) -> None:
+        """Take any remedy that the fit's own checks ask for, so that it does not end with one.
+
+        In a large study, or with long tails, a check can be sure of a term that BIC turned down.
+        The pairing is left to the search, which states what it assumes.
+        """
+        while self.current.agrees:
+            options = self._alternatives([self._asked_for])
+            if (best := next((each for each in options if each[1].agrees), None)) is None:
+                return
+            self._move(*best)
+
     def run(self, choices: Sequence[Choice]) -> None:
         """Search, and end at a model that agrees with the readings if one can be found."""
         self._descend(choices, must_agree=False)
@@ -329,7 +352,8 @@ class RefinableResults(LikelihoodResults[ModelT]):
         The covariates, the response's scale and every subject are kept. The search is stepwise,
         on the Bayesian information criterion (BIC) of maximum likelihood fits, and it takes a
         model that agrees with the readings before one that contradicts them. It drops an option
-        of yours only to mend such a contradiction.
+        of yours only to mend such a contradiction. It ends by adding any option that
+        `diagnose` would still ask for.
 
         For a CCC it tries pairing the readings by a column such as ``replicate``, a trend over
         time, ``interaction``, ``signal``, ``error``, random slopes, separate scales and
@@ -367,6 +391,7 @@ class RefinableResults(LikelihoodResults[ModelT]):
             warnings.simplefilter("ignore", AgreementWarning)
             search = _Search(start, fit_options, bar)
             search.run(self._choices())
+            search.heed_checks()
             notes = [*_notes(search.steps), *_lost_times(start, search.current.model)]
             steps = _steps_table(search.steps, reason)
         best: Any = with_origin_of(search.current.model, start, notes)

@@ -189,3 +189,9 @@ def test_a_saved_fit_says_that_it_lacks_the_times():
     res = fit(study(n=20, together=3))
     assert "times_not_saved" not in codes(res.refine())
     assert "times_not_saved" in codes(pickle.loads(pickle.dumps(res)).refine())
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_it_leaves_no_interaction_that_its_own_check_asks_for(seed):
+    best = fit(study(seed, n=300, biases=0.33)).refine()
+    assert "interaction" not in codes(best)
