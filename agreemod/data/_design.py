@@ -113,10 +113,13 @@ def _typed_levels(values: Any) -> tuple | None:
     return tuple((label, repr(label)) for label in values.categories.tolist())
 
 
-def _plain_matrix(info: patsy.DesignInfo, columns: Mapping[str, Any], n_rows: int) -> Array:
-    """Multiply out plain columns as patsy would, without its copies."""
-    matrix, place = np.empty((n_rows, len(info.column_names)), order="F"), 0
-    for subterm in (subterm for subterms in info.term_codings.values() for subterm in subterms):
+def _plain_matrix(
+    info: patsy.DesignInfo, terms: list[patsy.Term], columns: Mapping[str, Any], n_rows: int
+) -> Array:
+    """Multiply out some terms of plain columns as patsy would, without its copies."""
+    subterms = [subterm for term in terms for subterm in info.term_codings[term]]
+    matrix, place = np.empty((n_rows, sum(s.num_columns for s in subterms)), order="F"), 0
+    for subterm in subterms:
         block = np.ones((1, 1))
         for factor in subterm.factors:
             values = columns[str(plain_column(factor.code))]
@@ -205,7 +208,8 @@ class Design:
             if self._plain_columns is None:
                 self.matrix = _build(formula, self.info, frame)
             else:
-                self.matrix = _plain_matrix(self.info, self._plain_columns, len(frame))
+                info = self.info
+                self.matrix = _plain_matrix(info, info.terms, self._plain_columns, len(frame))
         self._observed = False
         self._check_finite(self.matrix, frame, self.names)
         self._check_rank()
@@ -273,18 +277,38 @@ class Design:
         terms = self._terms_with(columns)
         if not terms:
             return np.zeros(0, int), np.zeros((len(frame), 0))
-        self.check_unchanged()
-        info = self.info.subset([term.name() for term in terms])
+        where, values = self.positions(columns), self._plain_rows(terms, frame)
+        if values is None:
+            self.check_unchanged()
+            info = self.info.subset([term.name() for term in terms])
+            with _evaluating(self._formula):
+                values = _build(self._formula, info, frame)
+        self._check_finite(values, frame, [self.names[j] for j in where])
+        return where, values
+
+    def _plain_rows(self, terms: list[patsy.Term], frame: pd.DataFrame) -> Array | None:
+        """Build plain terms for rows that are coded as the observed ones; None for any others."""
+        if self._plain_columns is None:
+            return None
+        columns: dict[str, Any] = {}
+        for name in {name for term in terms for name in self._columns_in(term)}:
+            columns[name] = values = column_of(frame, name).array
+            observed = self._plain_columns[name]
+            if values.dtype != observed.dtype or _typed_levels(values) != _typed_levels(observed):
+                return None
+            if isinstance(values, pd.Categorical) and (values.codes < 0).any():
+                return None
         with _evaluating(self._formula):
-            values = _build(self._formula, info, frame)
-        self._check_finite(values, frame, info.column_names)
-        return self.positions(columns), values
+            return _plain_matrix(self.info, terms, columns, len(frame))
 
     def matrix_for(self, data: Any) -> Array:
         """Build the whole design for a table of new rows."""
         table = as_frame(data)
         if self._frame.shape[1] == 0:
             return np.ones((len(table), len(self.names)))
+        matrix = self._plain_rows(self.info.terms, table)
+        if matrix is not None and np.isfinite(matrix).all():
+            return matrix
         frame = pd.DataFrame({name: column_of(table, name) for name in self._frame})
         for name in self._frame:
             labelled = isinstance(self._frame[name].dtype, pd.CategoricalDtype)
@@ -317,6 +341,8 @@ class Design:
 
     def check_rowwise(self, columns: set[str], sample: Array) -> None:
         """Refuse terms such as ``I(x - x.mean())``, whose value depends on the other rows."""
+        if self._plain_columns is not None:
+            return
         where, values = self.rows(columns, self._frame.iloc[sample])
         expected = self.matrix[np.ix_(sample, where)]
         differs = ~np.isclose(values, expected, rtol=1e-9, atol=1e-9 * abs(expected).max(0))
