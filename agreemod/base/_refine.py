@@ -125,8 +125,7 @@ class _Candidate:
     @property
     def has_differences(self) -> bool:
         """Whether there are differences to hold it against; detection limits leave none."""
-        data = data_of(self.model)
-        return len(data.method) > 1 and not data.n_censored
+        return not data_of(self.model).n_censored
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,8 @@ class Gap:
     ----------
     methods : pair of int
         The codes of the two methods.
-    figure : {"bias", "sd"}
+    figure : {"bias", "sd", "correlation"}
+        The last is the correlation of replicates, for counts by one method.
     kind : {"overall", "pairing", "column", "level", "cluster"}
         Where it was seen: in all the pairs, in those that an unused column makes, in part of the
         range of a column or of the level, or between clusters.
@@ -41,7 +42,7 @@ class Gap:
     """
 
     methods: tuple[int, int]
-    figure: Literal["bias", "sd"]
+    figure: Literal["bias", "sd", "correlation"]
     kind: Literal["overall", "pairing", "column", "level", "cluster"]
     model: float
     observed: float

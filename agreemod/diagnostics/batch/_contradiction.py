@@ -51,7 +51,7 @@ class _BatchComparison:
         self.pairs = np.logical_and(*self._sides(readings.present))
         if together is not None:
             self.pairs &= np.equal(*self._sides(readings.arranged(together[None])))
-        self.subjects = self.pairs.any(1)
+        self.subjects: Array = np.asarray(self.pairs.any(1))
         (first, second), fitted = self._sides(readings.y), self._sides(readings.fitted)
         self._levels = mean(first + second, self.pairs, 1)
         # Both are taken about the mean difference, so that their squares lose no digits.
@@ -145,7 +145,7 @@ class _BatchComparison:
             return pvalues
 
         n_strata = (codes * self.pairs).max(_PAIRS) + 1
-        trend = test(codes, material.any(0)) if ordered or len(material) == 2 else 1.0
+        trend = test(codes, np.asarray(material.any(0))) if ordered or len(material) == 2 else 1.0
         if len(material) == 2:
             return np.asarray(trend)
         alone = n_strata * np.min([test(codes == j, each) for j, each in enumerate(material)], 0)

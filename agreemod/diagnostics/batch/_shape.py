@@ -40,7 +40,7 @@ def spread_grows(readings: BatchReadings) -> Array:
         (x * readings.deviations).sum((0, 2)), (x * x * readings.present).sum((0, 2)), 0
     )
     sizes = mean(abs(readings.deviations - slopes[:, None] * x) * factor, rows, (1, 2))
-    subjects = rows.any((1, 2))
+    subjects = np.asarray(rows.any((1, 2)))
     r, p = rank_correlation(magnitude, sizes, subjects)
     varies = abs(centred(sizes, subjects)).max(0) > ROUNDING
     return (p < LEVEL) & (abs(r) > single.LEAST_CORRELATION) & (subjects.sum(0) >= FEWEST) & varies
