@@ -72,6 +72,8 @@ CASES = [
     (am.CCCModel, "method + age", {"k": 3, "m": 2, "gaps": 0.1}, {"interaction": True}, {}),
     (am.CCCModel, "method + pulse", {"m": 3}, {"interaction": True}, {"cov_type": "robust"}),
     (am.ICCModel, "method + age + C(site)", {"k": 3}, {}, {}),
+    (am.ICCModel, "method", {"k": 4, "n": 30}, {}, {}),
+    (am.ICCModel, "method", {}, {}, {}),
     (am.ICCModel, "1", {"k": 3}, {}, {"cov_type": "robust"}),
 ]
 

@@ -13,12 +13,12 @@ from scipy import special
 
 from agreemod.base.sets._batch_checks import Headlines, failed_checks
 from agreemod.base.sets._members import BatchRows
-from agreemod.concordance.ccc._estimator import settable
 from agreemod.concordance.ccc._indices import ReadingCovariance, concordance
 from agreemod.concordance.ccc._intervals import FisherZ
 from agreemod.concordance.ccc._structure import build_structure
 from agreemod.data._formula import plain_column
 from agreemod.data._measurements import Measurements
+from agreemod.data._patterns import settable
 from agreemod.data._types import Array
 from agreemod.diagnostics.batch._contradiction import contradicts_data
 from agreemod.diagnostics.batch._readings import BatchReadings, suits_grid

@@ -14,6 +14,8 @@ from agreemod.concordance.icc._source import SampledRaters, with_fixed_raters
 from agreemod.concordance.icc._variances import RatingLayout, RatingsAnova, variances_of
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
+from agreemod.diagnostics._check import FEWEST
+from agreemod.diagnostics.batch._contradiction import contradicts_data
 from agreemod.diagnostics.batch._readings import BatchReadings
 from agreemod.inference._delta import Components
 from agreemod.inference._jackknife import Jackknife
@@ -90,10 +92,20 @@ class ICCBatch:
             with np.errstate(all="ignore"):
                 readings = BatchReadings(data, outcomes, fitted)
                 headlines = self._refit(outcomes)
-                by_slice.append(
-                    failed_checks(readings, assumptions, headlines, self._refit, robust)
-                )
+                failed = failed_checks(readings, assumptions, headlines, self._refit, robust)
+                contradicted = self._contradicted(outcomes, headlines.sd[:, 0])
+                by_slice.append({"contradicts_data": contradicted, **failed})
         return {code: np.concatenate([each[code] for each in by_slice]) for code in by_slice[0]}
+
+    def _contradicted(self, outcomes: Array, sd: Array) -> Array:
+        """Compare the pooled SD with each pair of raters', as `RaterDifferences` does."""
+        data, n = self._layout.data, len(self._layout.counts)
+        if not self._layout.crossed or n < FEWEST:
+            return np.zeros(len(outcomes), bool)
+        rater_means = outcomes @ np.eye(len(data.method))[data.method.codes] / n
+        readings = BatchReadings(data, outcomes, rater_means[:, data.method.codes])
+        # Zeros say that the model's SD without each subject is not known.
+        return contradicts_data(readings, sd, np.zeros((n, len(outcomes))), {})
 
     def _refit(self, outcomes: Array) -> Headlines:
         """Fit other outcomes, in which whole subjects can be missing."""
