@@ -24,14 +24,3 @@ numpydoc_show_class_members = False
 html_theme = "furo"
 html_title = "agreemod"
 html_show_copyright = False
-
-
-def _title_raw_table(app, name, source):
-    if name.startswith("measured/"):
-        title = name.removeprefix("measured/").replace("-", ": ", 1).replace("_", " ").capitalize()
-        source[0] = f"---\norphan: true\nnosearch: true\n---\n# {title}\n\n{source[0]}"
-
-
-def setup(app):
-    """Build the raw tables as pages that only links lead to."""
-    app.connect("source-read", _title_raw_table)
