@@ -103,7 +103,8 @@ class AdjustedCIADifferences(CIADifferences):
             if self.data.origin.columns:
                 # The shared remedy for wide data is refine(), which the CIA lacks.
                 term = f"{self.data.method.name} * {gap.column}"
-                return [cause._replace(remedy=f"Use from_formula on long data, with {term}.")]
+                remedy = f"Use from_formula on long data, with {term}."
+                return [Cause(cause.explanation, remedy, cause.change)]
             return [cause]
         if gap.kind == "column":
             return [Cause(f"It does not let the scatter change with {gap.column}.")]
