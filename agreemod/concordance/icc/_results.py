@@ -97,6 +97,12 @@ class ICCResults(LikelihoodResults[AgreementModel]):
     - ``"robust-fixed"``: the same for these raters only, as for the sessions of a retest.
     - ``"bootstrap"``, ``"bca"``: resample subjects, and so hold for these raters only.
 
+    The F interval of ``icc_intra`` pools the mean squares of subjects, raters and their
+    interaction, with Satterthwaite's degrees of freedom. The standard errors of the one-way forms
+    assume the one-way model, and their covariances with the other forms are approximate. The
+    jackknife is exact in a complete table; otherwise it takes one scoring step from the fit, and
+    refits for the most influential subjects.
+
     With clusters, the jackknife and the bootstraps take whole clusters. With crossed raters,
     ``"f"`` and ``"gci"`` then use the degrees of freedom that a jackknife of the clusters leaves
     each mean square.
