@@ -161,7 +161,7 @@ def summarise(
             with_interval(estimate, lower, upper, digits),
             number(se, digits),
         ]
-        for key, estimate, se, lower, upper in frame.itertuples()
+        for key, estimate, se, lower, upper in frame.itertuples(name=None)
     ]
     if robust is not None:
         header.append(f"Robust {level}")

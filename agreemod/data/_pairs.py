@@ -70,7 +70,9 @@ def pair_readings(
     thinned = n_possible > max(most, data.nobs)
     if max(counts[0].max(), counts[1].max()) > 1:
         # Sorting replicates by value keeps the order of the rows from mattering.
-        sides = [side[np.lexsort((data.y[side], occasion[side]))] for side in sides]
+        # Complex numbers sort as pairs do, and unlike `lexsort` gain from rows that are in order.
+        keys = occasion + 1j * data.y
+        sides = [side[np.argsort(keys[side], kind="stable")] for side in sides]
     if thinned:
         sides[1] = np.random.default_rng(0).permutation(sides[1])
     first, second = (side[np.argsort(occasion[side], kind="stable")] for side in sides)

@@ -26,6 +26,8 @@ _ASIDE = re.compile(rf"(.{{1,60}}) (\([^()]{{1,30}}\)[{MARKS}]*)")
 
 def characters(text: str) -> float:
     """Measure text in a terminal's cells."""
+    if text.isascii():
+        return len(text)
     wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
     return len(text) + wide - sum(unicodedata.combining(c) > 0 for c in text)
 
