@@ -14,6 +14,7 @@ from typing_extensions import override
 from agreemod.base._analysis import Analysis, analysis_of, is_results
 from agreemod.base._chosen_index import ChosenIndex, IndexChoice, pair_alone
 from agreemod.base._habits import check_options
+from agreemod.base._observed import is_logarithm
 from agreemod.data._errors import (
     DataError,
     NotEstimableError,
@@ -476,6 +477,12 @@ def _compare(
         raise DataError(
             f"The {first.name} and the {second.name} are on different scales, so their difference "
             "has no meaning. Fit both with the same scale=."
+        )
+    readings = [index.fit.measurements for index in (first, second)]
+    if one.units and len({is_logarithm(data) for data in readings if data is not None}) > 1:
+        raise DataError(
+            f"One {first.name} is of logarithms and the other is not, so their difference has no "
+            "meaning. Fit both on the same scale."
         )
     is_unstated = paired is None
     paired, estimate = _is_paired(first, second, paired), first.estimate - second.estimate

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -185,10 +186,11 @@ def paired_differences(
     """Return the differences of a fit's pairs, by subject, or by cluster if those share a bias."""
     check_countable(implied.data)
     pairs, y = implied.pairs(methods, MOST_PAIRS), implied.data.y
-    units = _units(implied, pairs, clustered)[0]
+    units, unit = _units(implied, pairs, clustered)
     order = np.argsort(units, kind="stable")
     readings = y[[pairs.first[order], pairs.second[order]]]
-    return Differences.of(readings[1] - readings[0], units[order], abs(y).max(), readings)
+    differences = Differences.of(readings[1] - readings[0], units[order], abs(y).max(), readings)
+    return replace(differences, unit=unit)
 
 
 def _pairing_notes(implied: ImpliedDifferences, pairs: ReadingPairs, time: Any) -> list[Note]:

@@ -296,7 +296,7 @@ def _notes(steps: Sequence[_Step]) -> list[Note]:
     assumptions = [each.assumption for each in alternatives if each.assumption]
     if assumptions:
         finding = f"It was assumed that {series(assumptions)}."
-        remedy = "If that is not so, leave that column out of the data and refine again."
+        remedy = "If those readings were not taken together, drop that column and refine again."
         notes.append(Note("assumed_pairing", finding, remedy, caution=True))
     return notes if final.agrees else [_NOTHING_FITS, *notes]
 

@@ -108,7 +108,8 @@ def transformed_sides(
         raise NotEstimableError(
             f"The response {response} is undefined or constant beyond the limit of "
             f"{counted(len(undefined), 'censored reading')} in column {show(name)}: "
-            f"{listing(limits)}, for subject {listing(subjects)}.",
+            f"{listing(limits)}, for subject{'s' if len(subjects) > 1 else ''} "
+            f"{listing(subjects)}.",
             "Correct the limit, or choose a transformation that can take it.",
         )
     changes = changes[np.isfinite(changes)]

@@ -20,6 +20,8 @@ _LABEL = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|-?\d+(?:[-.: e+]\d+)*|\w*\([
 _LABELS = rf"{_LABEL}(?:(?:, | and ){_LABEL})*(?:(?:,\d{{3}})* more)?"
 _IDENTIFIERS = {
     rf"(\d subjects?) \({_LABELS}\)": r"\1",
+    rf"(Too few subjects.*?)(?: \({_LABELS}\)(?=,)|: {_LABELS}(?=\.))": r"\1",
+    rf"\b(of|for) subjects {_LABELS}": r"\1 some subjects",
     r"(\(a duplicate\)) for .*": r"\1 for some readings.",
     rf": see subjects? {_LABELS}": "",
     rf"\bSubjects (?!\(){_LABELS}": "Some subjects",

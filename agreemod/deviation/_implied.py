@@ -61,7 +61,8 @@ class ComparedDifferences(ImpliedDifferences):
             explanation = (
                 f"It has one {'SD' if gap.figure == 'sd' else 'bias'} for every {gap.column}."
             )
-            return [Cause(explanation, "CCCModel's refine() can let it change.")]
+            remedy = f"To let it change with {gap.column}, fit a CCCModel and call its refine()."
+            return [Cause(explanation, remedy)]
         if gap.kind == "level" and not self.follows_level:
             return [Cause("It has one SD for every level.", self._first.level_remedy)]
         if self.follows_level and gap.figure == "sd":

@@ -78,7 +78,7 @@ def bias_along(data: Measurements, name: str, column: pd.Series | None) -> Cause
     change = Change("Allowing for that", terms=f"{data.formula.text.partition('~')[2]} + {term}")
     remedy = f"Add {term} to the formula."
     if data.origin.columns:
-        remedy = f"refine() can let it, as can from_formula on long data with the term {term}."
+        remedy = f"Call refine(), or use from_formula on long data and add the term {term}."
     return Cause(explanation, remedy, change)
 
 

@@ -23,10 +23,12 @@ def subjects_needed(p: float, alpha: float) -> int:
     return math.floor(math.log(alpha) / math.log(p)) + 1
 
 
-def too_few_subjects(what: str, p: float, alpha: float, n: int, remedy: str = "") -> Note:
+def too_few_subjects(
+    what: str, p: float, alpha: float, n: int, remedy: str = "", unit: str = "subject"
+) -> Note:
     """Say why a distribution-free bound is infinite."""
     finding = (
-        f"There are too few subjects for {what}: it needs at least "
+        f"There are too few {unit}s for {what}: it needs at least "
         f"{subjects_needed(p, alpha):,}, and there are {n:,}."
     )
     return Note("too_few_subjects", finding, remedy, caution=True)
@@ -164,8 +166,8 @@ class NonparametricBounds(IntervalMethod[DifferenceSource]):
         if isinstance(estimand, TDIEstimand):
             bound = sizes.quantile_bound(estimand.p, tail)
             what = f"a finite distribution-free bound at p = {estimand.p:.15g}"
-            notes = [too_few_subjects(what, estimand.p, tail, sizes.n)] if np.isinf(bound) else []
-            return OneSided(bound, sizes.name, notes)
+            too_few = too_few_subjects(what, estimand.p, tail, sizes.n, unit=self._differences.unit)
+            return OneSided(bound, sizes.name, [too_few] if np.isinf(bound) else [])
         assert isinstance(estimand, CPEstimand)
         return OneSided(sizes.share_bound(estimand.delta, tail), sizes.name)
 
@@ -219,7 +221,7 @@ class QuantileSource(Source):
             )
             for sign in (1, -1)
         )
-        self.n_units = self.rising.n
+        self.n_units, self.unit = self.rising.n, differences.unit
         values, positions, self.size = _plotting_positions(differences)
         p, estimate = self.levels, np.interp(self.levels, positions, values)
         self.point = dict(zip(QUANTILE_KEYS, self.reported(estimate), strict=True))
@@ -294,7 +296,9 @@ class OrderStatistics(IntervalMethod[QuantileSource]):
             what = "the outer end of a limit's distribution-free interval"
             remedy = 'For normal differences, fit(cov_type="robust") gives one.'
             notes.append(
-                too_few_subjects(what, quantiles.levels[2], tail, quantiles.n_units, remedy)
+                too_few_subjects(
+                    what, quantiles.levels[2], tail, quantiles.n_units, remedy, quantiles.unit
+                )
             )
         if (limits[:, 0] == limits[:, 1]).any():
             finding = (

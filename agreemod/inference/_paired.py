@@ -194,12 +194,15 @@ class Differences:
         The reference's reading and the other method's, if they are known.
     rounding : float
         The error that floating point can have added to a difference.
+    unit : str
+        What the codes in `subject` stand for: subjects, or clusters whose subjects share a bias.
     """
 
     values: Array
     subject: Array
     readings: Array | None
     rounding: float
+    unit: str = "subject"
 
     @classmethod
     def of(

@@ -74,6 +74,9 @@ def test_a_note_keeps_its_forms_through_a_prefix_and_a_pickle():
         ("Left out 7 subjects ('a (1)', \"b's\" and 5 more): why.", "Left out 7 subjects: why."),
         ("It is 0 for subject 12, by 'A'.", "It is 0 for one subject, by 'A'."),
         ("None by the other: see subjects 1, 2 and 3.", "None by the other."),
+        ("Too few subjects: 'id' has 2 (7 and 9), and", "Too few subjects: 'id' has 2, and"),
+        ("Too few subjects have both: 'a' and 'b'. A line", "Too few subjects have both. A line"),
+        ("In 3 rows, of subjects 4, 5 and 6.", "In 3 rows, of some subjects."),
         ("Subject 2024-01-05 is odd.", "One subject is odd."),
         ("The within-subject 95% limit of 2 subjects (5%).", None),
     ],
@@ -248,3 +251,14 @@ def test_a_table_gives_each_reason_for_an_empty_cell_and_calls_a_count_a_count()
     assert all(words in text for words in ("zero or negative", "is constant", "Too few subjects"))
     assert "was counted in the paired readings" in table.describe()
     assert "based on a distribution-free method" in table.describe()
+
+
+def test_no_identifier_is_saved_for_a_tiny_subgroup_or_with_the_checks():
+    data = am.datasets.simulated_blood_pressure(n_subjects=25, n_replicates=1)
+    data.loc[data.index[10], "sbp"] += 200
+    data = data.assign(ward=data.subject < 3, subject=data.subject + 987000)
+    spec = am.CCCModel.from_formula("sbp ~ method", groups="subject")
+    checks = spec.fit(data).diagnose()
+    assert "9870" in checks.loc["influential_subject", "finding"]
+    for table in (am.table(spec.fit_each(data, by="ward")), am.table(checks)):
+        assert "9870" not in table.as_latex()

@@ -189,3 +189,24 @@ def test_rows_as_columns_of_a_table(data):
     text = str(am.table(columns, data, ["y"], digits=4))
     _, sd, mae, *_ = figures(joined(data))
     assert f"{sd:.4f}" in text and f"{mae:.4f}" in text and "Adjusted" not in text
+
+
+def test_a_counted_bound_names_its_units_and_its_weighting():
+    data = am.datasets.simulated_blood_pressure(n_subjects=30)
+    data = data.assign(centre=data.subject % 5).iloc[3:]
+    options = {"groups": "subject", "cluster": "centre", "cluster_interaction": True}
+    res = am.CCCModel.from_formula("sbp ~ method", data, **options).fit()
+    assert "too few clusters" in str(res.tdi(0.9, inference="nonparametric"))
+    assert "too few clusters" in str(res.limits(inference="nonparametric").summary())
+    assert "; counted" not in str(res.cp(percent=5))
+
+
+def test_deviations_of_readings_and_of_their_logarithms_have_no_difference():
+    data = am.datasets.simulated_blood_pressure(n_subjects=30)
+    plain, logged = (
+        am.CCCModel.from_formula(f"{response} ~ method", data, groups="subject").fit()
+        for response in ("sbp", "np.log(sbp)")
+    )
+    assert plain.difference(logged, paired=True).estimate == pytest.approx(plain.ccc - logged.ccc)
+    with pytest.raises(am.DataError, match="logarithms"):
+        plain.difference(logged, key="tdi", p=0.9, paired=True)

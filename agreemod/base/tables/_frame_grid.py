@@ -12,7 +12,7 @@ from agreemod.base._rows import P_VALUE, Row
 from agreemod.base.tables._grid import Grid, GridEntry
 from agreemod.data._columns import is_number
 from agreemod.data._errors import DataError, listing
-from agreemod.data._notes import Note, details_of, without_effect
+from agreemod.data._notes import Note, details_of, without_effect, without_identifiers
 from agreemod.inference._parameters import Parameter
 from agreemod.report._format import as_label, p_value
 
@@ -45,7 +45,9 @@ def _plain_cells(name: str, column: pd.Series, exact: bool) -> list[list[Row]]:
     """Make the cells of a column that has no limits; `exact` leaves short decimals unrounded."""
     present = column.notna().tolist()
     if not is_number(column) or pd.api.types.is_bool_dtype(column):
-        rows = [Row(text=as_label(value) or " ") for value in column]
+        # The findings of diagnose() name subjects, which a saved table must not.
+        write = without_identifiers if name == "finding" else str
+        rows = [Row(text=write(as_label(value)) or " ") for value in column]
     else:
         values = column.to_numpy(float, na_value=np.nan)
         observed, rows = values[~np.isnan(values)], [Row(_PLAIN, v) for v in values.tolist()]

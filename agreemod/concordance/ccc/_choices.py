@@ -184,7 +184,7 @@ def _drift(model: AgreementModel) -> Iterator[Alternative]:
         return
     # The drifts are independent of the subjects' biases at the first time, where they start.
     start = times[1].min()
-    elapsed = time if start == 0 else f"I({time} - {start:.15g})"
+    elapsed = time if start == 0 else f"I({time} {'-' if start > 0 else '+'} {abs(start):.15g})"
     yield _alternative(_DRIFT, vc_formula={"drift": f"0 + {quoted(data.method.name)}:{elapsed}"})
 
 

@@ -31,7 +31,7 @@ def _zero_mean_pvalues(scores: Array, mask: Array) -> Array:
 def _score_pvalues(contrast: Array, values: Array, pairs: Array) -> Array:
     """Test that the pairs' values do not change with a contrast."""
     products = (contrast - mean(contrast, pairs, _PAIRS)) * (values - mean(values, pairs, _PAIRS))
-    return _zero_mean_pvalues((products * pairs).sum(1), pairs.any(1))
+    return _zero_mean_pvalues((products * pairs).sum(1), np.asarray(pairs.any(1)))
 
 
 class _BatchComparison:
