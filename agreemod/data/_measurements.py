@@ -332,10 +332,13 @@ def _pairing_columns(
     `rows` are the readings' positions in the table, and `taken` the columns that the model uses.
     """
     few = np.flatnonzero(subject < _FIRST_SUBJECTS)
-    for place, (name, column) in enumerate(table.iloc[rows[few], :_MOST_COLUMNS].items()):
+    for place, name in enumerate(table.columns.tolist()[:_MOST_COLUMNS]):
+        if name in taken:
+            continue
+        column = table.iloc[:, place].array
         # Cells that hold lists cannot be labels.
         with suppress(TypeError):
-            if name not in taken and _pairs_up(subject[few], method[few], pd.factorize(column)[0]):
-                codes = pd.factorize(table.iloc[:, place])[0][rows]
+            if _pairs_up(subject[few], method[few], pd.factorize(column.take(rows[few]))[0]):
+                codes = pd.factorize(column)[0][rows]
                 if _pairs_up(subject, method, codes):
                     yield str(name), codes

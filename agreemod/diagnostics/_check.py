@@ -142,7 +142,8 @@ def ratio_test(
         quotient(numerator_sums[group] - numerator, denominator_sums[group] - denominator)
         - value[group]
     )
-    second, fourth = (np.bincount(group, influence**power) for power in (2, 4))
+    squares = influence**2
+    second, fourth = np.bincount(group, squares), np.bincount(group, squares**2)
     usable = np.flatnonzero((n >= FEWEST) & np.isfinite(second))
     if not len(usable):
         return None

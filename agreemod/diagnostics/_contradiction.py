@@ -20,7 +20,7 @@ from agreemod.data._pairs import ReadingPairs, pair_readings
 from agreemod.data._types import Array
 from agreemod.diagnostics._check import FEWEST, Check, ratio_test
 from agreemod.diagnostics._implied import Gap, ImpliedDifferences
-from agreemod.diagnostics._readings import means, owner
+from agreemod.diagnostics._readings import means, owner, renumbered
 from agreemod.report._format import number, suited_digits
 
 # This is the level of each family of tests: of the whole, of its parts, and of the clusters.
@@ -81,7 +81,7 @@ def _quantile_codes(values: Array, n_bins: int) -> Array:
     # Values that differ only by rounding count as ties, so that units do not change the bins.
     scaled = np.round((values - values.min()) / (np.ptp(values) or 1), 9)
     edges = np.quantile(scaled, np.arange(1, n_bins) / n_bins, method="lower")
-    return np.unique(np.searchsorted(edges, scaled), return_inverse=True)[1]
+    return renumbered(np.searchsorted(edges, scaled))[1]
 
 
 def _column_strata(name: Any, column: pd.Series, rows: Array) -> _Strata | None:
@@ -161,13 +161,11 @@ class _PairComparison:
         self.values = pairs.differences(values) / self.unit
         self.mean = np.broadcast_to(moments[0] / self.unit, len(pairs))
         self.variance = np.broadcast_to(np.maximum(moments[1], 0) / self.unit**2, len(pairs))
-        self.subjects, self.subject = np.unique(
-            implied.data.subject.codes[pairs.first], return_inverse=True
-        )
+        self.subjects, self.subject = renumbered(implied.data.subject.codes[pairs.first])
         cluster = implied.data.factors.get("cluster")
         self.cluster = None
         if cluster is not None:
-            self.cluster = np.unique(cluster.codes[pairs.first], return_inverse=True)[1]
+            self.cluster = renumbered(cluster.codes[pairs.first])[1]
         self.independent = self.subject
         if implied.cluster_biases and self.cluster is not None:
             self.independent = self.cluster

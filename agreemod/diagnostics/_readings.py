@@ -20,6 +20,12 @@ def means(codes: Array, values: Array) -> Array:
     return np.bincount(codes, values) / np.maximum(np.bincount(codes), 1)
 
 
+def renumbered(codes: Array) -> tuple[Array, Array]:
+    """Return the codes that occur and each row's place among them, without sorting the rows."""
+    occurs = np.bincount(codes) > 0
+    return np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[codes]
+
+
 def owner(codes: Array, outer: Array) -> Array:
     """Return, for each code, the outer code in which it is nested."""
     outer_codes = np.zeros(codes.max() + 1, np.intp)
@@ -30,9 +36,10 @@ def owner(codes: Array, outer: Array) -> Array:
 def additive(values: Array, first: Array, second: Array) -> tuple[Array, Array]:
     """Fit two factors by least squares. Return the effects of the second, and the residuals."""
     residuals, effects = values, np.zeros(second.max() + 1)
+    n_first, n_second = (np.maximum(np.bincount(codes), 1) for codes in (first, second))
     for _ in range(_SWEEPS):
-        residuals = residuals - means(first, residuals)[first]
-        step = means(second, residuals)
+        residuals = residuals - (np.bincount(first, residuals) / n_first)[first]
+        step = np.bincount(second, residuals) / n_second
         residuals, effects = residuals - step[second], effects + step
         if abs(step).max() <= 1e-7 * abs(residuals).max():
             break

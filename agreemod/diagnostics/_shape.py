@@ -155,6 +155,14 @@ def single_sample(
     return [ShapeSample(f"single {what}", values, tested)]
 
 
+def _skewness_and_kurtosis(values: Array) -> tuple[float, float]:
+    """Return the skewness and the excess kurtosis."""
+    z = (values - values.mean()) / np.ptp(values)
+    z /= z.std()
+    squares = z**2
+    return float(squares @ z / len(z)), float(squares @ squares / len(z) - 3)
+
+
 def _normality(sample: ShapeSample, rounding: float, n_tests: int) -> tuple[Check, str] | None:
     """Test one sample, and put the evidence in words if it is clear."""
     from scipy import stats
@@ -163,11 +171,13 @@ def _normality(sample: ShapeSample, rounding: float, n_tests: int) -> tuple[Chec
     tested = values if sample.tested is None else sample.tested
     if len(tested) < FEWEST or np.ptp(values) <= rounding or np.ptp(tested) == 0:
         return None
-    z = (values - values.mean()) / np.ptp(values)
-    z /= z.std()
-    skewness, kurtosis = (z**3).mean(), (z**4).mean() - 3
-    test = stats.shapiro if len(tested) <= MOST_FOR_SHAPIRO else stats.jarque_bera
-    pvalue = test((tested - tested.mean()) / np.ptp(tested)).pvalue
+    skewness, kurtosis = _skewness_and_kurtosis(values)
+    if len(tested) <= MOST_FOR_SHAPIRO:
+        pvalue = stats.shapiro((tested - tested.mean()) / np.ptp(tested)).pvalue
+    else:
+        # This is Jarque and Bera's test; SciPy's takes many times as long.
+        shape = (skewness, kurtosis) if tested is values else _skewness_and_kurtosis(tested)
+        pvalue = special.chdtrc(2, len(tested) * (shape[0] ** 2 / 6 + shape[1] ** 2 / 24))
     check = Check("non_normal", kurtosis, min(n_tests * pvalue, 1))
     mild = abs(skewness) < LEAST_SKEWNESS and abs(kurtosis) < LEAST_KURTOSIS
     if mild or check.pvalue >= LEVEL:
@@ -329,7 +339,8 @@ def non_normal(readings: Readings, robust: bool = False) -> Check | None:
     A `robust` interval allows for all, and leaves the meaning of a TDI or of limits in doubt.
     """
     y = readings.data.y
-    right_skewed = (((y - y.mean()) / (np.ptp(y) or 1)) ** 3).sum() > 0
+    deviations = (y - y.mean()) / (np.ptp(y) or 1)
+    right_skewed = deviations**2 @ deviations > 0
     log = _log_advice(readings) if right_skewed else ""
     if robust:
         consequence = (
