@@ -191,7 +191,8 @@ def test_a_saved_fit_says_that_it_lacks_the_times():
     assert "times_not_saved" in codes(pickle.loads(pickle.dumps(res)).refine())
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_it_leaves_no_interaction_that_its_own_check_asks_for(seed):
-    best = fit(study(seed, n=300, biases=0.33)).refine()
-    assert "interaction" not in codes(best)
+def test_it_leaves_no_interaction_that_its_own_check_asks_for():
+    res = fit(study(4, n=200, m=2, biases=0.42))
+    best = res.refine()
+    assert best.steps["bic"].diff().iloc[-1] > -2, "BIC alone would not take this step"
+    assert "interaction" in codes(res) and "interaction" not in codes(best)
