@@ -29,6 +29,8 @@ from agreemod.mixed.linear._likelihood import DerivativeForms, invert, multiply,
 
 _SLICE_ENTRIES = 2_000_000
 _CACHED_ENTRIES = 65_536
+# Copying this many entries takes about as long as a few calls to NumPy.
+_ENTRIES_PER_CALL = 10_000
 
 
 @dataclass(frozen=True)
@@ -213,30 +215,46 @@ class RaggedProducts:
             self.blocks, take_batch(self.df, resamples), take_batch(self.values, resamples)
         )
 
-    def _slices(self, copies: int) -> list[slice]:
+    def _groups(self, copies: int) -> Iterator[tuple[Array | slice, Array]]:
+        """Yield some blocks' layouts, and their values as (resamples, 1, groups, size, n, columns).
+
+        The n blocks of a group have one layout, and stand side by side for one matrix product.
+        """
         _, n, size, width = self.values.shape
+        layout, bounds = self.blocks.layout, self.blocks.bounds
         step = max(_SLICE_ENTRIES // (copies * size * max(size, width)), 1)
-        return [slice(start, start + step) for start in range(0, n, step)]
+        if copies * size * size * n < _ENTRIES_PER_CALL * len(bounds):
+            # A step of Python for each layout would cost more than it saves.
+            for start in range(0, n, step):
+                part = slice(start, start + step)
+                yield layout[part], self.values[:, None, part, :, None]
+            return
+        for shared, (first, stop) in enumerate(pairwise(bounds)):
+            for start in range(first, stop, step):
+                values = self.values[:, None, None, start : min(start + step, stop)]
+                yield slice(shared, shared + 1), np.ascontiguousarray(values.swapaxes(3, 4))
 
     def inner(self, matrices: Array) -> Array:
         """See `LayoutProducts.inner`."""
         total: Array = np.zeros(1)
-        for part in self._slices(matrices.shape[0] * matrices.shape[1]):
-            values = self.values[:, None, part]
-            mixed = matrices[:, :, self.blocks.layout[part]] @ values
-            left = values.reshape(len(values), 1, -1, values.shape[-1]).swapaxes(2, 3)
-            total = total + left @ mixed.reshape(*mixed.shape[:2], -1, mixed.shape[-1])
+        width = self.values.shape[-1]
+        for layouts, values in self._groups(matrices.shape[0] * matrices.shape[1]):
+            mixed = matrices[:, :, layouts] @ values.reshape(*values.shape[:4], -1)
+            left = values.reshape(len(values), 1, -1, width).swapaxes(2, 3)
+            total = total + left @ mixed.reshape(*mixed.shape[:2], -1, width)
         return total
 
     def outer(self, matrices: Array) -> Array:
         """See `LayoutProducts.outer`."""
         total = np.zeros((*matrices.shape[:2], *self.blocks.padding.shape))
-        for part in self._slices(matrices.shape[0] * matrices.shape[1]):
-            values = self.values[:, None, part]
+        for layouts, values in self._groups(matrices.shape[0] * matrices.shape[1]):
             mixed = values.reshape(len(values), 1, -1, values.shape[-1]) @ matrices
-            by_block = mixed.reshape(*mixed.shape[:2], *values.shape[2:]) @ values.swapaxes(3, 4)
-            layouts, starts = np.unique(self.blocks.layout[part], return_index=True)
-            total[:, :, layouts] += np.add.reduceat(by_block, starts, axis=2)
+            wide = values.reshape(*values.shape[:4], -1)
+            by_group = mixed.reshape(*mixed.shape[:2], *wide.shape[2:]) @ wide.swapaxes(3, 4)
+            if not isinstance(layouts, slice):
+                layouts, starts = np.unique(layouts, return_index=True)
+                by_group = np.add.reduceat(by_group, starts, axis=2)
+            total[:, :, layouts] += by_group
         return total
 
 

@@ -252,3 +252,17 @@ def test_a_local_peak_of_an_unbounded_likelihood_is_not_reported():
     }
     with pytest.raises(am.DataError, match="cannot estimate the error variance"):
         am.CCCModel.from_formula("y ~ method", data, groups="subject").fit("ml")
+
+
+@pytest.mark.parametrize("slice_entries", [1, 2_000_000])
+@pytest.mark.usefixtures("one_start")
+def test_blocks_taken_by_layout_give_the_same_fit(slice_entries, monkeypatch):
+    data, options = study("ar1", 4, n=12), STRUCTURES["ar1"][0]
+    weights, fits = 1.0 + np.arange(24).reshape(2, 12) % 3, []
+    monkeypatch.setattr("agreemod.mixed.linear._blocks._pooling_pays", lambda blocks, width: False)
+    monkeypatch.setattr("agreemod.mixed.linear._blocks._SLICE_ENTRIES", slice_entries)
+    for entries_per_call in (0, np.inf):
+        monkeypatch.setattr("agreemod.mixed.linear._blocks._ENTRIES_PER_CALL", entries_per_call)
+        fitted = fit(data, options)
+        fits.append([fitted.llf, *fitted.cov_theta.flat, *fitted.reweighted(weights).theta.flat])
+    assert fits[0] == approx(fits[1], rel=1e-6, abs=1e-9)
