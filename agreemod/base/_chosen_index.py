@@ -30,7 +30,7 @@ from agreemod.data._errors import (
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note, carried, merged
 from agreemod.data._types import Array
-from agreemod.inference._differences import pair_codes
+from agreemod.inference._differences import LIMITS_PARAMETERS, pair_codes
 from agreemod.inference._estimand import Estimand, Index
 from agreemod.inference._intervals import Bootstrap, IntervalMethod, LogDelta, Wald
 from agreemod.inference._outcomes import Bound, estimand_of
@@ -43,7 +43,7 @@ from agreemod.report._format import in_sentence
 # A key of `params`, or a function of a fit.
 Quantity = str | Callable[[Any], Any]
 
-LIMITS_KEYS = ("bias", "sd", "lower_limit", "upper_limit", "msd")
+LIMITS_KEYS = tuple(parameter.key for parameter in LIMITS_PARAMETERS)
 # What a user's function gives may be in any units.
 _UNNAMED = Parameter("estimate", "Estimate", units=1)
 
@@ -324,7 +324,7 @@ class ChosenIndex:
         return self
 
     def require_standard_error(self) -> "ChosenIndex":
-        """Return the index, unless it is rounded to whole counts, which its spread leaves out."""
+        """Return the index, unless it moves in whole counts and so has no standard error."""
         if self.has_own_jackknife and self.estimate.is_integer():
             unsmoothed = Estimand(self.source, self.estimand.index)
             if unsmoothed.se[self.position] == 0:
@@ -339,7 +339,7 @@ class ChosenIndex:
 
     @property
     def has_own_jackknife(self) -> bool:
-        """Whether the model finds the deletions' values by a quicker way than the index."""
+        """Whether the estimand overrides the jackknife with a quicker approximation."""
         return type(self.estimand).jackknife is not Estimand.jackknife
 
     @cached_property
@@ -351,8 +351,8 @@ class ChosenIndex:
     @property
     def can_reweight(self) -> bool:
         """Whether `reweighted` works."""
-        is_written = type(self.source).reweighted is not Source.reweighted
-        return is_written and self.source.n_units == len(self.units)
+        is_overridden = type(self.source).reweighted is not Source.reweighted
+        return is_overridden and self.source.n_units == len(self.units)
 
     def reweighted(self, weights: Array) -> Array:
         """Refit with each of `units` counted ``weights[resample, unit]`` times."""

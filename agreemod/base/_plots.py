@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from agreemod.base._analysis import Analysis, Results, analysis_of
+from agreemod.base._chosen_index import Quantity
 from agreemod.base._estimates import INTERVAL_OPTIONS
 from agreemod.base._habits import check_options
 from agreemod.base._profiles import profiles_plot
-from agreemod.base._rows import Quantity, Request, Row, cell, decimals, pair_rows
+from agreemod.base._rows import Request, Row, cell, decimals, pair_rows
 from agreemod.base._subgroups import MOST_SERIES, subgroup_rows
 from agreemod.data._errors import DataError, check_choice, check_count
 from agreemod.data._measurements import Measurements
@@ -30,6 +31,7 @@ from agreemod.report._axes import (
     is_annotated,
     legend_above,
     literal,
+    mark_censored,
     measured_in,
     scatter,
     stacked_axes,
@@ -37,7 +39,6 @@ from agreemod.report._axes import (
     wrapped,
     write_above,
 )
-from agreemod.report._censored import mark_censored
 from agreemod.report._format import with_minus
 from agreemod.report._plots import forest, row_height
 

@@ -18,9 +18,9 @@ from agreemod.report._axes import (
     get_axes,
     legend_above,
     literal,
+    mark_censored,
     wrapped,
 )
-from agreemod.report._censored import mark_censored
 from agreemod.report._format import as_label, spoken
 
 if TYPE_CHECKING:

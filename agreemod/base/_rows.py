@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 
 from agreemod.base._analysis import Analysis, Results, analysis_of, is_results
-from agreemod.base._chosen_index import LIMITS_KEYS, IndexChoice, left_out_together
-from agreemod.base._chosen_index import Quantity as Quantity
+from agreemod.base._chosen_index import LIMITS_KEYS, IndexChoice, Quantity, left_out_together
 from agreemod.base._observed import COUNTED_KEYS, compared_methods, observed_estimates
 from agreemod.base._row_notes import notes_by_row
 from agreemod.data._errors import DataError, NotEstimableError, check_between, check_choice, show
@@ -408,18 +407,6 @@ def lazy_table(
     table.attrs["labels"] |= fitted[0].labels
     table.attrs["details"] = [key for key in fitted[0].details if key in table]
     return table
-
-
-def headline_table(
-    fits: Iterable[Results],
-    index: pd.Index,
-    alpha: float,
-    inference: str | None,
-    options: Mapping[str, Any],
-) -> pd.DataFrame:
-    """Tabulate several fits: the headline with its interval, then what all of them estimate."""
-    makers = [partial(lambda fit: fit, fit) for fit in fits]
-    return lazy_table(makers, index, Request(alpha, inference, options))
 
 
 def _width(row: Row) -> float:

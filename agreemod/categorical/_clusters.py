@@ -54,7 +54,7 @@ _ROWS_AS_SESSIONS = Note(
 )
 
 
-def _compared(
+def _rated_twice(
     rows: Array, item: Array, rater: Factor, category: Array, scale: RatingScale, by: RatingClusters
 ) -> Ratings | None:
     """Gather the `rows` of a mask whose `item` was rated twice; None if they are too few.
@@ -80,7 +80,7 @@ def _within_raters(
         order = pd.Series(time.codes).groupby(subject).rank("dense").to_numpy(np.intp) - 1
         time = Factor(time.name, order, pd.RangeIndex(order.max() + 1))
     by_rater = {
-        rater: _compared(data.method.codes == code, subject, time, category, scale, by)
+        rater: _rated_twice(data.method.codes == code, subject, time, category, scale, by)
         for code, rater in enumerate(data.method.labels)
     }
     within = {rater: ratings for rater, ratings in by_rater.items() if ratings is not None}
@@ -105,7 +105,7 @@ def clustered_ratings(
         clusters = replace(by, codes=cluster_of_subject(data.subject, units))
         return Ratings.from_rows(subject, rater.codes, category, rater.labels, scale, clusters), []
     item = crossed(subject, time.codes)
-    between = _compared(np.ones(data.nobs, bool), item, rater, category, scale, by)
+    between = _rated_twice(np.ones(data.nobs, bool), item, rater, category, scale, by)
     if between is None or len(between.raters) < len(rater):
         alone = rater.labels if between is None else rater.labels.drop(between.raters)
         raise NotEstimableError(

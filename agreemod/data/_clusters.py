@@ -9,7 +9,8 @@ from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note
 from agreemod.data._types import Array
 
-LEAST_CLUSTERS, _FEW_CLUSTERS = 3, 10
+# Fewer clusters than the first are refused, and fewer than the second get a note.
+LEAST_CLUSTERS, FEW_CLUSTERS = 3, 10
 
 
 def cluster_of_subject(subject: Factor, cluster: Factor) -> Array:
@@ -49,14 +50,14 @@ def checked_clusters(data: Measurements, *, takes_covariates: bool = True) -> Fa
             f'"-" + data[{show(subject.name)}].astype(str). Otherwise correct the cluster.'
         )
     if len(cluster) < LEAST_CLUSTERS:
-        way = "leave out cluster=, for a result that holds for these data's clusters only"
+        advice = "leave out cluster=, for a result that holds for these data's clusters only"
         if len(cluster) == 1:
-            way = "leave out cluster="
+            advice = "leave out cluster="
         elif takes_covariates:
-            way = "put the column in the formula instead"
+            advice = "put the column in the formula instead"
         raise DataError(
             f"A variance between clusters needs at least {LEAST_CLUSTERS}, but column "
-            f"{show(cluster.name)} has {len(cluster)} ({listing(cluster.labels)}): {way}."
+            f"{show(cluster.name)} has {len(cluster)} ({listing(cluster.labels)}): {advice}."
         )
     return cluster
 
@@ -81,13 +82,13 @@ def effective_clusters(sizes: Array) -> float:
 def few_clusters_notes(sizes: Array, unit: str = "cluster") -> list[Note]:
     """Warn of intervals that rest on a few clusters, or on a few that outweigh the rest."""
     n, effective = len(sizes), effective_clusters(sizes)
-    if n < _FEW_CLUSTERS:
+    if n < FEW_CLUSTERS:
         finding = (
             f"With only {counted(n, unit)}, the intervals are rough, because they rest on the "
             f"spread between {unit}s. Bootstrap intervals would be too short."
         )
         return [Note("few_clusters", finding, caution=True)]
-    if effective >= min(_FEW_CLUSTERS, n / 2):
+    if effective >= min(FEW_CLUSTERS, n / 2):
         return []
     finding = (
         f"The {n:,} {unit}s are so unequal in size that they carry the information of about "

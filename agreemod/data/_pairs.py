@@ -7,6 +7,9 @@ import numpy as np
 from agreemod.data._measurements import Measurements
 from agreemod.data._types import Array
 
+# A comparison of a model with its readings thins the pairs to this many, to bound its time.
+MOST_COMPARED_PAIRS = 200_000
+
 
 @dataclass(frozen=True)
 class ReadingPairs:

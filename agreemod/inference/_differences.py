@@ -35,7 +35,14 @@ from agreemod.report._format import number, percent
 _D = TypeVar("_D", bound="DifferenceSource", covariant=True)
 
 _TDI = Parameter.positive("tdi", "TDI", 1)
-_CP = Parameter("cp", "CP", 0.0, 1.0, LOGIT)
+CP = Parameter("cp", "CP", 0.0, 1.0, LOGIT)
+LIMITS_PARAMETERS = (
+    Parameter("bias", "Bias", units=1),
+    Parameter.positive("sd", "SD of differences", 1),
+    Parameter("lower_limit", "Lower limit", units=1),
+    Parameter("upper_limit", "Upper limit", units=1),
+    Parameter.positive("msd", "Mean squared deviation", 2),
+)
 _MOVED_TO_ESTIMATE = Note(
     "boundary_limit",
     "The bound was moved out to the estimate, which it fell short of; it is too optimistic.",
@@ -184,7 +191,7 @@ def tdi_index(p: float) -> Index:
 
 def cp_index(delta: float) -> Index:
     """Return the CP: the share of the differences that lie within the margin `delta`."""
-    return Index([_CP], partial(_cp, delta))
+    return Index([CP], partial(_cp, delta))
 
 
 class TDIEstimand(Estimand[_D]):

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agreemod.data._errors import DataError, require
+from agreemod.data._types import Array
 from agreemod.report._document import one_line
 
 if TYPE_CHECKING:
@@ -207,3 +208,20 @@ def legend_above(
         text.set_text(name)
         if isinstance(handle, PathCollection):
             handle.set(alpha=1, sizes=[20])
+
+
+def mark_censored(
+    ax: "Axes", x: Array, y: Array, censored: Array, label: str = "Censored, at the limit"
+) -> None:
+    """Put a cross on the `censored` points, and add it to the legend. Call this last."""
+    if not (shown := censored & np.isfinite(x + y)).any():
+        return
+    size = float(np.interp(len(x), [50, 500, 5000], [22, 12, 5]))
+    crosses = ax.scatter(
+        x[shown], y[shown], s=size, marker="x", color=INK, linewidths=0.7, label=label
+    )
+    handles, names = [], []
+    if (legend := ax.get_legend()) is not None:
+        handles = list(filter(None, legend.legend_handles))
+        names = [text.get_text().replace("\n", " ").replace(r"\$", "$") for text in legend.texts]
+    legend_above(ax, [*handles, crosses], [*names, label], width=56)

@@ -18,12 +18,12 @@ from agreemod.report._axes import (
     is_annotated,
     legend_above,
     literal,
+    mark_censored,
     scatter,
     small_font,
     wrapped,
     write_above,
 )
-from agreemod.report._censored import mark_censored
 from agreemod.report._format import number, percent, suited_digits, with_interval, with_minus
 
 if TYPE_CHECKING:

@@ -12,10 +12,10 @@ import pandas as pd
 from typing_extensions import override
 
 from agreemod.base._analysis import Results, analysis_of
-from agreemod.base._chosen_index import keys_of
+from agreemod.base._chosen_index import Quantity, keys_of
 from agreemod.base._plots import ForestLine, draw, forest_of
 from agreemod.base._row_notes import notes_by_row
-from agreemod.base._rows import Quantity, Request, Row, attempts, causes_of, row_frame
+from agreemod.base._rows import Request, Row, attempts, causes_of, row_frame
 from agreemod.base.sets._homogeneity import Homogeneity, compare_members
 from agreemod.base.sets._members import Label, Members
 from agreemod.base.sets._study import Study

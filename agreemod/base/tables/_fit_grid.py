@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from agreemod.base._analysis import Analysis, Results, analysis_of
+from agreemod.base._chosen_index import Quantity
 from agreemod.base._methods import adjusted_for, is_refined
-from agreemod.base._rows import P_VALUE, Quantity, Request, Row
+from agreemod.base._rows import P_VALUE, Request, Row
 from agreemod.base.sets._members import Label
 from agreemod.base.sets._result_set import SetContents
 from agreemod.base.tables._grid import Grid, GridEntry

@@ -7,9 +7,10 @@ from typing import Any
 import pandas as pd
 
 from agreemod.base._analysis import Results, analysis_of
+from agreemod.base._chosen_index import Quantity
 from agreemod.base._model import AgreementModel
 from agreemod.base._results import AgreementResults
-from agreemod.base._rows import Quantity, Request
+from agreemod.base._rows import Request
 from agreemod.base._specification import Specification
 from agreemod.base.sets._result_set import ResultSet, SetContents, contents_of
 from agreemod.base.tables._fit_grid import SetColumn, fit_cell, fits_grid, params_grid, set_grid

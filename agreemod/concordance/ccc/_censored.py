@@ -32,7 +32,7 @@ from agreemod.diagnostics._readings import Readings, means
 from agreemod.inference._intervals import IntervalMethod
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._robust import Robust
-from agreemod.report._censored import mark_censored
+from agreemod.report._axes import mark_censored
 from agreemod.report._format import number, series
 
 if TYPE_CHECKING:

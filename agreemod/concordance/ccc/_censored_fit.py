@@ -390,10 +390,11 @@ def likelihood_ratio_test(first: CensoredFit, second: CensoredFit, alpha: float)
             "The two models must be fitted to the same rows, in the same order, with the same "
             f"readings, limits and subjects (they have {inner.nobs:,} and {outer.nobs:,} rows)."
         )
-    df, has, lacks = len(large.point) - len(small.point), large.glmm.structure, small.glmm.structure
+    df = len(large.point) - len(small.point)
+    full, reduced = large.glmm.structure, small.glmm.structure
     nested = (
-        has.interaction >= lacks.interaction
-        and len(has.family.extras) >= len(lacks.family.extras)
+        full.interaction >= reduced.interaction
+        and len(full.family.extras) >= len(reduced.family.extras)
         and (len(small.theta) == 2 or same_grouping(inner.method.codes, outer.method.codes))
         and recoding(outer.design.matrix, inner.design.matrix) is not None
     )
@@ -403,5 +404,5 @@ def likelihood_ratio_test(first: CensoredFit, second: CensoredFit, alpha: float)
             "smaller's fixed effects and options. Compare their aic instead."
         )
     # Only the interaction is on its boundary in the smaller model; equal errors are not.
-    weights = boundary_weights(np.eye(has.n_effects - lacks.n_effects))
+    weights = boundary_weights(np.eye(full.n_effects - reduced.n_effects))
     return likelihood_ratio(large.llf - small.llf, df, weights, alpha)

@@ -15,10 +15,11 @@ from agreemod.data._notes import Note
 from agreemod.data._profile import covariate_pattern
 from agreemod.data._types import Array
 from agreemod.inference._delta import Components, stack
+from agreemod.inference._differences import CP
 from agreemod.inference._estimand import Estimand, Index
 from agreemod.inference._jackknife import Jackknife
 from agreemod.inference._outcomes import OneSided
-from agreemod.inference._parameters import LOGIT, Parameter
+from agreemod.inference._parameters import Parameter
 from agreemod.inference._pivots import correlated_normals
 from agreemod.inference._sources import Deletions, Source
 from agreemod.mixed.glmm._data import ResponseBatch
@@ -34,10 +35,9 @@ from agreemod.mixed.glmm._fit import GLMMFit
 
 # Slopes are forward differences over this many standard errors, so no variance falls below zero.
 _STEP = 0.01
-# The values of a characteristic function that are held at once.
+# At most this many values of a characteristic function are in memory at once.
 _BLOCK_SIZE = 200_000
 _MOST_GROUPS = 8
-_CP = Parameter("cp", "CP", 0.0, 1.0, LOGIT)
 _TDI = Parameter("tdi", "TDI", 0.0, units=1)
 
 
@@ -112,7 +112,7 @@ class CountPair:
     """Single readings of a subject by two methods, or two replicates by one, under a fit.
 
     Larger counts differ by more, so the difference is a mixture over the subjects' covariates and
-    offsets, apart from those that the `pattern` sets. Subjects with like means form a group, whose
+    offsets, apart from those that the `pattern` sets. Subjects of similar mean form a group, whose
     spread is added to the subject variance.
 
     Attributes
@@ -243,7 +243,7 @@ def _rounded_up(function: PairFunction, keys: Sequence[str], draws: PairDraws) -
 
 
 class PairEstimand(Estimand[FitParameters]):
-    """Indices of a pair's difference, which a smooth `function` gives; those of `whole` round up.
+    """Indices of a pair's difference, from a smooth `function`; keys in `whole` are rounded up.
 
     The function is costly, so its slopes serve the jackknife as well as the delta method. That
     loses little, since the deletions are themselves linear in the subjects' scores.
@@ -286,7 +286,7 @@ def _deviation(p: float, draws: PairDraws) -> Components:
 
 def count_cp(pair: CountPair, delta: float) -> PairEstimand:
     """Return the share of the differences that are at most `delta` in size."""
-    return PairEstimand(pair, [_CP], partial(_coverage, np.floor(delta)))
+    return PairEstimand(pair, [CP], partial(_coverage, np.floor(delta)))
 
 
 class CountTDI(PairEstimand):

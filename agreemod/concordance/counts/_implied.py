@@ -11,7 +11,7 @@ from typing_extensions import override
 from agreemod.concordance.counts._differences import CountPair, PairDraws
 from agreemod.concordance.counts._study import CountStudy
 from agreemod.data._notes import Note
-from agreemod.data._pairs import ReadingPairs
+from agreemod.data._pairs import MOST_COMPARED_PAIRS, ReadingPairs
 from agreemod.data._profile import covariate_pattern
 from agreemod.data._types import Array
 from agreemod.diagnostics._check import FEWEST, Check
@@ -21,13 +21,12 @@ from agreemod.mixed.glmm._differences import difference_moments
 from agreemod.mixed.glmm._fit import GLMMFit
 from agreemod.report._format import number
 
-_MOST_PAIRS = 200_000
 # A counted figure is compared with those of up to this many simulated studies, or readings in all.
 _SIMULATED_STUDIES, _SIMULATED_READINGS = 400, 2_000_000
 # A gap in a share matters from this size on the probit scale: 0.90 against 0.87, or 0.50 and 0.44.
-_MATERIAL = 0.15
+_MATERIAL_PROBIT = 0.15
 # The simulated studies are not refitted, which makes the test conservative.
-_LEVEL, _CORRELATION_LEVEL = 0.02, 0.05
+_ALPHA, _CORRELATION_ALPHA = 0.02, 0.05
 _MATERIAL_CORRELATION = 0.1
 
 
@@ -39,7 +38,7 @@ def _observable_figures(draws: PairDraws) -> dict[str, Array]:
 
 def _is_unusual(value: float, simulated: Array) -> bool:
     """Tell whether a value lies beyond nearly all the simulated ones."""
-    low, high = np.quantile(simulated, [_LEVEL / 2, 1 - _LEVEL / 2])
+    low, high = np.quantile(simulated, [_ALPHA / 2, 1 - _ALPHA / 2])
     return not low <= value <= high
 
 
@@ -135,7 +134,7 @@ class CountDifferences(ImpliedDifferences):
 
     def distinct_pairs(self, methods: tuple[int, int]) -> ReadingPairs:
         """Pair two methods' readings, or one method's different replicates."""
-        pairs = self.pairs(methods, _MOST_PAIRS)
+        pairs = self.pairs(methods, MOST_COMPARED_PAIRS)
         distinct = pairs.first != pairs.second
         return replace(pairs, first=pairs.first[distinct], second=pairs.second[distinct])
 
@@ -143,13 +142,16 @@ class CountDifferences(ImpliedDifferences):
         """Return the paired differences, to the nearest whole number."""
         return np.rint(self.distinct_pairs(methods).differences(self.values))
 
+    def _has_few_subjects(self, pairs: ReadingPairs) -> bool:
+        return len(np.unique(self.data.subject.codes[pairs.first])) < FEWEST
+
     def _simulated_values(self, pairs: ReadingPairs) -> Array:
         """Draw `values` in studies like this one, as (rows, studies)."""
         size = _SIMULATED_READINGS // max(self.data.nobs, len(pairs))
         draws = self._fit.draw(np.random.default_rng(0), int(np.clip(size, 10, _SIMULATED_STUDIES)))
         return self._fit.data.restore(draws) * self._scale[:, None]
 
-    def _simulated(self, pairs: ReadingPairs) -> Array:
+    def _simulated_differences(self, pairs: ReadingPairs) -> Array:
         """Draw the pairs' differences in studies like this one, as (pairs, studies)."""
         return pairs.differences(self._simulated_values(pairs))
 
@@ -160,7 +162,7 @@ class CountDifferences(ImpliedDifferences):
         give very different ICCs for the same counts.
         """
         pairs = self.distinct_pairs((0, 0))
-        if len(np.unique(self.data.subject.codes[pairs.first])) < FEWEST:
+        if self._has_few_subjects(pairs):
             return None
 
         def correlation(values: Array) -> Array:
@@ -174,7 +176,7 @@ class CountDifferences(ImpliedDifferences):
             return None
         model, beyond = np.median(simulated), (simulated > observed).mean()
         pvalue = 2 * min(beyond, 1 - beyond)
-        if abs(model - observed) < _MATERIAL_CORRELATION or pvalue >= _CORRELATION_LEVEL:
+        if abs(model - observed) < _MATERIAL_CORRELATION or pvalue >= _CORRELATION_ALPHA:
             return None
         size = abs(model - observed)
         return Gap((0, 0), "correlation", "overall", model, float(observed), size, pvalue)
@@ -182,14 +184,14 @@ class CountDifferences(ImpliedDifferences):
     def contradicts(self, methods: tuple[int, int], low: float, high: float) -> bool:
         """Tell whether the share of differences in a range is unlike that in simulated studies."""
         pairs = self.distinct_pairs(methods)
-        if len(np.unique(self.data.subject.codes[pairs.first])) < FEWEST:
+        if self._has_few_subjects(pairs):
             return False
         counted, simulated = (
             ((low <= differences) & (differences <= high)).mean(0)
-            for differences in (self.counted(methods), np.rint(self._simulated(pairs)))
+            for differences in (self.counted(methods), np.rint(self._simulated_differences(pairs)))
         )
         probits = special.ndtri(np.clip([simulated.mean(), counted], 0.005, 0.995))
-        return bool(np.ptp(probits) >= _MATERIAL) and _is_unusual(counted, simulated)
+        return bool(np.ptp(probits) >= _MATERIAL_PROBIT) and _is_unusual(counted, simulated)
 
     def confirms(self, gap: Gap) -> bool:
         """Tell whether a gap that the general comparison found is rare in simulated studies.
@@ -199,6 +201,6 @@ class CountDifferences(ImpliedDifferences):
         """
         if gap.kind != "overall":
             return False
-        simulated = self._simulated(self.distinct_pairs(gap.methods))
+        simulated = self._simulated_differences(self.distinct_pairs(gap.methods))
         figures = simulated.mean(0) if gap.figure == "bias" else simulated.std(0, ddof=1)
         return _is_unusual(gap.observed, figures)

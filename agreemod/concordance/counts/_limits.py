@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -34,7 +34,12 @@ from agreemod.diagnostics._check import Check
 from agreemod.diagnostics._implied import ImpliedDifferences
 from agreemod.inference._counted import require_margin
 from agreemod.inference._delta import Components, stack
-from agreemod.inference._differences import DeviationInference, check_level, check_share
+from agreemod.inference._differences import (
+    LIMITS_PARAMETERS,
+    DeviationInference,
+    check_level,
+    check_share,
+)
 from agreemod.inference._estimand import Estimand
 from agreemod.inference._intervals import (
     BCa,
@@ -47,7 +52,6 @@ from agreemod.inference._intervals import (
     choose_method,
 )
 from agreemod.inference._outcomes import Bound
-from agreemod.inference._parameters import Parameter
 from agreemod.inference._resampling import N_REFITS, MonteCarlo
 from agreemod.inference._robust import Robust
 from agreemod.mixed.glmm._differences import PairPredictors, choose_grid, difference_distribution
@@ -58,18 +62,9 @@ from agreemod.report._plots import DifferencePoints, bland_altman_plot
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from agreemod.concordance.counts._results import CountCCCResults
-
-_PARAMETERS = (
-    Parameter("bias", "Bias", units=1),
-    Parameter.positive("sd", "SD of differences", 1),
-    Parameter("lower_limit", "Lower limit", units=1),
-    Parameter("upper_limit", "Upper limit", units=1),
-    Parameter.positive("msd", "Mean squared deviation", 2),
-)
-_ENDS = ["lower_limit", "upper_limit"]
+_LIMIT_KEYS = ["lower_limit", "upper_limit"]
 # Beyond this share, the error of the computed distribution would matter.
-_MOST_SHARE = 0.999
+_LARGEST_SHARE = 0.999
 _N_LEVELS = 30
 
 
@@ -108,7 +103,7 @@ class _WholeLimits(IntervalMethod[FitParameters]):
     ) -> Interval:
         assert isinstance(estimand, PairEstimand)
         interval = self._method.clipped_limits(estimand.unrounded, tail, options)
-        limits, whole = interval.array(), np.isin(estimand.keys, _ENDS)
+        limits, whole = interval.array(), np.isin(estimand.keys, _LIMIT_KEYS)
         limits[whole] = np.ceil(limits[whole]) + 0.0
         # No difference of positives exceeds their trials.
         pair = estimand.pair
@@ -120,7 +115,7 @@ class _WholeLimits(IntervalMethod[FitParameters]):
 
 @dataclass(frozen=True)
 class PairReport:
-    """One pair of methods under a fit, with the readings that its figures are held against."""
+    """One pair of methods under a fit, and the paired readings to compare its figures with."""
 
     ccc: Analysis
     study: CountStudy
@@ -129,7 +124,7 @@ class PairReport:
 
     @property
     def notes(self) -> tuple[Note, ...]:
-        """What any figure on the differences must carry."""
+        """The notes that go with every CP, TDI or limit of this pair."""
         cautions = carried(self.ccc.results.notes, "bias", "scatter")
         return merged(self.implied.unit_notes, self.pair.notes, cautions)
 
@@ -160,8 +155,8 @@ class PairReport:
         side = "smaller" if isinstance(estimand, CountTDI) else "larger"
         return bounds.bound(estimand, name, side, check_level(alpha))
 
-    def _beside(self, bound: Bound, observed: float, margin: float, digits: int) -> Bound:
-        """Give a bound its counted value, and a note if the share within `margin` is at odds."""
+    def _with_observed(self, bound: Bound, observed: float, margin: float, digits: int) -> Bound:
+        """Add the counted value, and a note if the readings' share within `margin` differs."""
         model, counted = number(bound.estimate, digits), number(observed, digits)
         notes = self.contradiction(-margin, margin, f"{bound.name} at {model}", counted)
         notes = notes if model != counted else []
@@ -185,17 +180,17 @@ class PairReport:
             bound = replace(bound, notes=(note, *bound.notes))
         if not len(sizes := abs(self.implied.counted(self.pair.methods))):
             return bound
-        return self._beside(bound, float((sizes <= delta).mean()), delta, 3)
+        return self._with_observed(bound, float((sizes <= delta).mean()), delta, 3)
 
     def tdi(self, p: float, alpha: float, inference: str | None, options: MonteCarlo) -> Bound:
         """Return the TDI with its upper bound."""
-        if (p := check_share(p)) > _MOST_SHARE:
-            raise DataError(f"For counts, p can be at most {_MOST_SHARE}, not {p}.")
+        if (p := check_share(p)) > _LARGEST_SHARE:
+            raise DataError(f"For counts, p can be at most {_LARGEST_SHARE}, not {p}.")
         bound = self._bound(CountTDI(self.pair, p), f"TDI({p:.15g})", alpha, inference, options)
         if not len(sizes := abs(self.implied.counted(self.pair.methods))):
             return bound
         observed = float(np.quantile(sizes, p, method="inverted_cdf"))
-        return self._beside(bound, observed, bound.estimate, 0)
+        return self._with_observed(bound, observed, bound.estimate, 0)
 
 
 def _limits(tail: float, draws: PairDraws) -> Components:
@@ -242,6 +237,14 @@ def _lines_by_level(pair: CountPair, means: Array, tail: float) -> tuple[Array, 
     return family.marginal_moments(methods, extras, pair.auxiliary).mean, np.array(lines)
 
 
+class _CountFit(Protocol):
+    """What the limits need of the `CountCCCResults` that they come from."""
+
+    def at(self, pattern: Mapping[str, Any] | None, /, **values: Any) -> Self: ...
+
+    def limits(self, pair: Sequence[Any] | None, *, multiplier: float) -> "CountLimits": ...
+
+
 class CountLimits(AgreementResults[AgreementModel]):
     """Limits of agreement for single counts, as a fitted `CountCCCModel` implies them.
 
@@ -269,7 +272,9 @@ class CountLimits(AgreementResults[AgreementModel]):
         self._multiplier = check_between("multiplier", multiplier, 0, 3.3)
         self._tail = float(special.ndtr(-self._multiplier))
         self._labels = list(ccc.data.method.labels[list(report.pair.methods)])
-        estimand = PairEstimand(report.pair, _PARAMETERS, partial(_limits, self._tail), _ENDS)
+        estimand = PairEstimand(
+            report.pair, LIMITS_PARAMETERS, partial(_limits, self._tail), _LIMIT_KEYS
+        )
         cov_type, refusals = ccc.estimates.cov_type, ccc.estimates.refusals
         methods = [_WholeLimits(method) for method in _methods(refusals)]
         estimates = Estimates(estimand, methods, cov_type, refusals)
@@ -302,20 +307,20 @@ class CountLimits(AgreementResults[AgreementModel]):
         >>> res.limits().at(age=60).bias == res.at(age=60).limits().bias
         True
         """
-        fit = cast("CountCCCResults", self._report.ccc.results).at(pattern, **values)
+        fit = cast(_CountFit, self._report.ccc.results).at(pattern, **values)
         return fit.limits(self._labels, multiplier=self._multiplier)
 
-    def _of(self, ccc: Analysis, pair: Sequence[Any] | None) -> Self:
-        fit = cast("CountCCCResults", ccc.results)
+    def _limits_of(self, ccc: Analysis, pair: Sequence[Any] | None) -> Self:
+        fit = cast(_CountFit, ccc.results)
         return cast(Self, fit.limits(pair, multiplier=self._multiplier))
 
     @override
     def _pair_fit(self, first: Any, second: Any) -> Self:
-        return self._of(self._report.ccc.pair_fit(first, second), (first, second))
+        return self._limits_of(self._report.ccc.pair_fit(first, second), (first, second))
 
     @override
     def _analysis_with_data(self, data: Measurements) -> Analysis:
-        return analysis_of(self._of(self._report.ccc.refit(data), self._labels))
+        return analysis_of(self._limits_of(self._report.ccc.refit(data), self._labels))
 
     @override
     def _implied_differences(self) -> ImpliedDifferences:
@@ -333,7 +338,7 @@ class CountLimits(AgreementResults[AgreementModel]):
         return checks
 
     @property
-    def _counted(self) -> str:
+    def _counted_limits(self) -> str:
         """The same quantiles of the paired readings, in words; empty if there are none."""
         if not len(differences := self._report.implied.counted(self._report.pair.methods)):
             return ""
@@ -342,9 +347,12 @@ class CountLimits(AgreementResults[AgreementModel]):
 
     @override
     def _fit_notes(self) -> list[Note]:
-        low, high = self._params[_ENDS]
+        low, high = self._params[_LIMIT_KEYS]
         model = f"limits at {number(low, 0)} to {number(high, 0)}"
-        return [*self._report.contradiction(low, high, model, self._counted), *self._report.notes]
+        return [
+            *self._report.contradiction(low, high, model, self._counted_limits),
+            *self._report.notes,
+        ]
 
     @property
     def _contrast(self) -> str:
@@ -366,7 +374,7 @@ class CountLimits(AgreementResults[AgreementModel]):
             analysis_name="limits of agreement",
             estimator_name=ccc.estimator_name,
             citation=ccc.citation,
-            leading=["bias", *_ENDS],
+            leading=["bias", *_LIMIT_KEYS],
             pattern=ccc.pattern,
             direction=f"Differences are {self._contrast}.",
             model=self._sentences,
@@ -380,25 +388,22 @@ class CountLimits(AgreementResults[AgreementModel]):
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = [("Differences", self._contrast), ("Limits", self._quantiles)]
-        if self._counted:
-            facts.append(("Counted limits", self._counted))
+        if self._counted_limits:
+            facts.append(("Counted limits", self._counted_limits))
         if pattern := self._report.ccc.wording.pattern:
             facts.append(("At", in_words(pattern)))
         return facts
 
     def _findings(self, frame: pd.DataFrame, digits: int) -> list[str]:
-        rows = frame.loc[_ENDS, ["estimate", "lower", "upper"]].to_numpy()
+        rows = frame.loc[_LIMIT_KEYS, ["estimate", "lower", "upper"]].to_numpy()
         ends = " and ".join(with_interval(estimate, low, high, 0) for estimate, low, high in rows)
         return [f"The limits of agreement (the {self._quantiles}) were {ends}."]
 
     def _difference_plot(
         self, ax: "Axes | None" = None, *, by: Any = None, margin: Any = None, alpha: float = 0.05
     ) -> "Axes":
-        pair, implied, alpha = (
-            self._report.pair,
-            self._report.implied,
-            check_between("alpha", alpha),
-        )
+        pair, implied = self._report.pair, self._report.implied
+        alpha = check_between("alpha", alpha)
         if not len(pairs := implied.distinct_pairs(pair.methods)):
             raise DataError(
                 "No subject has both readings at these values, so none can be drawn. Choose "

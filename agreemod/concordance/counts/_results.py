@@ -14,6 +14,7 @@ from typing_extensions import override
 from agreemod.base._analysis import Wording
 from agreemod.base._counting import cp_in_percent
 from agreemod.base._estimates import CovType, Estimates
+from agreemod.base._model import AgreementModel
 from agreemod.base._pair_bounds import pair_bounds
 from agreemod.base._plots import concordance_plot, qq_plot
 from agreemod.base._refine import Choice, RefinableResults
@@ -53,15 +54,13 @@ from agreemod.report._format import number, series
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from agreemod.concordance.counts._model import CountCCCModel
-
 _ESTIMATORS = {
     "ml": "maximum likelihood",
     "pql": "penalised quasi-likelihood",
     "vb": "variational Bayes",
 }
 # These faults look like overdispersion, whose remedy would only hide them.
-_MIMICS = {
+_LIKE_OVERDISPERSION = {
     "linked_replicates": "This model has no visits: if so, fit each occasion alone, with "
     "subset= or fit_each(by=).",
     "negative_correlation": "Check that every method counts the same thing, not its complement.",
@@ -127,7 +126,7 @@ def _notes_of_fit(params: pd.Series, fit: GLMMFit, n_methods: int) -> list[Note]
 
 
 def _without_remedy(check: Check) -> Check:
-    """Withdraw the advice of a refit, and its estimate, since it contradicts the readings."""
+    """Remove a check's suggested refit and its estimate, because that refit fits badly."""
     if check.note is None or not check.note.options:
         return check
     [note] = carried([check.note])
@@ -158,7 +157,7 @@ class _CountRegression(Regression):
         return self._fit.predicted(linear)
 
 
-class CountCCCResults(RefinableResults["CountCCCModel"]):
+class CountCCCResults(RefinableResults[AgreementModel]):
     """A fitted concordance correlation coefficient of counts or proportions.
 
     `params` holds ``ccc``, which treats the methods' effects as log-normal; ``marginal_ccc``,
@@ -204,7 +203,7 @@ class CountCCCResults(RefinableResults["CountCCCModel"]):
 
     def __init__(
         self,
-        model: "CountCCCModel",
+        model: AgreementModel,
         study: CountStudy,
         fit: GLMMFit,
         mixed: Any,
@@ -292,7 +291,7 @@ class CountCCCResults(RefinableResults["CountCCCModel"]):
         return frame
 
     @property
-    def _by_likelihood(self) -> GLMMFit:
+    def _ml_fit(self) -> GLMMFit:
         """The same model's fit by maximum likelihood, which the checks of fit use."""
         return self._study.fitter(self._fit.structure)
 
@@ -320,7 +319,7 @@ class CountCCCResults(RefinableResults["CountCCCModel"]):
         contradiction = find_contradiction(implied)
         return replace(contradiction, gaps=tuple(filter(implied.confirms, contradiction.gaps)))
 
-    def _report(self, pair: Sequence[Any] | None) -> PairReport:
+    def _pair_report(self, pair: Sequence[Any] | None) -> PairReport:
         """Describe the user's pair of methods; with one method, its replicates."""
         method = self._data.method
         first, second = (0, 0) if pair is None and len(method) == 1 else pair_codes(method, pair)
@@ -387,7 +386,7 @@ class CountCCCResults(RefinableResults["CountCCCModel"]):
         if percent is not None:
             return cp_in_percent(self._analysis, pair, delta, percent, alpha, inference)
         options = MonteCarlo(n_resamples, rng, n_jobs, progress)
-        return self._report(pair).cp(delta, alpha, inference, options)
+        return self._pair_report(pair).cp(delta, alpha, inference, options)
 
     def tdi(
         self,
@@ -428,7 +427,7 @@ class CountCCCResults(RefinableResults["CountCCCModel"]):
         9.0
         """
         options = MonteCarlo(n_resamples, rng, n_jobs, progress)
-        return self._report(pair).tdi(p, alpha, inference, options)
+        return self._pair_report(pair).tdi(p, alpha, inference, options)
 
     def limits(self, pair: Sequence[Any] | None = None, *, multiplier: float = 1.96) -> CountLimits:
         """Give the bias and the limits of agreement, which are quantiles of the differences.
@@ -452,7 +451,7 @@ class CountCCCResults(RefinableResults["CountCCCModel"]):
         >>> round(am.CountCCCModel.from_wide(counts, ["A", "B"]).fit().limits().bias, 1)
         1.2
         """
-        return CountLimits(self._report(pair), multiplier)
+        return CountLimits(self._pair_report(pair), multiplier)
 
     @override
     def _tdi_bounds(
@@ -557,28 +556,30 @@ class CountCCCResults(RefinableResults["CountCCCModel"]):
         0.002
         """
         options = MonteCarlo(n_resamples, rng, n_jobs, progress)
-        return check_fit(self._by_likelihood, options)
+        return check_fit(self._ml_fit, options)
 
     @override
     def _assumptions(self) -> Mapping[str, str]:
         # A yes or a no cannot be an outlier.
         outliers = {} if self._study.is_yes_no else {"influential_subject": ""}
-        return {**outliers, "confounded_covariate": "", **_MIMICS}
+        return {**outliers, "confounded_covariate": "", **_LIKE_OVERDISPERSION}
 
     @override
     def _run_checks(self) -> list[Check]:
         checks = super()._run_checks()
         if len(self._data.method) == 1:
             checks = [*map(correlation_check, self._contradiction.gaps), *checks]
-        if any(check.note is not None and check.code in _MIMICS for check in checks):
-            # They explain any contradiction, whose own remedy would hide them too.
+        if any(check.note is not None and check.code in _LIKE_OVERDISPERSION for check in checks):
+            # These faults explain any contradiction, and the remedy for that would only hide them.
             return [check for check in checks if check.code != "contradicts_data"]
         index = self._estimates.parameter("ccc").label
-        of_counts = count_checks(self._study, self._fit, self._pattern, index)
-        remedies = [check.note.options for check in of_counts if check.note and check.note.options]
+        family_checks = count_checks(self._study, self._fit, self._pattern, index)
+        remedies = [
+            check.note.options for check in family_checks if check.note and check.note.options
+        ]
         if remedies and self._would_contradict(remedies[0]):
-            of_counts = [_without_remedy(check) for check in of_counts]
-        return [*checks, *of_counts]
+            family_checks = [_without_remedy(check) for check in family_checks]
+        return [*checks, *family_checks]
 
     def _would_contradict(self, options: Mapping[str, Any]) -> bool:
         """Tell whether the model with other options contradicts the readings, if that is quick."""
@@ -634,7 +635,7 @@ class CountCCCResults(RefinableResults["CountCCCModel"]):
         return [("Positives", positives), ("Trials", f"{span} per reading{evaluated}")]
 
     def _envelope(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
-        return envelope_plot(self._by_likelihood, ax, **options)
+        return envelope_plot(self._ml_fit, ax, **options)
 
     @override
     def _plots(self) -> Mapping[str, Callable[..., "Axes"]]:

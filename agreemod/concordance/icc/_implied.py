@@ -7,12 +7,10 @@ import numpy as np
 from typing_extensions import override
 
 from agreemod.concordance.icc._source import ICCSource
-from agreemod.data._pairs import ReadingPairs
+from agreemod.data._pairs import MOST_COMPARED_PAIRS, ReadingPairs
 from agreemod.data._patterns import counted_rows
 from agreemod.diagnostics._check import FEWEST
 from agreemod.diagnostics._implied import Cause, Gap, ImpliedDifferences
-
-_MOST_PAIRS = 200_000
 
 
 class RaterDifferences(ImpliedDifferences):
@@ -42,7 +40,7 @@ class RaterDifferences(ImpliedDifferences):
         if self._variance is None:
             return {}
         # A covariate that changes within subjects, such as the session, adds to the differences.
-        shifts = self.pairs(methods, _MOST_PAIRS).differences(self._fixed)
+        shifts = self.pairs(methods, MOST_COMPARED_PAIRS).differences(self._fixed)
         return {"sd": float(np.sqrt(self._variance + (shifts.var() if len(shifts) else 0)))}
 
     @override

@@ -23,7 +23,7 @@ from agreemod.concordance.icc._variances import (
     RandomRaters,
     RatingLayout,
 )
-from agreemod.data._clusters import nested_subjects, restarts_in_clusters
+from agreemod.data._clusters import FEW_CLUSTERS, nested_subjects, restarts_in_clusters
 from agreemod.data._errors import NotEstimableError, quoted, show, warn
 from agreemod.data._formula import plain_column
 from agreemod.data._notes import Note
@@ -51,7 +51,6 @@ _CVS = {
 _LOGARITHM = re.compile(r"(?:np\.|numpy\.)?log(2|10)?\(([^()]*|Q\(.*\))\)")
 # A CV is reported if the mean is this many standard errors above zero.
 _CLEARLY_POSITIVE = 3
-_FEW_CLUSTERS = 10
 
 
 def with_nested_runs(data: RandomRaters) -> RandomRaters:
@@ -244,7 +243,7 @@ class PrecisionSource(ICCSource):
         few = Note(
             "few_clusters", finding, 'inference="gci" comes closer to its stated confidence.'
         )
-        return [*self._cv_notes, *([few] if self.n_units < _FEW_CLUSTERS else [])]
+        return [*self._cv_notes, *([few] if self.n_units < FEW_CLUSTERS else [])]
 
     # What is reported.
 

@@ -25,9 +25,10 @@ from agreemod.mixed.glmm._families import (
 )
 from agreemod.mixed.glmm._fit import GLMMFit
 from agreemod.mixed.glmm._likelihood import AdaptiveQuadrature, GLMMStructure, NestedQuadrature
+from agreemod.mixed.glmm._rules import sinh_rule
 
 # A normal density or tail is negligible beyond this many SDs.
-_REACH = 6.0
+_TAIL_SDS = 6.0
 # Without censoring the posterior is normal, and three nodes give its fourth moments exactly.
 _EXACT_NODES = 3
 _SWEEPS = 20
@@ -183,7 +184,7 @@ class CensoredData(GLMMData):
         return self._split_blocks[size]
 
 
-def _least(groups: RowGroups, values: Array) -> Array:
+def _group_minimum(groups: RowGroups, values: Array) -> Array:
     """Return the least of each group's values."""
     starts = groups.sizes.cumsum() - groups.sizes
     return np.minimum.reduceat(values[np.argsort(groups.codes, kind="stable")], starts)
@@ -196,7 +197,7 @@ class StepQuadrature(AdaptiveQuadrature):
     their number grows only with the logarithm of its steepness.
     """
 
-    def _noise(self, exact: Array) -> tuple[Array, Array]:
+    def _variance_and_information(self, exact: Array) -> tuple[Array, Array]:
         """Return each row's variance given the effect, and an exact row's information on it."""
         variance = cast(CensoredNormal, self._family).error_variance(self._extras, self._auxiliary)
         return variance, exact / variance
@@ -207,40 +208,43 @@ class StepQuadrature(AdaptiveQuadrature):
             return super()._rule(fixed, n_nodes)
         groups, peak, sd = self._groups, self._peak, np.maximum(self._sds[0], 1e-100)
         side, recorded = censoring(self._y, self._auxiliary)
-        variance, information = self._noise(side == 0)
+        variance, information = self._variance_and_information(side == 0)
         # Distances are from the mode, in units of the posterior SD that the exact readings alone
         # would give. The posterior is log-concave, so it falls at least as fast as that normal.
         unit = 1 / np.sqrt(1 + sd**2 * groups.total(information))
         row_unit = groups.expand(sd * unit)
         width = np.minimum(np.sqrt(variance) / row_unit, 10)
         inside = side * (fixed + groups.expand(sd * peak.mode) - recorded) / row_unit
-        distance = np.clip(inside, 0, _REACH)
-        reach = np.minimum(distance + _REACH * width, _REACH)
-        low, high = (_least(groups, np.where(side == s, reach, _REACH)) for s in (1, -1))
+        distance = np.clip(inside, 0, _TAIL_SDS)
+        extent = np.minimum(distance + _TAIL_SDS * width, _TAIL_SDS)
+        low, high = (
+            _group_minimum(groups, np.where(side == s, extent, _TAIL_SDS)) for s in (1, -1)
+        )
         # A step far in the tail has too little mass to need close nodes.
         width = np.where(side == 0, 10, np.hypot(width, (distance / 4.5) ** 6))
         smoothness = np.hypot(width, distance / 10)
-        steepest = smoothness == groups.expand(_least(groups, smoothness))
+        steepest = smoothness == groups.expand(_group_minimum(groups, smoothness))
         step, width = (
-            _least(groups, np.where(steepest, values, np.inf))[..., None]
+            _group_minimum(groups, np.where(steepest, values, np.inf))
             for values in (-side * distance, 2 * width)
         )
-        first = np.arcsinh((-low[..., None] - step) / width)
-        spacing = (np.arcsinh((high[..., None] - step) / width) - first) / (n_nodes - 1)
-        t, scale = first + spacing * np.arange(n_nodes), (unit / np.sqrt(peak.shrinkage))[..., None]
-        weights = scale * width * spacing / np.sqrt(2 * np.pi) * np.cosh(t)
-        return scale * (step + width * np.sinh(t)), np.log(weights)
+        nodes, log_weights = sinh_rule(step, width, -low, high, n_nodes)
+        scale = (unit / np.sqrt(peak.shrinkage))[..., None]
+        return scale * nodes, log_weights + np.log(scale)
 
 
 class NestedStepQuadrature(NestedQuadrature, StepQuadrature):
-    """The same rule on both levels. A cell's effect softens the steps that its subject's meets."""
+    """The same rule for subjects and for their cells, whose variance widens a subject's steps."""
 
     _inner_quadrature = StepQuadrature
 
     @override
-    def _noise(self, exact: Array) -> tuple[Array, Array]:
+    def _variance_and_information(self, exact: Array) -> tuple[Array, Array]:
         cells, var_cell = self._groups.cells, self._sds[1] ** 2
-        variance, n_exact = super()._noise(exact)[0], cells.expand(cells.total(1.0 * exact))
+        variance, n_exact = (
+            super()._variance_and_information(exact)[0],
+            cells.expand(cells.total(1.0 * exact)),
+        )
         return variance + var_cell, exact / (variance + n_exact * var_cell)
 
 
@@ -294,10 +298,11 @@ def completed_readings(fit: GLMMFit, rng: np.random.Generator) -> Array:
             precision = 1 / var_effect + groups.total(1 / variance)
             centre = groups.total((values - mean) / variance) / precision
             effects[:] = rng.normal(centre, precision**-0.5)
-            # A group that lies wholly beyond a limit would creep, so it also moves as one.
+            # The sampler mixes slowly in a group that lies wholly beyond a limit, so that group's
+            # effect and readings are also shifted together.
             sign = groups.total(side) / groups.sizes
             whole, shift = abs(sign) == 1, np.zeros(len(effects))
-            room = (_least(groups, side * (values - recorded)) - sign * effects)[whole]
+            room = (_group_minimum(groups, side * (values - recorded)) - sign * effects)[whole]
             moved = np.sqrt(var_effect) * _normal_below(rng, room / np.sqrt(var_effect))
             shift[whole] = -sign[whole] * moved - effects[whole]
             effects += shift

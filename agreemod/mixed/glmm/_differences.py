@@ -3,7 +3,7 @@
 Given the subject's effect, the two readings are independent, so the characteristic function of
 their difference is a product. A fast Fourier transform turns it into probabilities, which are then
 averaged over the effect. That is the convolution of the two distributions, which for Poisson counts
-is Skellam's, but its cost does not grow with the counts: a wide distribution is held in wider bins.
+is Skellam's, but its cost does not grow with the counts: a wide distribution gets wider bins.
 """
 
 from collections.abc import Callable
@@ -22,8 +22,9 @@ from agreemod.mixed.glmm._rules import step_rule
 _TOLERANCE, _FEW_VALUES = 7e-4, 5_000
 # This many values of a characteristic function take about half a second.
 _MOST_VALUES = 8_000_000
-# The effects are followed to this many SDs, and the means to a size whose phases keep some digits.
-_REACH, _LARGEST_MEAN = 5.0, 1e13
+# The effects are integrated to this many SDs. Means are capped where rounding error would swamp the
+# phase of the characteristic function.
+_TAIL_SDS, _LARGEST_MEAN = 5.0, 1e13
 _PROBES = (0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99)
 
 
@@ -115,6 +116,7 @@ class BinnedMixtures:
         return ((mass * sizes).sum(2) * self.weights).sum(1)
 
     def _crossing(self, chance: Callable[[Array], Array], share: float) -> Array:
+        """Find where `chance` rises past `share`, by bisection and then linear interpolation."""
         ends = self.origin, self.origin + self.width * self.cumulative.shape[2]
         high = np.minimum(np.ceil(np.nan_to_num(abs(np.hstack(ends)).max(1))), 2.0**51)
         low = -high - 1
@@ -133,7 +135,7 @@ class BinnedMixtures:
         return self._crossing(self.cdf, share)
 
     def smooth_tdi(self, share: float) -> Array:
-        """Do as `smooth_quantile` for the absolute value."""
+        """Return the `smooth_quantile` of the absolute difference."""
         return self._crossing(self.cp, share)
 
 
@@ -152,7 +154,7 @@ class MixtureGrid(NamedTuple):
 
 def _even_nodes(n_intervals: int) -> tuple[Array, Array]:
     """Return the trapezoid rule for a standard normal effect; with no interval, its mean alone."""
-    nodes = np.linspace(-_REACH, _REACH, n_intervals + 1) if n_intervals else np.zeros(1)
+    nodes = np.linspace(-_TAIL_SDS, _TAIL_SDS, n_intervals + 1) if n_intervals else np.zeros(1)
     return nodes, special.softmax(-(nodes**2) / 2)
 
 
@@ -163,7 +165,7 @@ def _shared_effects(
     fixed, sd = predictors.fixed.transpose(0, 2, 1), np.sqrt(np.maximum(predictors.var_shared.T, 0))
     nodes, weights = _even_nodes(grid.shared)
     if family.link.bounded and grid.shared:
-        wide, end = np.maximum(sd, 1), np.array(_REACH)
+        wide, end = np.maximum(sd, 1), np.array(_TAIL_SDS)
         step = np.clip(-fixed.mean(0) / wide, -end, end)
         nodes, log_weights = step_rule(step, wide, -end, end, grid.shared + 1)
         weights = special.softmax(log_weights - nodes**2 / 2, axis=-1)

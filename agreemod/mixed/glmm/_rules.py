@@ -19,19 +19,29 @@ def hermite_rule(n_nodes: int) -> tuple[Array, Array]:
     return nodes, np.log(weights / np.sqrt(2 * np.pi)) + nodes**2 / 2
 
 
-def step_rule(step: Array, sd: Array, low: Array, high: Array, n_nodes: int) -> tuple[Array, Array]:
-    """Do as `hermite_rule` for a logistic step at `step`, with the nodes on a new last axis.
+def sinh_rule(
+    step: Array, width: Array, low: Array, high: Array, n_nodes: int
+) -> tuple[Array, Array]:
+    """Return nodes and log weights, as `hermite_rule` does, for an integrand with a steep step.
 
-    When the effect's SD is large, the step is far narrower than the normal curve, and no
-    Gauss-Hermite rule follows both. This is the trapezoid rule from `low` to `high` after a sinh
-    transformation, which crowds the nodes at the step and spreads them in the tails.
+    This is the trapezoid rule in x from `low` to `high`, where the effect is
+    ``step + width * sinh(x)``. It crowds the nodes at the step and spreads them in the tails. The
+    nodes are on a new last axis.
     """
-    width = _STEP_WIDTH / sd
     first, last = np.arcsinh((low - step) / width), np.arcsinh((high - step) / width)
     spacing = ((last - first) / (n_nodes - 1))[..., None]
     x, width = first[..., None] + spacing * np.arange(n_nodes), np.asarray(width)[..., None]
     weights = spacing * width * np.cosh(x) / np.sqrt(2 * np.pi)
     return np.asarray(step)[..., None] + width * np.sinh(x), np.log(weights)
+
+
+def step_rule(step: Array, sd: Array, low: Array, high: Array, n_nodes: int) -> tuple[Array, Array]:
+    """Return the `sinh_rule` for a logistic curve of an effect with this `sd`.
+
+    When the SD is large, the curve's step is far narrower than the normal density, and no
+    Gauss-Hermite rule follows both.
+    """
+    return sinh_rule(step, _STEP_WIDTH / sd, low, high, n_nodes)
 
 
 def normal_average(

@@ -7,7 +7,7 @@ import numpy as np
 from typing_extensions import override
 
 from agreemod.data._measurements import Measurements
-from agreemod.data._pairs import ReadingPairs
+from agreemod.data._pairs import MOST_COMPARED_PAIRS, ReadingPairs
 from agreemod.diagnostics._crossover import period_effects
 from agreemod.diagnostics._implied import (
     Cause,
@@ -17,8 +17,6 @@ from agreemod.diagnostics._implied import (
     option_cause,
 )
 from agreemod.structural.sem._moments import Form
-
-_MOST_PAIRS = 200_000
 
 
 class StructuralDifferences(ImpliedDifferences):
@@ -60,7 +58,7 @@ class StructuralDifferences(ImpliedDifferences):
 
     @override
     def reported(self, methods: tuple[int, int]) -> Mapping[str, float]:
-        shifts = self.pairs(methods, _MOST_PAIRS).differences(self._periods)
+        shifts = self.pairs(methods, MOST_COMPARED_PAIRS).differences(self._periods)
         biases = self._sign(methods) * self._point["mean_diff"] + shifts
         return normal_figures(biases, self._variance**0.5, 1 / len(biases))
 
