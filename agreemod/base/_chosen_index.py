@@ -252,8 +252,8 @@ class RefitSource(Source):
         """The jackknife's variance."""
         if not self.smooth:
             raise NotEstimableError(
-                "This estimate rests on quantiles that move in steps, so refits give it no "
-                "standard error.",
+                "This estimate depends on sample quantiles, which move in steps, so the jackknife "
+                "gives it no standard error.",
                 "For a TDI, compare the CP instead. Name any other index by key= or level=.",
             )
         values = self.deletions.parts[_UNNAMED.key]

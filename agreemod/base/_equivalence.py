@@ -140,8 +140,8 @@ def _read_margin(margin: Any, index: ChosenIndex) -> tuple[float, float]:
         size = check_between("margin", margin, 0, np.inf)
         if not (parameter.units > 0 or (index.key == "bias" and parameter.low == -np.inf)):
             raise DataError(
-                f"One margin means ±{size:g}, but agreement does not put the {index.name} at "
-                "zero. Give its lowest and highest acceptable values, as in margin=(0.8, 1.25)."
+                f"One margin means ±{size:g}, but the {index.name} is not zero when the methods "
+                "agree. Give its lowest and highest acceptable values, as in margin=(0.8, 1.25)."
             )
         return -size, size
     ends = list(margin)
@@ -155,7 +155,7 @@ def _read_margin(margin: Any, index: ChosenIndex) -> tuple[float, float]:
     if high <= parameter.low or low >= parameter.high:
         raise DataError(f"The margin lies outside the range of the {index.name}, which is {span}.")
     if low <= parameter.low and high >= parameter.high:
-        raise DataError(f"The margin holds the whole range of the {index.name}, which is {span}.")
+        raise DataError(f"The margin covers the whole range of the {index.name}, which is {span}.")
     return low, high
 
 

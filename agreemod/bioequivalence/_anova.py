@@ -103,8 +103,8 @@ def fixed_effects(
     (x, y), df, subject = swept.T, round(residual_df.sum()) - 1, data.subject.codes[rows]
     if x @ x < 1e-8:
         raise NotEstimableError(
-            f"The difference between {listing(data.method.labels)} cannot be told from the effects "
-            f"of column {show(data.factors['period'].name)}.",
+            f"The difference between {listing(data.method.labels)} cannot be separated from the "
+            f"effects of column {show(data.factors['period'].name)}.",
             "A crossover needs subjects who take them in different orders: at least two sequences.",
         )
     if df < 1:
@@ -291,8 +291,9 @@ class Completers:
         sequence_keys = [(-1.0, 1.0, *kind) for kind in self._counts[both][first]]
         if abs(periods.sum(0)).max() > 1e-9 or not set(sequence_keys) <= set(keys):
             finding = (
-                "The complete subjects' sequences do not balance the periods, so the difference "
-                "of means comes from their fixed-effects model."
+                "The sequences of the subjects who completed the study do not balance the "
+                "periods, so the difference of means comes from a fixed-effects model of those "
+                "subjects."
             )
             self.notes.append(Note("unbalanced_periods", finding))
             return fixed_effects(self._data, self._test, self._rows)[0]

@@ -84,7 +84,7 @@ def _mixed_contrast(data: Measurements, is_test: Array, model: str) -> MixedCont
     except (DataError, np.linalg.LinAlgError) as error:
         raise DataError(
             f"The variances of the mixed model (model={show(model)}) cannot be estimated: too few "
-            "subjects have their sequence's every period, or the readings have next to no error. "
+            "subjects completed every period, or the readings have almost no error. "
             'Use average(model="fixed").'
         ) from error
     (value,), ((variance,),) = fit.contrast(row)

@@ -60,8 +60,8 @@ _FIELDS_OF_AVERAGE = (
 )
 SWITCHING_SIZE = Note(
     "switching_size",
-    "Scaled limits depend on the reference's estimated CV, so the test can exceed its nominal size "
-    "when the true CV is near the switching value of 30%.",
+    "Scaled limits depend on the reference's estimated CV, so the test can exceed its nominal "
+    "type I error rate when the true CV is near the switching value of 30%.",
 )
 # If the reference's variance is below this constant, a criterion is scaled by the constant.
 CHANGEOVER = 0.04
@@ -208,7 +208,10 @@ def scaled_test(
     limits = (float(ratio_of(-log_limit)), float(ratio_of(log_limit))) if scaled else USUAL
     if scaled and not ema:
         fields, used, notes = _by_criterion(pair, variance, members, alpha, robust)
-        reason = "the ratio needs every period, though two of the reference count for its CV"
+        reason = (
+            "the ratio needs every period, though subjects who took the reference twice still "
+            "count towards its CV"
+        )
         fields |= pair.usage(used, reason, [*cautions, *notes])
     else:
         average = average_test(
@@ -318,7 +321,10 @@ def scaled_criterion(
         )
         notes.append(Note("ratio_outside", finding, caution=True))
     if min(components.get(key, 0) for key in ("var_interaction", "var_interaction_and_test")) < 0:
-        finding = "The interaction's estimate is negative; the FDA's bound keeps it so."
+        finding = (
+            "The estimated subject-by-formulation variance is negative. The FDA's bound uses it "
+            "as it is, and does not set it to zero."
+        )
         notes.append(Note("negative_variance", finding))
     return ScaledBioequivalence(
         name=f"{kind.capitalize()} bioequivalence: {pair.direction}",

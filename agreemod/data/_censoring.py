@@ -110,14 +110,14 @@ def transformed_sides(
             f"{counted(len(undefined), 'censored reading')} in column {show(name)}: "
             f"{listing(limits)}, for subject{'s' if len(subjects) > 1 else ''} "
             f"{listing(subjects)}.",
-            "Correct the limit, or choose a transformation that can take it.",
+            "Correct the limit, or choose a transformation that is defined beyond it.",
         )
     changes = changes[np.isfinite(changes)]
     if len(columns) == 1 and (changes > 0).any() and (changes < 0).any():
         raise DataError(
-            f"The response {response} both rises and falls with column {show(name)}, so a "
-            "censored reading has no one side on its scale. Use a transformation that keeps or "
-            "reverses the order of the readings."
+            f"The response {response} both rises and falls with column {show(name)}, so it is "
+            "unknown whether a censored reading lies above or below its transformed limit. Use a "
+            "transformation that keeps or reverses the order of the readings."
         )
     result = np.zeros(len(sides))
     result[rows] = turned

@@ -50,13 +50,13 @@ def checked_clusters(data: Measurements, *, takes_covariates: bool = True) -> Fa
             f'"-" + data[{show(subject.name)}].astype(str). Otherwise correct the cluster.'
         )
     if len(cluster) < LEAST_CLUSTERS:
-        advice = "leave out cluster=, for a result that holds for these data's clusters only"
+        advice = "leave out cluster=, and the result then applies to these clusters only"
         if len(cluster) == 1:
             advice = "leave out cluster="
         elif takes_covariates:
             advice = "put the column in the formula instead"
         raise DataError(
-            f"A variance between clusters needs at least {LEAST_CLUSTERS}, but column "
+            f"A variance between clusters needs at least {LEAST_CLUSTERS} clusters, but column "
             f"{show(cluster.name)} has {len(cluster)} ({listing(cluster.labels)}): {advice}."
         )
     return cluster
@@ -68,7 +68,7 @@ def random_clusters(data: Measurements) -> Factor | None:
     if cluster is not None and len(cluster) == len(data.subject):
         raise NotEstimableError(
             f"Every cluster in column {show(cluster.name)} has one subject, so var_cluster cannot "
-            "be told from the subjects' variance.",
+            "be separated from the subjects' variance.",
             "Leave out cluster=.",
         )
     return cluster

@@ -96,7 +96,8 @@ def through_midnight(minutes: Array, subject: Array) -> tuple[Array, list[Note]]
     if n_apart := int((by_subject.max() - by_subject.min() > _DAY / 2).sum()):
         finding = (
             f"Some times may lie on opposite sides of midnight. The readings of "
-            f"{counted(n_apart, 'subject')} are over 12 hours apart, and were analysed so."
+            f"{counted(n_apart, 'subject')} are over 12 hours apart, and were analysed as they "
+            "stand."
         )
         remedy = "If they are clock times, add 24 hours to those on the next day, as in 24:10."
         notes.append(Note("midnight", finding, remedy, caution=True))

@@ -114,7 +114,7 @@ class Response:
                 raise NotEstimableError(
                     f"Column {show(column.name)} contradicts the sign that is written in the "
                     f"reading: it has {rows_at_fault(column, wrong)}.",
-                    "Correct it, or pass censored=True to go by the signs.",
+                    "Correct it, or pass censored=True to use the signs alone.",
                 )
         self._sides[name] = coded
 

@@ -45,7 +45,8 @@ LIMITS_PARAMETERS = (
 )
 _MOVED_TO_ESTIMATE = Note(
     "boundary_limit",
-    "The bound was moved out to the estimate, which it fell short of; it is too optimistic.",
+    "The computed bound lay on the wrong side of the estimate, so it was set to the estimate. It "
+    "is too optimistic.",
     'Use inference="robust".',
     caution=True,
 )

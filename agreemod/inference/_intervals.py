@@ -47,7 +47,10 @@ ALIASES: Mapping[str, tuple[str, ...]] = {
 }
 
 FEW_DRAWS = Note(
-    "few_resamples", "There are too few resamples for this level.", "Raise n_resamples.", True
+    "few_resamples",
+    "There are too few resamples for this confidence level.",
+    "Raise n_resamples.",
+    True,
 )
 
 

@@ -34,8 +34,8 @@ def failed_deletions(jackknife: Jackknife, unit: str) -> list[Note]:
     if not (failed := int(jackknife.failed[np.isfinite(jackknife.estimate)].max(initial=0))):
         return []
     finding = (
-        f"The estimates cannot do without {counted(failed, unit)}, so the robust interval does "
-        f"not allow for {'its' if failed == 1 else 'their'} influence."
+        f"The estimates cannot be computed without {counted(failed, unit)}, so the robust interval "
+        f"does not allow for {'its' if failed == 1 else 'their'} influence."
     )
     return [Note("essential_subject", finding, "Merge or drop rare levels.", caution=True)]
 

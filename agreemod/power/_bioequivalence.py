@@ -154,8 +154,8 @@ def bioequivalence_sample_size(
     (low, high), power = ratio_limits(limits), check_between("power", power, alpha, 1)
     if not low < ratio < high:
         raise DataError(
-            f"ratio ({ratio:g}) must lie between the limits, {low:g} and {high:g}, for any size "
-            "to do."
+            f"ratio ({ratio:g}) must lie between the limits, {low:g} and {high:g}, or no sample "
+            "size is enough."
         )
 
     def enough(n: int) -> bool:

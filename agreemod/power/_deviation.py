@@ -121,7 +121,7 @@ def limits_sample_size(
     if delta <= outer:
         raise DataError(
             f"delta ({delta:g}) must exceed the true outer limit of agreement, |bias| + "
-            f"{multiplier:g} sd = {outer:g}, for any size to do."
+            f"{multiplier:g} sd = {outer:g}, or no sample size is enough."
         )
     return fewest_subjects(lambda n: chance(n) >= power, "delta is too close to the outer limit")
 
@@ -291,7 +291,9 @@ def tdi_sample_size(
     power = check_between("power", power, alpha, 1)
     check_choice("exact", exact, (True, False))
     if z1 <= z0:
-        raise DataError(f"p1 ({show(p1)}) must exceed p0 ({show(p0)}) for any size to do.")
+        raise DataError(
+            f"p1 ({show(p1)}) must exceed p0 ({show(p0)}), or no sample size is enough."
+        )
     guess = _approximate_size(z0, z1, -special.ndtri(alpha), special.ndtri(power))
     if not exact:
         return max(math.ceil(guess), FEWEST_SUBJECTS)

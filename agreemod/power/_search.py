@@ -39,7 +39,7 @@ def check_exceeds(name: str, value: float, null: float) -> None:
     """Refuse a truth that lies in the null hypothesis."""
     if value <= null:
         raise DataError(
-            f"{name} ({show(value)}) must exceed null ({show(null)}) for any size to do."
+            f"{name} ({show(value)}) must exceed null ({show(null)}), or no sample size is enough."
         )
 
 

@@ -282,11 +282,12 @@ def structural_sample_size(
         if not lower < plan.truth[key] < upper:
             raise DataError(
                 f"{key} ({plan.truth[key]:g}) must lie inside its limits ({lower:g} to "
-                f"{upper:g}) for any size to do."
+                f"{upper:g}), or no sample size is enough."
             )
     return fewest_subjects(
         lambda n: plan.power(n)["overall"] >= power,
-        "A true value is too close to its limit, or biased past it for want of an equation error",
+        "A true value is too close to its limit, or its estimate is biased past the limit because "
+        "the model has no equation error",
     )
 
 

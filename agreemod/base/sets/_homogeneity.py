@@ -74,7 +74,7 @@ def _hotelling(values: Array, cov: Array, df: float) -> tuple[float, float]:
     contrasts = np.eye(rank + 1)[1:] - np.eye(rank + 1)[0]
     gaps, spread = contrasts @ values, contrasts @ cov @ contrasts.T
     if df < rank or np.linalg.eigvalsh(spread)[0] <= 1e-12 * cov.max():
-        raise DataError("The fits share too few subjects, or hold the same readings.")
+        raise DataError("The fits share too few subjects, or use the same readings.")
     q = float(gaps @ np.linalg.solve(spread, gaps))
     return q, float(special.fdtrc(rank, df - rank + 1, q * (df - rank + 1) / (df * rank)))
 
@@ -127,7 +127,7 @@ def _test(members: Mapping[Any, ChosenIndex | DataError], robust: bool) -> Homog
     indices, notes = list(usable.values()), []
     if absent := [name for name in members if name not in usable]:
         finding = (
-            f"The test leaves out {listing(absent)}, for want of an estimate with a standard error."
+            f"The test leaves out {listing(absent)}: each lacks an estimate or its standard error."
         )
         notes.append(Note("untested_subgroup", finding, caution=True))
     if len(indices) < 2:

@@ -81,7 +81,7 @@ def _stems(frame: pd.DataFrame, patterns: list[str], notes: list[Note]) -> list[
             f"The columns are {listing(frame.columns, 12)}."
         )
     if incomplete := [stem for stem, whole in stems.items() if not whole]:
-        finding = f"Left out {listing(incomplete)}, for want of a column for every method."
+        finding = f"Left out {listing(incomplete)}: each lacks the column of at least one method."
         notes.append(Note("incomplete_outcome", finding, "Check the columns' names."))
     return [stem for stem, whole in stems.items() if whole]
 
@@ -110,7 +110,7 @@ def find_outcomes(
         if name not in known:
             name = match_column(name, frame.columns, notes)
             if name not in frame.columns:
-                hint = f" For a column by each method, pass {_WIDE}." if wide is None else ""
+                hint = f" If each method has its own column, pass {_WIDE}." if wide is None else ""
                 raise DataError(f"{unknown_column(name, frame.columns)}{hint}")
             column_of(frame, name)
         return name
@@ -149,7 +149,9 @@ def find_subgroups(
         used = levels[np.unique(column_codes[included & (column_codes >= 0)])]
         if alike := look_alikes(used, fold_case=True):
             finding = f"{listing(alike)} count as different subgroups of {show(name)}."
-            notes.append(Note("alike_levels", finding, "If they are one, spell them the same."))
+            notes.append(
+                Note("alike_levels", finding, "If they are one subgroup, spell them the same.")
+            )
     table = np.column_stack(codes)
     usable = included & (table >= 0).all(1)
     if n_missing := int(included.sum() - usable.sum()):

@@ -356,8 +356,8 @@ def _grid(
                 cov_type = column.source.cov_type
             if robust and any(map(callable, column.quantities)) and cov_type != "robust":
                 raise DataError(
-                    f"The function of {show(heading)} follows its fit, which is not robust: "
-                    'fit that with cov_type="robust".'
+                    f"The function of {show(heading)} takes its intervals from a fit that is not "
+                    'robust: fit it with cov_type="robust".'
                 )
         if kind is AgreementResults:
             _refuse("without subgroups: use fit_each(by=)", homogeneity=homogeneity)

@@ -390,7 +390,7 @@ def _count_up(texts: Sequence[str]) -> bool:
 
 def lost_digits_note(name: str) -> Note:
     """Caution against identifiers that were rounded before the file was saved."""
-    finding = f"Column {show(name)} has long numbers whose last digits the file does not hold."
+    finding = f"Column {show(name)} has long numbers whose last digits the file does not store."
     remedy = "If they are IDs, different subjects may share one: export them again as text."
     return Note("lost_digits", finding, remedy, caution=True)
 

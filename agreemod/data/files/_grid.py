@@ -532,6 +532,6 @@ def with_row_names(grid: CellGrid, header: int) -> CellGrid:
             f"The header in row {header} is one name short, so each row's first field was taken "
             "for a row name, as R writes them."
         )
-        remedy = "If it is another name that is absent, add it to the file."
+        remedy = "If the header lacks a different column's name, add that name to the file."
         grid.notes.append(Note("row_names", finding, remedy, caution=True))
     return replace(grid, rows={**grid.rows, header: ["", *grid.rows[header]]})

@@ -91,7 +91,9 @@ def _header(grid: CellGrid, stated: list[int]) -> tuple[CellGrid, list[int]]:
     remarks = comments(grid)
     header, bare = stated, grid.without(remarks.difference(stated))
     if not bare.rows:
-        raise DataError("Every line is a comment. Pass header_row= and keep_rows= if not.")
+        raise DataError(
+            "Every line is a comment. If some are data, pass header_row= and keep_rows=."
+        )
     if stated:
         check_stated_header(bare, stated)
     else:

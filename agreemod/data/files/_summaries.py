@@ -285,7 +285,10 @@ def check_summaries(
             "are data."
         )
     if rows := sorted(numbers[i] for i in set(doubtful) - declared_data):
-        finding = f"Row {grid.quote(rows[0])} was read as data, but equals its columns' statistics."
+        finding = (
+            f"Row {grid.quote(rows[0])} was read as data, but its values equal summary statistics "
+            "of their columns."
+        )
         remedy = f"Pass {grid.skipping(*rows)} if it is a summary, or {grid.keeping(*rows)}."
         grid.notes.append(Note("possible_summary", finding, remedy, caution=True))
 

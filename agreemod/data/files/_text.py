@@ -60,7 +60,7 @@ def _code_page(raw: bytes, notes: list[Note]) -> str:
         best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
         if best is None and "\ufffd" in western:
             raise DataError(
-                f"The file is not UTF-8, and its encoding cannot be told from "
+                f"The file is not UTF-8, and its encoding cannot be identified from "
                 f'{_example(western)}. Pass encoding=, such as encoding="cp1250".'
             )
         guess = guess if best is None else best.encoding

@@ -175,7 +175,7 @@ def load_typed(file: Path, kind: str, encoding: str | None, max_bytes: float) ->
     except DataError:
         raise
     except (*formats.DAMAGE, struct.error, StopIteration) as error:
-        hint = ", or pass encoding= if its text is the trouble" if kind in _READERS else ""
+        hint = ", or pass encoding= if its text is in another encoding" if kind in _READERS else ""
         raise DataError(f"It is {kind}, but damaged ({error}). Save it again{hint}.") from error
     if stored.frame.empty:
         raise DataError("There are no rows of data.")

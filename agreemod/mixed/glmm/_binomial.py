@@ -30,7 +30,9 @@ class Binomial(Family):
 
     @override
     def invalid_readings(self, y: Array, auxiliary: Values) -> list[InvalidReadings]:
-        advice = "Give the number of positives, not their share, and the number tried as trials=."
+        advice = (
+            "Give the number of positives, not their share, and the number of trials as trials=."
+        )
         return [
             *super().invalid_readings(y, auxiliary),
             InvalidReadings(y != np.rint(y), "fractional", advice),

@@ -241,10 +241,8 @@ class NestedStepQuadrature(NestedQuadrature, StepQuadrature):
     @override
     def _variance_and_information(self, exact: Array) -> tuple[Array, Array]:
         cells, var_cell = self._groups.cells, self._sds[1] ** 2
-        variance, n_exact = (
-            super()._variance_and_information(exact)[0],
-            cells.expand(cells.total(1.0 * exact)),
-        )
+        variance = super()._variance_and_information(exact)[0]
+        n_exact = cells.expand(cells.total(1.0 * exact))
         return variance + var_cell, exact / (variance + n_exact * var_cell)
 
 
