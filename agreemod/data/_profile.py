@@ -31,7 +31,7 @@ class Profile:
     method : str
         The name of the methods' column.
     grid : DataFrame or None
-        The columns of a model's further formulas, for each method and then each pattern.
+        The covariates for each method and then each pattern, if the model has further formulas.
     """
 
     rows: Array
@@ -87,10 +87,6 @@ def _column(data: Measurements, name: str) -> pd.Series:
     return data.frame[name] if data.extra is None or name in data.frame else data.extra[name]
 
 
-def _frame(data: Measurements, names: list[str]) -> pd.DataFrame:
-    return table_of({name: _column(data, name).array for name in names}, data.nobs)
-
-
 def _is_categorical(data: Measurements, name: str) -> bool:
     if name in data.frame and data.design.is_categorical(name):
         return True
@@ -140,34 +136,40 @@ def _row_weights(subject: Array, keep: Array) -> Array:
     return weights / weights.sum()
 
 
-def _distinct(frame: pd.DataFrame, weights: Array) -> pd.DataFrame:
-    """List a frame's distinct rows, indexed by their total weight."""
-    if frame.shape[1] == 0:
-        return pd.DataFrame(index=[1.0])
-    codes = reduce(crossed, (pd.factorize(column.array)[0] for _, column in frame.items()))
+def _distinct(columns: Mapping[str, pd.Series], weights: Array) -> tuple[dict[str, Any], Array]:
+    """List the distinct rows of some columns, and their total weights."""
+    if not columns:
+        return {}, np.ones(1)
+    codes = reduce(crossed, (pd.factorize(column.array)[0] for column in columns.values()))
     totals = np.bincount(codes, weights)
     used = totals > 0
-    return frame.take(_first_rows(codes, len(totals))[used]).set_axis(totals[used])
+    rows = _first_rows(codes, len(totals))[used]
+    return {name: column.array.take(rows) for name, column in columns.items()}, totals[used]
 
 
 def _over_times(
-    data: Measurements, names: list[str], keep: Array, time: Factor, time_weights: Array
-) -> pd.DataFrame:
+    data: Measurements,
+    columns: Mapping[str, pd.Series],
+    keep: Array,
+    time: Factor,
+    time_weights: Array,
+) -> tuple[dict[str, Any], Array]:
     """List the patterns of subjects and times, with the times weighted as asked."""
-    frame = _frame(data, names)
-    by_time = [name for name in names if _constant_within(frame[name], time)]
-    rest = [name for name in names if name not in by_time]
-    if all(_constant_within(frame[name], data.subject) for name in rest):
+    by_time = {name: column for name, column in columns.items() if _constant_within(column, time)}
+    rest = {name: column for name, column in columns.items() if name not in by_time}
+    if all(_constant_within(column, data.subject) for column in rest.values()):
         # Every subject counts at every time, whichever visits it missed.
-        subjects = _distinct(frame[rest], _row_weights(data.subject.codes, keep))
-        times = _distinct(frame[by_time].iloc[_first_rows(time.codes, len(time))], time_weights)
-        i, j = np.divmod(np.arange(len(subjects) * len(times)), len(times))
-        parts = [subjects.iloc[i].reset_index(drop=True), times.iloc[j].reset_index(drop=True)]
-        weights = subjects.index.to_numpy()[i] * times.index.to_numpy()[j]
-        return pd.concat(parts, axis=1).set_axis(weights)
+        subjects, subject_shares = _distinct(rest, _row_weights(data.subject.codes, keep))
+        at_times = _first_rows(time.codes, len(time))
+        by_time = {name: column.take(at_times) for name, column in by_time.items()}
+        times, time_shares = _distinct(by_time, time_weights)
+        i, j = np.divmod(np.arange(len(subject_shares) * len(time_shares)), len(time_shares))
+        patterns = {name: values.take(i) for name, values in subjects.items()}
+        patterns |= {name: values.take(j) for name, values in times.items()}
+        return patterns, subject_shares[i] * time_shares[j]
     weights = _row_weights(pd.factorize(data.subject.codes * len(time) + time.codes)[0], keep)
     totals = np.bincount(time.codes, weights)
-    return _distinct(frame, weights * (time_weights / np.where(totals, totals, 1))[time.codes])
+    return _distinct(columns, weights * (time_weights / np.where(totals, totals, 1))[time.codes])
 
 
 def build_profile(
@@ -197,22 +199,22 @@ def build_profile(
     if any(plain_column(code, through_c=True) is None for code in data.formula.names):
         design.check_rowwise(varying, np.array([0, data.nobs - 1, data.nobs // 3, 0, 0]))
     used = dict.fromkeys([*design.companions(varying), *further])
-    names = [name for name in used if name not in (method.name, *values)]
+    observed = {name: _column(data, name) for name in used if name not in (method.name, *values)}
     if time is None:
-        patterns = _distinct(_frame(data, names), weights)
+        patterns, shares = _distinct(observed, weights)
     else:
-        shares = np.ones(len(time)) if time_weights is None else time_weights
-        patterns = _over_times(data, names, keep, time, shares)
-    shares = patterns.index.to_numpy(float)
-    k, m = len(method), len(patterns)
+        time_weights = np.ones(len(time)) if time_weights is None else time_weights
+        patterns, shares = _over_times(data, observed, keep, time, time_weights)
+    k, m = len(method), len(shares)
     repeated = np.tile(np.arange(m), k)
-    columns = {name: column.array.take(repeated) for name, column in patterns.items()}
+    columns = {name: column.take(repeated) for name, column in patterns.items()}
     for name, value in values.items():
         columns[name] = pd.array([value] * (k * m), dtype=_column(data, name).dtype)
     columns[method.name] = pd.Categorical.from_codes(np.repeat(np.arange(k), m), method.labels)
-    where, varying_columns = design.rows(varying, table_of(columns, k * m))
+    grid = table_of(columns, k * m)
+    where, varying_columns = design.rows(varying, grid)
     # There can be as many patterns as readings, so each column is stored whole, as in the design.
     rows = np.repeat((weights @ design.matrix)[:, None], k * m, axis=1).T
     rows[:, where] = varying_columns
-    extra = table_of({name: columns[name] for name in further}, k * m) if further else None
+    extra = grid if further else None
     return Profile(rows.reshape(k, m, -1), shares / shares.sum(), tuple(notes), method.name, extra)

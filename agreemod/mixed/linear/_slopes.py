@@ -103,11 +103,11 @@ class SlopeSums:
     def __init__(self, z: TransformedRows, structure: Structure) -> None:
         n, n_subjects = structure.n_rows, len(structure.subject)
         columns, basis = join_terms([term.expanded(n) for term in structure.terms])
-        q = columns.shape[1]
+        columns, q = np.ascontiguousarray(columns.T), columns.shape[1]
         squares = np.empty((q, q, n_subjects))
         for i, j in combinations_with_replacement(range(q), 2):
-            squares[i, j] = squares[j, i] = np.bincount(z.subject, columns[:, i] * columns[:, j])
-        root, values = _factorise(squares, np.array([z.totals(column).T for column in columns.T]))
+            squares[i, j] = squares[j, i] = np.bincount(z.subject, columns[i] * columns[j])
+        root, values = _factorise(squares, np.array([z.totals(column).T for column in columns]))
         effects = np.einsum("rian,jan->rijn", np.einsum("rab,ibn->rian", basis, root), root)
         error = np.broadcast_to(np.eye(q)[..., None], (1, q, q, n_subjects))
         self.z, self.values = z, np.ascontiguousarray(values.swapaxes(0, 1))
@@ -126,10 +126,6 @@ class SlopeSums:
     def at(self, theta: Array) -> "_SlopeForms":
         return _SlopeForms(self, theta)
 
-    def in_effects(self, values: Array) -> Array:
-        """Multiply each subject's (..., q, subjects) by its R'."""
-        return np.einsum("ian,...in->...an", self.root, values, order="C")
-
     def traces(self, matrices: Array) -> Array:
         """Sum tr(D_r M D_s W) over the subjects, for (batch, k, q, q, subjects) symmetric M.
 
@@ -137,7 +133,7 @@ class SlopeSums:
         """
         basis, m = self.basis, len(self.patterns)
         once = np.einsum("ian,bfijn->bfajn", self.root, matrices)
-        twice = self.in_effects(once)
+        twice = np.einsum("bfajn,jcn->bfacn", once, self.root)
         traces = np.empty((*matrices.shape[:2], m, m))
         products = _outer(twice, twice[:, :1])
         traces[..., :-1, :-1] = np.einsum("rij,bfjkli,skl->bfrs", basis, products, basis)
@@ -158,16 +154,25 @@ class _SlopeForms:
         self.products = _inner(self._wt, sums.values) + self._rest
         self.logdet = logdet + sums.rest_df * np.log(self._error)
 
-    def differentiate(self, forms: Array, reml: bool) -> DerivativeForms:
-        sums, inverse, wt, error = self._sums, self._inverse, self._wt, self._error
-        effects = sums.in_effects(wt)
+    def _first_forms(self) -> Array:
+        """Sum T' W D_r W T over the subjects."""
+        sums, wt = self._sums, self._wt
+        effects = np.einsum("ian,bcin->bcan", sums.root, wt, out=np.empty(wt.shape))
         of_effects = np.einsum("rij,bcidj->brcd", sums.basis, _outer(effects, effects))
-        first_forms = np.concatenate([of_effects, _inner(wt, wt)[:, None]], axis=1)
-        trace = inverse.reshape(len(wt), -1) @ sums.patterns.reshape(len(sums.patterns), -1).T
-        # The second forms are the traces with W T F T' W in place of one W.
-        mixed = (forms @ wt.reshape(len(wt), 1, wt.shape[1], -1)).reshape(-1, 2, *wt.shape[1:])
-        spread = np.einsum("bcin,bfcjn->bfijn", wt, mixed)
-        traces = sums.traces(np.concatenate([inverse[:, None], spread], axis=1))
+        return np.concatenate([of_effects, _inner(wt, wt)[:, None]], axis=1)
+
+    def _spread(self, form: Array) -> Array:
+        """Return each subject's W T F T' W."""
+        wt = self._wt
+        mixed = (form @ wt.reshape(*wt.shape[:2], -1)).reshape(wt.shape)
+        return np.einsum("bcin,bcjn->bijn", wt, mixed)
+
+    def differentiate(self, forms: Array, reml: bool) -> DerivativeForms:
+        sums, inverse, error = self._sums, self._inverse, self._error
+        first_forms, m = self._first_forms(), len(sums.patterns)
+        trace = inverse.reshape(len(forms), -1) @ sums.patterns.reshape(m, -1).T
+        # The second forms are the traces with a spread in place of one W.
+        traces = sums.traces(np.stack([inverse, *map(self._spread, forms.swapaxes(0, 1))], axis=1))
         trace_products, second_forms = traces[:, 0], traces[:, 1:]
         # The rest depends on the error variance alone, which is the last parameter.
         first_forms[:, -1] += self._rest / error[:, None, None]
