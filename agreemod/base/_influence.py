@@ -26,8 +26,8 @@ from agreemod.report._format import as_label, number, spoken
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# A quick estimate can understate a large change, so a unit is refitted from this share of the
-# threshold.
+# A one-step estimate can understate a large change, so the model is refitted without any unit whose
+# change exceeds this share of the threshold.
 _REFITTED_FROM = 0.6
 _MOST_LABELLED = 6
 

@@ -15,7 +15,7 @@ from agreemod.data._types import Array
 _CLOCK = re.compile(r"\s*(-?)(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*")
 _DAY = 24 * 60
 # Times are taken to run through midnight only if a stretch of the day this long holds none.
-_LEAST_PAUSE = 6 * 60
+_SHORTEST_GAP = 6 * 60
 _IN_MINUTES = "For other units, divide the response in the formula, or convert it to numbers."
 
 
@@ -81,9 +81,9 @@ def through_midnight(minutes: Array, subject: Array) -> tuple[Array, list[Note]]
     times = np.unique(minutes)
     if len(times) < 2 or times[0] < 0 or times[-1] > _DAY:
         return minutes, []
-    pauses, notes = np.diff(times), []
-    longest = int(pauses.argmax())
-    if pauses[longest] >= max(_LEAST_PAUSE, 2 * (times[0] + _DAY - times[-1])):
+    gaps, notes = np.diff(times), []
+    longest = int(gaps.argmax())
+    if gaps[longest] >= max(_SHORTEST_GAP, 2 * (times[0] + _DAY - times[-1])):
         early = minutes <= times[longest]
         minutes = minutes + _DAY * early
         finding = (

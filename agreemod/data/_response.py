@@ -123,23 +123,23 @@ class Response:
     ) -> tuple[Array, Array]:
         """Return the response and its sides, from the rows to `keep` of its `columns`."""
         formula, name = self._formula, plain_column(self._formula.response)
-        for each in self._times:
-            columns[each], cautions = through_midnight(columns[each], subject.codes)
+        for column_name in self._times:
+            columns[column_name], cautions = through_midnight(columns[column_name], subject.codes)
             self.notes += cautions
             for caution in cautions:
                 warn(caution)
-        censored = {each: sides[keep] for each, sides in self._sides.items() if sides[keep].any()}
+        censored = {key: sides[keep] for key, sides in self._sides.items() if sides[keep].any()}
         if len(censored) > 1:
             raise DataError(
                 f"The response {formula.response} combines the censored columns "
                 f"{listing(censored)}, so it has no single limit. Analyse each alone."
             )
         sides = np.zeros(len(subject.codes))
-        for each, sides in censored.items():
+        for column_name, sides in censored.items():
             if name is None:
                 transform = partial(evaluate_response, formula)
                 sides = transformed_sides(
-                    transform, formula.response, columns, each, sides, subject
+                    transform, formula.response, columns, column_name, sides, subject
                 )
         frame = None if name else pd.DataFrame(columns, copy=False)
         y = columns[str(name)] if frame is None else evaluate_response(formula, frame)

@@ -55,14 +55,14 @@ def _without_factor(arguments: dict[str, Any], role: str, has_replicates: bool) 
     if role == "time" and arguments.get("error") == "ar1":
         del arguments["error"]
     if role == "time" and not has_replicates:
-        # Only the times told a subject-by-method variance from the error.
+        # Without times or replicates, a subject-by-method variance is confounded with the error.
         arguments.pop("interaction", None)
 
 
-def _is_redundant(component: Formula, method: Any, has_own_effects: bool) -> bool:
+def _is_redundant(component: Formula, method: Any, has_method_effects: bool) -> bool:
     """Tell whether a variance component is the subject's own effect, or one that the model has."""
     names = {name for term in component.terms for name in component.variables(term)} - {"C"}
-    return not component.terms or (names == {method} and has_own_effects)
+    return not component.terms or (names == {method} and has_method_effects)
 
 
 def without_constants(
@@ -99,11 +99,11 @@ def without_constants(
             ("constant_cluster", "clusters") if role == "cluster" else ("constant_time", "times")
         )
         notes.append(_left_out(code, what, columns[role]))
-    has_own_effects = bool(changed.get("interaction")) or not has_replicates
+    has_method_effects = bool(changed.get("interaction")) or not has_replicates
     explained = set()
     for name, component in list((changed.get("vc_formula") or {}).items()):
         original = arguments["vc_formula"][name]
-        if component is not original and _is_redundant(component, method, has_own_effects):
+        if component is not original and _is_redundant(component, method, has_method_effects):
             del changed["vc_formula"][name]
             lost = [column for column in right_side(original, known) if column in covariates]
             notes.append(

@@ -61,7 +61,7 @@ def _least_error_sds(data: Measurements, pooled: bool) -> tuple[float, ...]:
 
 
 def _check_separation(data: Measurements, exog: Array) -> None:
-    """Refuse a design that can push censored readings ever further out, and move no other."""
+    """Refuse separation: a coefficient that affects only censored readings can be infinite."""
     censored = data.sides != 0
     free = linalg.null_space(triangle(exog[~censored]), 1e-9)
     if not free.size:
@@ -119,7 +119,7 @@ class CensoredFit(Source):
             raise NotEstimableError(
                 f"The terms of {data.formula.text!r} leave no degrees of freedom for one of the "
                 f"variances among {len(data.subject)} subjects.",
-                "Remove some.",
+                "Remove some terms from the formula.",
             )
         self.glmm = fit = GLMMFitter(rows)(glmm)
         self.llf, self.aic, self.converged = fit.llf, fit.aic, fit.converged
@@ -155,10 +155,10 @@ class CensoredFit(Source):
         """The readings, with each censored one drawn from the model; always the same draws."""
         return completed_readings(self.glmm, np.random.default_rng(0))
 
-    # What a small study needs.
+    # Corrections for small samples.
 
     @cached_property
-    def lost(self) -> Array:
+    def df_share_lost(self) -> Array:
         """For each variance, the share of its degrees of freedom that the fixed effects take."""
         structure = self.glmm.structure
         stratum = np.minimum(np.arange(len(self.theta)), structure.n_effects)
@@ -170,22 +170,21 @@ class CensoredFit(Source):
     @cached_property
     def strata(self) -> Strata:
         """The mean squares behind the variances, as REML would have them."""
-        cov, left, sums = (
-            self.cov[self.width :, self.width :],
-            1 - self.lost,
-            np.eye(len(self.theta)),
-        )
+        cov = self.cov[self.width :, self.width :]
+        remaining, sums = 1 - self.df_share_lost, np.eye(len(self.theta))
         is_pair = len(self.data.method) == 2 and self.data.counts.max() == 1
         split = is_pair and not self.structure.pooled_error
         if split:
             # In single pairs the sum of the two errors is a mean square. Their difference is a
             # covariance, which is nearly normal.
-            sums, left = np.array([[0, 1, -1], [1, 0, 0], [0, 1, 1]]), left[[1, 0, 2]]
+            sums, remaining = np.array([[0, 1, -1], [1, 0, 0], [0, 1, 1]]), remaining[[1, 0, 2]]
         ml = Strata.from_covariance(sums @ self.theta, sums @ cov @ sums.T)
-        df = ml.df * left
+        df = ml.df * remaining
         if split:
             df[0] = 0
-        return Strata(ml.mean_squares / left, df, ml.se / left**1.5, np.linalg.solve(sums, ml.mix))
+        return Strata(
+            ml.mean_squares / remaining, df, ml.se / remaining**1.5, np.linalg.solve(sums, ml.mix)
+        )
 
     @cached_property
     def _cov_slopes(self) -> Array:
@@ -199,7 +198,7 @@ class CensoredFit(Source):
         )
         return (np.array(moved) - at_fit) / np.diag(steps)[:, None, None]
 
-    def growth(self, rows: Array) -> Array:
+    def variance_weights(self, rows: Array) -> Array:
         """Return g: under any theta, some contrasts' variance is ``theta @ g`` times the fit's."""
         slopes = np.maximum(np.einsum("ij,rjk,ik->r", rows, self._cov_slopes, rows), 0)
         at_fit = slopes @ self.theta
@@ -207,12 +206,14 @@ class CensoredFit(Source):
 
     def inflation(self, rows: Array) -> float:
         """Return the factor by which maximum likelihood understates some contrasts' variance."""
-        return max(float(self.growth(rows) @ self.strata.mix @ self.strata.mean_squares), 1.0)
+        return max(
+            float(self.variance_weights(rows) @ self.strata.mix @ self.strata.mean_squares), 1.0
+        )
 
     def satterthwaite(self, rows: Array) -> float:
         """Return the degrees of freedom of some contrasts' variance."""
         strata = self.strata
-        weights = self.growth(rows) @ strata.mix
+        weights = self.variance_weights(rows) @ strata.mix
         spread = max(((weights * strata.se) ** 2).sum(), 1e-300)
         return float(np.clip(2 * (weights @ strata.mean_squares) ** 2 / spread, 1, self.data.nobs))
 
@@ -225,7 +226,7 @@ class CensoredFit(Source):
         cross = rows @ self.cov[:p, p:] / se
         slopes = cross @ np.linalg.pinv(self.cov[p:, p:] / se / se[:, None], hermitian=True)
         conditional = rows @ self.cov[:p, :p] @ rows.T - slopes @ cross.T
-        stretch = np.sqrt(np.maximum(theta @ self.growth(rows), 0))[:, None]
+        stretch = np.sqrt(np.maximum(theta @ self.variance_weights(rows), 0))[:, None]
         # A mean moves in proportion to an SD, and not to its square.
         drift = (theta - self.theta) / se @ slopes.T * 2 / (1 + stretch)
         return stretch * correlated_normals(rng, conditional, len(theta)) - drift
@@ -271,7 +272,7 @@ class CensoredComponents(Source):
         self.point = {key: float(value[0]) for key, value in estimates.items()}
         self.cov = self._covariance()
 
-    def _noise(self, rows: Array) -> Array:
+    def _sampling_cov(self, rows: Array) -> Array:
         p = self.fit.width
         return rows @ self.fit.cov[:p, :p] @ rows.T
 
@@ -281,7 +282,7 @@ class CensoredComponents(Source):
         coefficients, theta = np.split(stack(parameters), [fit.width], axis=1)
         parts = dict(zip(fit.structure.names, theta.T, strict=True))
         for key, rows in self._squares.items():
-            noise = np.trace(self._noise(rows)) * theta @ fit.growth(rows)
+            noise = np.trace(self._sampling_cov(rows)) * theta @ fit.variance_weights(rows)
             unbiased = ((coefficients @ rows.T) ** 2).sum(1) - noise
             parts[key] = np.maximum(unbiased, 0) if bounded else unbiased
         return parts | {key: coefficients @ row for key, row in self._contrasts.items()}
@@ -289,11 +290,11 @@ class CensoredComponents(Source):
     def _covariance(self) -> Array:
         fit, p, n = self.fit, self.fit.width, len(self.fit.theta)
         slopes, second_order = np.zeros((len(self.point), p + n)), np.zeros(len(self.point))
-        slopes[:n, p:] = np.diag((1 - fit.lost) ** -0.5)
+        slopes[:n, p:] = np.diag((1 - fit.df_share_lost) ** -0.5)
         for j, rows in enumerate(self._squares.values(), n):
             slopes[j, :p] = 2 * np.sqrt(fit.inflation(rows)) * (rows @ fit.glmm.coefficients) @ rows
-            slopes[j, p:] = -np.trace(self._noise(rows)) * fit.growth(rows)
-            second_order[j] = 2 * (self._noise(rows) ** 2).sum()
+            slopes[j, p:] = -np.trace(self._sampling_cov(rows)) * fit.variance_weights(rows)
+            second_order[j] = 2 * (self._sampling_cov(rows) ** 2).sum()
         for j, row in enumerate(self._contrasts.values(), n + len(self._squares)):
             slopes[j, :p] = np.sqrt(fit.inflation(row[None])) * row
         return slopes @ fit.cov @ slopes.T + np.diag(second_order)
@@ -321,10 +322,8 @@ class CensoredComponents(Source):
     @override
     def pivots(self, rng: np.random.Generator, size: int) -> dict[str, Array]:
         fit, theta = self.fit, self.fit.strata.draw(rng, size)
-        parts, coefficients = (
-            dict(zip(fit.structure.names, theta.T, strict=True)),
-            fit.glmm.coefficients,
-        )
+        parts = dict(zip(fit.structure.names, theta.T, strict=True))
+        coefficients = fit.glmm.coefficients
         for key, rows in self._squares.items():
             parts[key] = squared_length_pivot(
                 rows @ coefficients, fit.errors_given(rows, theta, rng)
