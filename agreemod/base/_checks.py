@@ -24,7 +24,7 @@ from agreemod.report._format import in_sentence, number, suited_digits
 _MOST_ROWS = 100_000
 # No reader would act on a change in a correlation that is smaller than this.
 NEGLIGIBLE = 0.005
-_MOST_PAIRS = 15
+_MOST_METHOD_PAIRS = 15
 _COUNTED = "the counted figures of observed()."
 # A reversed scale fails these too, and is their cause.
 EXPLAINED = ("scale_shift", "interaction", "unequal_errors", "unequal_interaction")
@@ -46,7 +46,7 @@ def _moved_difference(analysis: Analysis, other: Analysis) -> tuple[str, float, 
     """Return the SD or the bias of a pair that moves most, if any moves by a material amount."""
     moves = []
     if other.data.method.labels.equals(analysis.data.method.labels):
-        for methods in list(combinations(range(len(analysis.data.method)), 2))[:_MOST_PAIRS]:
+        for methods in list(combinations(range(len(analysis.data.method)), 2))[:_MOST_METHOD_PAIRS]:
             before, after = (fit.implied().reported(methods) for fit in (analysis, other))
             if "sd" not in after or not before.get("sd", 0) > 0:
                 continue

@@ -42,14 +42,13 @@ from agreemod.inference._jackknife import Jackknife
 from agreemod.inference._outcomes import HypothesisTest
 from agreemod.inference._parameters import FISHER_Z, IDENTITY, LOG, LOGIT, Parameter, Scale
 from agreemod.inference._pivots import mover
-from agreemod.inference._resampling import MonteCarlo
+from agreemod.inference._resampling import DRAW_OPTIONS, MonteCarlo
 from agreemod.inference._robust import RobustComparison, robust_words
 from agreemod.report._format import confidence, in_sentence, series, with_interval
 
 _NEARLY_ONE = 1 - 1e-12
 _INDEX_OPTIONS = ("key", "p", "delta", "level")
 _TEST_OPTIONS = ("alpha", "alternative", "inference")
-_DRAW_OPTIONS = ("n_resamples", "rng", "n_jobs", "progress")
 _JACKKNIVES = {
     FISHER_Z: "jackknife on Fisher's z scale",
     LOG: "jackknife on the log scale",
@@ -219,10 +218,8 @@ class _IndependentFits(_TwoFits):
         self, methods: Sequence[IntervalMethod[Any]], options: Sequence[MonteCarlo]
     ) -> _Contrast:
         """Combine the two fits' own intervals by MOVER (Zou 2007)."""
-        gap, parts = (
-            self.estimates[0] - self.estimates[1],
-            list(zip(self.fits, methods, options, strict=True)),
-        )
+        gap = self.estimates[0] - self.estimates[1]
+        parts = list(zip(self.fits, methods, options, strict=True))
 
         def limits(tail: float) -> Array:
             one, two = (_own_limits(f, method, tail, o) - f.estimate for f, method, o in parts)
@@ -248,10 +245,8 @@ class _IndependentFits(_TwoFits):
             "robust" if method.key == "robust" else interval.name
             for method, interval in zip(methods, intervals, strict=True)
         )
-        statistic, name = (
-            np.sign(gap) * deviate,
-            f"{series(dict.fromkeys(names))} intervals, combined",
-        )
+        statistic = np.sign(gap) * deviate
+        name = f"{series(dict.fromkeys(names))} intervals, combined"
         notes = merged(*(interval.notes for interval in intervals))
         return _Contrast(name, ends, se, statistic, special.ndtr(-statistic), notes=notes)
 
@@ -339,10 +334,10 @@ class _PairedFits(_TwoFits):
                 'This index has no bootstrap. Choose inference="jackknife" or "robust".'
             )
         draws, notes = self._refits(resampling.bootstrap, [fit.reweighted for fit in self.fits])
-        notes += self._unsampled(draws)
+        notes += self._unsampled_notes(draws)
         return self._drawn(f"percentile bootstrap of {self.unit}s", draws @ [1, -1], notes)
 
-    def _unsampled(self, refits: Array) -> list[Note]:
+    def _unsampled_notes(self, refits: Array) -> list[Note]:
         """Note any uncertainty that resampling the units does not show."""
         notes = []
         for which, fit, values in zip(("first", "second"), self.fits, refits.T, strict=True):
@@ -390,8 +385,8 @@ class _PairedFits(_TwoFits):
             df, name = float(moves.df[0]), robust_words(self.unit)
         roots, vectors = np.linalg.eigh((n - 1) * np.cov(refits.T, ddof=0))
         angles = np.linspace(0, 2 * np.pi, 10_000)
-        ring = (vectors * np.sqrt(roots.clip(0))) @ [np.cos(angles), np.sin(angles)]
-        ends = [1, -1] @ scale.back(centre[:, None] + special.stdtrit(df, self.tail) * ring)
+        ellipse = (vectors * np.sqrt(roots.clip(0))) @ [np.cos(angles), np.sin(angles)]
+        ends = [1, -1] @ scale.back(centre[:, None] + special.stdtrit(df, self.tail) * ellipse)
         se, se_gap = (np.sqrt((n - 1) * np.diff(pairs).var()) for pairs in (values, refits))
         rounding = 1e-12 * (abs(transformed).max() if scale == IDENTITY else 1)
         if se_gap > rounding:
@@ -399,7 +394,7 @@ class _PairedFits(_TwoFits):
         else:
             statistic = 0.0 if abs(gap) <= rounding else gap * np.inf
         limits, pvalue_larger = np.array([ends.min(), ends.max()]), special.stdtr(df, -statistic)
-        notes += self._unsampled(values)
+        notes += self._unsampled_notes(values)
         return _Contrast(name, limits, se, statistic, pvalue_larger, df, merged(notes))
 
 
@@ -553,10 +548,10 @@ def pair_difference(
     fit: Analysis, first: Any, second: Any, options: Mapping[str, Any]
 ) -> Difference:
     """Estimate one pair's index minus another's; see `AgreementResults.pair_difference`."""
-    check_options("pair_difference", options, [*_INDEX_OPTIONS, *_TEST_OPTIONS, *_DRAW_OPTIONS])
+    check_options("pair_difference", options, [*_INDEX_OPTIONS, *_TEST_OPTIONS, *DRAW_OPTIONS])
     index, interval, draws = (
         {name: options[name] for name in names if name in options}
-        for names in (_INDEX_OPTIONS, _TEST_OPTIONS, _DRAW_OPTIONS)
+        for names in (_INDEX_OPTIONS, _TEST_OPTIONS, DRAW_OPTIONS)
     )
     choice, indices = IndexChoice(**index), []
     for pair in (first, second):

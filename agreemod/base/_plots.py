@@ -16,8 +16,9 @@ from agreemod.base._analysis import Analysis, Results, analysis_of
 from agreemod.base._chosen_index import Quantity
 from agreemod.base._estimates import INTERVAL_OPTIONS
 from agreemod.base._habits import check_options
+from agreemod.base._pairwise import pair_rows
 from agreemod.base._profiles import profiles_plot
-from agreemod.base._rows import Request, Row, cell, decimals, pair_rows
+from agreemod.base._rows import Request, Row, cell, decimals
 from agreemod.base._subgroups import MOST_SERIES, subgroup_rows
 from agreemod.data._errors import DataError, check_choice, check_count
 from agreemod.data._measurements import Measurements

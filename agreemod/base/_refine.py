@@ -40,7 +40,7 @@ from agreemod.inference._resampling import MonteCarlo, progress_bar
 from agreemod.report._format import series
 
 # A smaller fall in the BIC is hardly any evidence (Kass and Raftery 1995).
-_LEAST_FALL = 2.0
+_LEAST_BIC_FALL = 2.0
 # A signal that is smoother than AR(1) has a far lower BIC under that model, yet its SD of the
 # differences is then a few percent too small. This much is allowed.
 _SD_ALLOWANCE = 0.015
@@ -124,7 +124,7 @@ class _Candidate:
 
     @property
     def has_differences(self) -> bool:
-        """Whether there are differences to hold it against; detection limits leave none."""
+        """Whether there are differences to compare it with; detection limits leave none."""
         return not data_of(self.model).n_censored
 
 
@@ -172,7 +172,7 @@ class _Search:
         candidate = self._fitted[key]
         return candidate if candidate.converged and math.isfinite(candidate.bic) else None
 
-    def _undoes_the_user(self, alternative: Alternative, candidate: _Candidate) -> bool:
+    def _drops_users_option(self, alternative: Alternative, candidate: _Candidate) -> bool:
         """Tell whether an alternative drops or swaps something that the user asked for."""
         change = alternative.change
         overrides = change.terms is not None or bool(self._users_options & set(change.options))
@@ -196,8 +196,8 @@ class _Search:
         better = [
             (alternative, candidate)
             for alternative, candidate in self._alternatives([choice])
-            if candidate.bic < current.bic - _LEAST_FALL
-            and not (current.agrees and self._undoes_the_user(alternative, candidate))
+            if candidate.bic < current.bic - _LEAST_BIC_FALL
+            and not (current.agrees and self._drops_users_option(alternative, candidate))
             and not (alternative.serial and candidate.sd_gap > current.sd_gap + _SD_ALLOWANCE)
         ]
         # A model that contradicts the readings can be a step towards one that does not.
@@ -207,13 +207,13 @@ class _Search:
             self._move(*best)
         return best is not None
 
-    def _mend(self, choices: Sequence[Choice]) -> bool:
+    def _remove_contradiction(self, choices: Sequence[Choice]) -> bool:
         """Move to the best alternative of any kind that agrees, even if its BIC is higher.
 
         It must still be better than any earlier step that agreed.
         """
         earlier = (step.candidate.bic for step in self.steps if step.candidate.agrees)
-        limit = min(earlier, default=math.inf) - _LEAST_FALL
+        limit = min(earlier, default=math.inf) - _LEAST_BIC_FALL
         options = self._alternatives([*choices, self._remedies], last_resort=True)
         best = next((each for each in options if each[1].bic < limit and each[1].agrees), None)
         if best is not None:
@@ -243,8 +243,8 @@ class _Search:
         while unchanged <= len(choices):
             unchanged = 0 if self._improve(next(kinds), must_agree) else unchanged + 1
 
-    def _asked_for(self, model: AgreementModel) -> Iterator[Alternative]:
-        """List the options that the present model's checks advise, but for the user's own."""
+    def _advised_options(self, model: AgreementModel) -> Iterator[Alternative]:
+        """List the options that the present model's checks advise, except those that the user set."""
         for check in analysis_of(self.current.results).checks():
             note, change = check.note, check.change
             if note is None or change is None or not (change.structural and change.options):
@@ -253,14 +253,14 @@ class _Search:
                 words = in_brief(without_effect(note)).rstrip(".")
                 yield Alternative(replace(change, words=words))
 
-    def heed_checks(self) -> None:
+    def apply_check_remedies(self) -> None:
         """Take any remedy that the fit's own checks ask for, so that it does not end with one.
 
         In a large study, or with long tails, a check can be sure of a term that BIC turned down.
         The pairing is left to the search, which states what it assumes.
         """
         while self.current.agrees:
-            options = self._alternatives([self._asked_for])
+            options = self._alternatives([self._advised_options])
             if (best := next((each for each in options if each[1].agrees), None)) is None:
                 return
             self._move(*best)
@@ -270,7 +270,7 @@ class _Search:
         self._descend(choices, must_agree=False)
         if self.current.agrees:
             return
-        if not self._mend(choices):
+        if not self._remove_contradiction(choices):
             # Go back to the last model that agreed or, if none did, to the one that came closest.
             sizes = [step.candidate.contradiction.size for step in self.steps]
             closest = max(i for i, size in enumerate(sizes) if size <= _AS_CLOSE * min(sizes))
@@ -351,7 +351,7 @@ class RefinableResults(LikelihoodResults[ModelT]):
         The covariates, the response's scale and every subject are kept. The search is stepwise,
         on the Bayesian information criterion (BIC) of maximum likelihood fits, and it takes a
         model that agrees with the readings before one that contradicts them. It drops an option
-        of yours only to mend such a contradiction. It ends by adding any option that
+        of yours only to remove such a contradiction. It ends by adding any option that
         `diagnose` would still ask for.
 
         For a CCC it tries pairing the readings by a column such as ``replicate``, a trend over
@@ -390,7 +390,7 @@ class RefinableResults(LikelihoodResults[ModelT]):
             warnings.simplefilter("ignore", AgreementWarning)
             search = _Search(start, fit_options, bar)
             search.run(self._choices())
-            search.heed_checks()
+            search.apply_check_remedies()
             notes = [*_notes(search.steps), *_lost_times(start, search.current.model)]
             steps = _steps_table(search.steps, reason)
         best: Any = with_origin_of(search.current.model, start, notes)
@@ -406,6 +406,13 @@ class RefinableResults(LikelihoodResults[ModelT]):
         The columns are the ``change`` in code, its ``reason``, the overall ``ccc``, the ``bic``,
         and whether the model ``agrees`` with the readings. That is missing if there are no
         differences to compare it with, as for censored readings.
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> res = am.CCCModel.from_wide(am.datasets.sixteen_subjects(), ["X", "Y"]).fit()
+        >>> list(res.refine().steps)
+        ['change', 'reason', 'ccc', 'bic', 'agrees']
         """
         if self._steps is None:
             raise AttributeError("Only the result of refine() has steps.")
@@ -413,7 +420,16 @@ class RefinableResults(LikelihoodResults[ModelT]):
 
     @property
     def specification(self) -> Specification[ModelT]:
-        """The model without its data. It prints as a call, and ``fit(data)`` repeats this fit."""
+        """The model without its data. It prints as a call, and ``fit(data)`` repeats this fit.
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> data = am.datasets.simulated_blood_pressure()
+        >>> res = am.CCCModel.from_formula("sbp ~ method", data, groups="subject").fit()
+        >>> res.specification.fit(data).ccc == res.ccc
+        True
+        """
         options = {**self._fit_options, "estimator": self.estimator, "cov_type": self.cov_type}
         if self.estimator == self._likelihood_estimator:
             del options["estimator"]

@@ -28,8 +28,8 @@ from agreemod.base._model import (
     with_data,
 )
 from agreemod.base._observed import observed_table
+from agreemod.base._pairwise import pair_table
 from agreemod.base._plots import draw, with_shared_plots
-from agreemod.base._rows import pair_table
 from agreemod.data._errors import DataError, check_between, check_choice, counted
 from agreemod.data._measurements import Measurements
 from agreemod.data._notes import Note, merged

@@ -13,8 +13,9 @@ from typing_extensions import Self, override
 from agreemod.base._analysis import Wording
 from agreemod.base._estimates import CovType, Estimates
 from agreemod.base._model import AgreementModel
+from agreemod.base._pairwise import MOST_PAIRS
 from agreemod.base._results import AgreementResults
-from agreemod.base._rows import MOST_PAIRS, Request, lazy_table
+from agreemod.base._rows import Request, lazy_table
 from agreemod.categorical._clusters import CLUSTER_METHODS, ClusteredRatingsSource
 from agreemod.categorical._coefficients import (
     KAPPA_INTRA,
@@ -107,7 +108,21 @@ class KappaResults(AgreementResults[AgreementModel]):
 
     @property
     def kappa_intra(self) -> float:
-        """The raters' agreement with themselves at another session; only with ``time=``."""
+        """The raters' agreement with themselves at another session; only with ``time=``.
+
+        Examples
+        --------
+        >>> import agreemod as am
+        >>> data = {
+        ...     "subject": [1, 2, 3, 4] * 4,
+        ...     "rater": ["A"] * 8 + ["B"] * 8,
+        ...     "session": ([1] * 4 + [2] * 4) * 2,
+        ...     "grade": [0, 0, 1, 1] * 2 + [0, 1, 1, 1] * 2,
+        ... }
+        >>> spec = am.KappaModel.from_formula("grade ~ rater", groups="subject", time="session")
+        >>> spec.fit(data).kappa_intra
+        1.0
+        """
         if KAPPA_INTRA not in self._params:
             raise AttributeError(
                 "kappa_intra needs a rater who rated subjects again, and time= naming the sessions."

@@ -1,4 +1,4 @@
-"""Hold a fit against its readings: the bias and the SD of their differences, beside the model's.
+"""Compare the bias and the SD of the paired differences with those that a fit implies.
 
 Each pair of methods is compared as a whole, along each column that the model uses, along the
 level, and between clusters. A gap counts if it matters and chance does not explain it. Nothing
@@ -16,7 +16,7 @@ from scipy import special
 
 from agreemod.data._columns import is_number
 from agreemod.data._notes import Note
-from agreemod.data._pairs import ReadingPairs, pair_readings
+from agreemod.data._pairs import MOST_COMPARED_PAIRS, ReadingPairs, pair_readings
 from agreemod.data._types import Array
 from agreemod.diagnostics._check import FEWEST, Check, ratio_test
 from agreemod.diagnostics._implied import Gap, ImpliedDifferences
@@ -31,9 +31,9 @@ MATERIAL_GAP, BIAS_WEIGHT = np.log(1.1), np.log(1.1) / 0.25
 # the level, `spread_grows` reports the milder trends of a model that claims none.
 MATERIAL_IN_PART, MATERIAL_ALONG_LEVEL = np.log(1.2), np.log(1.5)
 GROSS = np.log(1.25)
-_MOST_PAIRS, MOST_COMPARED, MOST_VALUES, MOST_CATEGORIES = 200_000, 8, 8, 20
+MOST_COMPARED, MOST_VALUES, MOST_CATEGORIES = 8, 8, 20
 _ROUNDING, _MOST_NEIGHBOURS = 1e-10, 30
-# Tails longer than this come from gross errors, and are no excuse for an SD that is far off.
+# A kurtosis above this comes from gross errors, so it does not widen the allowance for chance.
 _MOST_KURTOSIS = 6
 
 
@@ -148,7 +148,7 @@ def compared_pairs(codes: Sequence[int]) -> list[tuple[int, int]]:
 class _PairComparison:
     """One pair of methods' differences, with the mean and the variance that the model gives each.
 
-    All are held as multiples of the readings' range, so that no square overflows. `kurtosis` is
+    All are stored as multiples of the readings' range, so that no square overflows. `kurtosis` is
     the mean excess kurtosis of the pairs of methods, since a pooled SD feels all their tails.
     """
 
@@ -220,14 +220,14 @@ class _PairComparison:
         return _zero_mean_pvalue(signed - (len(moves) - 1) * (moves - moves.mean()))
 
     def excess_kurtosis(self) -> float:
-        """Return that of single differences; replicates lessen it, as they do its effect."""
+        """Return the differences' excess kurtosis, which averaging over replicates lessens."""
         squares = means(self.independent, (self.values - self.values.mean()) ** 2)
         return float(squares.var() / max(squares.mean(), self.rounding**2) ** 2 - 2)
 
     def is_gross(self, gap: Gap, n_tests: int, least_share: float) -> bool:
         """Tell whether an SD is off by a quarter, and by more than is usual in a study this small.
 
-        Long tails can rob the jackknife of all power, so this does not ask it.
+        With long tails the jackknife test can have almost no power, so it is not used here.
         """
         if self.implied.long_tailed:
             return False
@@ -342,7 +342,7 @@ def _gaps_of_unused_pairings(
     """
     candidates = implied.data.pairings if implied.together is None else []
     for name, codes in candidates:
-        pairs = pair_readings(implied.data, methods, codes, _MOST_PAIRS)
+        pairs = pair_readings(implied.data, methods, codes, MOST_COMPARED_PAIRS)
         if (comparison := _comparison(implied, pairs)) is not None:
             gap = replace(comparison.overall()[1], kind="pairing", column=name)
             gap = replace(gap, place=f"at the same {name}")
@@ -383,7 +383,7 @@ def find_contradiction(implied: ImpliedDifferences) -> Contradiction:
     if implied.reference is not None:
         codes.insert(0, codes.pop(method.position(implied.reference)))
     compared = compared_pairs(codes)
-    pairs = (implied.pairs(methods, _MOST_PAIRS) for methods in compared)
+    pairs = (implied.pairs(methods, MOST_COMPARED_PAIRS) for methods in compared)
     comparisons = list(filter(None, (_comparison(implied, each) for each in pairs)))
     kurtosis = sum(each.excess_kurtosis() / len(comparisons) for each in comparisons)
     gaps, sds = [], []

@@ -27,6 +27,8 @@ _T = TypeVar("_T")
 
 N_REFITS = 2000
 MOST_RESAMPLES = 1_000_000
+# The arguments that make a `MonteCarlo`.
+DRAW_OPTIONS = ("n_resamples", "rng", "n_jobs", "progress")
 MOST_FAILED = 0.05
 _BATCH = 250
 _BATCH_CELLS = 4_000_000

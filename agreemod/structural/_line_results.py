@@ -11,11 +11,11 @@ import pandas as pd
 from scipy import special
 from typing_extensions import override
 
-from agreemod.base._decision_levels import bias_table_attrs
 from agreemod.base._estimates import Estimates
 from agreemod.base._model import AgreementModel
 from agreemod.base._plots import residual_plot
 from agreemod.base._results import AgreementResults
+from agreemod.base._rows import bias_table_attrs
 from agreemod.base._subgroups import subgroup_points
 from agreemod.data._errors import DataError, check_between, check_choice, check_count, listing, show
 from agreemod.data._notes import Note, merged

@@ -13,12 +13,11 @@ from agreemod.base._habits import check_options
 from agreemod.base._plots import draw
 from agreemod.base._rows import Request, Row, bound_row, row_frame
 from agreemod.concordance.ccc._estimator import CCCEstimator
-from agreemod.concordance.ccc._limits import PARAMETERS as LIMITS
 from agreemod.data._columns import is_number
 from agreemod.data._errors import DataError, check_choice, listing, show
 from agreemod.data._notes import Note, about, merged
 from agreemod.data._types import Array
-from agreemod.inference._differences import CPEstimand, TDIEstimand, pair_codes
+from agreemod.inference._differences import LIMITS_PARAMETERS, CPEstimand, TDIEstimand, pair_codes
 from agreemod.inference._resampling import MonteCarlo
 from agreemod.inference._simultaneous import pointwise_level
 from agreemod.report._axes import COLOURS, LINES, axis_label, get_axes, legend_above, literal
@@ -27,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_LIMITS = [parameter.key for parameter in LIMITS]
+_LIMITS = [parameter.key for parameter in LIMITS_PARAMETERS]
 MOST_POINTS, _DEFAULT_POINTS = 500, 50
 _DRAWS = ("n_resamples", "rng", "n_jobs", "progress")
 # Notes that hold or fail point by point, and that one note sums up for the curve.
@@ -339,7 +338,7 @@ def curve(
     few = [note for row in band for note in row.notes if note.code == "few_resamples"]
     labels = {
         p.key: p.label
-        for p in (*ccc.estimates.estimand.index.parameters, *LIMITS)
+        for p in (*ccc.estimates.estimand.index.parameters, *LIMITS_PARAMETERS)
         if p.key in table
     }
     labels |= {"band_lower": "Simultaneous, lower", "band_upper": "Simultaneous, upper"}

@@ -26,8 +26,6 @@ from agreemod.inference._sources import Source
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from agreemod.concordance.ccc._reference import AgainstReference
-
 
 def random_columns(data: Measurements) -> list[Any]:
     """List the columns, other than the method, that a subject's random effects depend on."""
@@ -84,8 +82,6 @@ class CCCEstimator:
         Why some of the usual interval methods are not offered.
     remedies : mapping
         The estimator's own remedy for any of the checks, by code.
-    against_reference : AgainstReference or None
-        What ``ccc_reference`` needs. Only the estimator without a pattern has it.
     """
 
     estimator: str
@@ -99,7 +95,6 @@ class CCCEstimator:
     likelihood: Likelihood | None = None
     refusals: Mapping[str, str] = {}
     remedies: Mapping[str, str] = {}
-    against_reference: "AgainstReference | None" = None
 
     def methods(self) -> Sequence[IntervalMethod[Any]]:
         """Return the interval methods, the default first."""

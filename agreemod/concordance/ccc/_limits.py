@@ -38,7 +38,12 @@ from agreemod.inference._counted import (
     of_the_readings,
 )
 from agreemod.inference._delta import Components
-from agreemod.inference._differences import DeviationInference, NoVariation, pair_codes
+from agreemod.inference._differences import (
+    LIMITS_PARAMETERS,
+    DeviationInference,
+    NoVariation,
+    pair_codes,
+)
 from agreemod.inference._estimand import Estimand, Index
 from agreemod.inference._intervals import (
     Bootstrap,
@@ -56,14 +61,7 @@ from agreemod.report._plots import DifferencePoints, bland_altman_plot
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-PARAMETERS = (
-    Parameter("bias", "Bias", units=1),
-    Parameter.positive("sd", "SD of differences", 1),
-    Parameter("lower_limit", "Lower limit", units=1),
-    Parameter("upper_limit", "Upper limit", units=1),
-    Parameter.positive("msd", "Mean squared deviation", 2),
-)
-_QUANTILES = (Parameter("bias", "Median bias", units=1), *PARAMETERS[2:4])
+_QUANTILES = (Parameter("bias", "Median bias", units=1), *LIMITS_PARAMETERS[2:4])
 _LINES = ["bias", "lower_limit", "upper_limit"]
 _FEW_TO_RESAMPLE = 100
 _NO_VARIATION = Note(
@@ -247,7 +245,7 @@ class ModelLimits(AgreementResults[AgreementModel]):
         source, refusals = self._fitted.differences(*self._pair), self._fitted.refusals
         counting = 'changes the limits themselves: use limits(inference="nonparametric")'
         return Estimates(
-            Estimand(source, Index(PARAMETERS, partial(_limits, self._multiplier))),
+            Estimand(source, Index(LIMITS_PARAMETERS, partial(_limits, self._multiplier))),
             spread_methods(SatterthwaiteMover(self._multiplier, source.bias_df()), refusals),
             self._ccc.estimates.cov_type,
             {**refusals, "nonparametric": counting},

@@ -330,8 +330,8 @@ class CCCModel(AgreementModel):
             model._compares_times = True
         options: dict[str, Any] = {"estimator": estimator, "engine": engine, "ddof": ddof}
         fitted = model._estimate(**options)
-        fitted.against_reference = model._against_reference(options)
-        return CCCResults(model, fitted, cov_type, options, self)
+        reference = model._against_reference(options)
+        return CCCResults(model, fitted, cov_type, options, self, reference=reference)
 
     def _check_estimator(self, estimator: str, engine: str) -> None:
         """Refuse an estimator or an engine that cannot honour the model's options."""

@@ -13,7 +13,7 @@ from agreemod.base._analysis import Wording, analysis_of
 from agreemod.base._counting import cp_in_percent
 from agreemod.base._estimates import INTERVAL_OPTIONS, CovType, Estimates
 from agreemod.base._model import AgreementModel, pair_model
-from agreemod.base._pair_bounds import pair_bounds
+from agreemod.base._pairwise import pair_bounds
 from agreemod.base._plots import LABEL_OPTIONS, concordance_plot, with_shared_plots
 from agreemod.base._refine import Choice, RefinableResults
 from agreemod.base._regression import LikelihoodResults, Regression
@@ -30,6 +30,7 @@ from agreemod.concordance.ccc._limits import (
     deviation_inference,
     repeatability,
 )
+from agreemod.concordance.ccc._reference import AgainstReference
 from agreemod.data._errors import DataError, check_choice, show
 from agreemod.data._notes import Note, merged
 from agreemod.data._types import Array, Seed
@@ -105,6 +106,7 @@ class CCCResults(RefinableResults[AgreementModel]):
         fit_options: Mapping[str, Any],
         everyone: AgreementModel | None = None,
         overall: "CCCResults | None" = None,
+        reference: AgainstReference | None = None,
     ) -> None:
         # `everyone` is the model before an estimator left out incomplete subjects, and `overall`
         # is the result that one at a covariate pattern came from.
@@ -114,7 +116,7 @@ class CCCResults(RefinableResults[AgreementModel]):
         y = fitted.data.y
         has_cv = fitted.source.point["mean"] > 1e-12 * max(y.max(), -y.min())
         source, index = fitted.source, concordance(fitted.covariance)
-        self._reference = (fitted if overall is None else overall._estimator).against_reference
+        self._reference = reference
         if self._reference is not None:
             source, index = self._reference.added_to(fitted, index)
         estimand = Estimand(source, index, {} if has_cv else {"wcv": np.nan})
@@ -142,7 +144,13 @@ class CCCResults(RefinableResults[AgreementModel]):
         whole = overall._estimator
         fitted = whole.at(pattern, shares_at(whole.data, pattern, whole.shares))
         return type(self)(
-            self.model, fitted, self.cov_type, self._fit_options, self._everyone, overall
+            self.model,
+            fitted,
+            self.cov_type,
+            self._fit_options,
+            self._everyone,
+            overall,
+            self._reference,
         )
 
     @override

@@ -15,7 +15,7 @@ from agreemod.base._analysis import Wording
 from agreemod.base._counting import cp_in_percent
 from agreemod.base._estimates import CovType, Estimates
 from agreemod.base._model import AgreementModel
-from agreemod.base._pair_bounds import pair_bounds
+from agreemod.base._pairwise import pair_bounds
 from agreemod.base._plots import concordance_plot, qq_plot
 from agreemod.base._refine import Choice, RefinableResults
 from agreemod.base._regression import LikelihoodResults, Regression

@@ -99,7 +99,7 @@ class CountStudy:
             return NotEstimableError(
                 f"The covariates ({listing(data.covariates)}) can explain every difference between "
                 f"the {len(data.subject)} subjects, leaving no subject variance.",
-                "Remove some terms from the formula.",
+                "Remove some covariates.",
             )
         if structure.interaction and len(data.method) == 1:
             return NotEstimableError(

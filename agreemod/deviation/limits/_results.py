@@ -10,9 +10,9 @@ import pandas as pd
 from typing_extensions import Self, override
 
 from agreemod.base._analysis import Wording
-from agreemod.base._decision_levels import bias_table_attrs
 from agreemod.base._estimates import CovType
 from agreemod.base._plots import qq_plot
+from agreemod.base._rows import bias_table_attrs
 from agreemod.data._columns import aligned, to_numbers
 from agreemod.data._errors import DataError, check_between, listing, show, warn
 from agreemod.data._notes import Note, merged

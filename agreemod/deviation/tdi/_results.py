@@ -39,7 +39,7 @@ from agreemod.inference._differences import (
 from agreemod.inference._intervals import sidedness
 from agreemod.inference._nonparametric import NonparametricBounds
 from agreemod.inference._outcomes import Bound, HypothesisTest
-from agreemod.inference._resampling import MonteCarlo
+from agreemod.inference._resampling import DRAW_OPTIONS, MonteCarlo
 from agreemod.inference._robust import join_wider_notes
 from agreemod.report._axes import COLOURS, INK, LINES, axis_label, get_axes, legend_above
 from agreemod.report._document import Table
@@ -49,8 +49,6 @@ from agreemod.report._summary import Summary, document_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_DRAW_OPTIONS = ("n_resamples", "rng", "n_jobs", "progress")
 
 
 class TDIResults(DifferenceResults[TDIComparison]):
@@ -511,7 +509,7 @@ class TDIResults(DifferenceResults[TDIComparison]):
         self, p: Any, delta: Any, alpha: float, inference: str | None, options: Mapping[str, Any]
     ) -> dict[str, list[Bound]]:
         """Bound each share's TDI and each margin's CP, by direction if there are several."""
-        draws = MonteCarlo(**{name: options[name] for name in _DRAW_OPTIONS if name in options})
+        draws = MonteCarlo(**{name: options[name] for name in DRAW_OPTIONS if name in options})
         by_direction = {}
         for each in self._comparisons:
             fit = self._pair_fit(each.reference, each.other)
