@@ -120,7 +120,7 @@ def _influential_subject(analysis: Analysis, readings: Readings) -> Check:
     note = Note(
         check.code,
         _shape.in_words(readings, outliers),
-        f"Look for a slip of the pen or a code for a missing value. Keep true readings{robust}.",
+        f"Look for a data-entry error or a code for a missing value. Keep true readings{robust}.",
         caution=True,
         anonymous=f"There {how_many}.",
         brief=f"{who} far out.",

@@ -56,7 +56,7 @@ _JACKKNIVES = {
 }
 _SHARED_CLUSTERS = Note(
     "shared_clusters",
-    "The fits are taken as independent, although they have clusters' labels in common.",
+    "The fits are taken as independent, although they share some cluster labels.",
     "Pass paired=True if those are the same clusters.",
     caution=True,
 )
@@ -279,8 +279,8 @@ def _for_jackknife(fit: ChosenIndex) -> Callable[[Array], Array]:
         spread = np.sqrt((len(changes) - 1) * changes.var())
         if not (spread > 0 and np.isfinite(se)):
             raise NotEstimableError(
-                f"The {fit.name} rests on too few or on tied readings, so its correlation with "
-                "another cannot be estimated."
+                f"The {fit.name} rests on too few readings, or on tied ones, so its correlation "
+                "with the other fit's cannot be estimated."
             )
         changes *= se / spread
     return partial(_linear_refits, fit.estimate, changes)
@@ -343,8 +343,8 @@ class _PairedFits(_TwoFits):
         for which, fit, values in zip(("first", "second"), self.fits, refits.T, strict=True):
             if np.ptp(values) <= 1e-12 * abs(fit.estimate):
                 finding = (
-                    f"No {self.unit} moves the {which} {fit.name}, so the interval does not allow "
-                    "for its uncertainty."
+                    f"The {which} {fit.name} is the same in every resample of {self.unit}s, so the "
+                    "interval does not allow for its uncertainty."
                 )
                 notes.append(Note("no_variation", finding, caution=True))
             elif _samples_raters(fit):

@@ -267,7 +267,9 @@ def observed_table(
     contradiction = [] if check is None or check.note is None else [check.note]
     notes = [*contradiction, direction_note(implied, methods), *notes]
     if implied.scale_words:
-        finding = f"The model takes differences {implied.scale_words}, so it has none of these."
+        finding = (
+            f"The model takes differences {implied.scale_words}, so it gives none of these figures."
+        )
         notes.append(Note("other_scale", finding))
     return _table(estimates, implied.reported(methods), alpha, notes)
 

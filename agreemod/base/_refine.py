@@ -224,7 +224,7 @@ class _Search:
         fall = self.current.bic - candidate.bic
         evidence = [f"BIC {'falls' if fall > 0 else 'rises'} by {abs(fall):.1f}"]
         if candidate.agrees and not self.current.agrees:
-            evidence.append("the model comes to agree with the readings")
+            evidence.append("the model then agrees with the readings")
         reason = f"{alternative.change.words} ({', and '.join(evidence)})."
         self.steps.append(_Step(candidate, alternative, reason))
 
@@ -244,7 +244,7 @@ class _Search:
             unchanged = 0 if self._improve(next(kinds), must_agree) else unchanged + 1
 
     def _advised_options(self, model: AgreementModel) -> Iterator[Alternative]:
-        """List the options that the present model's checks advise, except those that the user set."""
+        """List the options that the present checks advise, except those that the user set."""
         for check in analysis_of(self.current.results).checks():
             note, change = check.note, check.change
             if note is None or change is None or not (change.structural and change.options):

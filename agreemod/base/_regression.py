@@ -286,7 +286,7 @@ class LikelihoodResults(AgreementResults[ModelT]):
         tests = [(name, rows) for name, rows in terms.items() if len(rows) > skip_single]
         for part in combine_terms or ():
             if not (matches := [rows for name, rows in terms.items() if part in name]):
-                raise DataError(f"No term holds {show(part)}. The terms are {listing(terms)}.")
+                raise DataError(f"No term contains {show(part)}. The terms are {listing(terms)}.")
             tests.append((part, np.vstack(matches)))
         # Without a formula, statsmodels' own rows are single columns, which this skips.
         return self._wald.wald_test_terms(True, [*tests, *(extra_constraints or ())], scalar=True)

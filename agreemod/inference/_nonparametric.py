@@ -255,7 +255,7 @@ class QuantileSource(Source):
         finding = (
             "There are too few differences for these percentiles, which need at least "
             f"{math.ceil(1 / self.outside - 1 - 1e-9):,}. The limits are the most extreme "
-            f"differences, and hold only about {(size - 1) / (size + 1):.0%} of new ones."
+            f"differences, and cover only about {(size - 1) / (size + 1):.0%} of new ones."
         )
         return [Note("too_few_differences", finding, caution=True)]
 
@@ -303,7 +303,8 @@ class OrderStatistics(IntervalMethod[QuantileSource]):
         if (limits[:, 0] == limits[:, 1]).any():
             finding = (
                 "So many differences are equal that an interval has no width. It is for the "
-                "differences as they were recorded, and says nothing of finer ones."
+                "differences as they were recorded, and says nothing about more finely recorded "
+                "ones."
             )
             notes.append(Note("ties", finding, caution=True))
         return Interval(quantiles.reported(limits), quantiles.rising.name, notes)

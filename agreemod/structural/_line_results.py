@@ -48,7 +48,7 @@ EXACT = Note(
     caution=True,
 )
 OUTLIER = (
-    "Look for a slip of the pen or a code for a missing value. Outliers barely move the line of "
+    "Look for a data-entry error or a code for a missing value. Outliers barely move the line of "
     "PassingBablokModel."
 )
 
