@@ -209,7 +209,7 @@ def build_profile(
     repeated = np.tile(np.arange(m), k)
     columns = {name: column.take(repeated) for name, column in patterns.items()}
     for name, value in values.items():
-        columns[name] = pd.array([value] * (k * m), dtype=_column(data, name).dtype)
+        columns[name] = pd.Series([value] * (k * m), dtype=_column(data, name).dtype).array
     columns[method.name] = pd.Categorical.from_codes(np.repeat(np.arange(k), m), method.labels)
     grid = table_of(columns, k * m)
     where, varying_columns = design.rows(varying, grid)

@@ -284,7 +284,9 @@ class LogLinear(ErrorModel):
 
     is_linear, is_logarithmic, n_variances, n_shares = False, True, 0, 1
     no_pivots = "an error model (error_formula)"
-    needs = "Each term of error_formula needs readings whose error can be told from the effects."
+    needs = (
+        "Each term of error_formula needs readings whose error can be separated from the effects."
+    )
 
     def __init__(self, design: Design) -> None:
         self._design, self._to_user = design, orthonormaliser(design.matrix)

@@ -64,8 +64,8 @@ class SignalCorrelation(CovarianceComponent):
         if abs(theta[0]) >= self._process.limit:
             finding = (
                 "The signal's correlation is at its limit. The subjects drift too steadily for "
-                "their signal to be told from their level, though the sum of the two variances "
-                "is still estimated."
+                "their signal to be separated from their level, though the sum of the two "
+                "variances is still estimated."
             )
             remedy = "A slope in time for each subject (re_formula) may fit better."
             return [Note("signal_limit", finding, remedy)]

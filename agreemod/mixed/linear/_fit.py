@@ -19,6 +19,7 @@ from scipy import linalg, sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
+from agreemod.data._clusters import FEW_CLUSTERS
 from agreemod.data._design import triangle
 from agreemod.data._errors import (
     ConvergenceWarning,
@@ -78,7 +79,6 @@ _SAME_MAXIMUM = 1e-4
 # A search that needs more evaluations than this pays for an exact observed information.
 _QUICK_EVALUATIONS = 12
 _TINY_ERROR = 1e-5
-_FEW_CLUSTERS = 10
 # A log variance on its way to minus infinity has no information, nor has the correlation of a
 # signal without variance, so they are given this much.
 _RIDGE = 1e-4
@@ -539,10 +539,11 @@ class LinearFit:
         notes = [
             note for component, s in components for note in component.notes(theta[s], info[s, s])
         ]
-        if structure.cluster is not None and structure.n_units < _FEW_CLUSTERS:
+        if structure.cluster is not None and structure.n_units < FEW_CLUSTERS:
             finding = (
                 f"With {counted(structure.n_units, 'cluster')}, the variance between clusters is "
-                "poorly known, and so is whatever resamples or leaves out whole clusters."
+                "poorly known, and bootstrap and robust intervals, which rest on whole clusters, "
+                "are rough."
             )
             remedy = "For agreement within a cluster, put the column in the formula instead."
             notes.append(Note("few_clusters", finding, remedy, caution=True))

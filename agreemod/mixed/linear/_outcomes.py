@@ -332,7 +332,7 @@ class OutcomeFits:
         # Inside the bounds, it is the observed information that says how far estimates move.
         lower = np.linalg.cholesky(derivatives.expected)
         root = np.linalg.inv(lower).swapaxes(1, 2)
-        inside = (self.theta > 0).all(1, keepdims=True)[..., None]
+        inside = np.asarray((self.theta > 0).all(1))[:, None, None]
         observed = np.where(inside, derivatives.observed, derivatives.expected)
         values, vectors = np.linalg.eigh(root.swapaxes(1, 2) @ observed @ root)
         correction = vectors / np.maximum(values, _FLATTEST)[:, None] @ vectors.swapaxes(1, 2)
