@@ -583,7 +583,9 @@ class CountCCCResults(RefinableResults[AgreementModel]):
 
     def _would_contradict(self, options: Mapping[str, Any]) -> bool:
         """Tell whether the model with other options contradicts the readings, if that is quick."""
-        if self.estimator != "ml" or self._study.sample is not self._study:
+        # The nested quadrature of an interaction would take longer than the rest of the summary.
+        is_slow = options.get("interaction") or self._fit.structure.interaction
+        if is_slow or self.estimator != "ml" or self._study.sample is not self._study:
             return False
         with suppress(DataError), warnings.catch_warnings():
             warnings.simplefilter("ignore", AgreementWarning)
