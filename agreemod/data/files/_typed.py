@@ -92,9 +92,14 @@ def _arrow(file: Path, kind: str, max_bytes: float) -> TypedTable:
             groups = map(source.metadata.row_group, range(source.num_row_groups))
             formats.check_size("unpacks to", sum(g.total_byte_size for g in groups), max_bytes)
             table = source.read()
+    notes: list[Note] = []
+    if len(set(table.column_names)) < table.num_columns:
+        # Older versions of pyarrow cannot convert a table with repeated names.
+        names = distinct_names(dict(enumerate(table.column_names)), notes)
+        table = table.rename_columns(list(names.values()))
     frame = table.to_pandas(integer_object_nulls=True)
     named = [name for name in frame.index.names if name is not None and name not in frame]
-    stored = TypedTable(frame.reset_index(drop=not named))
+    stored = TypedTable(frame.reset_index(drop=not named), notes=notes)
     # In an index, integers with a missing value become floats in spite of the option.
     for name in set(named).intersection(table.column_names):
         stored.frame[name] = table[name].to_pandas(integer_object_nulls=True)
