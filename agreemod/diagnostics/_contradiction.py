@@ -50,7 +50,8 @@ class Contradiction:
         The model's SD of the differences over the readings', for the pair in which they differ
         most. It is NaN if the fit cannot be compared with its readings.
     unproven : tuple of Gap
-        The pairs whose SD is off by over a quarter, which chance can explain; the largest first.
+        The pairs whose SD is notably off, the largest first. If there are no `gaps`, chance can
+        explain them.
     """
 
     gaps: tuple[Gap, ...] = ()
@@ -395,7 +396,9 @@ def find_contradiction(implied: ImpliedDifferences) -> Contradiction:
     gaps.sort(key=lambda gap: (gap.kind in ("column", "level"), -gap.size))
     ratios = (sd.model / sd.observed for sd in sds)
     worst = max(ratios, key=lambda ratio: abs(np.log(ratio)), default=np.nan)
-    unproven = () if gaps else (sd for sd in sds if sd.size >= GROSS)
+    # With several pairs, or with counts, chance often puts an SD off by a tenth.
+    notable = GROSS if len(compared) > 1 or implied.long_tailed else MATERIAL_GAP
+    unproven = (sd for sd in sds if sd.size >= notable)
     return Contradiction(tuple(gaps), worst, tuple(sorted(unproven, key=lambda sd: -sd.size)))
 
 
@@ -428,7 +431,7 @@ def _in_words(implied: ImpliedDifferences, gap: Gap, judged: bool = True) -> tup
 
 def unproven_gap(implied: ImpliedDifferences, contradiction: Contradiction) -> list[Note]:
     """Mention an SD that is far from the readings', though the study is too small to be sure."""
-    for gap in contradiction.unproven:
+    for gap in () if contradiction else contradiction.unproven:
         if implied.methods is None or set(implied.methods) == set(gap.methods):
             finding, brief = _in_words(implied, gap, judged=False)
             finding += " In a study of this size, chance can explain that gap."

@@ -295,3 +295,13 @@ def test_an_icc_that_contradicts_the_replicates_is_flagged():
         assert res.notes[0].code == "contradicts_data" and word in res.notes[0]
     assert not any(note.options.get("zero_inflated") for note in poisson.notes)
     assert "zero_inflated" not in str(poisson.refine().specification)
+
+
+def test_an_sd_far_from_the_readings_is_mentioned_even_if_chance_can_explain_it():
+    """Uniform levels lack the upper tail of the model's log-normal ones."""
+    rng = np.random.default_rng(0)
+    level = rng.uniform(5, 1000, (20, 1))
+    counts = pd.DataFrame(rng.poisson(level * rng.gamma(10, 0.1, (20, 2))), columns=["A", "B"])
+    res = am.CountCCCModel.from_wide(counts, ["A", "B"], family="nb2").fit()
+    assert res.limits().params["sd"] > 1.25 * (counts.B - counts.A).std()
+    assert {"sd_differs", "contradicts_data"} & {note.code for note in res.notes}
