@@ -58,7 +58,7 @@ def test_lins_estimate_and_his_corrected_variance():
     res = wide(SIXTEEN, "lin")
     assert (res.ccc, res.params["precision"]) == approx((ccc, r))
     assert res.bse["ccc"] == approx(np.sqrt(variance / 14), rel=1e-6)
-    # The thesis's chapter 1, table VII.
+    # Carrasco (2003), chapter 1, table VII.
     assert wide(SIXTEEN, "lin", ddof=1).ccc == approx(0.5703, abs=5e-5)
 
 
