@@ -459,7 +459,7 @@ def changed_model(model: Model, change: Change) -> Model | None:
     if not set(change.options) <= {"method", *builder.options}:
         return None
     data.check_formulas()
-    terms = data.formula.text.partition("~")[2] if change.terms is None else change.terms
+    terms = data.formula.right_text if change.terms is None else change.terms
     formula = Formula(f"{quoted(data.response)} ~ {terms}", data.formula.scope)
     frame = data.to_frame(data.y)
     # The columns that could pair the readings come along, since the checks look for them.
@@ -484,7 +484,7 @@ def changed_model(model: Model, change: Change) -> Model | None:
 def with_origin_of(changed: Model, original: AgreementModel, notes: Iterable[Note]) -> Model:
     """Give a `changed_model` the user's response, row labels and notes back, and further notes."""
     data, source = changed._data, original._data
-    terms = data.formula.text.partition("~")[2].strip()
+    terms = data.formula.right_text
     formula = Formula(
         f"{source.formula.response} ~ {terms}", {**source.formula.scope, **data.formula.scope}
     )

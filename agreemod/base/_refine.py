@@ -97,7 +97,7 @@ class _Candidate:
 
     def __init__(self, model: Any, fit_options: Mapping[str, Any]) -> None:
         self.model, self._fit_options = model, fit_options
-        fit = model.fit("ml")
+        self._ml_fit = fit = model.fit("ml", cov_type=fit_options["cov_type"])
         self.converged: bool = fit.converged
         self.n_parameters: int = round(fit.aic / 2 + fit.llf)
         self.bic: float = -2 * fit.llf + self.n_parameters * math.log(fit.nobs)
@@ -105,6 +105,8 @@ class _Candidate:
     @cached_property
     def results(self) -> Any:
         """The fit by the user's own estimator."""
+        if self._fit_options["estimator"] == "ml":
+            return self._ml_fit
         return self.model.fit(**self._fit_options)
 
     @cached_property
@@ -140,7 +142,7 @@ class _Step:
 def _key(model: AgreementModel) -> str:
     """Identify a structure, so that none is fitted twice."""
     options = not_defaults(type(model), options_of(model))
-    terms = data_of(model).formula.text.partition("~")[2].strip()
+    terms = data_of(model).formula.right_text
     return f"{terms} {as_code(dict(sorted(options.items())))}"
 
 

@@ -227,6 +227,11 @@ class Formula:
         return name in self.scope or hasattr(patsy.builtins, name) or hasattr(builtins, name)
 
     @property
+    def right_text(self) -> str:
+        """The text to the right of the ~."""
+        return self.text.partition("~")[2].strip()
+
+    @property
     def terms(self) -> list[patsy.Term]:
         """The terms on the right, without the intercept."""
         return [term for term in self.description.rhs_termlist if term.factors]
